@@ -1,0 +1,1 @@
+"""Filters as scans: arrays in, arrays out. Internal."""

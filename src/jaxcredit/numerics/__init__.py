@@ -1,0 +1,1 @@
+"""Special functions, samplers that JAX lacks, and small linear algebra. Internal."""

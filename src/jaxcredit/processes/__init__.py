@@ -1,0 +1,1 @@
+"""Stochastic processes: moments, bond prices and exact draws. Internal."""
