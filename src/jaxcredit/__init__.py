@@ -15,12 +15,11 @@ from jaxcredit._errors import (
     JaxcreditError,
     JaxcreditWarning,
 )
+from jaxcredit._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxcredit import defaults, inference, io, report
     from jaxcredit.io._saved import load, save
-
-__version__ = "0.1.0"
 
 __all__ = [
     "BoundaryWarning",

@@ -39,7 +39,9 @@ class Mixture(NamedTuple):
         if self.dispersion is None:
             values = special.gammaincc(shape, self.means)
         else:
-            values = special.betainc(self.dispersion + size_biased, shape, self.dispersion / (self.dispersion + self.means))
+            values = special.betainc(
+                self.dispersion + size_biased, shape, self.dispersion / (self.dispersion + self.means)
+            )
         return np.where(count >= 0, values, 0.0)
 
 

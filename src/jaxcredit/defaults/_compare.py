@@ -110,7 +110,9 @@ class RegimeTest(Result):
 
     def _concerns(self) -> list[JaxcreditWarning]:
         failed = int(np.sum(~np.isfinite(self.simulated)))
-        return [ConvergenceWarning(f"{failed} simulated series could not be fitted, and are left out.")] if failed else []
+        return (
+            [ConvergenceWarning(f"{failed} simulated series could not be fitted, and are left out.")] if failed else []
+        )
 
 
 def bootstrap_regimes(
@@ -163,6 +165,8 @@ def _simulated_ratio(
 
     def best(objective: Objective) -> Array:
         objective = eqx.tree_at(lambda o: o.data[0], objective, counts)
-        return highest(lax.map(lambda start: climb(start, objective), random_starts(start_key, objective, starts))).value
+        return highest(
+            lax.map(lambda start: climb(start, objective), random_starts(start_key, objective, starts))
+        ).value
 
     return 2 * (best(larger) - best(smaller))

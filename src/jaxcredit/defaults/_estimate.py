@@ -136,12 +136,12 @@ def pose(
     return Objective(layout, template, data.arrays(), terms_with_gaps if data.has_gaps else terms_without_gaps)
 
 
-def terms_with_gaps(model: SwitchingCounts, *arrays: Any) -> Array:
-    return model._run(*arrays).log_likelihood
+def terms_with_gaps(model: SwitchingCounts, counts: Array, covariates: Any, exposure: Any) -> Array:
+    return model._run(counts, covariates, exposure).log_likelihood
 
 
-def terms_without_gaps(model: SwitchingCounts, *arrays: Any) -> Array:
-    return model._run(*arrays, gaps=False).log_likelihood
+def terms_without_gaps(model: SwitchingCounts, counts: Array, covariates: Any, exposure: Any) -> Array:
+    return model._run(counts, covariates, exposure, gaps=False).log_likelihood
 
 
 def estimate(

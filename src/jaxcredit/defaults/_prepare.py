@@ -78,7 +78,7 @@ def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Se
     sample = _dates.periods(counts.index, code)
     columns = {}
     for request in [use] if isinstance(use, str) else use:
-        name, steps = _parse_request(request, table.columns)
+        name, steps = parse_request(request, table.columns)
         series = by_period(table[name], code)
         for step in steps:
             series = _transform(series, step, sample, f"{name}")
@@ -98,7 +98,7 @@ def by_period(data: Any, code: str) -> Any:
     return means.reindex(pd.period_range(means.index[0], means.index[-1]))
 
 
-def _parse_request(request: str, columns: pd.Index) -> tuple[Any, list[str]]:
+def parse_request(request: str, columns: Sequence[Any]) -> tuple[Any, list[str]]:
     name, steps = request, list[str]()
     while ":" in name and name not in columns:
         name, step = name.rsplit(":", 1)

@@ -86,7 +86,9 @@ class CountFit(Fit):
         """Each covariate's effect by date: its regimes' effects weighted by the smoothed probabilities."""
         if self.covariates is None:
             raise InputError("This fit has no covariates, and so no effects.")
-        return self._by_date(self._describe()["smooth"].smoothed @ np.asarray(self.model.effects), self.covariates.columns)
+        return self._by_date(
+            self._describe()["smooth"].smoothed @ np.asarray(self.model.effects), self.covariates.columns
+        )
 
     def decomposition(self) -> pd.DataFrame:
         """The baseline, systematic and contagion parts of the smoothed log intensity (2.3), before any exposure."""
@@ -116,7 +118,9 @@ class CountFit(Fit):
     def pit(self, bins: int = 10) -> pd.Series:
         """The PIT histogram of the one-step predictions, as a density. It is near 1 if they are calibrated."""
         require_whole(bins, "bins", 2, 1000)
-        heights = _assess.pit_heights(self._mixture("predicted_pairs", seen=True), self.counts.dropna().to_numpy(), bins)
+        heights = _assess.pit_heights(
+            self._mixture("predicted_pairs", seen=True), self.counts.dropna().to_numpy(), bins
+        )
         return pd.Series(heights, pd.Index((np.arange(bins) + 0.5) / bins, name="pit"), name="density")
 
     def scores(self) -> pd.DataFrame:
@@ -151,7 +155,9 @@ class CountFit(Fit):
         inputs = [None if values is None else values[length : length + steps] for values in ahead[1:]]
         counts, _, intensity = on_host(_kernels.simulate_ahead(self.model, key_from(seed), last, steps, paths, *inputs))
         if not np.isfinite(intensity).all():
-            raise FitError("Simulated counts explode under this fit, so it has no forecast. Use fewer steps or regimes.")
+            raise FitError(
+                "Simulated counts explode under this fit, so it has no forecast. Use fewer steps or regimes."
+            )
         lower, median, upper = np.quantile(counts, [alpha / 2, 0.5, 1 - alpha / 2], axis=0, method="inverted_cdf")
         columns = {"mean": intensity.mean(axis=0), "lower": lower, "median": median, "upper": upper}
         columns["plug_in"] = found["filter"].intensity[length : length + steps]
@@ -221,7 +227,7 @@ class CountFit(Fit):
             concerns.append(
                 IdentificationWarning(
                     f"In regime {listing(self._regimes[edge])} persistence + contagion is at 1, so shocks do not fade "
-                    "there and the regime has no long-run level."
+                    "there. The regime has no long-run level, and its intercept only sets the start."
                 )
             )
         return concerns

@@ -49,7 +49,11 @@ def assess(objective: Objective, point: Coordinates) -> Uncertainty:
         inner["sandwich"] = inverse @ outer @ inverse
     covariances = {kind: jacobian @ matrix @ jacobian.T for kind, matrix in inner.items()}
     flags = jnp.select(
-        [layout.fixed, layout.on_bound(objective.decode(point), on_edge), flat | ~(jnp.diagonal(covariances["hessian"]) > 0)],
+        [
+            layout.fixed,
+            layout.on_bound(objective.decode(point), on_edge),
+            flat | ~(jnp.diagonal(covariances["hessian"]) > 0),
+        ],
         [Flag.FIXED, Flag.ON_BOUND, Flag.UNIDENTIFIED],
         Flag.NONE,
     )

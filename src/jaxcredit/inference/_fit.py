@@ -126,7 +126,9 @@ class Fit(Result):
         if is_traced(values):
             return {label: values[..., position] for position, label in enumerate(self._names)}
         values = np.array(values)
-        return pd.Series(values, self._index, name=name) if values.ndim == 1 else pd.DataFrame(values, None, self._index)
+        return (
+            pd.Series(values, self._index, name=name) if values.ndim == 1 else pd.DataFrame(values, None, self._index)
+        )
 
     def _covariance(self, kind: str) -> Any:
         require_choice(kind, "kind", KINDS)
@@ -156,7 +158,10 @@ class Fit(Result):
 
     def _paragraphs(self) -> list[str]:
         if np.ndim(self.log_likelihood):
-            return [f"{np.size(self.status)} fits, {np.sum(self.converged)} converged", as_text(self.params.describe().T)]
+            return [
+                f"{np.size(self.status)} fits, {np.sum(self.converged)} converged",
+                as_text(self.params.describe().T),
+            ]
         starts = len(self.start_log_likelihoods)
         heading = (
             f"{self._title()}\n"

@@ -66,7 +66,16 @@ def sample(
     start = starting_point(layout, model)
     # One chain at a time on each device: batched chains would all wait for the deepest tree.
     entries, diverging, finite = map_batch(
-        _run_chain, np.arange(chains), key_from(seed), start, objective, prior, draws, warmup, target_acceptance, lanes=1
+        _run_chain,
+        np.arange(chains),
+        key_from(seed),
+        start,
+        objective,
+        prior,
+        draws,
+        warmup,
+        target_acceptance,
+        lanes=1,
     )
     if not finite.all():
         raise FitError("The posterior density is not finite at the model's values. Start from a fitted model.")

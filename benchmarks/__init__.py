@@ -1,0 +1,1 @@
+"""Speed beside peers (`python -m benchmarks.speed`) and the papers' tables (`python -m benchmarks.tables`)."""

@@ -1,0 +1,55 @@
+"""Run every analysis on data simulated from the papers' parameters, and write the reports."""
+
+import argparse
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxcredit._config import configure
+from jaxcredit._files import require_writable, write_together
+from jaxcredit.cli._output import listening
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxcredit.report._page import Page
+
+Demo = tuple[str, "pd.DataFrame", "Page"]  # what was simulated, the data, and the report
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=Path("jaxcredit-demo"), metavar="DIR", help="(default: jaxcredit-demo)"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    require_writable(options.out)
+    configure()
+    from jaxcredit.report._render import to_csv, write_page
+
+    print("All the data here are simulated from the papers' parameters. None are real.", flush=True)
+    for name, simulate in {"defaults": _defaults}.items():
+        print(f"\n== {name}", flush=True)
+        with listening(quiet=True):
+            source, data, page = simulate()
+        page.title += " (simulated data)"
+        page.findings.insert(0, source)
+        write_page(page, options.out / name)
+        write_together(options.out, {f"{name}.csv": to_csv(data.rename_axis("date"))})
+        print(*(textwrap.fill(finding, 100) for finding in page.findings), sep="\n")
+        print(f"Report: {options.out / name / 'report.html'}\nData: {options.out / name}.csv", flush=True)
+
+
+def _defaults() -> Demo:
+    import jax
+    import pandas as pd
+
+    from jaxcredit import defaults
+    from jaxcredit.defaults._study import CASES
+    from jaxcredit.report._write import page_of
+
+    simulated = defaults.SwitchingCounts(*CASES[2]).simulate(jax.random.key(0), 400).counts
+    counts = pd.Series(simulated, pd.date_range("1990-01-01", periods=400, freq="MS"), name="defaults")
+    source = "Simulated from case 2 of Berentsen, Bulla, Maruotti and Støve: contagion is 0.3 in regime 1 and 0.5 in 2."
+    return source, counts.astype(int).to_frame(), page_of(defaults.fit(counts))

@@ -1,0 +1,26 @@
+"""Plots, each a function that returns a matplotlib figure, and `write`, which makes a folder with a report."""
+
+from jaxcredit.report._defaults_plots import (
+    plot_autocorrelations,
+    plot_count_forecast,
+    plot_counts,
+    plot_decomposition,
+    plot_effects,
+    plot_probabilities,
+    plot_residual_checks,
+)
+from jaxcredit.report._inference_plots import plot_posterior, plot_study
+from jaxcredit.report._write import write
+
+__all__ = [
+    "plot_autocorrelations",
+    "plot_count_forecast",
+    "plot_counts",
+    "plot_decomposition",
+    "plot_effects",
+    "plot_posterior",
+    "plot_probabilities",
+    "plot_residual_checks",
+    "plot_study",
+    "write",
+]

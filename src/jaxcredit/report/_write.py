@@ -1,0 +1,43 @@
+"""From any result to a folder of files."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxcredit._errors import InputError
+from jaxcredit._files import PathLike, require_writable
+from jaxcredit.defaults import CountFit
+from jaxcredit.inference import Fit, Posterior, Study
+from jaxcredit.report._defaults_page import count_page
+from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
+from jaxcredit.report._page import Page
+from jaxcredit.report._render import write_page
+from jaxcredit.report._style import Shade
+
+
+def write(result: Any, folder: PathLike, *, shade: Shade = (), forecast: pd.DataFrame | None = None) -> None:
+    """Write `report.html`, `summary.json`, the saved result `fit.npz` and CSV tables, as the command line does.
+
+    Args:
+        result: Any result of an analysis.
+        folder: Made if need be. Earlier files there are replaced only once all the new ones are whole.
+        shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
+        forecast: For default counts, a forecast to show in place of the default one.
+    """
+    require_writable(folder)
+    if forecast is not None and not isinstance(result, CountFit):
+        raise InputError("forecast applies only to a fit of default counts.")
+    write_page(page_of(result, shade, forecast), folder)
+
+
+def page_of(result: Any, shade: Shade = (), forecast: pd.DataFrame | None = None) -> Page:
+    match result:
+        case CountFit():
+            return count_page(result, shade, result.forecast() if forecast is None else forecast)
+        case Study():
+            return study_page(result)
+        case Posterior():
+            return posterior_page(result)
+        case Fit():
+            return fit_page(result)
+    raise InputError(f"There is no report for a {type(result).__name__}. Pass the result of an analysis.")

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from scipy import stats
+from toy_models import Categories, Normal
+
+import jaxcredit as jc
+
+
+@pytest.fixture(scope="module")
+def dirichlet():
+    return jc.inference.sample(Categories([0.3, 0.3, 0.4]), [6.0, 0.0, 2.0], draws=2000, warmup=500)
+
+
+def test_a_flat_prior_on_a_simplex_gives_the_dirichlet(dirichlet):
+    law = stats.dirichlet([7, 1, 3])
+    assert dirichlet.converged
+    assert (abs(dirichlet.params - law.mean()) < 4 * np.sqrt(law.var() / dirichlet.ess)).all()
+    assert (abs(dirichlet.std_errors / np.sqrt(law.var()) - 1) < 6 / np.sqrt(dirichlet.ess)).all()
+
+
+def test_arviz_agrees_with_the_diagnostics(dirichlet):
+    arviz = pytest.importorskip("arviz")
+    converted = dirichlet.to_arviz()
+    np.testing.assert_allclose(arviz.ess(converted)["chances"], dirichlet.ess, rtol=0.05)
+    np.testing.assert_allclose(arviz.rhat(converted)["chances"], dirichlet.r_hat, atol=1e-3)
+
+
+def test_a_prior_acts_in_natural_units_and_a_short_run_warns():
+    values = np.random.default_rng(0).normal(0, 2, 8)
+    with pytest.warns(jc.ConvergenceWarning, match="ESS"):
+        posterior = jc.inference.sample(
+            Normal(0.0, 1.0),
+            values,
+            fixed=["mean"],
+            log_prior=lambda m: -(m.scale**-2),
+            chains=2,
+            draws=300,
+            warmup=200,
+        )
+    precision, law = posterior.draws["scale"] ** -2, stats.gamma(3.5, scale=1 / (1 + values @ values / 2))
+    assert abs(precision.mean() - law.mean()) < 4 * law.std() / np.sqrt(posterior.ess["scale"])
+    assert np.isnan(posterior.std_errors["mean"])
