@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxcredit._config import require_float64
 from jaxcredit._errors import InputError, listing
+from jaxcredit._types import Array
 
 
 def is_traced(tree: Any) -> bool:

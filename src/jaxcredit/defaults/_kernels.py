@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxcredit._types import Array
 from jaxcredit.defaults._model import Simulated, SwitchingCounts, pair_means
 from jaxcredit.filters import hamilton_gray
 from jaxcredit.processes import markov

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxcredit._checks import require_choice, require_whole
 from jaxcredit._errors import warn
+from jaxcredit._types import Array
 from jaxcredit.defaults._data import MAX_DATES
 from jaxcredit.defaults._estimate import climb_and_order, terms_without_gaps
 from jaxcredit.defaults._model import SwitchingCounts

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float, Scalar
 
+from jaxcredit._types import Array
 from jaxcredit.numerics.linalg import add_up
 
 Pairs = Float[Array, "*time previous regime"]

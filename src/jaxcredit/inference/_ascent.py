@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import ArrayLike, Float, Scalar
 
+from jaxcredit._types import Array
 from jaxcredit.numerics.linalg import eliminate
 
 Vector = Float[Array, " coordinate"]

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jaxcredit._checks import as_array
 from jaxcredit._errors import InputError
+from jaxcredit._types import Array
 
 MARGIN = 1e-8  # keeps coordinates strictly inside an open range
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from jaxcredit._types import Array
 from jaxcredit.inference._layout import Coordinates
 from jaxcredit.inference._objective import Objective
 

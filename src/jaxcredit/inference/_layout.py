@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxcredit._checks import as_array, is_traced
 from jaxcredit._errors import InputError, listing
+from jaxcredit._types import Array
 from jaxcredit.inference._constraints import Constraint, Context
 from jaxcredit.numerics.linalg import eliminate
 

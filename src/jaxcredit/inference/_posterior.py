@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import blackjax
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxcredit._checks import require_fraction
 from jaxcredit._errors import ConfigurationError, ConvergenceWarning, JaxcreditWarning, listing, plural
+from jaxcredit._types import Array
 from jaxcredit.inference._layout import Layout, entry_names, replace_fields
 from jaxcredit.inference._result import Result, as_text
 
@@ -143,4 +143,6 @@ def posterior_fields(layout: Layout, model: Any, entries: Float[np.ndarray, "cha
 
 @eqx.filter_jit
 def _diagnose(entries: Float[Array, "chain draw entry"]) -> tuple[Array, Array]:
+    import blackjax  # importing it starts JAX's backend
+
     return blackjax.diagnostics.ess_bulk(entries), blackjax.diagnostics.rhat(entries)

@@ -7,11 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxcredit._checks import key_from, require_whole
 from jaxcredit._config import configure, require_float64
+from jaxcredit._types import Array
 from jaxcredit.inference._devices import map_batch, on_host
 from jaxcredit.inference._objective import as_data
 

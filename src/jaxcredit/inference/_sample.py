@@ -3,16 +3,16 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-import blackjax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray, Scalar
 
 from jaxcredit._checks import key_from, require_fraction, require_whole
 from jaxcredit._config import require_float64
 from jaxcredit._errors import FitError, warn
+from jaxcredit._types import Array
 from jaxcredit.inference._constraints import Constraint
 from jaxcredit.inference._devices import map_batch
 from jaxcredit.inference._layout import Coordinates, Fixed, lay_out
@@ -94,6 +94,8 @@ def _run_chain(
     warmup: int,
     target_acceptance: float,
 ) -> tuple[Array, Array, Array]:
+    import blackjax  # importing it starts JAX's backend
+
     layout = objective.layout
     start_key, warmup_key, draw_key = jr.split(jr.fold_in(key, chain), 3)
 
@@ -114,7 +116,7 @@ def _run_chain(
     (state, tuning), _ = adaptation.run(warmup_key, jnp.where(jnp.isfinite(log_density(moved)), moved, centre), warmup)
     kernel = blackjax.nuts(log_density, **tuning)
 
-    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Array]]:
+    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
         state, info = kernel.step(key, state)
         return state, (_entries(objective, layout.from_line(state.position)), info.is_divergent)
 

@@ -87,12 +87,15 @@ def _decode(raw: bytes, name: str) -> tuple[str, str]:
     if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
         encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
     if encoding is None and b"\0" in raw.rstrip(b"\0"):
-        raise InputError(f"{name} is not a table. Save it as CSV, TSV, Excel or Parquet.")
+        raise InputError(
+            f"{name} holds NUL bytes, so it is damaged or is not text. Save it as CSV, TSV, Excel or Parquet."
+        )
     try:
         return raw.decode(encoding or "utf-8").rstrip("\0"), (encoding or "utf-8").upper()
-    except UnicodeDecodeError:
-        if encoding is not None:
-            raise InputError(f"{name} is cut short or damaged: it is not valid {encoding.upper()}.") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None or raw.startswith(codecs.BOM_UTF8):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{name}, line {line}: not valid {error.encoding.upper()}. Save the file again.") from None
     import charset_normalizer
 
     # A table has little text to judge by, so the commonest code page wins whenever its letters look like words.

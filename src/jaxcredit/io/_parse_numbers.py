@@ -17,6 +17,7 @@ _NUMBER = re.compile(
     re.ASCII,
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _FORMS = {
     mark: re.compile(rf"(?:\d+|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+")
     for mark, other in (".,", ",.")
@@ -41,7 +42,7 @@ def parse(cell: Any) -> Number | None:
     """None if the cell is no finite number."""
     if isinstance(cell, float):
         return Number(cell, cell) if np.isfinite(cell) else None
-    match = _NUMBER.fullmatch(cell.lower().translate(_TYPOGRAPHY).removeprefix("'"))
+    match = _NUMBER.fullmatch(cell.translate(_TYPOGRAPHY).lower().removeprefix("'"))
     if match is None:
         return None
     sign = -1.0 if match["open"] or "-" in match["sign"] + match["inner"] + match["trailing"] else 1.0

@@ -23,7 +23,7 @@ from jaxcredit.io._parse_numbers import decimal_mark, is_missing, parse
 
 log = logging.getLogger("jaxcredit")
 
-_ROW_NUMBER = re.compile(r"column \d+|unnamed: ?\d+|row ?(names?|id|number)?|index|id|obs|no\.?|nr\.?|#|x")
+_ROW_NUMBER = re.compile(r"column 1|unnamed: ?\d+|row ?(names?|id|number)?|index|id|obs|no\.?|nr\.?|#|x")
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-\n]")
 
 
@@ -206,7 +206,9 @@ def _lines(numbers: np.ndarray) -> str:
 
 def _counts_rows(column: np.ndarray) -> bool:
     values = _plain_numbers(column)
-    return values is not None and bool((values == values.round()).all()) and len(np.unique(values)) == len(values)
+    if values is None or not (values == values.round()).all():
+        return False
+    return len(np.unique(values)) == len(values) and bool(np.ptp(values) < 2 * len(values))
 
 
 def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:

@@ -2,7 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jaxcredit._types import Array
 
 
 def eliminate(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:

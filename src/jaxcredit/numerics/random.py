@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray, Scalar
+
+from jaxcredit._types import Array
 
 _LARGEST_INVERTED_RATE = 60.0
 # Beyond this the rejection test loses its digits, and the skewness that a normal draw ignores is below 1e-5.

@@ -12,6 +12,7 @@ from matplotlib import dates as mdates
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from jaxcredit import _dates
 from jaxcredit._errors import InputError
@@ -25,7 +26,7 @@ BLUE, RED, GREEN = COLOURS[:3]
 INK, GREY, PALE = "#222222", "#8A8A8A", "#E4E4E4"
 
 _SETTINGS: Any = {
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
