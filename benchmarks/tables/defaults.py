@@ -51,7 +51,7 @@ def tables(options):
         for name, values in zip(("bias", "std_dev", "mean_error"), published, strict=True):
             columns |= {name: ours[name], f"paper_{name}": values}
         cells[case, length] = pd.DataFrame(columns)
-        fits[case, length] = {"failed": study.failed, "flagged": int(study.outcomes["flagged"].sum())}
+        fits[case, length] = {"failed": study.failed, "on_bound": int(study.outcomes["on_bound"].sum())}
         if length == 500:
             jc.report.plot_study(study).savefig(options.out / f"defaults-figure-{case + 2}.png", dpi=130)
     yield "table-2", pd.concat(cells, names=["case", "length"])

@@ -10,6 +10,7 @@ from jaxcredit._errors import InputError, listing
 
 PERIODS = {"week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 PERIODS_A_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52, "D": 365}
+TRADING_DAYS = 250
 _DAYS = {"Y": (360, 371), "Q": (86, 95), "M": (27, 33), "W": (6, 8), "D": (1, 3)}
 
 
@@ -154,3 +155,17 @@ def within(index: pd.Index, start: Any, end: Any) -> np.ndarray:
     first, last = window(start, end)
     days = timestamps(index).normalize()
     return np.asarray((days >= (first or days.min())) & (days <= (last or days.max())))
+
+
+def gaps_in_years(index: pd.Index) -> np.ndarray:
+    """The time from each date to the next: 1/250 a weekday for daily data, and whole periods for slower data."""
+    code = frequency(index)
+    if not is_dated(index):
+        return np.full(len(index) - 1, 1 / TRADING_DAYS)
+    if code is not None and code != "D":
+        return np.diff(periods(index, code).asi8) / PERIODS_A_YEAR[code]
+    dates = timestamps(index)
+    if dates.dayofweek.max() < 5 and dates.normalize().is_unique:
+        days = dates.to_numpy().astype("datetime64[D]")
+        return np.busday_count(days[:-1], days[1:]) / TRADING_DAYS
+    return days_between(index) / 365.25

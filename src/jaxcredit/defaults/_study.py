@@ -79,7 +79,8 @@ def fit_simulated(
     jacobian = jax.jacfwd(lambda entries: _reported(layout, rebuild(entries)))(layout.flatten(model))
     errors = jnp.sqrt(jnp.diagonal(jacobian @ covariances["hessian"] @ jacobian.T))
     flagged = flags != Flag.NONE
-    outcomes = {"converged": peak.status == Status.CONVERGED, "flagged": flagged.any(), "log_likelihood": peak.value}
+    converged = (peak.status == Status.CONVERGED) & (flags != Flag.UNIDENTIFIED).all()
+    outcomes = {"converged": converged, "on_bound": (flags == Flag.ON_BOUND).any(), "log_likelihood": peak.value}
     return _reported(layout, model), jnp.where(((jacobian != 0) & flagged).any(axis=1), jnp.nan, errors), outcomes
 
 

@@ -97,25 +97,27 @@ class Layout(eqx.Module):
 
     def to_line(self, coordinates: Coordinates, inset: float = 1e-3) -> Coordinates:
         """Unbounded coordinates, for NUTS and optax. A point on an edge moves `inset` of the width inside."""
-        bounded, low, width = self._sides()
-        share = jnp.clip((coordinates - low) / width, inset, 1 - inset)
+        bounded, wide, low, width = self._sides()
+        share = jnp.clip((jnp.where(wide, jnp.log(jnp.abs(coordinates)), coordinates) - low) / width, inset, 1 - inset)
         return jnp.where(bounded, jnp.log(share) - jnp.log1p(-share), coordinates)
 
     def from_line(self, line: Coordinates) -> Coordinates:
-        bounded, low, width = self._sides()
-        return jnp.where(bounded, low + width * jax.nn.sigmoid(line), line)
+        bounded, wide, low, width = self._sides()
+        inside = low + width * jax.nn.sigmoid(line)
+        return jnp.where(bounded, jnp.where(wide, jnp.exp(inside), inside), line)
 
     def log_volume(self, line: Coordinates, model: Any) -> Array:
         """The log Jacobian from unbounded coordinates to natural parameters, up to a constant."""
-        jacobian = jax.jacfwd(lambda x: self.flatten(self.decode(x, model)))(self.from_line(line))
-        _, pivots = eliminate(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))
-        squeeze = jnp.where(self._sides()[0], jax.nn.log_sigmoid(line) + jax.nn.log_sigmoid(-line), 0.0)
-        return jnp.log(pivots).sum() / 2 + squeeze.sum()
+        jacobian = jax.jacfwd(lambda line: self.flatten(self.decode(self.from_line(line), model)))(line)
+        return jnp.log(eliminate(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))[1]).sum() / 2
 
-    def _sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Which coordinates are bounded; which span so many powers of ten that they go by logs; and their ranges."""
         low, high = self.box
         bounded = np.isfinite(low) & np.isfinite(high)
-        return bounded, np.where(bounded, low, 0.0), np.where(bounded, high - low, 1.0)
+        wide = bounded & (low > 0) & (high > 1)
+        low, high = (np.where(wide, np.log(np.where(wide, end, 1.0)), end) for end in (low, high))
+        return bounded, wide, np.where(bounded, low, 0.0), np.where(bounded, high - low, 1.0)
 
     def _in_order(self, model: Any, visit: Callable[[Block, Context], Array]) -> dict[str, Array]:
         fields = {block.name: (getattr(model, block.name), block.fixed) for block in self.blocks}

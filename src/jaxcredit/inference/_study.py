@@ -31,7 +31,7 @@ class Study(Result):
 
     @property
     def failed(self) -> int:
-        """How many replicates did not converge."""
+        """How many replicates did not reach a maximum that determines their parameters."""
         return int((~self._kept).sum())
 
     @property
@@ -74,5 +74,5 @@ class Study(Result):
         return [f"{self.title}\n{self.replicates:,} replicates, {self.failed:,} failed", as_text(self.table()), rates]
 
     def _concerns(self) -> list[JaxcreditWarning]:
-        message = f"{self.failed} of {self.replicates} replicates did not converge, and are left out of the means."
+        message = f"{self.failed} of {self.replicates} replicates found no proper maximum, and are left out of the means."
         return [ConvergenceWarning(message)] if self.failed else []

@@ -48,3 +48,9 @@ def _poisson_by_rejection(key: PRNGKeyArray, rate: Scalar, needed: Array) -> Sca
         return tries + 1, count, (count >= 0) & (jnp.log(v * hat / (a / edge**2 + b)) <= log_mass)
 
     return lax.while_loop(lambda state: ~state[2], attempt, (jnp.uint32(0), jnp.zeros_like(rate), ~needed))[1]
+
+
+def noncentral_chisquare(key: PRNGKeyArray, freedom: Scalar, noncentrality: Scalar) -> Scalar:
+    """A Poisson mixture of central χ², which is exact for any positive degrees of freedom."""
+    first, second = jr.split(key)
+    return 2 * jr.gamma(second, freedom / 2 + poisson(first, noncentrality / 2))
