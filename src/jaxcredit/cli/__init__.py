@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from jaxcredit._errors import InputError, JaxcreditError
 from jaxcredit._version import __version__
-from jaxcredit.cli import defaults, demo
+from jaxcredit.cli import defaults, demo, spreads
 
-_COMMANDS = (demo, defaults)
+_COMMANDS = (demo, defaults, spreads)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -39,6 +39,21 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_curve_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--units", choices=["bp", "percent", "decimal"], help="needed unless the cells or headers say")
+    add("--column", metavar="NAME", help="the values in a long file, or the shared part of the names in a wide one")
+    add("--maturities", type=lambda text: text.split(","), metavar="LIST", help="those to use: 1,2,3,5,7,10 or 6M,5Y")
+
+
+def share(text: str) -> float:
+    """A number from 0 to below 1, such as 0.4 or 40%."""
+    value = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    if not 0 <= value < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not from 0 to below 1; write 40% as 0.4 or 40%")
+    return value
+
+
 def add_fixed(parser: Any, example: str) -> None:
     parser.add_argument(
         "--fix", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help=f"hold a parameter: '{example}'"

@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxcredit.report._render import to_csv, write_page
 
     print("All the data here are simulated from the papers' parameters. None are real.", flush=True)
-    for name, simulate in {"defaults": _defaults}.items():
+    for name, simulate in {"defaults": _defaults, "spreads": _spreads}.items():
         print(f"\n== {name}", flush=True)
         with listening(quiet=True):
             source, data, page = simulate()
@@ -53,3 +53,21 @@ def _defaults() -> Demo:
     counts = pd.Series(simulated, pd.date_range("1990-01-01", periods=400, freq="MS"), name="defaults")
     source = "Simulated from case 2 of Berentsen, Bulla, Maruotti and Støve: contagion is 0.3 in regime 1 and 0.5 in 2."
     return source, counts.astype(int).to_frame(), page_of(defaults.fit(counts))
+
+
+def _spreads() -> Demo:
+    import jax
+    import numpy as np
+    import pandas as pd
+
+    from jaxcredit import spreads
+    from jaxcredit._curves import tenor_name
+    from jaxcredit.report._write import page_of
+    from jaxcredit.spreads._study import make_design
+
+    design = make_design("vasicek", case=1, length=60, contamination=6.0)
+    simulated = np.asarray(design.truth.simulate(jax.random.key(0), 60).spreads) + design.added[:60]
+    curves = pd.DataFrame(simulated, pd.bdate_range("2024-01-01", periods=60), design.data.spreads.columns)
+    source = "Simulated from Bellini and Riani's Vasicek model, with 2, 5 and 6 February raised by 6 noise deviations."
+    search = spreads.forward_search(curves, replicates=500)
+    return source, (1e4 * curves).rename(columns=lambda years: f"{tenor_name(years)} (bp)"), page_of(search)

@@ -19,7 +19,7 @@ from jaxcredit.defaults._model import SwitchingCounts
 from jaxcredit.defaults._result import CountFit
 from jaxcredit.inference._constraints import Constraint, Real
 from jaxcredit.inference._devices import lanes_for, map_batch
-from jaxcredit.inference._layout import Coordinates, Fixed, Layout, lay_out, replace_fields
+from jaxcredit.inference._layout import Coordinates, Fixed, Layout, lay_out, replace_fields, require_values
 from jaxcredit.inference._maximize import Peak, climb, conclude, highest, usable
 from jaxcredit.inference._objective import Objective
 
@@ -113,8 +113,7 @@ def pose(
     """The likelihood to maximise."""
     require_whole(regimes, "regimes", 1, MAX_REGIMES)
     require_choice(distribution, "distribution", DISTRIBUTIONS)
-    if fixed and not isinstance(fixed, dict):
-        raise InputError('fixed must give a value for each name, as in {"contagion[1]": 0}.')
+    require_values(fixed)
     if "transition" in shared and regimes > 1:
         raise InputError("transition cannot be shared; intercept, persistence, contagion, effects and dispersion can.")
     zeros = np.zeros(regimes)

@@ -153,6 +153,13 @@ def declared_constraints(model: Any) -> dict[str, Constraint]:
     return declared
 
 
+def require_values(fixed: Fixed) -> bool:
+    """Whether anything is fixed, for an analysis that has no model of the user's to take the values from."""
+    if fixed and not isinstance(fixed, Mapping):
+        raise InputError('fixed must give a value for each name, as in {"name": 0.5}.')
+    return bool(fixed)
+
+
 def lay_out(
     model: Model,
     fixed: Fixed = (),

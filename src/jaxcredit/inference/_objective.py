@@ -34,6 +34,13 @@ def as_data(data: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(convert(item) for item in data)
 
 
+def with_derivatives(function: Callable[[Coordinates], Any], point: Coordinates) -> tuple[Any, Any]:
+    """A function's value, and its derivatives by each coordinate along a new first axis."""
+    return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(
+        jnp.eye(point.size)
+    )
+
+
 class Objective(eqx.Module):
     """A likelihood with its data. Arrays are leaves, so one compiled program serves every data set of a shape."""
 
@@ -54,9 +61,7 @@ class Objective(eqx.Module):
 
     def scores(self, point: Coordinates) -> tuple[Array, Float[Array, "coordinate *observation"]]:
         """The terms and their derivatives, in one forward pass."""
-        return jax.vmap(lambda direction: jax.jvp(self.terms, (point,), (direction,)), out_axes=(None, 0))(
-            jnp.eye(point.size)
-        )
+        return with_derivatives(self.terms, point)
 
     def slope(self, point: Coordinates) -> Slope:
         """With the outer product of the scores as information, or the exact Hessian if there is only a total."""

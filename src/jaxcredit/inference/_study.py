@@ -63,7 +63,8 @@ class Study(Result):
             "mean_error": self.reported_errors[self._kept].mean(),
             "rejected": (distance > 1.959964).sum() / distance.count().replace(0, np.nan),
         }
-        return pd.DataFrame(columns).rename_axis("parameter")
+        table = pd.DataFrame(columns).rename_axis("parameter")
+        return table if self.reported_errors.notna().any().any() else table.drop(columns=["mean_error", "rejected"])
 
     @property
     def _kept(self) -> pd.Series:
@@ -74,5 +75,7 @@ class Study(Result):
         return [f"{self.title}\n{self.replicates:,} replicates, {self.failed:,} failed", as_text(self.table()), rates]
 
     def _concerns(self) -> list[JaxcreditWarning]:
-        message = f"{self.failed} of {self.replicates} replicates found no proper maximum, and are left out of the means."
+        message = (
+            f"{self.failed} of {self.replicates} replicates found no proper maximum, and are left out of the means."
+        )
         return [ConvergenceWarning(message)] if self.failed else []

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcredit import defaults, inference
+from jaxcredit import defaults, inference, spreads
 from jaxcredit._checks import as_array
 from jaxcredit._config import require_float64
 from jaxcredit._errors import InputError
@@ -32,6 +32,11 @@ _KINDS: dict[str, type] = {
     "defaults.SwitchingCounts": defaults.SwitchingCounts,
     "defaults.CountFit": defaults.CountFit,
     "defaults.RegimeTest": defaults.RegimeTest,
+    "spreads.Vasicek": spreads.Vasicek,
+    "spreads.CIR": spreads.CIR,
+    "spreads.SpreadFit": spreads.SpreadFit,
+    "spreads.Envelope": spreads.Envelope,
+    "spreads.ForwardSearch": spreads.ForwardSearch,
 }
 _KIND_NAMES = {kind: name for name, kind in _KINDS.items()}
 

@@ -67,7 +67,9 @@ class Table:
         return np.array([_structure.as_text(cell) for cell in unique], dtype=object)[codes]
 
     def rows(self, kept: np.ndarray) -> "Table":
-        return dataclasses.replace(self, cells=self.cells[kept], lines=self.lines[kept], dates=self.dates[kept])
+        part = dataclasses.replace(self, cells=self.cells[kept], lines=self.lines[kept], dates=self.dates[kept])
+        vars(part)["_decimal"] = self._decimal  # one reading for the whole file
+        return part
 
     @cached_property
     def numeric_columns(self) -> list[str]:

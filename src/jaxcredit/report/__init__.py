@@ -10,6 +10,14 @@ from jaxcredit.report._defaults_plots import (
     plot_residual_checks,
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
+from jaxcredit.report._spreads_plots import (
+    plot_distances,
+    plot_envelope,
+    plot_estimates,
+    plot_redrawn_envelopes,
+    plot_spreads,
+    plot_term_structure,
+)
 from jaxcredit.report._write import write
 
 __all__ = [
@@ -17,10 +25,16 @@ __all__ = [
     "plot_count_forecast",
     "plot_counts",
     "plot_decomposition",
+    "plot_distances",
     "plot_effects",
+    "plot_envelope",
+    "plot_estimates",
     "plot_posterior",
     "plot_probabilities",
+    "plot_redrawn_envelopes",
     "plot_residual_checks",
+    "plot_spreads",
     "plot_study",
+    "plot_term_structure",
     "write",
 ]

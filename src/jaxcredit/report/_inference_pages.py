@@ -43,7 +43,7 @@ def study_page(study: Study) -> Page:
         study,
         [f"{study.replicates:,} replicates, of which {study.failed:,} failed."],
         summary,
-        [Plot("Standardised estimates", caption, lambda: plot_study(study))],
+        [Plot("Standardised estimates", caption, lambda: plot_study(study))] if "rejected" in study.table() else [],
         [
             Table("parameters", study.table(), "Parameters", printed=True),
             Table("rates", study.rates().to_frame().rename_axis("outcome"), "Outcomes"),

@@ -112,11 +112,16 @@ def legend(figure: Figure, *axes: Axes) -> None:
     """One legend above the plot, where it hides no data."""
     entries = {label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)}
     if entries:
-        figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=min(len(entries), 6))
+        figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=min(len(entries), 8))
 
 
 def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
+
+
+def curve_colours(count: int) -> np.ndarray:
+    """Maturities run from light to dark."""
+    return mpl.colormaps["viridis"](np.linspace(0.8, 0, count))
 
 
 def to_png(figure: Figure) -> bytes:

@@ -12,10 +12,14 @@ from jaxcredit.report._defaults_page import count_page
 from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
 from jaxcredit.report._page import Page
 from jaxcredit.report._render import write_page
+from jaxcredit.report._spreads_page import search_page, spread_page
 from jaxcredit.report._style import Shade
+from jaxcredit.spreads import ForwardSearch, SpreadFit
 
 
-def write(result: Any, folder: PathLike, *, shade: Shade = (), forecast: pd.DataFrame | None = None) -> None:
+def write(
+    result: Any, folder: PathLike, *, shade: Shade = (), forecast: pd.DataFrame | None = None, recovery: float = 0.4
+) -> None:
     """Write `report.html`, `summary.json`, the saved result `fit.npz` and CSV tables, as the command line does.
 
     Args:
@@ -23,17 +27,22 @@ def write(result: Any, folder: PathLike, *, shade: Shade = (), forecast: pd.Data
         folder: Made if need be. Earlier files there are replaced only once all the new ones are whole.
         shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
         forecast: For default counts, a forecast to show in place of the default one.
+        recovery: For a forward search, the recovery rate behind its intensities and default probabilities.
     """
     require_writable(folder)
     if forecast is not None and not isinstance(result, CountFit):
         raise InputError("forecast applies only to a fit of default counts.")
-    write_page(page_of(result, shade, forecast), folder)
+    write_page(page_of(result, shade, forecast, recovery), folder)
 
 
-def page_of(result: Any, shade: Shade = (), forecast: pd.DataFrame | None = None) -> Page:
+def page_of(result: Any, shade: Shade = (), forecast: pd.DataFrame | None = None, recovery: float = 0.4) -> Page:
     match result:
         case CountFit():
             return count_page(result, shade, result.forecast() if forecast is None else forecast)
+        case ForwardSearch():
+            return search_page(result, shade, recovery)
+        case SpreadFit():
+            return spread_page(result, shade)
         case Study():
             return study_page(result)
         case Posterior():

@@ -1,0 +1,137 @@
+"""Maximum likelihood from many starts."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxcredit._checks import key_from, require_whole
+from jaxcredit._errors import InputError, warn
+from jaxcredit._types import Array
+from jaxcredit.inference._ascent import Status
+from jaxcredit.inference._devices import lanes_for, map_batch
+from jaxcredit.inference._layout import Coordinates, Fixed, lay_out, replace_fields, require_values
+from jaxcredit.inference._maximize import climb, conclude, highest, usable
+from jaxcredit.numerics.padding import pad
+from jaxcredit.spreads._data import SpreadData, prepare, template_for
+from jaxcredit.spreads._model import FACTOR_FIELDS, AffineSpreads
+from jaxcredit.spreads._result import SpreadFit
+from jaxcredit.spreads._scoring import KalmanObjective, pose
+
+_TOLERANCE = 1e-7
+
+
+def fit(
+    spreads: Any,
+    *,
+    model: str = "vasicek",
+    factors: int = 1,
+    maturities: Any = None,
+    dt: Any = None,
+    exclude: Sequence[Any] = (),
+    fixed: Fixed = (),
+    shared: Collection[str] = (),
+    starts: int | None = None,
+    seed: int = 0,
+) -> SpreadFit:
+    """Fit a term-structure model by the Kalman filter. Factors come back in order of `kappa`, slowest first.
+
+    Args:
+        spreads: Decimals a year, one row a date and one column a maturity; NaN where missing.
+        model: "vasicek" or "cir".
+        factors: The number of independent factors.
+        maturities: In years. By default they are read from column names such as 5, "5Y" or "60M".
+        dt: The years between rows, one number or the T − 1 gaps. By default they come from the dates: 1/250 a
+            weekday, 1/52 a week, 1/12 a month; and 1/250 a row without dates.
+        exclude: Dates to leave out of the fit.
+        fixed: Parameters to hold, such as `{"risk_premium": 0}`.
+        shared: `["noise"]` gives every maturity the same noise.
+        starts: The number of starts, by default 20 a factor.
+        seed: Sets the starts.
+    """
+    data = prepare(spreads, maturities, dt)
+    index = data.spreads.index
+    positions = index.get_indexer(list(exclude)) if len(exclude) else np.array([], dtype=int)
+    if (positions < 0).any():
+        raise InputError(f"Cannot exclude {list(exclude)[np.argmax(positions < 0)]}: it is not a date of the spreads.")
+    subset = ~np.isin(np.arange(len(index)), positions)
+    template = template_for(data._replace(spreads=data.spreads[subset]), model, factors, least_dates=10)
+    if set(shared) - {"noise"}:
+        raise InputError('Only the noise can be shared: shared=["noise"].')
+    if require_values(fixed):
+        type(template)(**vars(lay_out(template, fixed, shared)[1]))  # the constructor checks the values
+    result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
+    warn(*result._concerns())
+    return result
+
+
+def estimate(
+    data: SpreadData,
+    template: AffineSpreads,
+    subset: np.ndarray,
+    *,
+    fixed: Fixed = (),
+    shared: Collection[str] = (),
+    starts: int | None = None,
+    seed: int = 0,
+    known: AffineSpreads | None = None,
+) -> SpreadFit:
+    """`known` is a model to start from, beside the random starts."""
+    starts = 20 * template.factors if starts is None else starts
+    require_whole(starts, "starts", 1, 100_000)
+    spreads, gaps = data.arrays()
+    objective, points = _starts(
+        template,
+        np.where(pad(subset, False)[:, None], spreads, np.nan),
+        gaps,
+        fixed,
+        shared,
+        known,
+        key_from(seed),
+        starts,
+    )
+    peaks = map_batch(climb, points, objective, None, 500, _TOLERANCE, lanes=lanes_for(1))
+    # The floor under a CIR factor puts kinks in the likelihood, and a climb that ends on one counts as stalled.
+    peak = highest(peaks._replace(status=np.where(peaks.status == Status.STALLED, Status.CONVERGED, peaks.status)))
+    if not any(
+        0 < sum(block.held) < len(block.held) for block in objective.layout.blocks if block.name in FACTOR_FIELDS
+    ):
+        peak = peak._replace(point=_in_order(objective, peak.point))
+    return usable(conclude(objective, peak, peaks))._extended(SpreadFit, **data._asdict(), subset=subset)
+
+
+@eqx.filter_jit
+def _starts(
+    template: AffineSpreads,
+    spreads: Array,
+    gaps: Array,
+    fixed: Fixed,
+    shared: Collection[str],
+    known: AffineSpreads | None,
+    key: PRNGKeyArray,
+    count: int,
+) -> tuple[KalmanObjective, Array]:
+    """Starts around the first guess. The likelihood has a peak for each set of maturities that is fitted closely."""
+    objective = pose(template, spreads, gaps, fixed, shared)
+    guess, layout = objective.model, objective.layout
+
+    def one(key: PRNGKeyArray) -> Coordinates:
+        shifts, order = jr.split(key)
+        scales = jnp.exp(jr.normal(shifts, (2, guess.factors)))
+        close = jr.permutation(order, len(guess.noise)) < guess.factors
+        moved = {"kappa": guess.kappa * scales[0], "sigma": guess.sigma * scales[1] ** 0.5}
+        moved["noise"] = guess.noise * jnp.where(close, 0.1, 2.0)
+        return layout.encode(replace_fields(guess, moved))
+
+    given = jnp.stack([layout.encode(each) for each in (guess, known) if each is not None])
+    return objective, jnp.concatenate([given, jax.vmap(one)(jr.split(key, count))])[:count]
+
+
+@eqx.filter_jit
+def _in_order(objective: KalmanObjective, point: Coordinates) -> Coordinates:
+    return jnp.clip(objective.layout.encode(objective.decode(point).relabel()), *objective.layout.box)

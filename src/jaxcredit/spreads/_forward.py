@@ -1,0 +1,143 @@
+"""The forward search as one compiled program (Bellini and Riani, section 3). Subsets are masks."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxcredit._types import Array
+from jaxcredit.inference._ascent import Climb, ascend
+from jaxcredit.inference._layout import Coordinates
+from jaxcredit.numerics.padding import pad, padded_length
+from jaxcredit.spreads._data import SpreadData
+from jaxcredit.spreads._distance import distances
+from jaxcredit.spreads._model import AffineSpreads, Curves
+from jaxcredit.spreads._scoring import KalmanObjective, pose
+
+CRITERIA = ("median", "trimmed")
+
+# A gain of 1e-3 in log-likelihood moves no estimate by more than a twentieth of its standard error.
+_TOLERANCE, _MAX_STEPS = 1e-3, 60
+_LONGEST_DATE_BY_DATE = 150
+
+
+class Plan(eqx.Module):
+    """The blocks and subset sizes of a search. The last size repeats, to a standard length."""
+
+    blocks: Int[np.ndarray, "block member"]
+    sizes: Int[np.ndarray, " step"]
+    distance: str = eqx.field(static=True)
+    criterion: str = eqx.field(static=True)
+    complete: bool = eqx.field(static=True)
+
+
+class Trace(NamedTuple):
+    """What a search records at each subset size."""
+
+    distances: Float[Array, "step time"]
+    subsets: Bool[Array, "step time"]
+    minimum: Float[Array, " step"]  # (21); infinite once every date is in
+    estimates: Float[Array, "step entry"]
+    log_likelihood: Float[Array, " step"]
+    status: Array
+    evaluations: Array
+
+
+def block_size(padded: int, maturities: int, factors: int) -> int:
+    """About the root of the length, but enough to estimate the parameters and the scatter."""
+    return max(round(padded**0.5), maturities + 3, -(-(4 * factors + maturities + 4) // maturities))
+
+
+def make_plan(data: SpreadData, factors: int, step: int | None, distance: str, criterion: str) -> Plan:
+    quoted, padded = np.flatnonzero(data.quoted), padded_length(len(data.spreads))
+    size = block_size(padded, data.spreads.shape[1], factors)
+    firsts = np.linspace(1, len(quoted) - size + 1, -(-padded // size)).round().astype(int)
+    # Every block also holds the first date, as in the paper.
+    blocks = quoted[np.c_[np.zeros_like(firsts), firsts[:, None] + np.arange(size - 1)]]
+    most = len(subset_sizes(size, padded, step or _default_step(padded)))
+    sizes = subset_sizes(size, len(quoted), step or _default_step(padded))
+    complete = bool(data.spreads[data.quoted].notna().all().all())
+    return Plan(blocks, pad(sizes, sizes[-1], max(most, len(sizes))), distance, criterion, complete)
+
+
+def _default_step(dates: int) -> int:
+    return 1 if dates <= _LONGEST_DATE_BY_DATE else dates // 30
+
+
+def subset_sizes(first: int, dates: int, step: int) -> np.ndarray:
+    """Sizes up to `step` apart, but close together while the subset is small and one apart near the end."""
+    sizes = [first]
+    while sizes[-1] < dates:
+        sizes.append(sizes[-1] + max(1, min(step, sizes[-1] // 3, (dates - sizes[-1]) // 6)))
+    return np.array(sizes)
+
+
+@eqx.filter_jit
+def search(template: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
+    objective = pose(template, spreads, gaps)
+    point, subset = _best_block(objective, plan)
+    return _grow(objective, point, subset, plan)
+
+
+@eqx.filter_jit
+def resume(model: AffineSpreads, subset: Array, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
+    """Go on from an earlier search's estimates and subset."""
+    objective = pose(model, spreads, gaps)
+    return _grow(objective, objective.layout.encode(model), subset, plan)
+
+
+def null_curve(key: PRNGKeyArray, model: AffineSpreads, missing: Array, gaps: Array, plan: Plan) -> Array:
+    """The minimum distances of a search on a clean simulated series with the same gaps and missing cells."""
+    spreads = jnp.where(missing, jnp.nan, model._simulate(key, len(missing), gaps, None).spreads)
+    return search(model, spreads, gaps, plan).minimum
+
+
+def refit(objective: KalmanObjective, start: Coordinates) -> Climb:
+    box = objective.layout.box
+    return ascend(objective.slope, start, box, tolerance=_TOLERANCE, max_steps=_MAX_STEPS, secant=True)
+
+
+def _best_block(objective: KalmanObjective, plan: Plan) -> tuple[Coordinates, Bool[Array, " time"]]:
+    spreads, gaps, seen = objective.data
+    times = jnp.append(0.0, jnp.cumsum(jnp.broadcast_to(gaps, (len(spreads),))))
+    guess, half = objective.layout.encode(objective.model), seen.any(axis=1).sum() // 2
+
+    def judge(block: Array) -> tuple[Array, Coordinates, Array]:
+        # Skipping dates is the same as one longer step, so the block is filtered on its own rows.
+        own_gaps = jnp.diff(times[block], append=times[block[-1] + 1])
+        point = refit(objective.on(spreads[block], own_gaps, seen[block]), guess).point
+        subset = (jnp.arange(len(spreads))[:, None] == block).any(axis=1)
+        ordered = jnp.sort(distances(objective.decode(point), spreads, gaps, subset, plan.distance, plan.complete))
+        trimmed = jnp.where(jnp.arange(len(ordered)) <= half, ordered, 0.0).sum()
+        return jnp.nan_to_num(ordered[half] if plan.criterion == "median" else trimmed, nan=jnp.inf), point, subset
+
+    criteria, points, subsets = lax.map(judge, plan.blocks)
+    return points[jnp.argmin(criteria)], subsets[jnp.argmin(criteria)]
+
+
+def _grow(objective: KalmanObjective, point: Coordinates, subset: Array, plan: Plan) -> Trace:
+    spreads, gaps, seen = objective.data
+
+    def step(carry: tuple[Coordinates, Array], next_size: Array) -> tuple[tuple[Coordinates, Array], Trace]:
+        point, subset = carry
+        end = refit(objective.on(spreads, gaps, seen & subset[:, None]), point)
+        model = objective.decode(end.point)
+        found = distances(model, spreads, gaps, subset, plan.distance, plan.complete)
+        minimum = jnp.where(subset, jnp.inf, found).min()
+        estimates = objective.layout.flatten(model)
+        trace = Trace(found, subset, minimum, estimates, end.slope.value, end.status, end.steps)
+        return (end.point, _smallest(found, next_size)), trace
+
+    return lax.scan(step, (point, subset), jnp.roll(plan.sizes, -1))[1]
+
+
+def _smallest(values: Array, count: Array) -> Bool[Array, " time"]:
+    """A mask of the `count` smallest values. Any date may be chosen, so dates can leave the subset."""
+    if len(values) > _LONGEST_DATE_BY_DATE:
+        return jnp.zeros(len(values), bool).at[jnp.argsort(values)].set(jnp.arange(len(values)) < count)
+    # Comparing all pairs is quicker than a sort for a short series, and keeps the loop in one kernel.
+    earlier = np.tri(len(values), k=-1, dtype=bool)
+    return ((values < values[:, None]) | ((values == values[:, None]) & earlier)).sum(axis=1) < count
