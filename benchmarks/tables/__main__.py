@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxcredit as jc
 
-FAMILIES = ["defaults"]
+FAMILIES = ["defaults", "spreads"]
 
 
 def main():

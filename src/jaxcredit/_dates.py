@@ -106,7 +106,7 @@ def following(index: pd.Index, steps: int) -> pd.Index:
     code = frequency(index)
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if code == "D" and index.dayofweek.max() < 5:
+    if code == "D" and index.day_of_week.max() < 5:
         return pd.bdate_range(index[-1] + pd.offsets.BDay(), periods=steps, name=index.name)
     if code is not None:
         present = periods(index, code)
@@ -165,7 +165,7 @@ def gaps_in_years(index: pd.Index) -> np.ndarray:
     if code is not None and code != "D":
         return np.diff(periods(index, code).asi8) / PERIODS_A_YEAR[code]
     dates = timestamps(index)
-    if dates.dayofweek.max() < 5 and dates.normalize().is_unique:
+    if dates.day_of_week.max() < 5 and dates.normalize().is_unique:
         days = dates.to_numpy().astype("datetime64[D]")
         return np.busday_count(days[:-1], days[1:]) / TRADING_DAYS
     return days_between(index) / 365.25

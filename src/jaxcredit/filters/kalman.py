@@ -3,14 +3,16 @@
 Cells are taken one at a time, which needs no matrix inverse, allows a noise of zero, and lets any cell be missing.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxcredit._types import Array
-from jaxcredit.numerics.linalg import add_up
 from jaxcredit.processes.affine import Step
 
 
@@ -48,36 +50,62 @@ def run_filter(
 ) -> Steps:
     """Filter the cells that are `used`. `onward` is the step after each date; `floor` keeps the state at 0 or above."""
 
+    # The loop works on lists of scalars. Under autodiff each becomes one vector of derivatives, which XLA compiles
+    # several times faster than arrays with short trailing axes.
+    offsets, loadings, noises = map(_scalars, measurement)
+
     def step(predicted: Gaussian, date: tuple[Array, Array, Step]) -> tuple[Gaussian, Steps]:
         values, used, onward = date
         state, errors, variances = predicted, [], []
-        for cell in range(len(values)):
-            state, error, variance = _observe(
-                state, Measurement(*(part[cell] for part in measurement)), values[cell], used[cell]
-            )
+        for cell, (offset, loading, noise) in enumerate(zip(offsets, loadings, noises, strict=True)):
+            state, error, variance = _observe(state, values[cell] - offset, loading, noise, used[cell])
             errors.append(error)
             variances.append(variance)
-        floored = (state.mean < 0).any() & floor
+        floored = reduce(jnp.logical_or, [mean < 0 for mean in state.mean]) & floor
         if floor:
-            state = state._replace(mean=jnp.maximum(state.mean, 0.0))
-        return predict(state, onward), Steps(predicted, state, errors, variances, floored)
+            state = state._replace(mean=[jnp.maximum(mean, 0.0) for mean in state.mean])
+        return _advance(state, onward), Steps(predicted, state, errors, variances, floored)
 
-    steps = lax.scan(step, initial, (jnp.where(used, values, 0.0), used, onward))[1]
-    # Joining the cells inside the loop would cost more than the filter itself.
-    return steps._replace(error=jnp.stack(steps.error).T, error_variance=jnp.stack(steps.error_variance).T)
+    dates = (jnp.where(used, values, 0.0), used, Step(*(list(part.T) for part in onward)))
+    steps = lax.scan(step, Gaussian(*map(_scalars, initial)), dates)[1]
+    return jax.tree.map(lambda part: jnp.moveaxis(jnp.array(part), -1, 0), steps, is_leaf=lambda x: isinstance(x, list))
 
 
-def _observe(state: Gaussian, cell: Measurement, value: Array, used: Array) -> tuple[Gaussian, Array, Array]:
-    shared = add_up(state.covariance * cell.loadings, axis=1)
-    variance = add_up(shared * cell.loadings) + cell.variance
-    error = value - cell.offset - add_up(cell.loadings * state.mean)
-    gain = shared * (used / variance)
-    return Gaussian(state.mean + gain * error, state.covariance - gain[:, None] * shared), error, variance
+def _scalars(array: Array) -> list[Any]:
+    return [_scalars(row) if row.ndim else row for row in array]
+
+
+def _dot(left: list[Array], right: list[Array]) -> Array:
+    return reduce(jnp.add, map(jnp.multiply, left, right))
+
+
+def _symmetric(entry: Callable[[int, int], Array], size: int) -> list[list[Array]]:
+    lower = [[entry(i, j) for j in range(i + 1)] for i in range(size)]
+    return [[lower[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
+
+
+def _observe(
+    state: Gaussian, value: Array, loading: list[Array], noise: Array, used: Array
+) -> tuple[Gaussian, Array, Array]:
+    shared = [_dot(row, loading) for row in state.covariance]
+    error, variance = value - _dot(loading, state.mean), _dot(shared, loading) + noise
+    gain = [each * (used / variance) for each in shared]
+    mean = [old + each * error for old, each in zip(state.mean, gain, strict=True)]
+    covariance = _symmetric(lambda i, j: state.covariance[i][j] - gain[i] * shared[j], len(mean))
+    return Gaussian(mean, covariance), error, variance
+
+
+def _advance(state: Gaussian, step: Step) -> Gaussian:
+    def entry(i: int, j: int) -> Array:
+        carried = step.decay[i] * step.decay[j] * state.covariance[i][j]
+        return carried + step.variance[i] + step.variance_slope[i] * state.mean[i] if i == j else carried
+
+    size = len(state.mean)
+    return Gaussian([step.shift[i] + step.decay[i] * state.mean[i] for i in range(size)], _symmetric(entry, size))
 
 
 def predict(state: Gaussian, step: Step) -> Gaussian:
-    added = (step.variance + step.variance_slope * state.mean) * jnp.eye(len(step.decay))
-    return Gaussian(step.shift + step.decay * state.mean, step.decay[:, None] * state.covariance * step.decay + added)
+    return Gaussian(*map(jnp.array, _advance(state, step)))
 
 
 def log_likelihood_terms(steps: Steps, used: Bool[Array, "time cell"]) -> Float[Array, " time"]:

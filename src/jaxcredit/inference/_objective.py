@@ -36,9 +36,8 @@ def as_data(data: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def with_derivatives(function: Callable[[Coordinates], Any], point: Coordinates) -> tuple[Any, Any]:
     """A function's value, and its derivatives by each coordinate along a new first axis."""
-    return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(
-        jnp.eye(point.size)
-    )
+    directions = jnp.eye(point.size)
+    return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(directions)
 
 
 class Objective(eqx.Module):

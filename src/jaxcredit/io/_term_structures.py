@@ -83,7 +83,7 @@ def in_decimals(table: Table, name: str, units: str | None) -> tuple[np.ndarray,
     sizes = np.select(
         [written == unit for unit in UNIT_SIZES], list(UNIT_SIZES.values()), UNIT_SIZES[default or "decimal"]
     )
-    found = sorted({*np.unique(written[written != ""]).tolist(), *([default] if bare.any() else [])})
+    found = sorted({*np.unique(written[written != ""]).tolist(), *([default] if default and bare.any() else [])})
     # Dividing by a whole number gives 125 bp and 1.25% the same double as 0.0125.
     return values / np.round(1 / sizes), " and ".join(found)
 
@@ -108,6 +108,8 @@ def _wide(
             groups[tenor[0]].append((tenor[1], name))
     stems = [s for s, found in groups.items() if any(name in table.numeric_columns for _, name in found)]
     stems = [stem for stem in stems if not _NO_DATA.search(stem)]
+    if column is None:  # a lone CompositeDepth5y beside a whole curve is no rival to it
+        stems = [stem for stem in stems if len(groups[stem]) > 1] or stems
     if not stems:
         raise InputError(
             f"{table.file} has no column named for a maturity among {listing(table.names)}. Name them like 5Y or 60M, "

@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxcredit._types import Array
-from jaxcredit.inference._ascent import Climb, ascend
+from jaxcredit.inference._ascent import Status, choose
 from jaxcredit.inference._layout import Coordinates
+from jaxcredit.inference._maximize import Peak, climb
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._data import SpreadData
 from jaxcredit.spreads._distance import distances
@@ -22,6 +23,7 @@ CRITERIA = ("median", "trimmed")
 # A gain of 1e-3 in log-likelihood moves no estimate by more than a twentieth of its standard error.
 _TOLERANCE, _MAX_STEPS = 1e-3, 60
 _LONGEST_DATE_BY_DATE = 150
+_FRESH_STARTS = (0.25, 0.45)  # shares of the dates, before the half that is monitored
 
 
 class Plan(eqx.Module):
@@ -43,7 +45,6 @@ class Trace(NamedTuple):
     estimates: Float[Array, "step entry"]
     log_likelihood: Float[Array, " step"]
     status: Array
-    evaluations: Array
 
 
 def block_size(padded: int, maturities: int, factors: int) -> int:
@@ -76,16 +77,19 @@ def subset_sizes(first: int, dates: int, step: int) -> np.ndarray:
 
 
 @eqx.filter_jit
-def search(template: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
-    objective = pose(template, spreads, gaps)
+def search(anchor: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
+    """`anchor` is a model near the whole sample's best fit. It serves only as a starting value."""
+    objective = _anchored(anchor, spreads, gaps)
     point, subset = _best_block(objective, plan)
     return _grow(objective, point, subset, plan)
 
 
 @eqx.filter_jit
-def resume(model: AffineSpreads, subset: Array, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
+def resume(
+    anchor: AffineSpreads, model: AffineSpreads, subset: Array, spreads: Curves, gaps: Array, plan: Plan
+) -> Trace:
     """Go on from an earlier search's estimates and subset."""
-    objective = pose(model, spreads, gaps)
+    objective = _anchored(anchor, spreads, gaps)
     return _grow(objective, objective.layout.encode(model), subset, plan)
 
 
@@ -95,9 +99,12 @@ def null_curve(key: PRNGKeyArray, model: AffineSpreads, missing: Array, gaps: Ar
     return search(model, spreads, gaps, plan).minimum
 
 
-def refit(objective: KalmanObjective, start: Coordinates) -> Climb:
-    box = objective.layout.box
-    return ascend(objective.slope, start, box, tolerance=_TOLERANCE, max_steps=_MAX_STEPS, secant=True)
+def refit(objective: KalmanObjective, start: Coordinates) -> Peak:
+    return climb(start, objective, None, _MAX_STEPS, _TOLERANCE)
+
+
+def _anchored(anchor: AffineSpreads, spreads: Curves, gaps: Array) -> KalmanObjective:
+    return eqx.tree_at(lambda objective: objective.model, pose(anchor, spreads, gaps), anchor)
 
 
 def _best_block(objective: KalmanObjective, plan: Plan) -> tuple[Coordinates, Bool[Array, " time"]]:
@@ -121,17 +128,28 @@ def _best_block(objective: KalmanObjective, plan: Plan) -> tuple[Coordinates, Bo
 def _grow(objective: KalmanObjective, point: Coordinates, subset: Array, plan: Plan) -> Trace:
     spreads, gaps, seen = objective.data
 
-    def step(carry: tuple[Coordinates, Array], next_size: Array) -> tuple[tuple[Coordinates, Array], Trace]:
-        point, subset = carry
-        end = refit(objective.on(spreads, gaps, seen & subset[:, None]), point)
-        model = objective.decode(end.point)
+    guess = objective.layout.encode(objective.model)
+    # A fit on a few dates can settle on a poor peak and stay there, so twice it must beat a fresh start.
+    rivals = jnp.searchsorted(plan.sizes, plan.sizes[-1] * np.array(_FRESH_STARTS), method="compare_all")
+    attempts = 1 + (jnp.arange(len(plan.sizes))[:, None] == rivals).any(axis=1)
+
+    def step(carry: tuple[Coordinates, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Coordinates, Array], Trace]:
+        (point, subset), (attempts, next_size) = carry, inputs
+
+        def attempt(number: Array, best: Peak) -> Peak:
+            peak = refit(objective.on(spreads, gaps, seen & subset[:, None]), jnp.where(number == 0, point, guess))
+            return choose(peak.value > best.value, peak, best)
+
+        peak = lax.fori_loop(
+            0, attempts, attempt, Peak(point, jnp.array(-jnp.inf, float), jnp.int32(Status.NOT_FINITE), jnp.int32(0))
+        )
+        model = objective.decode(peak.point)
         found = distances(model, spreads, gaps, subset, plan.distance, plan.complete)
         minimum = jnp.where(subset, jnp.inf, found).min()
-        estimates = objective.layout.flatten(model)
-        trace = Trace(found, subset, minimum, estimates, end.slope.value, end.status, end.steps)
-        return (end.point, _smallest(found, next_size)), trace
+        trace = Trace(found, subset, minimum, objective.layout.flatten(model), peak.value, peak.status)
+        return (peak.point, _smallest(found, next_size)), trace
 
-    return lax.scan(step, (point, subset), jnp.roll(plan.sizes, -1))[1]
+    return lax.scan(step, (point, subset), (attempts, jnp.roll(plan.sizes, -1)))[1]
 
 
 def _smallest(values: Array, count: Array) -> Bool[Array, " time"]:

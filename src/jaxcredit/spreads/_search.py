@@ -74,7 +74,7 @@ class ForwardSearch(SearchRecord):
         plan = eqx.tree_at(lambda each: each.sizes, plan, pad(later, later[-1], padded_length(len(later))))
         subset = pad(self.subsets.loc[size].to_numpy(), False, padded_length(len(joined)))
         start = model_at(self.model, self.estimates.loc[size].to_numpy())
-        trace = _recorded(_forward.resume(start, subset, *data.arrays(), plan), plan, len(joined))
+        trace = _recorded(_forward.resume(self.model, start, subset, *data.arrays(), plan), plan, len(joined))
         return _conclude(data, self.model, trace, self.envelope, self.alpha, self._step, self._seed)
 
 
@@ -131,7 +131,8 @@ def forward_search(
         len(plan.sizes) * (40 * length + 64 * replicates), "This search", "a larger step or fewer replicates"
     )
 
-    trace = _recorded(_forward.search(template, *data.arrays(), plan), plan, length)
+    anchor = estimate(data, template, np.ones(length, dtype=bool), seed=seed).model
+    trace = _recorded(_forward.search(anchor, *data.arrays(), plan), plan, length)
     if envelope is None:
         envelope = simulate_envelope(data, null_model(template, trace), plan, replicates, seed, executor, progress)
     return _conclude(data, template, trace, envelope, alpha, step, seed)

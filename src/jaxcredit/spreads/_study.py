@@ -22,6 +22,7 @@ from jaxcredit.spreads._data import SpreadData, prepare
 from jaxcredit.spreads._envelope import Calibration
 from jaxcredit.spreads._forward import Plan, Trace
 from jaxcredit.spreads._model import MODELS, AffineSpreads
+from jaxcredit.spreads._scoring import pose
 from jaxcredit.spreads._search import null_model, simulate_envelope
 from jaxcredit.spreads._verdict import MISFIT, NONE, judge
 
@@ -124,4 +125,6 @@ def study(
 
 def search_simulated(key: PRNGKeyArray, truth: AffineSpreads, added: Array, gaps: Array, plan: Plan) -> Trace:
     spreads = truth._simulate(key, len(added), gaps, None).spreads + jnp.asarray(added)
-    return _forward.search(truth, spreads, gaps, plan)
+    objective = pose(truth, spreads, gaps)  # starts from the data, not from the truth
+    anchor = objective.decode(_forward.refit(objective, objective.layout.encode(objective.model)).point)
+    return _forward.search(anchor, spreads, gaps, plan)
