@@ -18,7 +18,7 @@ from jaxcredit._errors import (
 from jaxcredit._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxcredit import defaults, inference, io, report, spreads
+    from jaxcredit import cds, defaults, inference, io, report, spreads
     from jaxcredit.io._saved import load, save
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "InputError",
     "JaxcreditError",
     "JaxcreditWarning",
+    "cds",
     "configure",
     "defaults",
     "inference",

@@ -91,13 +91,15 @@ def _looks_like_iso(index: pd.Index) -> bool:
     return index.inferred_type == "string" and bool(index.str.fullmatch(r"\d{4}-\d\d(-\d\d)?").all())
 
 
-def full_calendar(index: pd.Index) -> pd.Index:
-    """The index with its skipped weeks, months, quarters or years put in. Daily dates count as consecutive."""
+def full_calendar(index: pd.Index, *, daily: bool = False) -> pd.Index:
+    """The index with its skipped periods put in. Daily dates count as consecutive, unless `daily`."""
     code = frequency(index)
-    if code is None or code == "D":
+    if code is None or (code == "D" and not daily):
         return index
     present = index if isinstance(index, pd.PeriodIndex) else periods(index, code)
     skipped = pd.period_range(present[0], present[-1]).difference(present)
+    if code == "D" and present.day_of_week.max() < 5:
+        skipped = skipped[skipped.day_of_week < 5]
     return index.append(_styled(skipped, index, present)).sort_values().rename(index.name) if len(skipped) else index
 
 

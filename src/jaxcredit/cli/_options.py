@@ -46,9 +46,14 @@ def add_curve_reading(parser: argparse.ArgumentParser) -> None:
     add("--maturities", type=lambda text: text.split(","), metavar="LIST", help="those to use: 1,2,3,5,7,10 or 6M,5Y")
 
 
+def decimal(text: str) -> float:
+    """A number, written as 0.03 or as 3%."""
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
 def share(text: str) -> float:
     """A number from 0 to below 1, such as 0.4 or 40%."""
-    value = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    value = decimal(text)
     if not 0 <= value < 1:
         raise argparse.ArgumentTypeError(f"{text} is not from 0 to below 1; write 40% as 0.4 or 40%")
     return value

@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxcredit.report._render import to_csv, write_page
 
     print("All the data here are simulated from the papers' parameters. None are real.", flush=True)
-    for name, simulate in {"defaults": _defaults, "spreads": _spreads}.items():
+    for name, simulate in {"defaults": _defaults, "spreads": _spreads, "cds": _cds}.items():
         print(f"\n== {name}", flush=True)
         with listening(quiet=True):
             source, data, page = simulate()
@@ -71,3 +71,18 @@ def _spreads() -> Demo:
     source = "Simulated from Bellini and Riani's Vasicek model, with 2, 5 and 6 February raised by 6 noise deviations."
     search = spreads.forward_search(curves, replicates=500)
     return source, (1e4 * curves).rename(columns=lambda years: f"{tenor_name(years)} (bp)"), page_of(search)
+
+
+def _cds() -> Demo:
+    import jax
+    import pandas as pd
+
+    from jaxcredit import cds
+    from jaxcredit.report._write import page_of
+
+    ford = cds.TimeChangedCIR(mu=0.004147, kappa_p=0.3299, kappa_q=-0.6419, sigma=0.339, alpha=7.5902, noise=0.1801)
+    dates = pd.bdate_range("2023-01-02", periods=256)
+    simulated = ford.simulate(jax.random.key(0), 256, [1, 3, 5, 10], start=0.05, dates=dates).spreads
+    curves = pd.DataFrame(simulated, dates, ["1Y", "3Y", "5Y", "10Y"])
+    source = "Simulated from Gordy and Szerszen's estimates for Ford, in which alpha is 7.6."
+    return source, (1e4 * curves).add_suffix(" (bp)"), page_of(cds.sample(curves))

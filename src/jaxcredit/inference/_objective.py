@@ -51,6 +51,11 @@ class Objective(eqx.Module):
     def decode(self, point: Coordinates) -> Any:
         return self.layout.decode(point, self.model)
 
+    @eqx.filter_jit
+    def model_at(self, point: Coordinates) -> Any:
+        """`decode`, compiled for use outside other compiled code."""
+        return self.decode(point)
+
     def terms(self, point: Coordinates) -> Float[Array, " *observation"]:
         terms = self.likelihood(self.decode(point), *self.data)
         return terms.reshape(len(terms), -1).sum(axis=1) if terms.ndim > 1 else terms

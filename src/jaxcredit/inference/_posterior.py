@@ -42,7 +42,7 @@ class Posterior(Result):
     @property
     def std_errors(self) -> pd.Series:
         """Posterior standard deviations; NaN for a fixed parameter."""
-        return self.to_frame().std().where(self.ess.notna()).rename("std_error")
+        return self._free_draws().std().reindex(self.ess.index).rename("std_error")
 
     @property
     def converged(self) -> bool:
@@ -50,12 +50,14 @@ class Posterior(Result):
         return self._poorly_mixed().empty
 
     def cov_params(self) -> pd.DataFrame:
-        return self.to_frame().cov()
+        return self._free_draws().cov()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Equal-tailed credible intervals of probability 1 − alpha."""
         require_fraction(alpha, "alpha")
-        return self.to_frame().quantile([alpha / 2, 1 - alpha / 2]).set_axis(["lower", "upper"]).T
+        return (
+            self.to_frame().quantile([alpha / 2, 1 - alpha / 2], interpolation="nearest").set_axis(["lower", "upper"]).T
+        )
 
     def table(self) -> pd.DataFrame:
         """Each parameter's mean, standard deviation, 95% interval and diagnostics."""
@@ -90,6 +92,9 @@ class Posterior(Result):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims, coords=coords)
         return arviz.from_dict(groups, dims=dims, coords=coords)
+
+    def _free_draws(self) -> pd.DataFrame:
+        return self.to_frame().loc[:, self.ess.notna()]
 
     def _poorly_mixed(self) -> pd.Index:
         return self.ess.index[self.ess.notna() & ~((self.ess >= ENOUGH_ESS) & (self.r_hat <= GOOD_R_HAT))]

@@ -15,12 +15,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcredit import defaults, inference, spreads
+from jaxcredit import cds, defaults, inference, spreads
 from jaxcredit._checks import as_array
 from jaxcredit._config import require_float64
 from jaxcredit._errors import InputError
 from jaxcredit._files import PathLike, write_together
 from jaxcredit._version import __version__
+from jaxcredit.cds._data import Market
 
 FORMAT_VERSION = 1
 
@@ -37,6 +38,14 @@ _KINDS: dict[str, type] = {
     "spreads.SpreadFit": spreads.SpreadFit,
     "spreads.Envelope": spreads.Envelope,
     "spreads.ForwardSearch": spreads.ForwardSearch,
+    "cds.TimeChangedCIR": cds.TimeChangedCIR,
+    "cds.Svensson": cds.Svensson,
+    "cds.ZeroCurve": cds.ZeroCurve,
+    "cds.Priors": cds.Priors,
+    "cds.IntensityPosterior": cds.IntensityPosterior,
+    "cds.IntensityFilter": cds.IntensityFilter,
+    "cds.ForecastComparison": cds.ForecastComparison,
+    "cds.Market": Market,
 }
 _KIND_NAMES = {kind: name for name, kind in _KINDS.items()}
 

@@ -67,13 +67,13 @@ def curves_of(
     return frame
 
 
-def in_decimals(table: Table, name: str, units: str | None) -> tuple[np.ndarray, str]:
+def in_decimals(table: Table, name: str, units: str | None, otherwise: str | None = None) -> tuple[np.ndarray, str]:
     """A column as decimals, and its unit. A unit written in a cell or the header must agree with the stated one."""
     values, written = table.numbers(name)
     header = next((unit for unit, pattern in _UNIT_IN_HEADER.items() if pattern.search(plain(name))), None)
     if header and units and header != units:
         raise InputError(f"{table.file}: the column {name!r} says it is in {header}, but --units says {units}.")
-    bare, default = (written == "") & np.isfinite(values) & (values != 0), header or units
+    bare, default = (written == "") & np.isfinite(values) & (values != 0), header or units or otherwise
     if bare.any() and default is None:
         row = int(np.argmax(bare))
         raise InputError(

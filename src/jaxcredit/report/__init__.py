@@ -1,5 +1,6 @@
 """Plots, each a function that returns a matplotlib figure, and `write`, which makes a folder with a report."""
 
+from jaxcredit.report._cds_plots import plot_changes, plot_fitted_curves, plot_holdout, plot_intensity, plot_kurtosis
 from jaxcredit.report._defaults_plots import (
     plot_autocorrelations,
     plot_count_forecast,
@@ -22,6 +23,7 @@ from jaxcredit.report._write import write
 
 __all__ = [
     "plot_autocorrelations",
+    "plot_changes",
     "plot_count_forecast",
     "plot_counts",
     "plot_decomposition",
@@ -29,6 +31,10 @@ __all__ = [
     "plot_effects",
     "plot_envelope",
     "plot_estimates",
+    "plot_fitted_curves",
+    "plot_holdout",
+    "plot_intensity",
+    "plot_kurtosis",
     "plot_posterior",
     "plot_probabilities",
     "plot_redrawn_envelopes",

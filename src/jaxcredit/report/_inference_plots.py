@@ -10,7 +10,7 @@ from jaxcredit.report._style import BLUE, INK, colour, legend, panel_grid, style
 @styled
 def plot_posterior(posterior: Posterior) -> Figure:
     """Each chain's histogram of each free parameter."""
-    draws = posterior.to_frame().loc[:, posterior.ess.notna()]
+    draws = posterior._free_draws()
     figure, axes = panel_grid(draws.shape[1], 3, 1.8)
     for panel, (name, values) in zip(axes, draws.items(), strict=True):
         edges = np.histogram_bin_edges(values, 30, tuple(values.quantile([0.001, 0.999])))

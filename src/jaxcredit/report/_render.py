@@ -23,6 +23,8 @@ def write_page(page: Page, folder: PathLike) -> None:
     files = {f"{table.name}.csv": to_csv(table.frame) for table in page.tables}
     files |= {name: to_bytes(value) for name, value in {"fit.npz": page.result, **page.saved}.items()}
     write_together(folder, files | {"report.html": to_html(page).encode(), "summary.json": to_json(page).encode()})
+    for path in page.scratch:
+        path.unlink(missing_ok=True)
 
 
 def to_json(page: Page) -> str:

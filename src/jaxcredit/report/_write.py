@@ -6,8 +6,10 @@ import pandas as pd
 
 from jaxcredit._errors import InputError
 from jaxcredit._files import PathLike, require_writable
+from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior
 from jaxcredit.defaults import CountFit
 from jaxcredit.inference import Fit, Posterior, Study
+from jaxcredit.report._cds_page import comparison_page, filter_page, intensity_page
 from jaxcredit.report._defaults_page import count_page
 from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
 from jaxcredit.report._page import Page
@@ -43,6 +45,12 @@ def page_of(result: Any, shade: Shade = (), forecast: pd.DataFrame | None = None
             return search_page(result, shade, recovery)
         case SpreadFit():
             return spread_page(result, shade)
+        case IntensityPosterior():
+            return intensity_page(result, shade)
+        case ForecastComparison():
+            return comparison_page(result, shade)
+        case IntensityFilter():
+            return filter_page(result)
         case Study():
             return study_page(result)
         case Posterior():
