@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxcredit as jc
 
-FAMILIES = ["defaults", "spreads"]
+FAMILIES = ["defaults", "spreads", "cds"]
 
 
 def main():

@@ -77,3 +77,12 @@ def test_vendor_files(data):
     assert 5 in read_curves(data / "cds/danske-bank.xlsx", "Par Spread", units="decimal").columns
     with pytest.warns(jc.DataWarning, match="34 undated rows"):
         assert list(read_curves(data / "cds/citi-monthly.csv", units="bp").columns) == [0.5, 1, 2, 3, 4, 5, 7, 10]
+
+
+def test_svensson_markers_are_missing_but_huge_betas_are_not(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "Date,BETA0,BETA1,BETA2,BETA3,TAU1,TAU2\n1975-01-02,4,-1,2,0,1,-999.99\n"
+        "2010-05-11,4,-4,-24473.6,24473.2,3,3.001\n"
+    )
+    curves = jc.io.read_discount_curves(tmp_path / "a.csv")
+    assert (curves["beta2"].iloc[1], curves.isna().sum().sum()) == (-24473.6, 1)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _gibbs, _guided, _mixture, _warmup
 from jaxcredit.cds._gibbs import State, Tuning
 from jaxcredit.cds._priors import Priors

@@ -102,7 +102,7 @@ def prepare(spreads: Any, options: MarketOptions) -> Market:
     recovery = _by_date(_as_table(options.get("recovery", 0.4)), quoted, given.index, "recovery", None).iloc[:, 0]
     if (wrong := ~recovery.between(0, 1, inclusive="left")).any():
         raise InputError(
-            f"The recovery is {recovery[wrong].iloc[0]:g} on {_dates.iso(wrong.idxmax())}; it must be from 0 to below 1."
+            f"The recovery is {recovery[wrong].iloc[0]:g} on {_dates.iso(wrong.idxmax())}; it must lie in [0, 1)."
         )
     market = Market(
         quotes, curves, recovery.rename("recovery"), dated and options.get("roll", True), dt, tuple(cautions)
@@ -170,7 +170,10 @@ def _curve_table(rate: Any) -> pd.DataFrame | pd.Series:
     named = _dates.in_order(rate, "rate").rename(columns=plain)
     if set(SVENSSON_COLUMNS[:3]) | {"tau1"} <= set(named.columns):
         table = named.reindex(columns=SVENSSON_COLUMNS).astype(float)
-        return table.fillna({"beta3": 0.0, "tau2": -1.0}).assign(tau1=table["tau1"].where(table["tau1"] > 0))
+        one_hump = ~(table["tau2"] > 0) & (table["beta3"].fillna(0) == 0)
+        table[["tau1", "tau2"]] = table[["tau1", "tau2"]].where(lambda taus: taus > 0)
+        table.loc[one_hump, ["beta3", "tau2"]] = [0.0, -1.0]
+        return table
     yields = _curves.as_curves(rate, None, "rate", 10 * MAX_DATES)
     return yields.interpolate(method="index", axis=1, limit_direction="both")
 

@@ -64,8 +64,8 @@ class IntensityFilter(Result):
             else self.states["log_likelihood"] < _BEYOND_THE_GRID
         )
         message = (
-            f"The quotes of {_dates.name_dates(self.states.index[rough])} are so unlikely under {model_name(self.model)} "
-            f"that the {self.method} filter's likelihood is rough there. Check them, or use more particles."
+            f"The quotes of {_dates.name_dates(self.states.index[rough])} are so unlikely under "
+            f"{model_name(self.model)} that the {self.method} filter's likelihood is rough there. Check those quotes."
         )
         return [*self._market.concerns(), *([ConvergenceWarning(message)] if rough.any() else [])]
 
@@ -107,7 +107,7 @@ def _given(model: Any, spreads: Any, market: MarketOptions) -> Any:
     return fit(spreads, **market).model if model is None else model
 
 
-def run_filter(market: Market, model: TimeChangedCIR, method: str, size: int | None, seed: int) -> IntensityFilter:
+def run_filter(market: Market, model: TimeChangedCIR, method: str, size: Any, seed: int) -> IntensityFilter:
     if not isinstance(model, TimeChangedCIR) or not model.noise > 0:
         raise InputError("model must be a TimeChangedCIR with a positive noise, such as a posterior's .model.")
     clocked = bool(np.isfinite(model.alpha))
@@ -125,7 +125,7 @@ def run_filter(market: Market, model: TimeChangedCIR, method: str, size: int | N
         steps = on_host(_quadrature.run_filter(model, quotes, grid, clocked))
     else:
         require_whole(size, "particles", 100)
-        require_memory(600 * (size or 0), "This filter", "fewer particles")
+        require_memory(600 * size, "This filter", "fewer particles")
         steps = on_host(PARTICLE_FILTERS[method](key_from(seed), model, tabulate_market(market), size, clocked))
 
     length = len(market.spreads)

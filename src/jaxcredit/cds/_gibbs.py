@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Bool, Float, PRNGKeyArray, Scalar
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds._model import TimeChangedCIR
 from jaxcredit.cds._priors import Priors
 from jaxcredit.cds._quotes import Quotes, Table

@@ -13,9 +13,9 @@ As alpha walks, short business days, which the quotes cannot see, scale with it,
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _gibbs, _quotes
 from jaxcredit.cds._gibbs import Point, State, Tuning, Walked
 from jaxcredit.cds._model import VARIANCE_FLOOR

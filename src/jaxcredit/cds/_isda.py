@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Scalar
 
 from jaxcredit._checks import as_array, is_traced, require
 from jaxcredit._curves import split_tenor
 from jaxcredit._errors import InputError
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _schedule
 from jaxcredit.cds._discount import as_rate, discount
 from jaxcredit.numerics.padding import pad

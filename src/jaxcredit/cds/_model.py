@@ -9,12 +9,12 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Float, PRNGKeyArray, Scalar
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._checks import as_array, is_traced, require, require_whole
 from jaxcredit._dates import TRADING_DAYS
 from jaxcredit._errors import InputError
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _schedule, _survival
 from jaxcredit.cds._discount import as_rate, discount
 from jaxcredit.inference._constraints import Power, Real, parameter

@@ -9,9 +9,9 @@ import jax.random as jr
 import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, ndtri
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _quotes
 from jaxcredit.cds._model import TimeChangedCIR
 from jaxcredit.cds._quadrature import Steps

@@ -57,7 +57,7 @@ def make_grid(model: TimeChangedCIR, quotes: Quotes, clocked: bool, nodes: int |
     reach = 12 * sigma * np.sqrt(max(high, VARIANCE_FLOOR) * max(dt, 1 / float(model.alpha))) + 10 * excursion
 
     ends = np.arcsinh(np.array([low - reach, high + reach]) / VARIANCE_FLOOR)
-    fine = VARIANCE_FLOOR * np.sinh(np.linspace(*ends, 20_000))
+    fine = VARIANCE_FLOOR * np.sinh(np.linspace(ends[0], ends[1], 20_000))
     step = peak * sigma * np.sqrt(np.hypot(np.maximum(fine, 0), VARIANCE_FLOOR) * dt)
     # The blur grows about linearly in the intensity; its lower envelope serves every date.
     line = blur[0] + np.maximum(fine, 0) * max((blur[-1] - blur[0]) / max(best[-1], 1e-12), 0)

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Scalar
+from jaxtyping import Bool, Float
 from numpy.polynomial import chebyshev
 
 from jaxcredit._memory import require_memory
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _survival
 from jaxcredit.cds._data import Market
 from jaxcredit.cds._model import TimeChangedCIR
@@ -58,7 +58,7 @@ def tabulate_market(market: Market) -> Quotes:
     first, coupons = market.coupon_plan()
     longest, highest = coupons.max() * QUARTER, 0.1 + 4 * np.nanmax(spreads / loss[:, None])
     demanding = (highest > 1.5) + (highest > 8)
-    count = 16 + 4 * (longest > 12) + 8 * demanding
+    count = 16 + 10 * (longest > 12) + 8 * demanding
     require_memory(len(spreads) * (100 * coupons.max() + 64 * count * spreads.shape[1]), "Pricing", "fewer dates")
 
     nodes, to_coefficients = chebyshev_nodes(count)

@@ -87,7 +87,8 @@ class IntensityPosterior(Posterior):
         if (inverted := slopes > 0.1).sum() > len(slopes) / 4:
             own.append(
                 IdentificationWarning(
-                    f"The curve is inverted on {inverted.mean():.0%} of the dates, from {_dates.iso(inverted.idxmax())}. "
+                    f"The curve is inverted on {inverted.mean():.0%} of the dates, "
+                    f"from {_dates.iso(inverted.idxmax())}. "
                     "The model can explain that only by a positive kappa_q or a very high intensity."
                 )
             )

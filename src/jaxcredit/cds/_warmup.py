@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _gibbs, _quotes
 from jaxcredit.cds._gibbs import Point, State, Tuning, Walked
 from jaxcredit.cds._model import TimeChangedCIR
@@ -44,22 +44,24 @@ def first_tuning(states: State, quotes: Quotes) -> Tuning:
     path, size = states.path.mean(axis=0), states.point.shape[1]
     deviation = 0.05 * np.abs(path) + 1e-4
     point = states.point.mean(axis=0)
-    summaries = summarize_quotes(point, states.noise.mean(), path, deviation, quotes)
+    kernels, slopes = summarize_quotes(point, states.noise.mean(), path, deviation, quotes)
     proposal = np.eye(size) * 0.3 / np.sqrt(quotes.dates.live.sum())
-    return Tuning(proposal, point, path, deviation, *summaries, np.full_like(path, 0.15), np.full_like(path, 0.3))
+    return Tuning(proposal, point, path, deviation, kernels, slopes, np.full_like(path, 0.15), np.full_like(path, 0.3))
 
 
 def retune(tuning: Tuning, window: dict[str, np.ndarray], walked: Walked, quotes: Quotes) -> Tuning:
     """`window` holds means over the last stretch of all chains."""
     path = window["path"]
     deviation = np.sqrt(np.maximum(window["path_squared"] - path**2, 0.0)) + 1e-3 * np.abs(path) + 1e-6
+    kernels, slopes = summarize_quotes(window["point"], window["noise"], path, deviation, quotes)
     short, long = window["accepted"] - _TARGET_ACCEPTANCE
     return Tuning(
         _learn_proposal(tuning.proposal, walked),
         window["point"],
         path,
         deviation,
-        *summarize_quotes(window["point"], window["noise"], path, deviation, quotes),
+        kernels,
+        slopes,
         np.clip(tuning.cut_chance * np.exp(-2 * short), 0.02, 0.5),
         np.clip(tuning.stride * np.exp(2 * (long + 0.15)), 0.01, 1.0),
     )

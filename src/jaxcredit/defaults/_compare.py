@@ -10,12 +10,12 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from jaxcredit._checks import key_from, require_whole
 from jaxcredit._errors import ConvergenceWarning, JaxcreditWarning, plural, warn
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.defaults._data import CountData, align, prepare
 from jaxcredit.defaults._estimate import MAX_REGIMES, estimate, pose, random_starts
 from jaxcredit.defaults._model import SwitchingCounts

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 
 from jaxcredit import inference
 from jaxcredit._checks import key_from, require_choice, require_whole
 from jaxcredit._errors import IdentificationWarning, InputError, listing, warn
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.defaults._data import CountData, prepare
 from jaxcredit.defaults._model import SwitchingCounts
 from jaxcredit.defaults._result import CountFit

@@ -9,11 +9,11 @@ import jax.random as jr
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxcredit._checks import as_array, require, require_choice, require_whole
 from jaxcredit._errors import InputError
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.filters import hamilton_gray
 from jaxcredit.filters.hamilton_gray import Pairs, Steps
 from jaxcredit.inference._constraints import Context, Interval, Power, Simplex, parameter

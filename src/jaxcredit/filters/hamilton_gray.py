@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Scalar
+from jaxtyping import Float
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.numerics.linalg import add_up
 
 Pairs = Float[Array, "*time previous regime"]

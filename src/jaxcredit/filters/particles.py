@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, Scalar
+from jaxtyping import Float, Int
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 
 Particles = Float[Array, " particle"]
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike, Float, Scalar
+from jaxtyping import ArrayLike, Float
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.numerics.linalg import eliminate
 
 Vector = Float[Array, " coordinate"]

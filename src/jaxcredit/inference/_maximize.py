@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Float, PRNGKeyArray, Scalar
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._checks import is_traced, key_from, require_whole
 from jaxcredit._config import require_float64
 from jaxcredit._errors import FitError, InputError, listing, warn
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._ascent import Status, ascend
 from jaxcredit.inference._constraints import Constraint
 from jaxcredit.inference._covariance import assess

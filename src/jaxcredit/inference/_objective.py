@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Scalar
+from jaxtyping import Float
 
 from jaxcredit._checks import as_array
 from jaxcredit._errors import InputError
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._ascent import Slope
 from jaxcredit.inference._layout import Coordinates, Layout
 

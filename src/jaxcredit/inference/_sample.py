@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 
 from jaxcredit._checks import key_from, require_fraction, require_whole
 from jaxcredit._config import require_float64
 from jaxcredit._errors import FitError, warn
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._constraints import Constraint
 from jaxcredit.inference._devices import map_batch
 from jaxcredit.inference._layout import Coordinates, Fixed, lay_out

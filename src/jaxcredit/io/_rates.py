@@ -12,7 +12,7 @@ from jaxcredit.io._series import columns_of
 from jaxcredit.io._table import ReadOptions, Table, log, read_table
 from jaxcredit.io._term_structures import curves_of, in_decimals
 
-_NO_VALUE = -999.0  # the Federal Reserve writes -999.99
+_NO_VALUE = -999.99  # the Federal Reserve's marker; real betas can be far more negative
 
 
 def read_discount_curves(path: PathLike, *, units: str | None = None, **options: Unpack[ReadOptions]) -> pd.DataFrame:
@@ -34,7 +34,7 @@ def discount_curves_of(table: Table, units: str | None) -> pd.DataFrame:
         raise InputError(f"{table.file} has Svensson parameters, but no column {listing(absent)}.")
     frame = columns_of(table, [found[key] for key in needed]).set_axis(needed, axis=1)
     log.info("  Svensson parameters, with the betas in percent")
-    return frame.mask(frame <= _NO_VALUE)
+    return frame.mask(frame == _NO_VALUE)
 
 
 def recoveries_of(table: Table, column: str | None) -> pd.Series | None:

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
 from jax.scipy.special import gammaln, ndtr, ndtri
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 
 _LARGEST_INVERTED_RATE = 60.0
 # Beyond this the rejection test loses its digits, and the skewness that a normal draw ignores is below 1e-5.

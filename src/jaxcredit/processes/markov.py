@@ -1,9 +1,9 @@
 """Finite Markov chains. Row i of a transition matrix holds the chances of moving from state i."""
 
 import jax.numpy as jnp
-from jaxtyping import Float, Int, Scalar
+from jaxtyping import Float, Int
 
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.numerics.linalg import add_up
 
 Transition = Float[Array, "state state"]

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, Scalar
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcredit._checks import as_array, require, require_whole
 from jaxcredit._dates import TRADING_DAYS
 from jaxcredit._errors import InputError
-from jaxcredit._types import Array
+from jaxcredit._types import Array, Scalar
 from jaxcredit.filters import kalman
 from jaxcredit.inference._constraints import Constraint, Context, Power, Real, parameter
 from jaxcredit.inference._layout import replace_fields
