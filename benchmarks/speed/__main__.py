@@ -8,7 +8,7 @@ from importlib import import_module, metadata
 
 import pandas as pd
 
-FAMILIES = ["defaults", "spreads", "cds"]
+FAMILIES = ["defaults", "spreads", "cds", "panel"]
 
 
 def main():

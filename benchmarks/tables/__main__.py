@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxcredit as jc
 
-FAMILIES = ["defaults", "spreads", "cds"]
+FAMILIES = ["defaults", "spreads", "cds", "panel"]
 
 
 def main():

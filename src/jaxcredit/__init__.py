@@ -18,7 +18,7 @@ from jaxcredit._errors import (
 from jaxcredit._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxcredit import cds, defaults, inference, io, report, spreads
+    from jaxcredit import cds, defaults, inference, io, panel, report, spreads
     from jaxcredit.io._saved import load, save
 
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "inference",
     "io",
     "load",
+    "panel",
     "report",
     "save",
     "spreads",

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from jaxcredit._errors import InputError, JaxcreditError
 from jaxcredit._version import __version__
-from jaxcredit.cli import cds, defaults, demo, spreads
+from jaxcredit.cli import cds, defaults, demo, panel, spreads
 
-_COMMANDS = (demo, defaults, spreads, cds)
+_COMMANDS = (demo, defaults, spreads, cds, panel)
 
 
 def build_parser() -> argparse.ArgumentParser:

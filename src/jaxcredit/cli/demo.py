@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxcredit.report._render import to_csv, write_page
 
     print("All the data here are simulated from the papers' parameters. None are real.", flush=True)
-    for name, simulate in {"defaults": _defaults, "spreads": _spreads, "cds": _cds}.items():
+    for name, simulate in {"defaults": _defaults, "spreads": _spreads, "cds": _cds, "panel": _panel}.items():
         print(f"\n== {name}", flush=True)
         with listening(quiet=True):
             source, data, page = simulate()
@@ -86,3 +86,19 @@ def _cds() -> Demo:
     curves = pd.DataFrame(simulated, dates, ["1Y", "3Y", "5Y", "10Y"])
     source = "Simulated from Gordy and Szerszen's estimates for Ford, in which alpha is 7.6."
     return source, (1e4 * curves).add_suffix(" (bp)"), page_of(cds.sample(curves))
+
+
+def _panel() -> Demo:
+    import jax
+    import pandas as pd
+
+    from jaxcredit import panel
+    from jaxcredit.panel._study import planted
+    from jaxcredit.report._write import page_of
+
+    keys, dates = jax.random.split(jax.random.key(0), 16), pd.date_range("2019-01-04", periods=280, freq="W-FRI")
+    market, process = pd.Series(jax.random.normal(keys[0], (280,)), dates, name="market"), panel.ARFIMA(0.6, 0.1, 0.3)
+    errors = pd.DataFrame({f"bank {number}": process.simulate(keys[number], 280) for number in range(1, 16)}, dates)
+    series = errors.add(market, axis=0) + planted(15, 280, 10.0).T
+    source = "Simulated from Chen's design: ARFIMA errors, a slope of 1, and four spikes, four shocks and two shifts."
+    return source, series.join(market), page_of(panel.detect(series, market, order=(1, 1)))

@@ -131,7 +131,7 @@ class Fit(Result):
         )
 
     def _covariance(self, kind: str) -> Any:
-        require_choice(kind, "kind", KINDS)
+        require_choice(kind, "kind", dict.fromkeys([*KINDS, *self._covariances]))
         if kind not in self._covariances:
             raise InputError(
                 f"The {kind} covariance needs one term an observation. "

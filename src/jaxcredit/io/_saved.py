@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcredit import cds, defaults, inference, spreads
+from jaxcredit import cds, defaults, inference, panel, spreads
 from jaxcredit._checks import as_array
 from jaxcredit._config import require_float64
 from jaxcredit._errors import InputError
@@ -46,6 +46,9 @@ _KINDS: dict[str, type] = {
     "cds.IntensityFilter": cds.IntensityFilter,
     "cds.ForecastComparison": cds.ForecastComparison,
     "cds.Market": Market,
+    "panel.ARFIMA": panel.ARFIMA,
+    "panel.PanelFit": panel.PanelFit,
+    "panel.Detection": panel.Detection,
 }
 _KIND_NAMES = {kind: name for name, kind in _KINDS.items()}
 

@@ -19,6 +19,7 @@ from jaxcredit.report._spreads_plots import (
     plot_spreads,
     plot_term_structure,
 )
+from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
 from jaxcredit.report._write import write
 
 __all__ = [
@@ -42,5 +43,8 @@ __all__ = [
     "plot_spreads",
     "plot_study",
     "plot_term_structure",
+    "plot_events",
+    "plot_series",
+    "plot_spectrum",
     "write",
 ]

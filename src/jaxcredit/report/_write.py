@@ -16,6 +16,8 @@ from jaxcredit.report._page import Page
 from jaxcredit.report._render import write_page
 from jaxcredit.report._spreads_page import search_page, spread_page
 from jaxcredit.report._style import Shade
+from jaxcredit.report._panel_page import detection_page, panel_page
+from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.spreads import ForwardSearch, SpreadFit
 
 
@@ -51,6 +53,10 @@ def page_of(result: Any, shade: Shade = (), forecast: pd.DataFrame | None = None
             return comparison_page(result, shade)
         case IntensityFilter():
             return filter_page(result)
+        case Detection():
+            return detection_page(result, shade)
+        case PanelFit():
+            return panel_page(result)
         case Study():
             return study_page(result)
         case Posterior():

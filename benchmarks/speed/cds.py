@@ -1,0 +1,189 @@
+"""The default sampler against the paper's scheme and NumPyro's NUTS, and the auxiliary filter against a bootstrap one.
+
+The paper's scheme and the NumPy filter are our own. NUTS gets our pricing, the clock integrated out, a start inside
+the posterior and its variances as the mass matrix. Warm-up is not counted for any sampler. The data are J.C. Penney's
+quotes of 2002-2011 if JAXCREDIT_DATA names a folder with them, and are otherwise simulated.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.speed.harness import Row, cold_and_warm, isolated, scaled, timed
+
+WANTED_ESS, WANTED_VARIANCE, FILTER_RUNS = 400, 0.01, 16
+
+
+def markets():
+    import jax
+
+    import jaxcredit as jc
+    from jaxcredit.cds._data import prepare
+    from jaxcredit.io._rates import recoveries_of
+    from jaxcredit.io._table import read_table
+
+    jc.configure(cache=False)
+    folder = Path(os.environ.get("JAXCREDIT_DATA", "")) / "cds"
+    if (folder / "jc-penney.csv").exists():
+        spreads = jc.io.read_curves(folder / "jc-penney.csv", maturities=[1, 2, 3, 5, 7, 10], start=2002, end=2011)
+        rate = jc.io.read_discount_curves(folder / "svensson-1989-2018.xlsx")
+        market = prepare(
+            spreads, {"rate": rate, "recovery": recoveries_of(read_table(folder / "jc-penney.csv", {}), None)}
+        )
+    else:
+        ford = jc.cds.TimeChangedCIR(0.004147, 0.3299, -0.6419, 0.339, 7.5902, 0.1801)
+        spreads = ford.simulate(jax.random.key(0), 2608, start=0.05).spreads
+        market = prepare(spreads, {"maturities": [1, 2, 3, 5, 7, 10]})
+    return market.part(slice(2088)), market.part(slice(2088, 2588))
+
+
+def described(draws):
+    """The mean, variance and effective sample size of each column."""
+    import arviz
+
+    return draws.mean(axis=0), draws.var(axis=0), np.array([float(arviz.ess(column[None])) for column in draws.T])
+
+
+def chain(sampler, chunks, start):
+    import jax
+
+    import jaxcredit as jc
+    from jaxcredit.cds import _chains, _warmup
+    from jaxcredit.cds._estimate import rough_fit
+    from jaxcredit.cds._quotes import tabulate_market
+
+    market = markets()[0]
+    quotes = tabulate_market(market)
+    model = rough_fit(market, quotes, True) if start is None else jc.cds.TimeChangedCIR(*start)
+    job = _chains.Job(jax.random.key(0), quotes, jc.cds.Priors(), np.arange(len(quotes.dates.live)) % 2.0, sampler, 16)
+    run = _chains.begin(_warmup.start_chains(jax.random.key(1), model, quotes, 1, True), quotes)
+    first, _ = timed(lambda: _chains.advance(run, job))
+    seconds = []
+    for _ in range(job.warmup_chunks + chunks):
+        spent, run = timed(lambda run=run: _chains.advance(run, job))
+        seconds.append(spent)
+    draws = np.concatenate(run.draws, axis=1)[0]
+    return first - np.median(seconds), sum(seconds[job.warmup_chunks :]), (described(draws), draws, run.paths[:, 0])
+
+
+def nuts(draws, paths):
+    import jax
+    import jax.numpy as jnp
+    from numpyro.infer.hmc import hmc
+
+    import jaxcredit as jc
+    from jaxcredit.cds import _quotes
+    from jaxcredit.processes.clock import step_log_density
+
+    market, priors = markets()[0], jc.cds.Priors()
+    quotes, length = _quotes.tabulate_market(market), len(market.spreads)
+    logged = np.arange(6) != 2
+
+    def natural(position):
+        return jnp.where(logged, jnp.exp(position[..., :6]), position[..., :6])
+
+    def potential(position):
+        model, path = jc.cds.TimeChangedCIR(*natural(position)), position[6:]
+        table = _quotes.tabulate_model(model, quotes, True)
+        errors = _quotes.path_errors(table, quotes, jnp.pad(path, (0, len(quotes.dates.live) - length)))
+        total = step_log_density(jnp.diff(path), *model._local(path[:-1]), quotes.dt, model.alpha).sum()
+        total -= (path[0] - quotes.start[0]) ** 2 / quotes.start[1] / 2
+        total -= ((errors**2).sum() / 2 + priors.noise[1]) / model.noise**2
+        total -= (quotes.dates.seen.sum() + 2 * priors.noise[0]) * position[5]
+        total += position[1] - (model.kappa_p / priors.kappa_p[1]) ** 2 / 2
+        return -total - priors._log_density(position[np.array([0, 2, 3, 4])])
+
+    free = np.where(logged, np.log(np.abs(draws)), draws)
+    variances = np.r_[free.var(axis=0), paths[:, :length].var(axis=0)]
+    begin, step = hmc(potential_fn=potential)
+    options = {"step_size": 0.01, "inverse_mass_matrix": variances, "adapt_mass_matrix": False, "max_tree_depth": 8}
+    state = begin(jnp.r_[free[-1], paths[-1, :length]], 20, rng_key=jax.random.key(0), **options)
+    compiling, step = timed(lambda: jax.jit(step).lower(state).compile())
+    seconds, kept = [], []
+    for _ in range(20 + 80):
+        spent, state = timed(lambda state=state: jax.block_until_ready(step(state)))
+        seconds.append(spent)
+        kept.append(np.asarray(state.z[:6]))
+    return compiling, sum(seconds[20:]), (described(np.asarray(natural(np.array(kept[20:])))),)
+
+
+def auxiliary(parameters, particles, runs):
+    import jax
+
+    import jaxcredit as jc
+    from jaxcredit.cds import _particles, _quotes
+
+    quotes, model = _quotes.tabulate_market(markets()[1]), jc.cds.TimeChangedCIR(*parameters)
+
+    def once(seed=0):
+        return float(
+            _particles.auxiliary_filter(jax.random.key(seed), model, quotes, particles, True).log_likelihood.sum()
+        )
+
+    compiling = cold_and_warm(once)[0] if runs > 1 else 0.0
+    seconds, values = timed(lambda: [once(seed) for seed in range(runs)])
+    return compiling, seconds / runs, (values, quotes, np.asarray(_quotes.tabulate_model(model, quotes, True)))
+
+
+def bootstrap(parameters, quotes, table, particles):
+    mu, kappa, _, sigma, alpha, noise = parameters
+    dt, highest, dates = float(quotes.dt), quotes.intensities[-1], quotes.dates
+    protection, premium = (np.einsum("mjt,jk->tmk", weights, table) for weights in (dates.protection, dates.premium))
+
+    def once(seed):
+        rng, total = np.random.default_rng(seed), 0.0
+        level = rng.normal(quotes.start[0], quotes.start[1] ** 0.5, particles)
+        for t in np.flatnonzero(dates.live):
+            place = 2 * np.log1p(np.clip(level, 0, highest) / 0.1) / np.log1p(highest / 0.1) - 1
+            basis, seen = np.polynomial.chebyshev.chebvander(place, table.shape[1] - 1).T, dates.seen[:, t]
+            spreads = protection[t, seen] @ basis / (dates.annuity[seen, t, None] - premium[t, seen] @ basis)
+            logs = -((dates.log_spreads[seen, t, None] - np.log(spreads)) ** 2).sum(axis=0) / noise**2 / 2
+            weights = np.exp(logs - logs.max())
+            total += logs.max() + np.log(weights.mean()) - seen.sum() * np.log(2 * np.pi * noise**2) / 2
+            places = (rng.random() + np.arange(particles)) / particles
+            level = level[np.searchsorted(np.cumsum(weights)[:-1] / weights.sum(), places)]
+            elapsed = rng.wald(dt, alpha * dt**2, particles)
+            shocks = sigma * np.sqrt(np.maximum(level, 1e-5) * elapsed) * rng.standard_normal(particles)
+            level = level + (mu - kappa * level) * elapsed + shocks
+        return total
+
+    seconds, values = timed(lambda: [once(seed) for seed in range(FILTER_RUNS)])
+    return 0.0, seconds / FILTER_RUNS, values
+
+
+def compare(options, cores):
+    cores = cores[-1:]  # one chain, and one filter, use one core
+    mine = isolated(chain, "guided", 40, None, cores=cores)
+    (mean, variance, ess), draws, paths = mine.answer
+    peers = {
+        "the paper's scheme": isolated(chain, "paper", 120, mean, cores=cores),
+        "NumPyro's NUTS": isolated(nuts, draws, paths, cores=cores),
+    }
+    for name, theirs in peers.items():
+        other, _, other_ess = theirs.answer[0]
+        gap = np.abs(mean - other) / np.sqrt(variance * (1 / ess + 1 / other_ess))
+        yield Row(
+            f"{WANTED_ESS} effective draws of the worst parameter, on 2,088 dates",
+            name,
+            scaled(mine, WANTED_ESS / ess.min()),
+            scaled(theirs, WANTED_ESS / other_ess.min()),
+            gap.max() < 4,
+            f"means differ by at most {gap.max():.1f} Monte Carlo errors; ESS {ess.round()} and {other_ess.round()}",
+        )
+
+    mine = isolated(auxiliary, mean, 2000, FILTER_RUNS, cores=cores)
+    theirs = isolated(bootstrap, mean, *mine.answer[1:], 10_000, cores=cores)
+    large = isolated(auxiliary, mean, 100_000, 1, cores=cores)
+    values = pd.DataFrame({"ours": mine.answer[0], "peer": theirs.answer})
+    centres = values.mean() + values.var() / 2  # the likelihood is unbiased, so its log is low by half its variance
+    yield Row(
+        f"a log-likelihood with variance {WANTED_VARIANCE} over 500 dates",
+        "our NumPy bootstrap filter",
+        scaled(mine, values["ours"].var() / WANTED_VARIANCE),
+        scaled(theirs, values["peer"].var() / WANTED_VARIANCE),
+        abs(centres.diff().iloc[1]) < 4 * np.sqrt(values.var().sum() / FILTER_RUNS),
+        f"log-likelihoods {centres.round(2).tolist()}, deviations {values.std().round(2).tolist()}; 100,000 particles "
+        f"give {large.answer[0][0]:.2f} in {large.run_seconds:.0f} s with compilation, and {large.peak_mb:.0f} MB",
+    )

@@ -1,0 +1,60 @@
+"""Find spikes, shocks and level shifts in many series, and estimate a regression free of them."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxcredit.cli import _options
+from jaxcredit.cli._output import publish
+
+if TYPE_CHECKING:
+    from jaxcredit.report._page import Page
+
+
+def order(text: str) -> tuple[int, int] | str:
+    if text == "auto":
+        return text
+    p, q = map(int, text.split(","))
+    return p, q
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="series by date: wide, or long with a column of units")
+    add(
+        "--column", action="extend", nargs="+", metavar="NAME", help="the units (default: all), or a long file's values"
+    )
+    add("--regressor", action="extend", nargs="+", default=[], metavar="NAME", help="columns to regress on")
+    add("--unit-column", metavar="NAME", help="the column of units in a long file, where it is not plain")
+    add("--prices", action="store_true", help="turn the units and the regressors into log returns in percent")
+    add("--order", type=order, default="auto", metavar="P,Q|auto", help="AR and MA lags (default: auto, by BIC)")
+    add("--d", type=float, metavar="D", help="hold the long memory at this value; 0 gives ARMA errors")
+    add("--slopes", choices=["common", "unit"], default="common", help="(default: common)")
+    add("--variances", choices=["auto", "common", "unit"], default="auto", help="(default: auto)")
+    add("--critical-value", type=float, metavar="C", help="the least |t| of an event (default: calibrated)")
+    add("--alpha", type=float, default=0.05, metavar="P", help="the chance of any false event (default: 0.05)")
+    add("--temporary-changes", action="store_true", help="also look for changes that fade (TC)")
+    _options.add_analysis(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    publish(analyse, options)
+
+
+def analyse(options: argparse.Namespace) -> "Page":
+    from jaxcredit import io, panel
+    from jaxcredit.io._table import log
+    from jaxcredit.report._panel_page import detection_page
+
+    shade, reading = _options.shaded_periods(options), _options.read_options(options)
+    series, regressors = io.read_panel(
+        options.file, options.column, regressors=options.regressor, unit_column=options.unit_column, **reading
+    )
+    if options.prices:
+        series, regressors = (
+            panel.log_returns(series),
+            {name: panel.log_returns(each) for name, each in regressors.items()},
+        )
+        log.info("Prices are turned into log returns, in percent")
+    names = ("order", "d", "slopes", "variances", "critical_value", "alpha", "temporary_changes", "seed")
+    return detection_page(panel.detect(series, regressors, **{name: getattr(options, name) for name in names}), shade)

@@ -1,0 +1,156 @@
+"""The size and t of every kind of event at every date, from equation 4: α = PᵀΣ⁻¹u / PᵀΣ⁻¹P."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxcredit._types import Array, Scalar
+from jaxcredit.numerics import toeplitz
+from jaxcredit.panel._model import ARFIMA, fourier_frequencies
+
+KINDS = ("AO", "IO", "LS", "TC")
+LEVEL_SHIFT = KINDS.index("LS")
+DECAY = 0.7  # of a temporary change, from one date to the next
+
+ByKind = Float[Array, "kind time"]
+
+_MEMORY = 512
+_CALIBRATION_DRAWS = 256
+
+
+class Lens(NamedTuple):
+    """What the statistics need of a process with unit sigma. It serves every unit."""
+
+    precision: toeplitz.Precision
+    patterns: ByKind  # each kind's effect from its date on
+    transforms: Array
+    information: ByKind  # PᵀΣ⁻¹P with the mean estimated
+    level: Float[Array, " time"]  # Σ⁻¹1
+    d: Scalar
+
+
+class Unit(NamedTuple):
+    """The same, for one unit's gaps."""
+
+    seen: Bool[Array, " time"] | None
+    level: Float[Array, " time"]
+    information: ByKind
+    allowed: Bool[Array, "kind time"]
+
+
+def patterns_of(model: ARFIMA, length: int, kinds: int) -> ByKind:
+    lags = np.arange(length)
+    return jnp.stack([1.0 * (lags == 0), model._impulse_response(length), np.ones(length), DECAY**lags][:kinds])
+
+
+def make_lens(model: ARFIMA, length: int, kinds: int) -> Lens:
+    precision = toeplitz.invert(model._autocovariances(length, _MEMORY))
+    patterns, level = patterns_of(model, length, kinds), precision.times(jnp.ones(length))
+    transforms = toeplitz.transform(patterns)
+    information = precision.shifted_norms(patterns) - _products(transforms, level) ** 2 / level.sum()
+    return Lens(precision, patterns, transforms, information, level, model.d)
+
+
+def _products(transforms: Array, weighted: Array) -> ByKind:
+    """Pᵀ times a series, for each pattern started at each date."""
+    return toeplitz.restore(transforms.conj() * toeplitz.transform(weighted), len(weighted))
+
+
+def focus(lens: Lens, seen: Array | None) -> Unit:
+    """A shift on a unit's first date is its mean, and on its second a spike on the first; on its last all are spikes."""
+    length, kind = len(lens.level), np.arange(len(lens.patterns))[:, None]
+    present = np.ones(length, dtype=bool) if seen is None else seen
+    before, total = present.cumsum() - present, present.sum()
+    allowed = present & ((kind == 0) | (before < total - 1)) & ((kind != LEVEL_SHIFT) | (before > 1))
+    if seen is None:
+        return Unit(None, lens.level, lens.information, allowed)
+    # Gaps leave the numerators exact. A shift's information shrinks with the dates on its two sides, about like this.
+    dates = np.arange(length)
+    balance = before * (total - before) / total / np.maximum(dates * (length - dates) / length, 0.5)
+    information = lens.information * jnp.where(kind == LEVEL_SHIFT, balance ** (1 - 2 * jnp.maximum(lens.d, 0)), 1.0)
+    return Unit(seen, lens.precision.times(lens.precision.fill(jnp.ones(length), seen)), information, allowed)
+
+
+def sizes_and_scores(lens: Lens, unit: Unit, residuals: Float[Array, " time"]) -> tuple[ByKind, ByKind]:
+    """Under the exact covariance with the mean estimated. A score over sigma is a t; both are zero where not allowed."""
+    weighted = lens.precision.times(lens.precision.fill(residuals, unit.seen))
+    products = _products(lens.transforms, weighted - unit.level * weighted.sum() / unit.level.sum())
+    information = jnp.where(unit.allowed, unit.information, jnp.inf)
+    return products / information, products / jnp.sqrt(information)
+
+
+def placed(lens: Lens, kind: Array, date: Array) -> Float[Array, " time"]:
+    """One event of size one."""
+    length = lens.patterns.shape[1]
+    return lax.dynamic_slice_in_dim(jnp.pad(lens.patterns[kind], (length, 0)), length - date, length)
+
+
+@eqx.filter_jit
+def exact_statistics(model: ARFIMA, residuals: Array, seen: Array | None, kinds: int) -> tuple[Array, Array]:
+    """For every unit, with NaN where an event is not allowed."""
+    lens = make_lens(model, residuals.shape[1], kinds)
+
+    def one(residuals: Array, seen: Array | None) -> tuple[Array, Array]:
+        unit = focus(lens, seen)
+        return jax.tree.map(
+            lambda each: jnp.where(unit.allowed, each, jnp.nan), sizes_and_scores(lens, unit, residuals)
+        )
+
+    return jax.vmap(one)(residuals, seen)
+
+
+@eqx.filter_jit
+def circulant_statistics(model: ARFIMA, residuals: Array, kinds: int) -> tuple[Array, Array]:
+    """The paper's statistics, in which the two ends of a series touch. Only the spike and the shift are then exact."""
+    length = residuals.shape[1]
+    inverse = jnp.append(0.0, 1 / model._shape(fourier_frequencies(length)))
+    transformed, lagged = jnp.fft.rfft(residuals), jnp.fft.irfft(inverse, length)
+    weighted = jnp.fft.irfft(transformed * inverse, length)
+    # An innovation and a temporary change wrap around, so each has the same information at every date.
+    wrapped = jnp.fft.rfft(patterns_of(model, length, 4)[np.array([1, 3])])
+    innovation, change = jnp.fft.irfft((transformed * inverse)[None] * wrapped.conj()[:, None], length)
+    spreads = jnp.fft.irfft(inverse * jnp.abs(wrapped) ** 2, length)[:, :1] * jnp.ones(length)
+    shift_information = jnp.cumsum(2 * jnp.cumsum(lagged) - lagged[0])[::-1].at[0].set(jnp.nan)
+    products = jnp.stack([weighted, innovation, lax.cumsum(weighted, axis=1, reverse=True), change], axis=1)
+    information = jnp.stack([jnp.full(length, lagged[0]), spreads[0], shift_information, spreads[1]])
+    return (products / information)[:, :kinds], (products / jnp.sqrt(information))[:, :kinds]
+
+
+@eqx.filter_jit
+def critical_value(
+    key: PRNGKeyArray, model: ARFIMA, length: int, kinds: int, cells: Scalar, freedom: Scalar, alpha: Scalar
+) -> Scalar:
+    """The |t| that a clean panel passes anywhere with probability alpha, when sigma has `freedom` degrees of freedom.
+
+    Statistics pass in clusters, so the chance of any is the expected number over the size of a cluster. That size is
+    simulated from series in which one statistic, picked at random, is made to pass (Naiman and Priebe, 2001).
+    """
+    lens = make_lens(model, length, kinds)
+    unit, (series_key, place_key, tail_key) = focus(lens, None), jr.split(key, 3)
+    tail = -jnp.log1p(-alpha) / (2 * kinds * cells)
+    kind, date = np.nonzero(unit.allowed)
+    spread = (np.arange(_CALIBRATION_DRAWS) + jr.uniform(place_key, (_CALIBRATION_DRAWS,))) / _CALIBRATION_DRAWS
+    chosen = (spread * len(kind)).astype(int)
+
+    def inverse_cluster(draw: tuple[Array, ...]) -> Scalar:
+        key, kind, date, uniform = draw
+        series = model._simulate(key, 1, length, _MEMORY)[0] / model.sigma
+        push = -ndtri(2 * tail * uniform) - sizes_and_scores(lens, unit, series)[1][kind, date]
+        scores = sizes_and_scores(
+            lens, unit, series + push * placed(lens, kind, date) / jnp.sqrt(unit.information[kind, date])
+        )[1]
+        return 1 / jnp.maximum((jnp.abs(scores) > -ndtri(2 * tail)).sum(), 1)
+
+    uniforms = jr.uniform(tail_key, (_CALIBRATION_DRAWS,), minval=1e-12)
+    draws = (jr.split(series_key, _CALIBRATION_DRAWS), jnp.asarray(kind)[chosen], jnp.asarray(date)[chosen], uniforms)
+    normal = -ndtri(tail / lax.map(inverse_cluster, draws, batch_size=16).mean())
+    # A statistic is part of its own sigma, which shortens its tail. Wallace's (1959) approximation maps the two laws.
+    adjusted = normal * (8 * freedom - 5) / (8 * freedom - 7)
+    return jnp.sqrt(-freedom * jnp.expm1(-(adjusted**2) / (freedom - 1)))

@@ -1,0 +1,137 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import jaxcredit as jc
+from jaxcredit.cds import TimeChangedCIR, _chains, particle_filter, quadrature_filter
+from jaxcredit.cds._data import prepare
+
+VALUES = [0.004, 0.5, -0.4, 0.3, 8.0, 0.06]
+TRUTH, PLAIN = TimeChangedCIR(*VALUES), TimeChangedCIR(*VALUES[:4], np.inf, 0.06)
+DATES = pd.bdate_range("2010-01-04", periods=250)
+
+
+def simulated(model, start, seed=0):
+    draw = model.simulate(jax.random.key(seed), 250, [1, 3, 5, 10], start=start, dates=DATES)
+    spreads = pd.DataFrame(np.array(draw.spreads), DATES, ["1Y", "3Y", "5Y", "10Y"])
+    return spreads.mask(np.random.default_rng(seed).random(spreads.shape) < 0.1), np.asarray(draw.intensity)
+
+
+@pytest.fixture(scope="module")
+def series():
+    return simulated(TRUTH, 0.06)
+
+
+@pytest.fixture(scope="module")
+def posterior(series):
+    return jc.cds.sample(series[0], chains=2)
+
+
+def test_the_posterior_recovers_parameters_and_path(posterior, series):
+    assert posterior.converged
+    assert (abs(posterior.params - VALUES) < 3.5 * posterior.std_errors).all()
+    truth = np.asarray(TRUTH.calendar_intensity(np.maximum(series[1], 0)))
+    assert (
+        (posterior.states["intensity_lower"] <= truth) & (truth <= posterior.states["intensity_upper"])
+    ).mean() > 0.85
+    checks = posterior.residual_checks.loc["innovations"]
+    assert (abs(checks["mean"][:4] - [0, 1, 0, 3]) < 3 * checks["std_dev"][:4]).all()
+    assert np.log(posterior.predictions() / posterior.spreads).stack().std() < 0.06
+
+
+def test_the_papers_sampler_agrees(posterior, series):
+    paper = jc.cds.sample(series[0], sampler="paper", chains=2, draws=4000)
+    error = posterior.std_errors * np.sqrt(1 / posterior.ess + 1 / paper.ess)
+    assert (abs(paper.params - posterior.params) < 4 * error).all()
+
+
+def test_maximum_likelihood_agrees(posterior, series):
+    fit = jc.cds.fit(series[0], nodes=128)
+    assert fit.converged
+    assert (abs(fit.params - posterior.params) < 1.5 * posterior.std_errors).all()
+
+
+def test_an_interrupted_run_resumes_to_the_same_draws(posterior, series, tmp_path, monkeypatch):
+    advance, calls = _chains.advance, []
+
+    def dying(run, job):
+        calls.append(int(run.chunks))
+        if len(calls) in (8, 14):  # once in warm-up and once after it
+            raise KeyboardInterrupt
+        return advance(run, job)
+
+    monkeypatch.setattr(_chains, "advance", dying)
+    monkeypatch.setattr("jaxcredit.inference._checkpoint._SECONDS_BETWEEN_WRITES", 0)
+    options = {"chains": 2, "warmup": 500, "draws": 250}
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            jc.cds.sample(series[0], checkpoint=tmp_path / "run.npz", **options)
+    resumed = jc.cds.sample(series[0], checkpoint=tmp_path / "run.npz", **options)
+    assert calls == [*range(8), *range(7, 13), *range(12, 15)]
+    whole = jc.cds.sample(series[0], **options)
+    pd.testing.assert_frame_equal(resumed.to_frame(), whole.to_frame())
+    pd.testing.assert_frame_equal(resumed.states, whole.states)
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "method"),
+    [(TRUTH, 0.06, "auxiliary"), (TRUTH, 0.0, "auxiliary"), (PLAIN, 0.001, "auxiliary"), (TRUTH, 0.06, "sir")],
+)
+def test_particle_likelihoods_agree_with_quadrature(model, start, method):
+    spreads = simulated(model, start)[0][:60]
+    spreads.iloc[30] = np.nan
+    exact = quadrature_filter(spreads, model, nodes=1024)
+    runs = [particle_filter(spreads, model, method=method, particles=4000, seed=seed) for seed in range(12)]
+    ratios = np.exp([run.log_likelihood - exact.log_likelihood for run in runs])
+    assert abs(ratios.mean() - 1) < 4 * ratios.std(ddof=1) / np.sqrt(12)
+    assert quadrature_filter(spreads, model).log_likelihood == pytest.approx(exact.log_likelihood, abs=0.1)
+    np.testing.assert_allclose(runs[0].states["intensity"], exact.states["intensity"], rtol=0.1, atol=1e-4)
+
+
+def test_the_auxiliary_filter_survives_a_jump_that_sir_does_not(series):
+    spreads = series[0][:60].copy()
+    spreads.iloc[40:] *= 2
+    auxiliary, sir = (
+        particle_filter(spreads, TRUTH, method=name, particles=4000).states for name in ("auxiliary", "sir")
+    )
+    assert auxiliary["ess"].min() > 20 * sir["ess"].min()
+    assert auxiliary["clock"].idxmax() == DATES[40]
+
+
+def test_the_comparison_prefers_the_true_clock(series):
+    result = jc.cds.compare_forecasts(series[0], TRUTH, PLAIN, holdout_from=DATES[20], method="quadrature")
+    gains = result.differences.to_numpy()
+    assert (len(gains), result.statistic > 1.96) == (230, True)
+    robust = sm.OLS(gains, np.ones(230)).fit(cov_type="HAC", cov_kwds={"maxlags": 5, "use_correction": True})
+    assert result.hac_statistic(5) == pytest.approx(robust.tvalues[0])
+
+
+@pytest.mark.parametrize(
+    ("where", "value", "said"),
+    [
+        (np.s_[:3], np.nan, "3 empty dates at an end, 2010-01-04 to 2010-01-06"),
+        (np.s_[5, 1], 0.0, "zero or negative on 2010-01-11"),
+        (np.s_[5, 1], -0.01, "zero or negative on 2010-01-11"),
+        (np.s_[:], 1e-4, "1 bp or less on 2010-01-04"),
+        (np.s_[:], 1.5, "10,000 bp or more on 2010-01-04"),
+        (np.s_[30:], 0.2, "jump by a factor of over 5 on 2010-02-15"),
+    ],
+)
+def test_extreme_quotes_give_a_finite_flagged_filter(where, value, said):
+    spreads = pd.DataFrame(0.005, DATES[:60], ["1Y", "3Y", "5Y", "10Y"])
+    spreads.iloc[where] = value
+    result = quadrature_filter(spreads, TRUTH, nodes=1024)
+    assert np.isfinite(result.states).all().all()
+    assert said in " ".join(result.warnings)
+
+
+def test_a_curve_carries_over_a_holiday_and_no_further(series):
+    rates = pd.Series(np.linspace(0.01, 0.03, 250), DATES)
+    assert prepare(series[0], {"rate": rates.drop(DATES[10])}).curves.iloc[10, 0] == rates.iloc[9]
+    for short, date in ((rates[:200], DATES[201]), (rates.drop(DATES[5:15]), DATES[8]), (rates[3:], DATES[0])):
+        with pytest.raises(jc.InputError, match=f"discount curve has no value for {date.date()}"):
+            prepare(series[0], {"rate": short})
+    with pytest.raises(jc.InputError, match="decimals"):
+        prepare(series[0], {"rate": 100 * rates})
