@@ -1,5 +1,6 @@
 """CDS quotes with their discount curves and recoveries, aligned by date and checked."""
 
+import dataclasses
 from typing import Any, NamedTuple, TypedDict
 
 import equinox as eqx
@@ -44,8 +45,11 @@ class Market(eqx.Module):
     cautions: tuple[str, ...]
 
     def part(self, rows: slice) -> "Market":
-        tables = (table.iloc[rows] for table in (self.spreads, self.curves, self.recovery))
-        return Market(*tables, roll=self.roll, dt=self.dt, cautions=self.cautions)  # type: ignore[misc]
+        tables = {name: getattr(self, name).iloc[rows] for name in ("spreads", "curves", "recovery")}
+        return dataclasses.replace(self, **tables)
+
+    def cautioned(self, *cautions: str) -> "Market":
+        return dataclasses.replace(self, cautions=(*self.cautions, *cautions))
 
     def concerns(self) -> list[JaxcreditWarning]:
         return [DataWarning(text) for text in self.cautions]

@@ -19,8 +19,8 @@ from jaxcredit.cds._estimate import is_clocked, rough_fit
 from jaxcredit.cds._gibbs import State, Tuning
 from jaxcredit.cds._model import TimeChangedCIR
 from jaxcredit.cds._priors import Priors
-from jaxcredit.cds._quotes import tabulate_market
-from jaxcredit.cds._result import IntensityPosterior, calendar_intensities
+from jaxcredit.cds._quotes import fitted_spreads, tabulate_market
+from jaxcredit.cds._result import IntensityPosterior, calendar_intensities, model_name
 from jaxcredit.filters.paths import Kernels
 from jaxcredit.inference._checkpoint import Checkpoint
 from jaxcredit.inference._layout import lay_out
@@ -162,6 +162,20 @@ def _posterior(found: Posterior, run: Run, market: Market) -> IntensityPosterior
     table = pd.DataFrame({"mean": checks.mean(axis=0), "std_dev": checks.std(axis=0)}, _CHECKS)
     if not np.isfinite(found.model.alpha):
         table = table.drop(_CHECKS[8])
+    market = market.cautioned(*_table_cautions(found.model, market, means[0]))
     return IntensityPosterior(
         **vars(found), states=pd.DataFrame(states, market.spreads.index), residual_checks=table.dropna(), _market=market
     )
+
+
+def _table_cautions(model: TimeChangedCIR, market: Market, path: np.ndarray) -> list[str]:
+    """Extreme parameters can bend survival more than the table follows, so it is checked against exact prices."""
+    fast, worst = np.asarray(fitted_spreads(model, tabulate_market(market), pad(path, 0.0))), 0.0
+    first, coupons = market.coupon_plan()
+    for row in (path.argmin(), path.argmax()):
+        terms = (path[row], market.curve(row), market.recovery.iloc[row])
+        exact = model.par_spread(first[row] + (coupons[row] - 1) / 4, *terms)
+        worst = max(worst, np.abs(np.log(fast[row] / np.asarray(exact))).max())
+    if worst < float(model.noise) / 20:
+        return []
+    return [f"The estimates of {model_name(model)} are so extreme that its prices were computed only to {worst:.1%}."]

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxcredit._types import Array
+
 QUARTER = 0.25
 _nodes, _weights = np.polynomial.legendre.leggauss(5)
 GAUSS_NODES, GAUSS_WEIGHTS = (_nodes + 1) / 2, _weights / 2  # on (0, 1), for one coupon period
@@ -10,18 +12,18 @@ GAUSS_NODES, GAUSS_WEIGHTS = (_nodes + 1) / 2, _weights / 2  # on (0, 1), for on
 _HALF_YEARLY_ROLLS_FROM = np.datetime64("2015-12-20")
 
 
-def standard_date(quarter: np.ndarray) -> np.ndarray:
+def standard_date(quarter: Array) -> Array:
     """The standard date of a quarter, counted from the first of 1970."""
     return (3 * np.asarray(quarter) + 2).astype("datetime64[M]").astype("datetime64[D]") + 19
 
 
-def next_quarter(days: np.ndarray) -> np.ndarray:
+def next_quarter(days: Array) -> Array:
     """The quarter of the first standard date after each day."""
     quarter = days.astype("datetime64[M]").astype(int) // 3
     return quarter + (standard_date(quarter) <= days)
 
 
-def roll_quarter(days: np.ndarray) -> np.ndarray:
+def roll_quarter(days: Array) -> Array:
     """The quarter from whose standard date a tenor is counted. Since late 2015 only June and December serve."""
     quarter = next_quarter(days)
     return quarter - ((days >= _HALF_YEARLY_ROLLS_FROM) & (quarter % 2 == 0))

@@ -7,6 +7,7 @@ matrices: A is made of a, and B of a reversed and delayed. Each is a convolution
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, Complex, Float
 from scipy.fft import next_fast_len
@@ -50,10 +51,13 @@ class Precision(NamedTuple):
         if seen is None:
             return series
         known = jnp.where(seen, series, 0.0)
-        unknown, _ = cg(
-            lambda x: ~seen * self.times(~seen * x), ~seen * -self.times(known), tol=1e-9, maxiter=_MOST_STEPS
-        )
-        return known + unknown
+
+        def solve() -> Array:
+            return cg(
+                lambda x: ~seen * self.times(~seen * x), ~seen * -self.times(known), tol=1e-8, maxiter=_MOST_STEPS
+            )[0]
+
+        return known + lax.cond(seen.all() | ~known.any(), lambda: jnp.zeros_like(known), solve)
 
 
 def invert(autocovariances: Float[Array, " time"]) -> Precision:

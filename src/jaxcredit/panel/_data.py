@@ -63,7 +63,7 @@ def log_returns(prices: Any) -> Any:
             warn(
                 DataWarning(
                     f"The price of {name} is zero or negative on {plural(int(unusable.sum()), 'date')}, from "
-                    f"{_dates.iso(unusable.idxmax())}. It has no return there, so a fall to zero is not among the events."
+                    f"{_dates.iso(unusable.idxmax())}. It has no return there, so that fall is not among the events."
                 )
             )
     return (100 * np.log(given.where(given > 0)).diff()).iloc[1:]

@@ -156,7 +156,9 @@ def conclude(data: PanelData, choices: Choices, order: Order, lost: Array) -> Pa
     """The fit at one order. The process, the variances and the slopes are uncorrelated in large samples."""
     panel, spec = data.arrays(), choices.spec(order)
     found = estimate(panel, spec, lost)
-    model, (process, flags, _), blocks = on_host(examine(panel, spec, found, lost, tuple(order), choices.d is not None))
+    model, (process, flags, _), blocks = on_host(
+        examine(panel, spec, found, lost, (order[0], order[1]), choices.d is not None)
+    )
     count, (size, cells) = sum(order) + 1, _size(panel, choices, order)
     sigma = found.sigma if choices.unit_variances else found.sigma[:1]
     slopes = found.slopes if choices.unit_slopes else found.slopes[0]
@@ -165,7 +167,8 @@ def conclude(data: PanelData, choices: Choices, order: Order, lost: Array) -> Pa
     covariances = {}
     for kind, matrix in process.items():
         if choices.unit_variances:
-            parts = [matrix[:count, :count], np.diag(sigma**2 / (2 * seen))]
+            relative = blocks["sigma"] if kind == "sandwich" else 1 / (2 * seen)
+            parts = [matrix[:count, :count], np.diag(sigma**2 * relative)]
         else:
             scales = np.r_[np.ones(count), sigma]
             parts = [matrix * scales * scales[:, None]]
@@ -212,12 +215,18 @@ def examine(
     process.covariances["paper"] = jacobian.T @ jnp.linalg.pinv(information, hermitian=True) @ jacobian
 
     weights = counts / (length * model._expected_power(length, sample.overlaps))
-    residuals = _whittle.residual_power(sample, found.slopes, model._expected_power(length, None), found.sigma, length)[
-        0
-    ]
+    shape = model._expected_power(length, None)
+    residuals, _ = _whittle.residual_power(sample, found.slopes, shape, found.sigma, length)
+    # The robust variance of a unit's log sigma comes from the kurtosis of its whitened residuals.
+    white = jnp.fft.irfft(jnp.pad(residuals / jnp.sqrt(shape), ((0, 0), (1, 0))), length) / found.sigma[:, None]
+    sigma_variances = jnp.maximum((white**4).sum(axis=1) / sample.cells - 1, 0) / (4 * sample.cells)
     scores = (sample.regressors.conj() * residuals[:, None]).real * weights / found.sigma[:, None, None] ** 2
     information = _whittle.slope_information(sample, weights, found.sigma)
     if not spec.unit_slopes:  # summing over units first allows for their correlation
         scores, information = scores.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
     inverse = jnp.linalg.inv(information) if information.size else information
-    return model, process, {"plain": inverse, "sandwich": inverse @ scores @ scores.mT @ inverse}
+    return (
+        model,
+        process,
+        {"plain": inverse, "sandwich": inverse @ scores @ scores.mT @ inverse, "sigma": sigma_variances},
+    )

@@ -96,7 +96,7 @@ class PanelFit(Fit):
         given = aligned_regressors(regressors, future, future.index)
         if len(given) != len(self.regressors) or any(values.isna().to_numpy().any() for values in given.values()):
             raise InputError(
-                f"The forecast needs regressors on all its {steps} dates: {listing(self.regressors) or 'none'}."
+                f"The forecast needs, on all {steps} dates, the regressors: {listing(self.regressors) or 'none'}."
             )
         ordered = {name: given[name] for name in self.regressors} if set(given) == set(self.regressors) else given
         ahead = [on_host(self.model.forecast(column, steps, 0.0)) for column in self.residuals().to_numpy().T]
@@ -123,7 +123,8 @@ class PanelFit(Fit):
     def _title(self) -> str:
         (p, q), index = self.order, self.series.index
         on = f" on {listing(self.regressors)}" if self.regressors else ""
-        return f"ARFIMA({p}, d, {q}) regression of {plural(len(self.sigma), 'unit')}{on}, {_dates.span(index[0], index[-1])}"
+        dates = _dates.span(index[0], index[-1])
+        return f"ARFIMA({p}, d, {q}) regression of {plural(len(self.sigma), 'unit')}{on}, {dates}"
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns = [*self._data.concerns(), *super()._concerns()]
@@ -135,8 +136,8 @@ class PanelFit(Fit):
         if steep or self.model.d > LARGEST_D - 1e-3 or largest_root(ar) > max(_NEAR_UNIT_ROOT, largest_root(ma) + 0.05):
             concerns.append(
                 IdentificationWarning(
-                    "The fitted errors are at the edge of stationarity, like a random walk. Level shifts can cause that; "
-                    "otherwise use differences, or --prices (log_returns) for prices."
+                    "The fitted errors are at the edge of stationarity, like a random walk. Level shifts can cause "
+                    "that; otherwise use differences, or --prices (log_returns) for prices."
                 )
             )
         if (gain := self.start_log_likelihoods.max() - self.log_likelihood) > 0.5:

@@ -22,6 +22,7 @@ from jaxcredit.panel._whittle import Estimate, Panel, Spec
 
 MOST_ROUNDS = 12
 
+_APART = 12  # dates
 _SETTLED = 0.05  # a change in the process that would change no event's type
 _NEARLY_ONE = 1 - 1e-7  # breaks ties toward the spike: without memory a spike and a shock are the same
 
@@ -64,11 +65,13 @@ def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int) -
         estimate = _whittle.estimate(sample, spec, length, old.estimate.slopes, old.estimate.sigma, 0.5)
         lens = _statistics.make_lens(spec.model(estimate.point), length, kinds)
         found = lax.map(
-            lambda unit: _search_unit(lens, *unit, critical, slots),
+            lambda unit: _search_unit(lens, unit[0], unit[1], unit[2], critical, slots),
             (residuals_of(panel, estimate.slopes), panel.seen, estimate.sigma),
             batch_size=None if lanes_for(1) == 1 else lanes_for(1),
         )
-        same = (_codes(found.events) == _codes(old.found.events)).all()
+        # Among many events a few will always sit on the critical value.
+        changed = _codes(found.events, length) != _codes(old.found.events, length)
+        same = changed.sum() <= found.events.active.sum() // 50
         steady = trusted & (jnp.abs(estimate.point - old.estimate.point).max() < _SETTLED)
         return Outcome(estimate, found, old.rounds + 1, same & (steady | ~found.events.active.any()))
 
@@ -83,8 +86,9 @@ def residuals_of(panel: Panel, slopes: Array) -> Float[Array, "unit time"]:
     return panel.values - (slopes[..., None] * panel.regressors).sum(axis=1)
 
 
-def _codes(events: Events) -> Array:
-    return jnp.sort(jnp.where(events.active, 4 * events.date + events.kind, -1), axis=-1)
+def _codes(events: Events, length: int) -> Int[Array, "unit time"]:
+    units = np.arange(len(events.date))[:, None]
+    return jnp.zeros((len(units), length), int).at[units, events.date].add(events.active * (1 + events.kind))
 
 
 def _nothing(slots: int, length: int) -> Found:
@@ -103,10 +107,15 @@ def _search_unit(
         sizes, scores = _statistics.sizes_and_scores(lens, unit, left)
         # A date holds one event, whose size may be corrected as its neighbours come out.
         merit = jnp.where((taken < 0) | (taken == kinds), jnp.abs(scores) * _NEARLY_ONE**kinds, 0.0)
-        kind, date = jnp.unravel_index(jnp.argmax(merit), merit.shape)
-        passing = merit[kind, date] > critical * sigma
-        left -= jnp.where(passing, sizes[kind, date], 0.0) * _statistics.placed(lens, kind, date)
-        return left, jnp.where(passing & (np.arange(length) == date), kind, taken), passing, passes + 1
+        kind, best = merit.argmax(axis=0), merit.max(axis=0)
+        # A shift disturbs every date, so it comes out alone. Other events far apart and alike in size come together.
+        nearby = lax.reduce_window(best, 0.0, lax.max, (2 * _APART + 1,), (1,), "SAME")
+        together = (best == nearby) & (best > best.max() / 2) & (kind != _statistics.LEVEL_SHIFT)
+        alone = kind[best.argmax()] == _statistics.LEVEL_SHIFT
+        chosen = jnp.where(alone, np.arange(length) == best.argmax(), together) & (best > critical * sigma)
+        impulses = jnp.where(chosen & (kind == kinds), sizes, 0.0)
+        left = lax.cond(chosen.any(), lambda: left - _statistics.spread_out(lens, impulses), lambda: left)
+        return left, jnp.where(chosen, kind, taken), chosen.any(), passes + 1
 
     def more(state: tuple[Array, ...]) -> Array:
         return state[2] & ((state[1] >= 0).sum() < slots) & (state[3] < 4 * slots)
@@ -122,7 +131,7 @@ def _search_unit(
 
 
 def _size_jointly(lens: Lens, unit: Unit, residuals: Array, events: Events, sigma: Scalar, critical: Scalar) -> Found:
-    """Exact generalised least squares on the mean and all the events, dropping the weakest until all are significant."""
+    """Exact generalised least squares on the mean and all the events, dropping the weakest while it falls short."""
     patterns = jax.vmap(_statistics.placed, (None, 0, 0))(lens, events.kind, events.date) * events.active[:, None]
     columns = jnp.concatenate([jnp.ones((1, len(residuals))), patterns, residuals[None]])
     if unit.seen is not None:

@@ -64,7 +64,7 @@ def _products(transforms: Array, weighted: Array) -> ByKind:
 
 
 def focus(lens: Lens, seen: Array | None) -> Unit:
-    """A shift on a unit's first date is its mean, and on its second a spike on the first; on its last all are spikes."""
+    """A shift on the first date is the mean, and on the second a spike on the first. On the last, all are spikes."""
     length, kind = len(lens.level), np.arange(len(lens.patterns))[:, None]
     present = np.ones(length, dtype=bool) if seen is None else seen
     before, total = present.cumsum() - present, present.sum()
@@ -79,7 +79,7 @@ def focus(lens: Lens, seen: Array | None) -> Unit:
 
 
 def sizes_and_scores(lens: Lens, unit: Unit, residuals: Float[Array, " time"]) -> tuple[ByKind, ByKind]:
-    """Under the exact covariance with the mean estimated. A score over sigma is a t; both are zero where not allowed."""
+    """Under the exact covariance with the mean estimated. A score over sigma is a t. Zero where not allowed."""
     weighted = lens.precision.times(lens.precision.fill(residuals, unit.seen))
     products = _products(lens.transforms, weighted - unit.level * weighted.sum() / unit.level.sum())
     information = jnp.where(unit.allowed, unit.information, jnp.inf)
@@ -90,6 +90,11 @@ def placed(lens: Lens, kind: Array, date: Array) -> Float[Array, " time"]:
     """One event of size one."""
     length = lens.patterns.shape[1]
     return lax.dynamic_slice_in_dim(jnp.pad(lens.patterns[kind], (length, 0)), length - date, length)
+
+
+def spread_out(lens: Lens, sizes: ByKind) -> Float[Array, " time"]:
+    """The effect of events of each kind with these sizes on these dates."""
+    return toeplitz.restore((toeplitz.transform(sizes) * lens.transforms).sum(axis=0), sizes.shape[1])
 
 
 @eqx.filter_jit

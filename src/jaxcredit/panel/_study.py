@@ -14,11 +14,11 @@ from jaxcredit._memory import require_memory
 from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._ascent import Status
 from jaxcredit.inference._devices import lanes_for
+from jaxcredit.inference._objective import with_derivatives
 from jaxcredit.inference._replicate import replicate
 from jaxcredit.inference._study import Study
 from jaxcredit.panel import _search, _statistics, _whittle
 from jaxcredit.panel._model import ARFIMA, frequency_weights
-from jaxcredit.inference._objective import with_derivatives
 from jaxcredit.panel._statistics import KINDS
 from jaxcredit.panel._whittle import Panel, Spec
 

@@ -181,7 +181,7 @@ def estimate(sample: Sample, spec: Spec, length: int, slopes: Array, sigma: Arra
 def _best_process(
     spec: Spec, starts: Array, use_all: Array, power: Array, cells: Scalar, overlaps: Array | None, length: int
 ) -> tuple[Point, Scalar, Array, Array, Array]:
-    """Minimise ln Q + mean ln g by Fisher scoring. Returns the point, Q, the status, the steps and the rivals' gains."""
+    """Minimise ln Q + mean ln g by Fisher scoring. Gives the point, Q, the status, the steps and the rivals."""
     shares, size = frequency_weights(length) / (length - 1), cells * (length - 1) / (2 * length)
 
     def log_expected(point: Point) -> Array:

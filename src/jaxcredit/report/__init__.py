@@ -11,6 +11,7 @@ from jaxcredit.report._defaults_plots import (
     plot_residual_checks,
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
+from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
 from jaxcredit.report._spreads_plots import (
     plot_distances,
     plot_envelope,
@@ -19,7 +20,6 @@ from jaxcredit.report._spreads_plots import (
     plot_spreads,
     plot_term_structure,
 )
-from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
 from jaxcredit.report._write import write
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "plot_effects",
     "plot_envelope",
     "plot_estimates",
+    "plot_events",
     "plot_fitted_curves",
     "plot_holdout",
     "plot_intensity",
@@ -40,11 +41,10 @@ __all__ = [
     "plot_probabilities",
     "plot_redrawn_envelopes",
     "plot_residual_checks",
+    "plot_series",
+    "plot_spectrum",
     "plot_spreads",
     "plot_study",
     "plot_term_structure",
-    "plot_events",
-    "plot_series",
-    "plot_spectrum",
     "write",
 ]

@@ -9,15 +9,15 @@ from jaxcredit._files import PathLike, require_writable
 from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior
 from jaxcredit.defaults import CountFit
 from jaxcredit.inference import Fit, Posterior, Study
+from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.report._cds_page import comparison_page, filter_page, intensity_page
 from jaxcredit.report._defaults_page import count_page
 from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
 from jaxcredit.report._page import Page
+from jaxcredit.report._panel_page import detection_page, panel_page
 from jaxcredit.report._render import write_page
 from jaxcredit.report._spreads_page import search_page, spread_page
 from jaxcredit.report._style import Shade
-from jaxcredit.report._panel_page import detection_page, panel_page
-from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.spreads import ForwardSearch, SpreadFit
 
 

@@ -255,7 +255,7 @@ class Vasicek(AffineSpreads):
     sigma: ByFactor = parameter(deviation(0.01))
     risk_premium: ByFactor = parameter(TermPremium(0.01, 5.0))
     noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
-    maturities: Float[Array, " maturity"] = eqx.field()
+    maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
     _process: ClassVar[ModuleType] = vasicek
 
     def _bond(self, time: Array) -> Bond:
@@ -274,7 +274,7 @@ class CIR(AffineSpreads):
     sigma: ByFactor = parameter(deviation(0.1))
     risk_premium: ByFactor = parameter(PricingSpeed())
     noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
-    maturities: Float[Array, " maturity"] = eqx.field()
+    maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
     _process: ClassVar[ModuleType] = cir
 
     def _bond(self, time: Array) -> Bond:
