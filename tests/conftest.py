@@ -43,3 +43,11 @@ def command(capsys, monkeypatch):
         return SimpleNamespace(status=status, out=out, err=err, summary=summary)
 
     return invoke
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A folder's tests share compiled programs, so they run in one process."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.parent.name))

@@ -76,7 +76,7 @@ def unit_concerns(values: np.ndarray, name: str) -> list[JaxcreditWarning]:
         return []
     return [
         DataWarning(
-            f"The typical {name} is {typical * 1e4:,.{0 if typical > 0.5 else 4}f} bp, which is implausible. Check the units: "
+            f"The typical {name} is {round(typical * 1e4, 4):,.10g} bp, which is implausible. Check the units: "
             "--units on the command line, and decimals (0.01 is 100 bp) in Python."
         )
     ]

@@ -135,3 +135,20 @@ def test_a_curve_carries_over_a_holiday_and_no_further(series):
             prepare(series[0], {"rate": short})
     with pytest.raises(jc.InputError, match="decimals"):
         prepare(series[0], {"rate": 100 * rates})
+
+
+def test_the_command_fits_both_models_and_compares_them(command, series, tmp_path):
+    (100 * series[0]).round(4).astype(str).add("%").replace("nan%", "").assign(Recovery="40%").to_csv(
+        tmp_path / "quotes.csv"
+    )
+    options = ["--holdout-from", DATES[-9].date(), "--chains", 2, "--draws", 250, "--warmup", 300, "--particles", 4000]
+    assert "leaves 241 dates to fit and 9 to test" in command("cds", tmp_path / "quotes.csv", *options).err
+    options[1] = DATES[-12].date()
+    summary = command("cds", tmp_path / "quotes.csv", *options, "--json", "--out", tmp_path / "out").summary
+    alpha = summary["parameters"]["alpha"]
+    assert abs(alpha["estimate"] - 8) < 4 * alpha["std_error"]
+    assert alpha.keys() == {"estimate", "std_error", "ess", "r_hat"}
+    assert summary["cir_parameters"]["alpha"]["estimate"] is None
+    assert (summary["observations"], summary["comparison"]["observations"]) == (238, 12)
+    assert summary["missing"] == series[0][:238].isna().sum().to_dict()
+    assert not list((tmp_path / "out").glob(".*"))

@@ -105,7 +105,7 @@ def run_chains(
         require_writable(Path(checkpoint).parent)
     quotes = tabulate_market(market)
     job = Job(key, quotes, priors, pad(short_rate_changes(market, short_rate), 0.0), sampler, -(-warmup // CHUNK))
-    keeper = Checkpoint(checkpoint, (jr.key_data(key), job[1:], model, chains))
+    keeper = Checkpoint(checkpoint, (job, model, chains))
     run = _restored(keeper.read())
     if run is None:
         run = _chains.begin(

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from jaxcredit._errors import InputError, JaxcreditError
 from jaxcredit._version import __version__
-from jaxcredit.cli import cds, defaults, demo, panel, spreads
+from jaxcredit.cli import cds, defaults, demo, panel, spreads, study
 
-_COMMANDS = (demo, defaults, spreads, cds, panel)
+_COMMANDS = (demo, defaults, spreads, cds, panel, study)
 
 
 def build_parser() -> argparse.ArgumentParser:

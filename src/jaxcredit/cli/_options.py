@@ -65,6 +65,10 @@ def add_fixed(parser: Any, example: str) -> None:
     )
 
 
+def checkpoint_folder(options: argparse.Namespace) -> Path | None:
+    return options.out and options.out / ".jaxcredit-checkpoint"
+
+
 def read_options(options: argparse.Namespace) -> "ReadOptions":
     return {
         "start": options.start,

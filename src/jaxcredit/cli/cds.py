@@ -53,7 +53,8 @@ def analyse(options: argparse.Namespace) -> "Page":
     shade, (market, short_rate) = _options.shaded_periods(options), _read(options)
     split = None if options.holdout_from is None else holdout_row(market, options.holdout_from)
     settings = (Priors(), options.sampler, options.chains, options.draws, options.warmup, options.seed)
-    checkpoints = [options.out and options.out / f"checkpoint-{name}.npz" for name in MODELS]
+    folder = _options.checkpoint_folder(options)
+    checkpoints = [folder and folder / f"{name}.npz" for name in MODELS]
     changed, plain = (
         run_chains(market.part(slice(split)), name, short_rate, *settings, checkpoint=path, progress=not options.quiet)
         for name, path in zip(MODELS, checkpoints, strict=True)
@@ -62,7 +63,7 @@ def analyse(options: argparse.Namespace) -> "Page":
     if split is not None:
         comparison = compare(market, split, changed.model, plain.model, "auxiliary", options.particles, options.seed)
     page = intensity_page(changed, shade, plain, comparison)
-    page.scratch = [path for path in checkpoints if path]
+    page.scratch = [folder] if folder else []
     return page
 
 

@@ -85,7 +85,7 @@ def _cds() -> Demo:
     simulated = ford.simulate(jax.random.key(0), 256, [1, 3, 5, 10], start=0.05, dates=dates).spreads
     curves = pd.DataFrame(simulated, dates, ["1Y", "3Y", "5Y", "10Y"])
     source = "Simulated from Gordy and Szerszen's estimates for Ford, in which alpha is 7.6."
-    return source, (1e4 * curves).add_suffix(" (bp)"), page_of(cds.sample(curves))
+    return source, (1e4 * curves).add_suffix(" (bp)"), page_of(cds.sample(curves, chains=2))
 
 
 def _panel() -> Demo:

@@ -11,6 +11,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcredit._checks import require_choice, require_whole
 from jaxcredit._errors import warn
+from jaxcredit._files import PathLike
+from jaxcredit._memory import require_memory
 from jaxcredit._types import Array
 from jaxcredit.defaults._data import MAX_DATES
 from jaxcredit.defaults._estimate import climb_and_order, terms_without_gaps
@@ -37,11 +39,14 @@ def study(
     replicates: int = 1000,
     seed: int = 0,
     executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Study:
     """One cell of the paper's Table 2: simulate series from a case of Table 1, and fit each from the true values."""
     require_choice(case, "case", CASES)
     require_whole(length, "length", 32, MAX_DATES)
+    require_whole(replicates, "replicates", 1)
+    require_memory(1000 * replicates, "This study", "fewer replicates")
     layout, truth = lay_out(SwitchingCounts(*CASES[case]))
     estimates, errors, outcomes = replicate(
         fit_simulated,
@@ -52,6 +57,7 @@ def study(
         seed=seed,
         batch_size=lanes_for(1),
         executor=executor,
+        checkpoint=checkpoint,
         progress=progress,
     )
     names = [*layout.names, *entry_names("stationary", (2,))]

@@ -1,6 +1,7 @@
 """Fits, standard errors, posteriors and simulation studies for any equinox module with a `log_likelihood`."""
 
 from jaxcredit.inference._ascent import Status
+from jaxcredit.inference._book import BookResults, run_book
 from jaxcredit.inference._constraints import Interval, Positive, Real, Simplex, Stationary, parameter
 from jaxcredit.inference._fit import Fit
 from jaxcredit.inference._maximize import maximize
@@ -10,6 +11,7 @@ from jaxcredit.inference._sample import sample
 from jaxcredit.inference._study import Study
 
 __all__ = [
+    "BookResults",
     "Fit",
     "Interval",
     "Positive",
@@ -22,5 +24,6 @@ __all__ = [
     "maximize",
     "parameter",
     "replicate",
+    "run_book",
     "sample",
 ]

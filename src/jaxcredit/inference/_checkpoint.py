@@ -23,6 +23,8 @@ def fingerprint(tree: Any) -> str:
     """A digest of a tree's arrays and plain values, and of this release."""
     digest = hashlib.sha256(__version__.encode())
     for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
         digest.update(
             np.asarray(leaf).tobytes() + repr(leaf.shape).encode() if eqx.is_array(leaf) else repr(leaf).encode()
         )
@@ -37,9 +39,16 @@ class Checkpoint:
         self.work = "" if path is None else fingerprint(work)
         self.written = time.monotonic()
 
+    def exists(self) -> bool:
+        return self.path is not None and self.path.exists()
+
+    def remove(self) -> None:
+        if self.path is not None:
+            self.path.unlink(missing_ok=True)
+
     def read(self) -> Any:
         """What was written, with tuples as lists; None if there is nothing to go on from."""
-        if self.path is None or not self.path.exists():
+        if self.path is None or not self.exists():
             return None
         try:
             with np.load(self.path, allow_pickle=False) as archive:

@@ -1,7 +1,8 @@
 """Simulation studies: one function of a random key, run many times."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +12,15 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxcredit._checks import key_from, require_whole
-from jaxcredit._config import configure, require_float64
+from jaxcredit._config import require_float64
+from jaxcredit._errors import DataWarning, warn
+from jaxcredit._files import PathLike, require_writable
+from jaxcredit._memory import require_memory
 from jaxcredit._types import Array
-from jaxcredit.inference._devices import map_batch, on_host
+from jaxcredit.inference._checkpoint import Checkpoint, fingerprint
+from jaxcredit.inference._devices import lanes_for, map_batch, on_host
 from jaxcredit.inference._objective import as_data
+from jaxcredit.inference._workers import run_each
 
 _LEAST_A_CALL = 32  # replicates that a device runs in one call: enough to even out their unequal times
 
@@ -24,8 +30,9 @@ def replicate(
     replicates: int,
     *args: Any,
     seed: int = 0,
-    batch_size: int = 16,
+    batch_size: int | None = None,
     executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Any:
     """Run `function(key, *args)` for many keys, and stack the results along a new first axis.
@@ -37,22 +44,32 @@ def replicate(
         replicates: How many times to run it.
         args: Passed to every call. New arrays of the same shapes compile nothing.
         seed: Sets every key.
-        batch_size: Replicates that one device holds at a time. It bounds the working memory.
+        batch_size: Replicates that one device holds at a time. It bounds the working memory. The default is 8 on
+            a CPU, where a batch waits for its slowest member, and 2,048 on a GPU.
         executor: Runs the chunks elsewhere, such as a process pool or a Dask cluster.
+        checkpoint: A folder that keeps finished chunks. The same call resumes from it.
         progress: Show a progress bar on standard error.
     """
     require_float64()
-    require_whole(replicates, "replicates", 1, 2**31)
+    require_whole(replicates, "replicates", 1)
+    require_memory(16 * replicates, f"A study of {replicates:,} replicates", "fewer")
+    batch_size = lanes_for(8) if batch_size is None else batch_size
     require_whole(batch_size, "batch_size", 1)
-    key_from(seed)
+    require_whole(seed, "seed", 0, 2**63 - 1)
+    if checkpoint is not None:
+        require_writable(checkpoint)
     job = _Job(function, on_host(as_data(args)), seed, batch_size)
-    chunks = _chunks(replicates, batch_size * -(-_LEAST_A_CALL // batch_size) * jax.local_device_count())
+    # Equal chunks, so that one program serves them all; the last may run past the end.
+    size = batch_size * -(-_LEAST_A_CALL // batch_size) * jax.local_device_count()
+    size = min(size, 1 << (replicates - 1).bit_length())
+    chunks = {first: range(first, first + size) for first in range(0, replicates, size)}
     results: Any = None
     with tqdm(total=replicates, unit=" replicates", disable=not progress, leave=False) as bar:
-        for chunk, result in _finished(job, chunks, executor):
-            kept = chunk[chunk < replicates]
-            results = _store(results, result, kept, replicates)
-            bar.update(len(kept))
+        for first, result in _finished(job, chunks, executor, checkpoint):
+            results = _empty(result, replicates) if results is None else results
+            for whole, part in zip(_arrays(results), _arrays(result), strict=True):
+                whole[first : first + size] = part[: replicates - first]
+            bar.update(min(size, replicates - first))
     return results
 
 
@@ -62,41 +79,57 @@ class _Job(eqx.Module):
     seed: int
     batch_size: int
 
-    def run(self, indices: np.ndarray) -> Any:
-        if not jax.config.values["jax_enable_x64"]:  # a fresh worker process
-            configure()
-        return map_batch(_run_one, indices, key_from(self.seed), self.function, self.args, lanes=self.batch_size)
+    def __call__(self, chunk: range) -> Any:
+        key = key_from(self.seed)
+        return map_batch(_run_one, np.array(chunk), key, self.function, self.args, lanes=self.batch_size)
 
 
 def _run_one(index: Array, key: PRNGKeyArray, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     return function(jax.random.fold_in(key, index), *args)
 
 
-def _chunks(replicates: int, size: int) -> list[np.ndarray]:
-    """Equal chunks, so that one program serves them all; the last may run past the end."""
-    size = min(size, 1 << (replicates - 1).bit_length())
-    return [np.arange(first, first + size) for first in range(0, replicates, size)]
-
-
-def _finished(job: _Job, chunks: list[np.ndarray], executor: Executor | None) -> Iterator[tuple[np.ndarray, Any]]:
-    if executor is None:
-        yield from ((chunk, job.run(chunk)) for chunk in chunks)
+def _finished(
+    job: _Job, chunks: dict[int, range], executor: Executor | None, folder: PathLike | None
+) -> Iterator[tuple[int, Any]]:
+    """Each chunk's first replicate and its results: those kept from before, and then the rest as they finish."""
+    if folder is None:
+        yield from ((first, outcome()) for first, outcome in run_each(job, chunks, executor))
         return
-    pending = {executor.submit(_Job.run, job, chunk): chunk for chunk in chunks}
-    try:
-        for future in as_completed(list(pending)):
-            yield pending.pop(future), future.result()
-    finally:
-        for future in pending:
-            future.cancel()
+    work = fingerprint((job.seed, eqx.filter(job.args, eqx.is_array_like)))
+    files = {
+        first: Checkpoint(Path(folder, f"{work}-{first}-{len(chunk)}.npz"), work) for first, chunk in chunks.items()
+    }
+    left = dict(chunks)
+    if kept := [first for first, file in files.items() if file.exists()]:
+        # No digest can tell whether the function has changed, so one kept chunk is computed again and compared.
+        (_, outcome), *_ = run_each(job, {kept[0]: chunks[kept[0]]}, executor)
+        arrays, rest = eqx.partition(outcome(), eqx.is_array)
+        if _same(_arrays(arrays), files[kept[0]].read()):
+            for first in kept:
+                del left[first]
+                yield first, eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), files[first].read()), rest)
+        else:
+            warn(DataWarning(f"The chunks kept in {folder} came from other code, so the study starts afresh."))
+            for first in kept:
+                files[first].remove()
+    for first, outcome in run_each(job, left, executor):
+        result = outcome()
+        files[first].write(_arrays(result))
+        yield first, result
 
 
-def _store(results: Any, result: Any, indices: np.ndarray, replicates: int) -> Any:
-    if results is None:
-        results = jax.tree.map(
-            lambda leaf: np.empty((replicates, *leaf.shape[1:]), leaf.dtype) if eqx.is_array(leaf) else leaf, result
-        )
-    for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(result), strict=True):
-        if eqx.is_array(part):
-            whole[indices] = part[: len(indices)]
-    return results
+def _same(fresh: list[np.ndarray], kept: list[np.ndarray]) -> bool:
+    return [each.shape for each in fresh] == [each.shape for each in kept] and all(
+        np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True) for a, b in zip(fresh, kept, strict=True)
+    )
+
+
+def _arrays(tree: Any) -> list[np.ndarray]:
+    return jax.tree.leaves(eqx.filter(tree, eqx.is_array))
+
+
+def _empty(result: Any, replicates: int) -> Any:
+    require_memory(replicates * sum(each[0].nbytes for each in _arrays(result)), "The result", "fewer replicates")
+    return jax.tree.map(
+        lambda leaf: np.empty((replicates, *leaf.shape[1:]), leaf.dtype) if eqx.is_array(leaf) else leaf, result
+    )

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxcredit._checks import key_from, require_fraction, require_whole
 from jaxcredit._config import require_float64
 from jaxcredit._errors import FitError, warn
+from jaxcredit._memory import require_memory
 from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._constraints import Constraint
 from jaxcredit.inference._devices import map_batch
@@ -62,6 +63,7 @@ def sample(
     require_fraction(target_acceptance, "target_acceptance")
     layout, model = lay_out(model, fixed, shared, constraints)
     objective = Objective(layout, model, as_data(data))
+    require_memory(200 * chains * draws * len(layout.names), "This posterior", "fewer draws")
     prior = log_prior or getattr(type(model), "log_prior", None)
     start = starting_point(layout, model)
     # One chain at a time on each device: batched chains would all wait for the deepest tree.

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcredit._checks import require_whole
 from jaxcredit._errors import InputError, warn
+from jaxcredit._files import PathLike
 from jaxcredit._memory import require_memory
 from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._ascent import Status
@@ -43,6 +44,7 @@ def study(
     replicates: int = 1000,
     seed: int = 0,
     executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Study:
     """One size of the paper's Tables 1 and 2: simulate panels with ten events, find them, and refit.
@@ -54,7 +56,8 @@ def study(
     require_whole(length, "length", 200 if contamination else 32)
     if not np.isfinite(contamination) or not (critical_value is None or critical_value >= 2):
         raise InputError("contamination must be finite, and critical_value 2 or more.")
-    require_memory(500 * units * length, "This study", "fewer units or dates")
+    require_whole(replicates, "replicates", 1)
+    require_memory(500 * (units * length + replicates), "This study", "fewer units, dates or replicates")
     critical = None if critical_value is None else np.array(float(critical_value))
     estimates, errors, outcomes = replicate(
         detect_simulated,
@@ -66,6 +69,7 @@ def study(
         seed=seed,
         batch_size=lanes_for(1),
         executor=executor,
+        checkpoint=checkpoint,
         progress=progress,
     )
     tables = (pd.DataFrame(each, columns=list(TRUTH)) for each in (estimates, errors))

@@ -129,7 +129,7 @@ def _findings(posterior: IntensityPosterior, missing: pd.Series, forecasts: pd.D
     if np.isfinite(posterior.model.alpha):
         low, high = posterior.conf_int().loc["alpha"]
         bursts = listing(
-            f"{_dates.iso(date)} ({speed:.0f} times)" for date, speed in states["clock"].nlargest(3).items()
+            f"{_dates.iso(date)} ({speed:.3g} times)" for date, speed in states["clock"].iloc[1:].nlargest(3).items()
         )
         findings.append(
             f"The clock's precision alpha is {posterior.params['alpha']:,.1f} (95%: {low:,.1f} to {high:,.1f}); the "

@@ -41,12 +41,12 @@ def study_page(study: Study) -> Page:
     return Page(
         study.title,
         study,
-        [f"{study.replicates:,} replicates, of which {study.failed:,} failed."],
+        [f"{study.title}: {study.replicates:,} replicates, of which {study.failed:,} failed."],
         summary,
         [Plot("Standardised estimates", caption, lambda: plot_study(study))] if "rejected" in study.table() else [],
         [
             Table("parameters", study.table(), "Parameters", printed=True),
-            Table("rates", study.rates().to_frame().rename_axis("outcome"), "Outcomes"),
+            Table("rates", study.rates().to_frame().rename_axis("outcome"), "Outcomes", printed=True),
             Table("replicates", study.estimates.join(study.outcomes).rename_axis("replicate")),
         ],
         list(study.warnings),

@@ -42,7 +42,9 @@ class Page:
     warnings: list[str]
     inputs: list[str] = dataclasses.field(default_factory=list)
     saved: dict[str, Any] = dataclasses.field(default_factory=dict)  # further objects to save, by file name
-    scratch: list[Path] = dataclasses.field(default_factory=list)  # checkpoints, of no use once the page is written
+    scratch: list[Path] = dataclasses.field(
+        default_factory=list
+    )  # checkpoint folders, of no use once the page is written
 
     def full_summary(self) -> dict[str, Any]:
         head = {"format_version": SUMMARY_VERSION}

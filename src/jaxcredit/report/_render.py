@@ -2,6 +2,7 @@
 
 import base64
 import json
+import shutil
 import warnings
 from typing import Any
 
@@ -24,7 +25,7 @@ def write_page(page: Page, folder: PathLike) -> None:
     files |= {name: to_bytes(value) for name, value in {"fit.npz": page.result, **page.saved}.items()}
     write_together(folder, files | {"report.html": to_html(page).encode(), "summary.json": to_json(page).encode()})
     for path in page.scratch:
-        path.unlink(missing_ok=True)
+        shutil.rmtree(path, ignore_errors=True)
 
 
 def to_json(page: Page) -> str:

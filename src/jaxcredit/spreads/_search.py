@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcredit import _dates
 from jaxcredit._checks import require_choice, require_fraction, require_whole
 from jaxcredit._errors import FitError, InputError, warn
+from jaxcredit._files import PathLike
 from jaxcredit._memory import require_memory
 from jaxcredit.inference._devices import lanes_for, on_host
 from jaxcredit.inference._replicate import replicate
@@ -151,6 +152,7 @@ def simulate_envelope(
     seed: int,
     executor: Executor | None = None,
     progress: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> Envelope:
     spreads, gaps = data.arrays()
     curves = replicate(
@@ -163,6 +165,7 @@ def simulate_envelope(
         seed=seed,
         batch_size=lanes_for(1),
         executor=executor,
+        checkpoint=checkpoint,
         progress=progress,
     )
     steps = plan.sizes < plan.sizes[-1]

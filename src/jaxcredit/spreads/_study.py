@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcredit._checks import require_choice, require_whole
 from jaxcredit._errors import InputError, warn
+from jaxcredit._files import PathLike
 from jaxcredit._memory import require_memory
 from jaxcredit._types import Array
 from jaxcredit.inference._ascent import Status
@@ -67,6 +68,7 @@ def study(
     envelope_replicates: int = 1000,
     seed: int = 0,
     executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Study:
     """Search many series from a parameter set of the paper's Table 1, and record each verdict at the 5% level.
@@ -91,6 +93,7 @@ def study(
         seed=seed,
         batch_size=lanes_for(1),
         executor=executor,
+        checkpoint=checkpoint,
         progress=progress,
     )
     each = [Trace(*(part[number, :steps] for part in traces)) for number in range(replicates)]
@@ -98,7 +101,11 @@ def study(
     for number in range(envelopes):
         own_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
         null = null_model(truth, each[number])
-        laws.append(Calibration(simulate_envelope(data, null, plan, envelope_replicates, own_seed, executor, progress)))
+        laws.append(
+            Calibration(
+                simulate_envelope(data, null, plan, envelope_replicates, own_seed, executor, progress, checkpoint)
+            )
+        )
 
     estimates, outcomes = [], []
     for number, trace in enumerate(each):

@@ -1,0 +1,69 @@
+"""Writes one small file of each kind in the current format. Run it once for each new format; keep the older folders."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxcredit as jc
+from jaxcredit.io._saved import _KIND_NAMES, FORMAT_VERSION
+
+AWKWARD = ["<script>alert(1)</script>", "=1+1", "Société $x$"]
+
+
+def results():
+    key, days = jax.random.key(0), pd.bdate_range("2024-01-01", periods=60)
+    counting = jc.defaults.SwitchingCounts([0.2, 1.2], [0.1, 0.2], [0, 0.3], [[0.9, 0.1], [0.1, 0.9]])
+    counts = pd.Series(counting.simulate(key, 96).counts, pd.period_range("2010-01", periods=96, freq="M"))
+    slump = pd.Series(np.sin(np.arange(96)), counts.index, name=AWKWARD[0])
+    yield counting
+    yield jc.defaults.fit(counts, slump, starts=8)
+    yield jc.defaults.bootstrap_regimes(counts, replicates=8, starts=2)
+    yield jc.defaults.study(case=1, length=96, replicates=8)
+
+    vasicek = jc.spreads.Vasicek(0.03, 0.6, 0.01, -0.2, [4e-4, 3e-4, 2e-4, 4e-4], [3, 5, 7, 10])
+    spreads = pd.DataFrame(np.array(vasicek.simulate(key, 60).spreads), days, [3, 5, 7, 10])
+    spreads.iloc[24:27, 0] += 0.004
+    search = jc.spreads.forward_search(spreads, replicates=64)
+    yield from (vasicek, jc.spreads.CIR(0.03, 0.6, 0.1, -0.2, [4e-4], [5]), search, search.fit, search.envelope)
+
+    changed, plain = (jc.cds.TimeChangedCIR(0.004, 0.5, -0.4, 0.3, alpha, 0.06) for alpha in (8.0, np.inf))
+    quotes = pd.DataFrame(np.array(changed.simulate(key, 60, [1, 5], start=0.06, dates=days).spreads), days, [1, 5])
+    comparison = jc.cds.compare_forecasts(quotes, changed, plain, holdout_from=days[30], particles=500)
+    yield from (plain, comparison, comparison.filtered, jc.cds.sample(quotes, chains=2, draws=100, warmup=200))
+    yield from (jc.cds.Priors(), jc.cds.Svensson([4, -2, 1, 3], [2, 9]), jc.cds.ZeroCurve([1, 10], [0.01, 0.03]))
+
+    process = jc.panel.ARFIMA(0.5)
+    series = pd.DataFrame(np.array(process.simulate(key, 180)).reshape(3, 60).T, days, AWKWARD)
+    series.iloc[30:, 1] += 12
+    found = jc.panel.detect(series, d=0)
+    fit = jc.inference.maximize(process, series.iloc[:, 0], fixed=["d"])
+    yield from (process, found, found.fit, fit)
+    yield jc.inference.sample(fit.model, series.iloc[:, 0], fixed=["d"], chains=2, draws=50, warmup=100)
+
+
+def figures(value):
+    """Numbers that a loaded object must still give."""
+    found = {}
+    for name in ("params", "std_errors", "log_likelihood", "p_value"):
+        if not callable(attribute := getattr(value, name, print)):
+            found[name] = attribute
+    if hasattr(value, "forecast") and hasattr(value, "summary"):
+        found["forecast"] = value.forecast(2).filter(
+            regex="plug_in|lower|0.5" if not hasattr(value, "counts") else "plug_in"
+        )
+    if isinstance(value, jc.spreads.ForwardSearch):
+        new = value.fit.spreads.tail(1).shift(1, freq="B") + np.array([0, 0, 0, 0.005])
+        found["updated"] = value.update(new).fit.subset
+    return {name: np.nan_to_num(np.ravel(each).astype(float)).tolist() for name, each in found.items()}
+
+
+if __name__ == "__main__":
+    jc.configure()
+    folder, expected = Path(__file__).with_name(f"format-{FORMAT_VERSION}"), {}
+    for value in results():
+        jc.save(value, folder / f"{_KIND_NAMES[type(value)]}.npz")
+        expected[_KIND_NAMES[type(value)]] = figures(value)
+    (folder / "figures.json").write_text(json.dumps(expected) + "\n")

@@ -1,0 +1,109 @@
+"""What compiles when, and that every main kernel would compile for a GPU."""
+
+from contextlib import contextmanager
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcredit as jc
+from jaxcredit.cds import _chains, _particles, _quadrature, _quotes
+from jaxcredit.cds._data import prepare
+from jaxcredit.cds._gibbs import State, Tuning
+from jaxcredit.defaults import _study as count_study
+from jaxcredit.filters.paths import Kernels
+from jaxcredit.inference._layout import lay_out
+from jaxcredit.panel import _study as panel_study
+from jaxcredit.panel._whittle import make_spec
+from jaxcredit.spreads import _forward
+from jaxcredit.spreads._study import make_design
+
+KEY = jax.random.key(0)
+
+
+@contextmanager
+def compilations():
+    """Counts programs that this process asks for, and those of them that the cache on disk lacks."""
+    counts = {"asked": 0, "built": 0}
+
+    def listen(event, **_):
+        counts["asked"] += event.endswith("compile_requests_use_cache")
+        counts["built"] += event.endswith("cache_misses")
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield counts
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
+def test_fifty_data_sets_of_about_one_length_compile_once():
+    rng = np.random.default_rng(0)
+    with compilations() as first:
+        jc.defaults.fit(rng.poisson(3, 170), regimes=1, starts=3)
+    with compilations() as rest:
+        for seed in range(50):
+            jc.defaults.fit(rng.poisson(1 + seed, 170 + seed % 7), regimes=1, starts=3, seed=seed)
+    assert (first["asked"] > 0, rest["asked"]) == (True, 0)
+
+
+def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path):
+    counts = pd.Series(np.random.default_rng(0).poisson(3, 170), pd.date_range("2000-01-01", periods=170, freq="MS"))
+    counts.to_csv(tmp_path / "counts.csv")
+    for _ in range(2):
+        jax.clear_caches()  # as in a new process
+        with compilations() as seen:
+            assert command("defaults", tmp_path / "counts.csv", "--regimes", 1, "--starts", 3).status == 0
+    assert (seen["asked"] > 0, seen["built"]) == (True, 0)
+
+
+def default_counts():
+    layout, truth = lay_out(jc.defaults.SwitchingCounts(*count_study.CASES[2]))
+    return count_study.fit_simulated, KEY, truth, layout, 100
+
+
+def forward_search():
+    truth, data, plan, added = make_design("cir", 1, 60, 0.0)
+    return _forward.null_curve, KEY, truth, np.isnan(added), data.arrays()[1], plan
+
+
+def panel_search():
+    return panel_study.detect_simulated, KEY, np.zeros((3, 64)), make_spec((1, 1), None, False, False, 1), None, False
+
+
+def intensity():
+    quotes = _quotes.tabulate_market(prepare(np.full((16, 2), 0.01), {"maturities": [1, 5]}))
+    return jc.cds.TimeChangedCIR(0.004, 0.5, -0.4, 0.3, 8.0, 0.06), quotes
+
+
+def sweep(sampler):
+    quotes, path, point = intensity()[1], np.ones(16), np.ones(4)
+    table = np.ones((len(quotes.times), len(quotes.intensities)))
+    state = State(point, np.ones(()), np.ones(()), path, path, table, np.ones((2, 16)))
+    tuning = Tuning(np.eye(4), point, path, path, Kernels(path, path), np.ones((4, 16)), path, path)
+    return _chains.SAMPLERS[sampler], KEY, state, quotes, tuning, jc.cds.Priors()
+
+
+KERNELS = {
+    "default counts": default_counts,
+    "forward search": forward_search,
+    "panel search": panel_search,
+    "guided sampler": lambda: sweep("guided"),
+    "paper's sampler": lambda: sweep("paper"),
+    "auxiliary filter": lambda: (_particles.auxiliary_filter, KEY, *intensity(), 128, True),
+    "SIR filter": lambda: (_particles.sir_filter, KEY, *intensity(), 128, True),
+    "quadrature filter": lambda: (_quadrature.run_filter, *intensity(), _quadrature.Grid(*np.ones((2, 32))), True),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_lower_for_cuda_with_no_host_callback(name):
+    kernel, *arguments = KERNELS[name]()
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    traced = jax.jit(lambda arrays: kernel(*eqx.combine(arrays, rest))).trace(arrays)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert "lapack" not in text
