@@ -1,6 +1,6 @@
 """Calendars: finding a series' frequency, naming its dates, and continuing them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,8 +40,22 @@ def frequency(index: pd.Index) -> str | None:
     return found if found and periods(index, found).is_unique else None
 
 
-def periods(index: pd.Index, code: str) -> pd.PeriodIndex:
+def periods(index: pd.Index, code: Any) -> pd.PeriodIndex:
     return timestamps(index).to_period(code)
+
+
+def calendar_of(index: pd.Index) -> Any:
+    """The frequency to join other series at. A `PeriodIndex` keeps its own anchor, such as weeks that end on Friday."""
+    return index.freq if isinstance(index, pd.PeriodIndex) else frequency(index)
+
+
+def own_periods(index: pd.Index, code: Any) -> pd.PeriodIndex:
+    return index if isinstance(index, pd.PeriodIndex) and index.freq == code else periods(index, code)
+
+
+def on_weekdays(index: pd.Index) -> bool:
+    """Whether these are trading days. A stray weekend row does not make them calendar days."""
+    return bool(np.mean(timestamps(index).day_of_week >= 5) < 0.1)
 
 
 def period_name(index: pd.Index) -> str:
@@ -73,12 +87,30 @@ def runs(flags: np.ndarray) -> list[tuple[int, int]]:
     return [(int(first), int(after) - 1) for first, after in edges.reshape(-1, 2)]
 
 
+def as_dated(index: pd.Index, name: str) -> pd.Index:
+    """Dates held as objects or as year-first text become real dates; other text that looks like dates is refused."""
+    if index.inferred_type in ("date", "datetime") and not is_dated(index):
+        return pd.DatetimeIndex(index)
+    if index.inferred_type != "string" or not index.str.match(r"\d{1,4}[-/.](\d|\w{3}\b)").all():
+        return index
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(index.str.replace("/", "-"), format="ISO8601"))
+    except ValueError:
+        raise InputError(
+            f"The index of {name} holds dates as text, such as {index[0]!r}. Convert it with pd.to_datetime, or read "
+            "the file with jc.io."
+        ) from None
+
+
 def in_order(data: Any, name: str) -> Any:
-    """A pandas object sorted by its dates, none of which may be missing or repeat."""
-    if data.index.inferred_type in ("date", "datetime") or _looks_like_iso(data.index):
-        data = data.set_axis(pd.DatetimeIndex(data.index))
+    """A pandas object sorted by its dates, none of which may be missing or repeat. Falling years are turned round."""
+    data = data.set_axis(as_dated(data.index, name))
     if not is_dated(data.index):
-        return data
+        return (
+            data.iloc[::-1]
+            if pd.api.types.is_integer_dtype(data.index) and data.index.is_monotonic_decreasing
+            else data
+        )
     if data.index.hasnans:
         raise InputError(f"The index of {name} has {data.index.isna().sum()} missing dates. Drop or date those rows.")
     if data.index.has_duplicates:
@@ -87,8 +119,20 @@ def in_order(data: Any, name: str) -> Any:
     return data.sort_index()
 
 
-def _looks_like_iso(index: pd.Index) -> bool:
-    return index.inferred_type == "string" and bool(index.str.fullmatch(r"\d{4}-\d\d(-\d\d)?").all())
+def require_rows_correspond(data: Any, **others: Any) -> None:
+    """Refuse plain arrays beside data that have to be sorted: the arrays' rows would no longer match."""
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return
+    index = as_dated(data.index, "the data")
+    if index.equals(in_order(pd.Series(0, index), "the data").index):
+        return
+    for name, other in others.items():
+        parts = other.values() if isinstance(other, Mapping) else [other]
+        if any(np.ndim(part) and not isinstance(part, pd.Series | pd.DataFrame) for part in parts):
+            raise InputError(
+                f"The data are not in date order, and {name} has no dates to sort by. Sort the data first, or give "
+                f"{name} the same index."
+            )
 
 
 def full_calendar(index: pd.Index, *, daily: bool = False) -> pd.Index:
@@ -98,7 +142,7 @@ def full_calendar(index: pd.Index, *, daily: bool = False) -> pd.Index:
         return index
     present = index if isinstance(index, pd.PeriodIndex) else periods(index, code)
     skipped = pd.period_range(present[0], present[-1]).difference(present)
-    if code == "D" and present.day_of_week.max() < 5:
+    if code == "D" and on_weekdays(index):
         skipped = skipped[skipped.day_of_week < 5]
     return index.append(_styled(skipped, index, present)).sort_values().rename(index.name) if len(skipped) else index
 
@@ -108,7 +152,7 @@ def following(index: pd.Index, steps: int) -> pd.Index:
     code = frequency(index)
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if code == "D" and index.day_of_week.max() < 5:
+    if code == "D" and on_weekdays(index):
         return pd.bdate_range(index[-1] + pd.offsets.BDay(), periods=steps, name=index.name)
     if code is not None:
         present = periods(index, code)
@@ -167,7 +211,22 @@ def gaps_in_years(index: pd.Index) -> np.ndarray:
     if code is not None and code != "D":
         return np.diff(periods(index, code).asi8) / PERIODS_A_YEAR[code]
     dates = timestamps(index)
-    if dates.day_of_week.max() < 5 and dates.normalize().is_unique:
+    if on_weekdays(index) and dates.normalize().is_unique:
         days = dates.to_numpy().astype("datetime64[D]")
-        return np.busday_count(days[:-1], days[1:]) / TRADING_DAYS
+        return np.maximum(np.busday_count(days[:-1], days[1:]), 1) / TRADING_DAYS
     return days_between(index) / 365.25
+
+
+def without_empty_weekends(frame: pd.DataFrame) -> pd.DataFrame:
+    """Blank weekend rows, as resampling to days leaves, say nothing about the calendar."""
+    if frequency(frame.index) != "D":
+        return frame
+    return frame[frame.notna().any(axis=1) | (timestamps(frame.index).day_of_week < 5)]
+
+
+def labels_conflict(values: Any, index: pd.Index) -> bool:
+    """Whether a pandas object and an index both have labels of their own, such as years, that are not the same."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return False
+    numbered = any(each.equals(pd.RangeIndex(len(each))) for each in (values.index, index))
+    return not numbered and not (len(values) == len(index) and index.isin(values.index).all())

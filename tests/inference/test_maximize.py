@@ -60,6 +60,11 @@ def test_a_total_alone_is_enough_and_a_simplex_reaches_its_edge():
         fit.cov_params("sandwich")
 
 
+def test_a_bound_is_flagged_after_an_optax_optimiser_too():
+    fit = maximize(Categories([0.3, 0.3, 0.4]), [30.0, 0.0, 10.0], optimizer=optax.adam(0.1))
+    assert list(fit.flags) == ["", "on bound", ""]
+
+
 def test_fixed_entries_are_held_and_not_counted():
     fit = maximize(Categories([0.3, 0.3, 0.4]), [30.0, 5.0, 10.0], fixed={"chances[2]": 0.2})
     np.testing.assert_allclose(fit.params, [0.6, 0.2, 0.2], atol=1e-5)

@@ -154,7 +154,8 @@ def test_a_browser_shows_each_report(reports, kind, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if browser is None:
         pytest.skip("Chromium is not installed")
-    switches = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    switches = "headless disable-gpu disable-quic no-first-run disable-sync"
+    switches += " disable-background-networking disable-component-update"
     switches += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
     line = [browser, *(f"--{switch}" for switch in switches.split()), f"--user-data-dir={tmp_path}", "--dump-dom"]
     page = subprocess.run(

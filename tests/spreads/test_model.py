@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxcredit as jc
+from jaxcredit.inference._layout import lay_out
 from jaxcredit.processes import cir, vasicek
 from jaxcredit.spreads import CIR, Vasicek
 
@@ -89,3 +90,17 @@ def test_a_negative_cir_factor_is_floored_and_counted():
     filtered = CIR(0.01, 0.5, 0.2, 0.0, 1e-5, 1.0).filter([0.01, -0.005, 0.01])
     assert list(filtered.floored) == [False, True, False]
     assert filtered.filtered[1, 0] == 0
+
+
+def test_fixed_values_keep_their_labels_when_factors_are_ordered():
+    swapped = Vasicek([0.01, 0.02], [3.0, 0.2], [0.02, 0.01], [0.2, -0.1], TWO_FACTORS.noise, MATURITIES)
+    for fixed, expected in (([], TWO_FACTORS), (["noise"], TWO_FACTORS), (["kappa"], swapped)):
+        np.testing.assert_array_equal(
+            lay_out(swapped, fixed)[0].relabelled(swapped, swapped.relabel()).theta, expected.theta
+        )
+
+
+def test_gradients_through_a_simulation_are_finite_and_leave_the_maturities_alone():
+    slopes = jax.grad(lambda model: model.simulate(jax.random.key(0), 5).spreads.sum())(TWO_FACTORS)
+    assert np.isfinite(np.concatenate(jax.tree.leaves(slopes))).all()
+    assert not slopes.maturities.any()

@@ -93,7 +93,7 @@ def compare_forecasts(
         spreads: All the quotes, in and out of sample. As for `sample`, and so is `market`.
         model: By default the time-changed model at its posterior means on the dates before the holdout.
         baseline: By default CIR, likewise.
-        holdout_from: The first held-out date; a row number if there are no dates.
+        holdout_from: The first held-out date; without dates, its label in the index (the row number of an array).
         method: The filter: "auxiliary", "sir" or "quadrature".
         particles: For a particle filter.
         seed: Sets every random number.
@@ -118,8 +118,9 @@ def holdout_row(market: Market, holdout_from: Any) -> int:
     if _dates.is_dated(index):
         split = int((~_dates.within(index, holdout_from, None)).sum())
     else:
-        require_whole(holdout_from, "holdout_from", 0)
-        split = int((index < holdout_from).sum())
+        if holdout_from not in index:
+            raise InputError(f"holdout_from must be a label from {index[0]!r} to {index[-1]!r}, not {holdout_from!r}.")
+        split = int(np.argmax(index == holdout_from))
     if quoted[:split].sum() < FEWEST_DATES or quoted[split:].sum() < _FEWEST_HELD_OUT:
         raise InputError(
             f"A holdout from {holdout_from} leaves {quoted[:split].sum()} dates to fit and {quoted[split:].sum()} to "

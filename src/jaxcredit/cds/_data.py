@@ -60,6 +60,14 @@ class Market(eqx.Module):
             return _schedule.coupon_plan(_dates.timestamps(self.spreads.index), tenors)
         return np.full(length, _schedule.QUARTER), np.tile(np.round(4 * tenors).astype(int), (length, 1))
 
+    def maturities_after(self, steps: int) -> np.ndarray:
+        """The years left on the contracts that will be quoted `steps` dates after the last."""
+        tenors = self.spreads.columns.to_numpy()
+        future = _dates.following(self.spreads.index, steps)
+        if not (self.roll and _dates.is_dated(future)):
+            return tenors
+        return _schedule.actual_maturities(_dates.timestamps(future[-1:]), tenors)[0]
+
     def curve(self, position: int) -> Svensson | ZeroCurve:
         return _curve(self.curves.to_numpy()[position], self._nodes())
 
@@ -89,14 +97,17 @@ def prepare(spreads: Any, options: MarketOptions) -> Market:
     if unknown := set(options) - set(MarketOptions.__annotations__):
         raise TypeError(f"Unknown option {listing(unknown)}.")
     given = _curves.as_curves(spreads, options.get("maturities"), "spreads", MAX_DATES)
+    _dates.require_rows_correspond(spreads, rate=options.get("rate"), recovery=options.get("recovery"))
     if odd := [tenor for tenor in given.columns if not (4 * tenor).is_integer() or not 0.5 <= tenor <= 40]:
         raise InputError(f"CDS maturities are whole quarters from 6M to 40Y, not {listing(odd)}. Leave those out.")
-    quotes, cautions = _clean(given)
+    quotes, cautions = _clean(_dates.without_empty_weekends(given))
     dated, dt = _dates.is_dated(quotes.index), options.get("dt")
+    quotes = quotes.reindex(_dates.full_calendar(quotes.index, daily=True))
+    if len(quotes) > MAX_DATES:
+        raise InputError(f"The quotes span {len(quotes):,} dates; the limit is {MAX_DATES:,}.")
     if dt is None:
-        quotes = quotes.reindex(_dates.full_calendar(quotes.index, daily=True))
         gaps = _dates.gaps_in_years(quotes.index)
-        if len(quotes) > MAX_DATES or gaps.max() > 1.5 * gaps.min():
+        if gaps.max() > 1.5 * gaps.min():
             raise InputError("The dates follow no daily, weekly or monthly calendar. Resample them, or give dt=.")
         dt = float(np.median(gaps))
     if not 0 < dt <= 1:
@@ -153,6 +164,10 @@ def _clean(given: pd.DataFrame) -> _Cleaned:
             cautions.append(f"{what} on {_dates.name_dates(spreads.index[dates])}. {advice}.")
     if spreads.shape[1] == 1:
         cautions.append("A single maturity shows no term structure, so mu and kappa_q are barely identified.")
+    # Rounded quotes often repeat, so only long stretches of a whole unchanged curve count as stale.
+    frozen = (spreads.dropna(how="all").diff().abs().max(axis=1) == 0).to_numpy()
+    if sum(last - first + 1 for first, last in _dates.runs(frozen) if last - first >= 3) > 0.2 * len(frozen):
+        cautions.append("Quotes are stale, unchanged for days on end. That can pass for a bursty clock: blank them.")
     return _Cleaned(spreads, cautions + [str(each) for each in _curves.unit_concerns(spreads.to_numpy(), "spread")])
 
 
@@ -189,14 +204,14 @@ def _by_date(
     index = quoted.index
     if isinstance(table, pd.Series):
         return pd.DataFrame(np.tile(table.to_numpy(), (len(index), 1)), index, table.index)
-    if not (_dates.is_dated(table.index) and _dates.is_dated(index)):
+    if not (_dates.is_dated(table.index) and _dates.is_dated(index)) and not index.isin(table.index).all():
         if len(table) != len(given):
             raise InputError(f"The {name} needs dates like the spreads', or one row for each of their {len(given)}.")
         table = table.set_axis(given)
     table = table.dropna()
     if not _dates.is_dated(index):
         found = table.reindex(index) if longest_gap else table.reindex(index).ffill()
-    elif (code := _dates.frequency(index)) not in (None, "D") and code == _dates.frequency(table.index):
+    elif longest_gap and (code := _dates.frequency(index)) not in (None, "D") and code == _dates.frequency(table.index):
         found = table.set_axis(_dates.periods(table.index, code)).reindex(_dates.periods(index, code)).set_axis(index)
     else:
         days, known = (_dates.timestamps(each).to_numpy().astype("datetime64[D]") for each in (index, table.index))
@@ -222,6 +237,8 @@ def short_rate_changes(market: Market, short_rate: Any) -> np.ndarray:
     if short_rate is None:
         rates = market.zero_yields(np.full((len(market.spreads), 1), 0.25))[:, 0]
     else:
+        if not isinstance(short_rate, pd.Series) and _dates.is_dated(market.spreads.index):
+            raise InputError("short_rate must be a series with dates, like the spreads.")
         quoted = market.spreads.notna().any(axis=1)
         rates = _by_date(_as_table(short_rate), quoted, quoted.index, "short rate", _LONGEST_HOLIDAY).to_numpy()[:, 0]
     return np.diff(rates, prepend=rates[0])

@@ -67,7 +67,7 @@ def is_clocked(model: str, market: Market) -> bool:
 
 
 def first_guess(market: Market, clocked: bool) -> TimeChangedCIR:
-    level = market.spreads.div(1 - market.recovery, axis=0)
+    level = market.spreads.dropna(axis=1, how="all").div(1 - market.recovery, axis=0)
     mean = np.exp(np.log(level).interpolate(limit_direction="both").mean(axis=1))
     sigma = np.clip(2 * np.sqrt(mean).diff().std() / np.sqrt(market.dt), 0.05, 1.0)
     mu = np.clip(level.iloc[:, -1].quantile(0.05) / max(level.columns[-1], 4.0), 1e-6, 0.05)

@@ -11,8 +11,8 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxcredit import _dates
 from jaxcredit._checks import as_array, is_traced, require, require_whole
-from jaxcredit._dates import TRADING_DAYS
 from jaxcredit._errors import InputError
 from jaxcredit._types import Array, Scalar
 from jaxcredit.cds import _schedule, _survival
@@ -144,19 +144,23 @@ class TimeChangedCIR(eqx.Module):
         start: Any = None,
         rate: Any = 0.03,
         recovery: Any = 0.4,
-        dt: Any = 1 / TRADING_DAYS,
+        dt: Any = None,
         dates: Any = None,
     ) -> Simulated:
         """Draw from the law that the samplers and filters assume, from the intensity `start` (by default μ / κᴾ).
 
         With `dates`, contracts mature on the standard quarterly dates, as they are taken to in dated quotes.
+        `dt` is the years a step: by default from the dates, or 1/250.
         """
         require_whole(length, "length", 1)
         years = np.atleast_1d(maturities) if not is_traced(maturities) else maturities
         if dates is not None:
             if len(dates) != length:
                 raise InputError(f"dates must have {length} entries, not {len(dates)}.")
-            years = _schedule.actual_maturities(pd.DatetimeIndex(dates), np.asarray(years, dtype=float))
+            index = _dates.timestamps(_dates.as_dated(pd.Index(dates), "dates"))
+            years = _schedule.actual_maturities(index, np.asarray(years, dtype=float))
+            dt = np.median(_dates.gaps_in_years(index)) if dt is None and length > 1 else dt
+        dt = 1 / _dates.TRADING_DAYS if dt is None else dt
         years, quarters, rate, recovery = _as_contract(years, rate, recovery)
         start = None if start is None else as_array(start, "start")
         return self._simulate(key, length, years, start, rate, recovery, as_array(dt, "dt"), quarters)

@@ -1,12 +1,12 @@
 """The posterior of an intensity model, with its smoothed states."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcredit import _dates
+from jaxcredit._checks import require_whole
 from jaxcredit._curves import tenor_name
 from jaxcredit._errors import IdentificationWarning, JaxcreditWarning, listing
 from jaxcredit.cds import _quotes, _risk
@@ -58,16 +58,16 @@ class IntensityPosterior(Posterior):
 
     def forecast(self, steps: int = 1, *, levels: Sequence[float] = _risk.LEVELS) -> pd.DataFrame:
         """Quantiles of each par spread `steps` dates after the last, from its mean intensity, curve and recovery."""
-        return _risk.forecast(self.model, **self._last_date(steps), maturities=self.spreads.columns, levels=levels)
-
-    def _last_date(self, steps: int) -> dict[str, Any]:
+        require_whole(steps, "steps", 1)
         market, intensity = self._market, self.states["business_intensity"].iloc[-1]
-        return {
-            "intensity": intensity,
-            "horizon": steps * market.dt,
+        terms = {
+            "maturities": market.maturities_after(steps),
             "rate": market.curve(-1),
             "recovery": market.recovery.iloc[-1],
         }
+        return _risk.forecast(self.model, intensity, steps * market.dt, levels=levels, **terms).set_axis(
+            self.spreads.columns
+        )
 
     def _title(self) -> str:
         index, maturities = self.spreads.index, listing(map(tenor_name, self.spreads.columns), 12)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcredit._errors import InputError
+from jaxcredit._errors import DataWarning, InputError, plural, warn
 from jaxcredit.cli import _options
 from jaxcredit.cli._output import publish
 
@@ -55,6 +55,8 @@ def analyse(options: argparse.Namespace) -> "Page":
     require_whole(options.horizon, "--horizon", 1, 1000)
     if options.bootstrap is not None and (options.regimes < 2 or options.bootstrap < 1):
         raise InputError("--bootstrap needs --regimes 2 or more, and at least one simulated series.")
+    if options.bootstrap and any("[" in text for text in options.fix):
+        raise InputError("--bootstrap changes the number of regimes, so --fix can hold only whole fields with it.")
     if options.posterior and (options.allow_explosive or options.recursion != "printed"):
         raise InputError("--posterior samples the stable model with the printed recursion. Drop the other option.")
     shade = _options.shaded_periods(options)
@@ -104,14 +106,21 @@ def _read(options: argparse.Namespace) -> tuple["pd.Series", "pd.DataFrame | Non
 def _add_extras(
     page: "Page", options: argparse.Namespace, data: tuple[Any, Any], model: dict[str, Any], search: dict[str, Any]
 ) -> None:
+    import pandas as pd
+
     from jaxcredit import defaults
     from jaxcredit.defaults._estimate import MAX_REGIMES
     from jaxcredit.report._inference_pages import posterior_plot
     from jaxcredit.report._page import Table, parameter_summary, records
 
     if options.compare:
-        choices = range(1, min(options.regimes + 1, MAX_REGIMES) + 1)
-        table = defaults.compare_regimes(*data, regimes=choices, starts=options.starts, **search)
+        rows = []
+        for regimes in range(1, min(options.regimes + 1, MAX_REGIMES) + 1):
+            try:
+                rows.append(defaults.compare_regimes(*data, regimes=[regimes], starts=options.starts, **search))
+            except InputError as error:
+                warn(DataWarning(f"The comparison leaves out {plural(regimes, 'regime')}. {error}"))
+        table = pd.concat(rows)
         page.tables.append(Table("regime-comparison", table, "Numbers of regimes compared", printed=True))
         page.summary["regime_comparison"] = records(table)
         page.findings.append(

@@ -48,6 +48,7 @@ class CountData(NamedTuple):
 
 
 def prepare(counts: Any, covariates: Any, exposure: Any) -> CountData:
+    _dates.require_rows_correspond(counts, covariates=covariates, exposure=exposure)
     given = _as_series(counts)
     series = given.reindex(_dates.full_calendar(given.index))
     if skipped := len(series) - len(given):
@@ -82,14 +83,14 @@ def align(values: Any, index: pd.Index, name: str, *, complete: bool = True) -> 
             raise InputError(f"{name} must have one row a date, not shape {array.shape}.")
         table = pd.DataFrame(array).rename(columns=lambda position: f"x{position + 1}")
     if _dates.is_dated(table.index) and _dates.is_dated(index):
-        code = _dates.frequency(index) or "D"
-        joined = by_period(table, code).reindex(_dates.periods(index, code)).set_axis(index)
+        code = _dates.calendar_of(index) or "D"
+        joined = by_period(table, code).reindex(_dates.own_periods(index, code)).set_axis(index)
     elif isinstance(values, pd.Series | pd.DataFrame) and table.index.is_unique and index.isin(table.index).all():
         joined = table.loc[index]
-    elif len(table) == len(index):
+    elif len(table) == len(index) and not _dates.labels_conflict(values, index):
         joined = table.set_axis(index)
     else:
-        raise InputError(f"There are {len(index)} dates but {len(table)} rows of {name}. Give one row a date.")
+        raise InputError(f"The {len(table)} rows of {name} do not match the {len(index)} dates. Give one row a date.")
     for column, series in joined.items() if complete else ():
         if (absent := ~np.isfinite(series.to_numpy())).any():
             known = index[~absent]

@@ -89,7 +89,7 @@ def sample(
     return inference.sample(
         best.model,
         *data.arrays(),
-        log_prior=log_prior,
+        log_prior=log_prior or eqx.Partial(SwitchingCounts.log_prior, shared=shared),
         chains=chains,
         draws=draws,
         warmup=warmup,

@@ -1,5 +1,6 @@
 """The Markov-switching log-linear autoregression for counts."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -145,17 +146,22 @@ class SwitchingCounts(eqx.Module):
         """The same model with its regimes in order of mean fitted count."""
         return self._permuted(jnp.argsort(self.smooth(counts, covariates, exposure).regime_means))
 
-    def log_prior(self) -> Scalar:
+    def log_prior(self, shared: Collection[str] = ()) -> Scalar:
         """The default prior of `jc.inference.sample`, up to a constant.
 
         Intercepts are N(0, 5²), effects N(0, 10²) and log dispersions N(2, 2²). Persistence and contagion are uniform
-        over the stable region, and each row of the transition matrix over its simplex.
+        over the stable region, and each row of the transition matrix over its simplex. A `shared` field counts once.
         """
-        total = -jnp.sum((self.intercept / 5) ** 2) / 2
+
+        def distinct(name: str) -> Array:
+            return getattr(self, name)[:1] if name in shared else getattr(self, name)
+
+        total = -jnp.sum((distinct("intercept") / 5) ** 2) / 2
         if self.effects is not None:
-            total -= jnp.sum((self.effects / 10) ** 2) / 2
+            total -= jnp.sum((distinct("effects") / 10) ** 2) / 2
         if self.dispersion is not None:
-            total -= jnp.sum(((jnp.log(self.dispersion) - 2) / 2) ** 2 / 2 + jnp.log(self.dispersion))
+            logs = jnp.log(distinct("dispersion"))
+            total -= jnp.sum(((logs - 2) / 2) ** 2 / 2 + logs)
         return total
 
     def simulate(self, key: PRNGKeyArray, length: int, covariates: Any = None, exposure: Any = None) -> Simulated:

@@ -72,10 +72,10 @@ def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Se
         counts: The series that the covariates are to explain.
     """
     counts, table = _dates.in_order(counts, "counts"), _dates.in_order(pd.DataFrame(table), "covariates")
-    code = _dates.frequency(counts.index)
-    if code is None or not _dates.is_dated(table.index):
+    code = _dates.calendar_of(counts.index)
+    if _dates.frequency(counts.index) is None or not _dates.is_dated(table.index):
         raise InputError("To join covariates by date, both they and the counts need an index of regular dates.")
-    sample = _dates.periods(counts.index, code)
+    sample = _dates.own_periods(counts.index, code)
     columns = {}
     for request in [use] if isinstance(use, str) else use:
         name, steps = parse_request(request, table.columns)
@@ -92,9 +92,9 @@ def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Se
     return joined.set_axis(_dates.timestamps(joined.index).rename("date"))
 
 
-def by_period(data: Any, code: str) -> Any:
+def by_period(data: Any, code: Any) -> Any:
     """The mean in each period, with NaN for periods that have no value."""
-    means = data.astype(float).groupby(_dates.periods(data.index, code)).mean()
+    means = data.astype(float).groupby(_dates.own_periods(data.index, code)).mean()
     return means.reindex(pd.period_range(means.index[0], means.index[-1]))
 
 

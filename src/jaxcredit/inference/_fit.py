@@ -153,6 +153,10 @@ class Fit(Result):
         """This fit as a family's own result."""
         return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)} | more)
 
+    def _set_aside(self) -> str:
+        """Why a higher start may not be the one reported."""
+        return "It did not converge, or moved a fixed value to another label, so it is set aside. Try more starts."
+
     def _title(self) -> str:
         return f"{type(self.model).__name__}, by maximum likelihood"
 
@@ -182,6 +186,10 @@ class Fit(Result):
             concerns.append(
                 ConvergenceWarning("Only one start reached this maximum, so a higher one may exist. Try more starts.")
             )
+        if (gain := np.max(self.start_log_likelihoods) - self.log_likelihood) > 0.5:
+            concerns.append(
+                ConvergenceWarning(f"Another start ended {gain:.1f} higher in log-likelihood. {self._set_aside()}")
+            )
         names, flags = np.array(self._names), np.asarray(self._flags)
         if (bound := flags == Flag.ON_BOUND).any():
             values = listing(f"{n} = {v:.4g}" for n, v in zip(names[bound], self._estimates[bound], strict=True))
@@ -199,3 +207,46 @@ class Fit(Result):
                 )
             )
         return concerns
+
+
+class CleanedFit(Result):
+    """A result that finds what to leave out, and answers for the `fit` without it."""
+
+    fit: eqx.AbstractVar[Any]
+
+    @property
+    def model(self) -> Any:
+        return self.fit.model
+
+    @property
+    def params(self) -> pd.Series:
+        return self.fit.params
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.fit.std_errors
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.fit.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        return self.fit.aic
+
+    @property
+    def bic(self) -> float:
+        return self.fit.bic
+
+    @property
+    def converged(self) -> bool:
+        return self.fit.converged
+
+    def cov_params(self, kind: str = "hessian") -> pd.DataFrame:
+        return self.fit.cov_params(kind)
+
+    def conf_int(self, alpha: float = 0.05, *, kind: str = "hessian") -> pd.DataFrame:
+        return self.fit.conf_int(alpha, kind=kind)
+
+    def table(self) -> pd.DataFrame:
+        return self.fit.table()

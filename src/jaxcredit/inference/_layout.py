@@ -71,6 +71,11 @@ class Layout(eqx.Module):
         ends = np.array([block.constraint.box(block.fixed) for block in self.blocks for _ in block.positions])
         return ends[self.owners, 0], ends[self.owners, 1]
 
+    def relabelled(self, model: Model, candidate: Model) -> Model:
+        """The candidate, unless it has moved a fixed value: those give the labels a meaning."""
+        same = ((self.flatten(model) == self.flatten(candidate)) | ~self.fixed).all()
+        return jax.tree.map(lambda new, old: jnp.where(same, new, old) if eqx.is_array(new) else new, candidate, model)
+
     def flatten(self, model: Any) -> Float[Array, " entry"]:
         return jnp.concatenate([getattr(model, block.name).ravel() for block in self.blocks])
 
@@ -195,6 +200,8 @@ def _hold(model: Model, declared: Collection[str], fixed: Fixed) -> tuple[Model,
     for label in [fixed] if isinstance(fixed, str) else fixed:
         wanted = label.replace(" ", "")
         field = wanted.split("[")[0]
+        if field in held and held[field].size == 1 and set(wanted[len(field) :]) <= set("[1,]"):
+            wanted = field  # contagion[1] of a model with one regime
         names = entry_names(field, held[field].shape) if field in held else []
         if not names or wanted not in (field, *names):
             known = [name for each, mask in held.items() for name in entry_names(each, mask.shape)]

@@ -60,7 +60,7 @@ def maximize(
         fixed: Parameters to hold, such as `{"contagion[1]": 0}`, or just their names to keep the model's values.
         shared: Fields whose entries along the first axis are equal.
         constraints: Constraints to use in place of the declared ones, by field.
-        optimizer: An optax optimiser, in place of the default damped scoring.
+        optimizer: An optax optimiser to run from each start. The default damped scoring then finishes its work.
         max_steps: The most steps from one start.
         tolerance: Stop when the log-likelihood can be expected to gain less than this.
         seed: Sets the random starts.
@@ -115,15 +115,17 @@ def climb(
     tolerance: float = TOLERANCE,
 ) -> Peak:
     """Maximise from one start."""
+    steps = 0
     if optimizer is not None:
-        return _climb_with_optax(start, objective, optimizer, max_steps, tolerance)
+        # It works on the real line, where a bound is never reached, so the default steps finish its work.
+        start, steps = _descend(start, objective, optimizer, max_steps, tolerance)
     end = ascend(objective.slope, start, objective.layout.box, tolerance=tolerance, max_steps=max_steps, secant=True)
-    return Peak(end.point, end.slope.value, end.status, end.steps)
+    return Peak(end.point, end.slope.value, end.status, end.steps + steps)
 
 
-def _climb_with_optax(
+def _descend(
     start: Coordinates, objective: Objective, optimizer: optax.GradientTransformation, max_steps: int, tolerance: float
-) -> Peak:
+) -> tuple[Coordinates, Array]:
     layout, solver = objective.layout, optax.with_extra_args_support(optimizer)
 
     def loss(line: Coordinates) -> Scalar:
@@ -138,16 +140,10 @@ def _climb_with_optax(
         return (jnp.sum(state[3] ** 2) > tolerance) & (state[4] < max_steps)
 
     line = layout.to_line(start)
-    first = (line, solver.init(line), *jax.value_and_grad(loss)(line), jnp.int32(0))
-    line, _, value, gradient, steps = lax.while_loop(running, step, first)
-    # A first-order method crawls at the end, so judge it by what one Newton step could still gain.
-    curvature = jax.hessian(loss)(line)
-    left = jnp.abs(gradient @ jnp.linalg.pinv(curvature, hermitian=True) @ gradient) / 2
-    converged = (jnp.sum(gradient**2) <= tolerance) | (left <= np.sqrt(tolerance))
-    status = jnp.where(converged, Status.CONVERGED, Status.STEP_LIMIT)
-    finite = jnp.isfinite(value + gradient.sum())
-    status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
-    return Peak(layout.from_line(line), jnp.where(finite, -value, -jnp.inf), status, steps)
+    line, *_, steps = lax.while_loop(
+        running, step, (line, solver.init(line), *jax.value_and_grad(loss)(line), jnp.int32(0))
+    )
+    return layout.from_line(line), steps
 
 
 def highest(peaks: Peak, eligible: Any = True) -> Peak:
@@ -163,12 +159,15 @@ def conclude(objective: Objective, peak: Peak, peaks: Peak) -> Fit:
     model, estimates, (covariances, flags, terms) = _examine(objective, peak.point)
     lengths = [len(leaf) for leaf in jax.tree.leaves(objective.data) if np.ndim(leaf)]
     xp: Any = jnp if is_traced(terms) else np
+    observations = xp.count_nonzero(terms) if terms.ndim else next(iter(lengths), 1)
+    if hasattr(model, "_observations"):  # its terms are not observations
+        observations = model._observations(*objective.data)
     return Fit(
         model=model,
         log_likelihood=peak.value,
         status=peak.status,
         steps=peak.steps,
-        observations=xp.count_nonzero(terms) if terms.ndim else next(iter(lengths), 1),
+        observations=observations,
         free_parameters=objective.layout.size,
         start_log_likelihoods=peaks.value,
         _names=objective.layout.names,

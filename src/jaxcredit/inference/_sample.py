@@ -128,8 +128,6 @@ def _run_chain(
 
 def _entries(objective: Objective, point: Coordinates) -> Array:
     model = objective.decode(point)
-    # Fixing part of a field gives the labels a meaning, which relabelling would undo.
-    pinned = any(0 < sum(block.held) < len(block.held) for block in objective.layout.blocks)
-    if hasattr(model, "relabel") and not pinned:
-        model = model.relabel(*objective.data)
-    return objective.layout.flatten(model)
+    if not hasattr(model, "relabel"):
+        return objective.layout.flatten(model)
+    return objective.layout.flatten(objective.layout.relabelled(model, model.relabel(*objective.data)))

@@ -66,10 +66,21 @@ def log_returns(prices: Any) -> Any:
                     f"{_dates.iso(unusable.idxmax())}. It has no return there, so that fall is not among the events."
                 )
             )
-    return (100 * np.log(given.where(given > 0)).diff()).iloc[1:]
+    logs = 100 * np.log(given.where(given > 0))
+    across = pd.DataFrame(logs.ffill().diff().where(logs.notna() & logs.diff().isna())).abs()
+    if across.notna().any().any():
+        unit = across.max().idxmax()
+        warn(
+            DataWarning(
+                f"No return is taken across {plural(int(across.count().sum()), 'gap')} in the prices. The largest such "
+                f"move is {across[unit].max():.1f}% in logs, of {unit} up to {_dates.iso(across[unit].idxmax())}."
+            )
+        )
+    return logs.diff().iloc[1:]
 
 
 def prepare(series: Any, regressors: Any, unit_slopes: bool) -> PanelData:
+    _dates.require_rows_correspond(series, regressors=regressors)
     given = _as_frame(series, "series", "unit {}")
     length, units = given.shape
     if not (FEWEST_DATES <= length <= MAX_DATES and 1 <= units <= MAX_UNITS):
@@ -114,7 +125,7 @@ def _as_frame(values: Any, name: str, label: str) -> pd.DataFrame:
     if isinstance(values, pd.Series | pd.DataFrame):
         named = values.to_frame(label.format(1)) if values.ndim == 1 and values.name is None else pd.DataFrame(values)
         named = _dates.in_order(named, name)
-        frame = pd.DataFrame(as_floats(named, name), named.index, [str(column) for column in named.columns])
+        frame = pd.DataFrame(as_floats(named, name), named.index, named.columns.to_flat_index().rename(None))
     else:
         array = np.atleast_1d(as_floats(values, name))
         if array.ndim > 2:
@@ -145,16 +156,25 @@ def _named(regressors: Any, series: pd.DataFrame) -> dict[str, Any]:
             "regressors has the panel's shape, so it could be one regressor with a column a unit, or several common "
             'ones. Pass {"x": values} for the first, or a DataFrame for the second.'
         )
-    return {name: column if labelled else column.to_numpy() for name, column in frame.items()}
+    return {str(name): column if labelled else column.to_numpy() for name, column in frame.items()}
 
 
 def _aligned(name: str, values: Any, series: pd.DataFrame, index: pd.Index) -> pd.DataFrame | pd.Series:
     frame = _as_frame(values, name, "{}")
-    if not (_dates.is_dated(frame.index) and _dates.is_dated(series.index)):
-        if len(frame) != len(series):
-            raise InputError(f"The regressor {name} has {len(frame)} rows, and the panel {len(series)}.")
-        frame = frame.set_axis(series.index)
-    frame = frame.set_axis(_dates.timestamps(frame.index)).reindex(_dates.timestamps(index)).set_axis(index)
+    if _dates.is_dated(frame.index) and _dates.is_dated(series.index):
+        code = _dates.frequency(index)
+        # One source may date a month by its first day, and another by its last.
+        alike = code is not None and code == _dates.frequency(frame.index)
+        own, wanted = (
+            _dates.periods(each, code) if alike else _dates.timestamps(each) for each in (frame.index, index)
+        )
+        frame = frame.set_axis(own).reindex(wanted).set_axis(index)
+    elif _dates.labels_conflict(values, series.index) and frame.index.isin(index).any():
+        frame = frame.reindex(index)
+    elif len(frame) == len(series):
+        frame = frame.set_axis(series.index).reindex(index)
+    else:
+        raise InputError(f"The regressor {name} has {len(frame)} rows, and the panel {len(series)}.")
     if np.ndim(values) == 1:
         return frame.iloc[:, 0].rename(name)
     if not isinstance(values, pd.DataFrame) and frame.shape[1] == series.shape[1]:

@@ -91,7 +91,7 @@ def detect(
 def _first_slots(data: PanelData) -> int:
     """Room for each unit's events, from a rough count of its large moves. Too little only costs another run."""
     with np.errstate(invalid="ignore"):
-        large = int((data.robust_scores()[0] > 4.5).sum(axis=0).max())
+        large = int((data.robust_scores()[0] > 4.5).sum(axis=0).max()) // 2  # a spike makes two changes
     return min(max(_FEWEST_SLOTS, 1 << large.bit_length()), _most_slots(len(data.series)))
 
 

@@ -7,15 +7,15 @@ import pandas as pd
 
 from jaxcredit import _dates
 from jaxcredit._errors import ConvergenceWarning, DataWarning, IdentificationWarning, JaxcreditWarning, listing, plural
-from jaxcredit.inference._result import Result, as_text
-from jaxcredit.panel._model import ARFIMA
+from jaxcredit.inference._fit import CleanedFit
+from jaxcredit.inference._result import as_text
 from jaxcredit.panel._result import PanelFit
 from jaxcredit.panel._statistics import KINDS, patterns_of
 
 _MANY_EVENTS = 0.005  # of the cells
 
 
-class Detection(Result):
+class Detection(CleanedFit):
     """Events by unit and date, and the panel without them.
 
     Attributes:
@@ -34,19 +34,7 @@ class Detection(Result):
     critical_value: float
     orders: pd.DataFrame | None
     _settled: bool
-    _crowded: tuple[str, ...]
-
-    @property
-    def model(self) -> ARFIMA:
-        return self.fit.model
-
-    @property
-    def params(self) -> pd.Series:
-        return self.fit.params
-
-    @property
-    def std_errors(self) -> pd.Series:
-        return self.fit.std_errors
+    _crowded: tuple[Any, ...]
 
     @property
     def cleaned(self) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from jaxcredit.inference._constraints import Interval, Positive, Stationary, par
 from jaxcredit.numerics import toeplitz
 
 LARGEST_D = 0.499
-_USUAL_MEMORY = 2048  # lags after which the ARMA part is taken to have died out, where its roots cannot be seen
+_USUAL_MEMORY = 2048  # lags after which the ARMA part is taken to have died out, unless its roots say otherwise
 
 
 class Forecast(NamedTuple):
@@ -93,11 +93,14 @@ class ARFIMA(eqx.Module):
             raise InputError(f"series must be one series, not of shape {series.shape}. Use vmap for many.")
         return self._forecast(series, steps, None if mean is None else as_array(mean, "mean"), self._memory())
 
+    def _observations(self, series: Array) -> Array:
+        return jnp.isfinite(series).sum()
+
     def _memory(self) -> int:
         if is_traced(self.ar):
             return _USUAL_MEMORY
         lags = -25 / np.log(max(largest_root(np.asarray(self.ar)), 0.5))
-        return int(min(2 ** np.ceil(np.log2(lags + len(self.ar) + len(self.ma))), 2**21))
+        return int(np.clip(2 ** np.ceil(np.log2(lags)), _USUAL_MEMORY, 2**21))
 
     def _short_shape(self, frequencies: Array) -> Array:
         def gain(coefficients: Array) -> Array:

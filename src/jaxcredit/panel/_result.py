@@ -94,11 +94,12 @@ class PanelFit(Fit):
         require_fraction(alpha, "alpha")
         future = pd.DataFrame(0.0, _dates.following(self.series.index, steps), self.series.columns)
         given = aligned_regressors(regressors, future, future.index)
-        if len(given) != len(self.regressors) or any(values.isna().to_numpy().any() for values in given.values()):
-            raise InputError(
-                f"The forecast needs, on all {steps} dates, the regressors: {listing(self.regressors) or 'none'}."
-            )
-        ordered = {name: given[name] for name in self.regressors} if set(given) == set(self.regressors) else given
+        if isinstance(regressors, np.ndarray | list) and len(given) == len(self.regressors):
+            given = dict(zip(self.regressors, given.values(), strict=True))
+        if set(given) != set(self.regressors) or any(values.isna().to_numpy().any() for values in given.values()):
+            names = listing(self.regressors) or "none"
+            raise InputError(f"The forecast needs the fit's regressors ({names}) on all its {steps} dates.")
+        ordered = {name: given[name] for name in self.regressors}
         ahead = [on_host(self.model.forecast(column, steps, 0.0)) for column in self.residuals().to_numpy().T]
         mean = (
             self._explained(PanelData(future, ordered, ()))
@@ -120,6 +121,9 @@ class PanelFit(Fit):
     def _explained(self, data: PanelData) -> pd.DataFrame:
         return pd.DataFrame(np.einsum("nrt,nr->tn", data.design(), self.slopes), data.series.index, data.series.columns)
 
+    def _set_aside(self) -> str:
+        return "Its roots nearly cancel and its gain is not decisive, so it is set aside; but d and ar are uncertain."
+
     def _title(self) -> str:
         (p, q), index = self.order, self.series.index
         on = f" on {listing(self.regressors)}" if self.regressors else ""
@@ -138,13 +142,6 @@ class PanelFit(Fit):
                 IdentificationWarning(
                     "The fitted errors are at the edge of stationarity, like a random walk. Level shifts can cause "
                     "that; otherwise use differences, or --prices (log_returns) for prices."
-                )
-            )
-        if (gain := self.start_log_likelihoods.max() - self.log_likelihood) > 0.5:
-            concerns.append(
-                IdentificationWarning(
-                    f"Another peak, with roots that nearly cancel, is higher by {gain:.1f} in log-likelihood. That is "
-                    "not decisive, so it is set aside; but the split between d and ar is uncertain."
                 )
             )
         return concerns

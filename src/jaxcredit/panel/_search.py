@@ -4,6 +4,7 @@ Each round fits the model to the panel without the events found so far, and then
 event keeps a type that it got from a contaminated fit. A unit's events are sized jointly, and weak ones dropped.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from jaxcredit.panel import _statistics, _whittle
 from jaxcredit.panel._statistics import Lens, Unit
 from jaxcredit.panel._whittle import Estimate, Panel, Spec
 
-MOST_ROUNDS = 12
+MOST_ROUNDS = 10
 
 _APART = 12  # dates
 _SETTLED = 0.05  # a change in the process that would change no event's type
@@ -122,12 +123,20 @@ def _search_unit(
 
     _, taken, crowded, _ = lax.while_loop(more, remove_largest, (residuals, jnp.full(length, -1), True, 0))
 
-    def jointly() -> Found:
-        date = jnp.nonzero(taken >= 0, size=slots)[0]
-        events = nothing.events._replace(active=np.arange(slots) < (taken >= 0).sum(), kind=taken[date], date=date)
-        return _size_jointly(lens, unit, residuals, events, sigma, critical)._replace(crowded=crowded)
+    count = (taken >= 0).sum()
 
-    return lax.cond((taken >= 0).any(), jointly, lambda: nothing)
+    def jointly(room: int) -> Found:
+        date = jnp.nonzero(taken >= 0, size=room)[0]
+        events = _nothing(room, length).events._replace(active=np.arange(room) < count, kind=taken[date], date=date)
+        found = _size_jointly(lens, unit, residuals, events, sigma, critical)
+        events = jax.tree.map(lambda each: jnp.pad(each, (0, slots - room)), found.events)
+        return found._replace(events=events, crowded=crowded)
+
+    # The joint estimate costs the square of its room, so a unit with few events gets little.
+    rooms = [room for room in (slots // 4, slots // 2) if room >= 32] + [slots]
+    return lax.switch(
+        (count > np.array([0, *rooms[:-1]])).sum(), [lambda: nothing, *(partial(jointly, room) for room in rooms)]
+    )
 
 
 def _size_jointly(lens: Lens, unit: Unit, residuals: Array, events: Events, sigma: Scalar, critical: Scalar) -> Found:

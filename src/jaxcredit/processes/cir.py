@@ -33,7 +33,7 @@ def stationary_variance(theta: Array, kappa: Array, sigma: Array) -> Array:
 
 
 def draw(key: PRNGKeyArray, start: Array, dt: Array, theta: Array, kappa: Array, sigma: Array) -> Array:
-    """An exact draw after `dt`; an infinite `dt` gives the stationary law."""
+    """An exact draw after `dt`; a very long one gives the stationary law."""
     return draw_with_drift(key, start, dt, kappa * theta, kappa, sigma)
 
 

@@ -34,6 +34,6 @@ def stationary_variance(theta: Array, kappa: Array, sigma: Array) -> Array:
 
 
 def draw(key: PRNGKeyArray, start: Array, dt: Array, theta: Array, kappa: Array, sigma: Array) -> Array:
-    """An exact draw after `dt`; an infinite `dt` gives the stationary law."""
+    """An exact draw after `dt`; a very long one gives the stationary law."""
     moments = step(dt, theta, kappa, sigma)
     return moments.shift + moments.decay * start + jnp.sqrt(moments.variance) * jr.normal(key)

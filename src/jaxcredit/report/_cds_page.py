@@ -109,10 +109,11 @@ def _forecasts(fits: dict[str, IntensityPosterior], comparison: ForecastComparis
     for name, each in zip(fits, latest, strict=True):
         market = each._market
         maturity = plots.benchmark_maturity(market.spreads)
+        years = market.maturities_after(1)[market.spreads.columns.get_loc(maturity)]
         state = (each.model, each.states["business_intensity"].iloc[-1], market.dt)
         terms = {"rate": market.curve(-1), "recovery": market.recovery.iloc[-1]}
-        quantiles = 1e4 * cds.forecast(*state, maturities=[maturity], **terms).iloc[0].rename("{:.1%}".format)
-        risk = cds.value_at_risk(*state, maturity=maturity, **terms)
+        quantiles = 1e4 * cds.forecast(*state, maturities=[years], **terms).iloc[0].rename("{:.1%}".format)
+        risk = cds.value_at_risk(*state, maturity=years, **terms)
         rows[name] = {"after": market.spreads.index[-1], "maturity": maturity, **quantiles, "value_at_risk": risk}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
 

@@ -29,7 +29,8 @@ _LEAST_SHOWN = 0.1  # bp, on a log scale
 
 def benchmark_maturity(spreads: pd.DataFrame) -> float:
     """Five years, or the nearest to it."""
-    return float(spreads.columns[np.argmin(abs(spreads.columns - 5))])
+    quoted = spreads.columns[spreads.notna().any()]
+    return float(quoted[np.argmin(abs(quoted - 5))])
 
 
 def _draw_spreads(axes: Axes, spreads: pd.DataFrame) -> None:

@@ -53,7 +53,7 @@ def plot_events(detection: Detection, *, shade: Shade = ()) -> Figure:
     axes.plot(positions(index)[[0, -1]], [1, 1], alpha=0)  # the axis spans the whole sample
     axes.set(ylim=(len(units) + 0.6, 0.4), ylabel="unit")
     if len(units) <= _MOST_NAMED:
-        axes.set_yticks(np.arange(1, len(units) + 1), [name[:30] for name in units])
+        axes.set_yticks(np.arange(1, len(units) + 1), [str(name)[:30] for name in units])
     time_axis(axes, index, shade)
     legend(figure, axes)
     return figure
@@ -75,7 +75,7 @@ def plot_series(detection: Detection, units: Sequence[str] | None = None, *, sha
         panel.plot(positions(raw.index), raw[unit], color=GREY, lw=0.7, label="as given")
         panel.plot(positions(raw.index), detection.cleaned[unit], color=INK, lw=0.5, label="cleaned")
         _draw_events(panel, own, raw.index, raw[unit].loc[own["date"]].to_numpy(), np.full(len(own), 20))
-        panel.set_title(unit[:60])
+        panel.set_title(str(unit)[:60])
         time_axis(panel, raw.index, shade)
     legend(figure, *axes)
     return figure

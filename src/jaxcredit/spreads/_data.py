@@ -55,6 +55,8 @@ class SpreadData(NamedTuple):
 
 def prepare(spreads: Any, maturities: Any, dt: Any, *, allow_empty: bool = False) -> SpreadData:
     curves = _curves.as_curves(spreads, maturities, "spreads", MAX_DATES, allow_empty=allow_empty)
+    _dates.require_rows_correspond(spreads, dt=dt)
+    curves = _dates.without_empty_weekends(curves) if dt is None else curves
     gaps = _dates.gaps_in_years(curves.index) if dt is None else as_floats(dt, "dt")
     if gaps.shape not in ((), (len(curves) - 1,)) or not (np.isfinite(gaps) & (gaps > 0)).all():
         raise InputError(f"dt must be one positive number of years, or the {len(curves) - 1} gaps between rows.")

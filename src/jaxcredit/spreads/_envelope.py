@@ -122,7 +122,7 @@ class Envelope(Result):
             columns = {name: law.distance(score, sizes, dates) for name, score in scores.items()}
         return pd.DataFrame(columns, pd.Index(sizes, name="size"))
 
-    def _require_suits(self, model: AffineSpreads, dates: int, distance: str) -> None:
+    def _require_suits(self, model: AffineSpreads, sizes: np.ndarray, distance: str) -> None:
         def design(each: AffineSpreads, kind: str) -> str:
             shape = f"{plural(each.factors, 'factor')}, {len(each.maturities)} maturities"
             return f"{type(each).__name__} with {shape} and the {kind} distance"
@@ -132,8 +132,13 @@ class Envelope(Result):
                 f"The envelope is for {design(self.model, self.distance)}, but this search is for "
                 f"{design(model, distance)}. Simulate a new one."
             )
+        dates = int(sizes[-1])
         if not 2 / 3 <= dates / self.dates <= 3 / 2:
             raise InputError(f"The envelope is for {self.dates} dates, too far from {dates}. Run a new search.")
+        if not 0.6 <= monitored(sizes, dates).sum() / monitored(self.sizes, self.dates).sum() <= 1.6:
+            raise InputError(
+                "The envelope was made with another step, so its alarm line does not apply. Use that step."
+            )
 
     def _paragraphs(self) -> list[str]:
         name = type(self.model).__name__

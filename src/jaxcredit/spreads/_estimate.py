@@ -15,11 +15,12 @@ from jaxcredit._errors import InputError, warn
 from jaxcredit._types import Array
 from jaxcredit.inference._ascent import Status
 from jaxcredit.inference._devices import lanes_for, map_batch
+from jaxcredit.inference._fit import SAME_MAXIMUM
 from jaxcredit.inference._layout import Coordinates, Fixed, lay_out, replace_fields, require_values
 from jaxcredit.inference._maximize import climb, conclude, highest, usable
 from jaxcredit.numerics.padding import pad
 from jaxcredit.spreads._data import SpreadData, prepare, template_for
-from jaxcredit.spreads._model import FACTOR_FIELDS, AffineSpreads
+from jaxcredit.spreads._model import CIR, AffineSpreads
 from jaxcredit.spreads._result import SpreadFit
 from jaxcredit.spreads._scoring import KalmanObjective, pose
 
@@ -96,12 +97,14 @@ def estimate(
         starts,
     )
     peaks = map_batch(climb, points, objective, None, 500, _TOLERANCE, lanes=lanes_for(1))
-    # The floor under a CIR factor puts kinks in the likelihood, and a climb that ends on one counts as stalled.
-    peak = highest(peaks._replace(status=np.where(peaks.status == Status.STALLED, Status.CONVERGED, peaks.status)))
-    if not any(
-        0 < sum(block.held) < len(block.held) for block in objective.layout.blocks if block.name in FACTOR_FIELDS
-    ):
-        peak = peak._replace(point=_in_order(objective, peak.point))
+    if isinstance(template, CIR):
+        # Its floor puts kinks in the likelihood. A climb that stalls on one has converged if another start agrees.
+        confirmed = (np.isclose(peaks.value[:, None], peaks.value, rtol=0, atol=SAME_MAXIMUM)).sum(axis=1) > 1
+        peaks = peaks._replace(
+            status=np.where((peaks.status == Status.STALLED) & confirmed, Status.CONVERGED, peaks.status)
+        )
+    peak = highest(peaks)
+    peak = peak._replace(point=_in_order(objective, peak.point))
     return usable(conclude(objective, peak, peaks))._extended(SpreadFit, **data._asdict(), subset=subset)
 
 
@@ -134,4 +137,5 @@ def _starts(
 
 @eqx.filter_jit
 def _in_order(objective: KalmanObjective, point: Coordinates) -> Coordinates:
-    return jnp.clip(objective.layout.encode(objective.decode(point).relabel()), *objective.layout.box)
+    layout, model = objective.layout, objective.decode(point)
+    return jnp.clip(layout.encode(layout.relabelled(model, model.relabel())), *layout.box)

@@ -58,13 +58,13 @@ def make_plan(data: SpreadData, factors: int, step: int | None, distance: str, c
     firsts = np.linspace(1, len(quoted) - size + 1, -(-padded // size)).round().astype(int)
     # Every block also holds the first date, as in the paper.
     blocks = quoted[np.c_[np.zeros_like(firsts), firsts[:, None] + np.arange(size - 1)]]
-    most = len(subset_sizes(size, padded, step or _default_step(padded)))
-    sizes = subset_sizes(size, len(quoted), step or _default_step(padded))
+    most = len(subset_sizes(size, padded, step or default_step(padded)))
+    sizes = subset_sizes(size, len(quoted), step or default_step(padded))
     complete = bool(data.spreads[data.quoted].notna().all().all())
     return Plan(blocks, pad(sizes, sizes[-1], max(most, len(sizes))), distance, criterion, complete)
 
 
-def _default_step(dates: int) -> int:
+def default_step(dates: int) -> int:
     return 1 if dates <= _LONGEST_DATE_BY_DATE else dates // 30
 
 

@@ -28,6 +28,7 @@ Curves = Float[Array, "time maturity"]
 States = Float[Array, "time factor"]
 
 DAY = 1 / TRADING_DAYS
+_FOREVER = 1e30  # a step that forgets its start; infinity would make NaN of derivatives
 FACTOR_FIELDS = ("theta", "kappa", "sigma", "risk_premium")
 
 
@@ -188,6 +189,7 @@ class AffineSpreads(eqx.Module):
         return spreads, jnp.append(dt, DAY) if dt.ndim else dt, used
 
     def _curve(self, maturities: Array) -> tuple[Array, Array]:
+        maturities = lax.stop_gradient(maturities) if maturities is self.maturities else maturities  # not a parameter
         constant, loading = self._bond(maturities[:, None])
         return -add_up(constant, axis=1) / maturities, loading / maturities[:, None]
 
@@ -227,10 +229,10 @@ class AffineSpreads(eqx.Module):
 
         def step(state: ByFactor, date: tuple[PRNGKeyArray, Scalar]) -> tuple[ByFactor, ByFactor]:
             drawn = draw(date[0], state, date[1], self.theta, self.kappa, self.sigma)
-            drawn = drawn if start is None else jnp.where(jnp.isinf(date[1]), start, drawn)
+            drawn = drawn if start is None else jnp.where(date[1] == _FOREVER, start, drawn)
             return drawn, drawn
 
-        before = jnp.append(jnp.inf, jnp.broadcast_to(gaps, (length,))[:-1])
+        before = jnp.append(_FOREVER, jnp.broadcast_to(gaps, (length,))[:-1])
         factors = lax.scan(step, self.theta, (jr.split(factor_key, (length, self.factors)), before))[1]
         noise = self.noise * jr.normal(noise_key, (length, len(self.noise)))
         return Simulated(self.spread_curve(factors) + noise, factors)

@@ -12,8 +12,9 @@ from jaxcredit import _dates
 from jaxcredit._checks import as_floats
 from jaxcredit._errors import IdentificationWarning, InputError, JaxcreditWarning, plural
 from jaxcredit._types import Array
+from jaxcredit.inference._fit import CleanedFit
 from jaxcredit.inference._layout import replace_fields
-from jaxcredit.inference._result import Result, as_text
+from jaxcredit.inference._result import as_text
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._envelope import Envelope
 from jaxcredit.spreads._model import FACTOR_FIELDS, AffineSpreads
@@ -30,7 +31,7 @@ def model_at(template: AffineSpreads, entries: Array) -> AffineSpreads:
     return replace_fields(template, fields | {"noise": entries[4 * j : 4 * j + len(template.noise)]})
 
 
-class SearchRecord(Result):
+class SearchRecord(CleanedFit):
     """The fields and tables of a `ForwardSearch`."""
 
     fit: SpreadFit
@@ -41,20 +42,8 @@ class SearchRecord(Result):
     distances: pd.DataFrame
     subsets: pd.DataFrame
     estimates: pd.DataFrame
-    _step: int | None
+    _step: int
     _seed: int
-
-    @property
-    def model(self) -> AffineSpreads:
-        return self.fit.model
-
-    @property
-    def params(self) -> pd.Series:
-        return self.fit.params
-
-    @property
-    def std_errors(self) -> pd.Series:
-        return self.fit.std_errors
 
     @property
     def outliers(self) -> pd.Index:
@@ -101,6 +90,7 @@ class SearchRecord(Result):
         if date is not None:
             if (position := index.get_indexer([date])[0]) < 0:
                 raise InputError(f"{date} is not a date of the spreads, which run {_dates.span(index[0], index[-1])}.")
+            subsets = np.broadcast_to(pad(self.fit.subset, False), subsets.shape)  # so that the date's own quotes count
             weights = np.broadcast_to(np.arange(len(spreads)) == position, subsets.shape).astype(float)
         rows = np.minimum(np.arange(padded_length(len(steps))), len(steps) - 1)
         along = (self.estimates.loc[steps].to_numpy()[rows], subsets[rows], weights[rows])

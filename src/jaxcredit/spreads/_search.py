@@ -43,16 +43,21 @@ class ForwardSearch(SearchRecord):
         estimates: The parameters and the log-likelihood of each subset.
     """
 
-    def update(self, spreads: Any, *, dt: Any = None) -> "ForwardSearch":
+    def update(self, spreads: Any, *, maturities: Any = None, dt: Any = None) -> "ForwardSearch":
         """Add later dates and judge them all again, with the same envelope and from the middle of this search.
 
         Args:
             spreads: The new rows, at the same maturities.
+            maturities: Those of its columns, where their names do not give them.
             dt: The years before each new row, where the dates do not give them.
         """
         old = self.fit._data
-        named = isinstance(spreads, pd.DataFrame)
-        new = prepare(spreads, None if named else old.spreads.columns, 1.0, allow_empty=True).spreads
+        if isinstance(spreads, pd.Series):  # one date's row
+            spreads = spreads.to_frame().T.infer_objects()
+        if maturities is None and not isinstance(spreads, pd.DataFrame):
+            raise InputError("Give maturities= for the columns of an array, or pass a table with named columns.")
+        rows = spreads if isinstance(spreads, pd.DataFrame) else np.atleast_2d(spreads)
+        new = prepare(rows, maturities, 1.0, allow_empty=True).spreads
         if list(new.columns) != list(old.spreads.columns):
             raise InputError(f"The new spreads must have the search's maturities, {list(old.spreads.columns)}.")
         if not _dates.is_dated(old.spreads.index):
@@ -66,11 +71,11 @@ class ForwardSearch(SearchRecord):
             usual = np.median(old.gaps) / np.median(_dates.gaps_in_years(old.spreads.index))
             dt = usual * _dates.gaps_in_years(joined.index)[len(old.gaps) :]
         data = prepare(joined, None, np.r_[old.gaps, np.broadcast_to(dt, len(new))])
-        self.envelope._require_suits(self.model, int(data.quoted.sum()), self.envelope.distance)
 
         sizes = self.subsets.index
         size = sizes[max(sizes.searchsorted(_RESUME_SHARE * data.quoted.sum(), side="right") - 1, 0)]
         plan = _forward.make_plan(data, self.model.factors, self._step, self.envelope.distance, "median")
+        self.envelope._require_suits(self.model, plan.sizes, plan.distance)
         later = np.r_[size, plan.sizes[plan.sizes > size]]
         plan = eqx.tree_at(lambda each: each.sizes, plan, pad(later, later[-1], padded_length(len(later))))
         subset = pad(self.subsets.loc[size].to_numpy(), False, padded_length(len(joined)))
@@ -123,11 +128,12 @@ def forward_search(
     require_whole(replicates, "replicates", max(int(np.ceil(1 / alpha)) - 1, 10))
     first_size = _forward.block_size(padded_length(length), data.spreads.shape[1], factors)
     template = template_for(data, model, factors, least_dates=max(20, 2 * first_size + 4))
+    step = step or _forward.default_step(padded_length(length))
+    plan = _forward.make_plan(data, factors, step, distance, criterion)
     if envelope is not None:
         if not isinstance(envelope, Envelope):
             raise InputError(f"envelope must be the envelope of a search, not a {type(envelope).__name__}.")
-        envelope._require_suits(template, int(data.quoted.sum()), distance)
-    plan = _forward.make_plan(data, factors, step, distance, criterion)
+        envelope._require_suits(template, plan.sizes, distance)
     require_memory(
         len(plan.sizes) * (40 * length + 64 * replicates), "This search", "a larger step or fewer replicates"
     )
@@ -191,7 +197,7 @@ def _conclude(
     trace: Trace,
     envelope: Envelope,
     alpha: float,
-    step: int | None,
+    step: int,
     seed: int,
 ) -> ForwardSearch:
     sizes = trace.subsets.sum(axis=1)
