@@ -3,6 +3,7 @@
 import os
 import re
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -45,13 +46,14 @@ def timed(work):
     return time.perf_counter() - start, answer
 
 
-def cold_and_warm(work):
-    """Run JAX work twice with no cache on disk. The first run's extra time is its tracing and compilation."""
+def cold_and_warm(work, repeats=1):
+    """Run JAX work with no cache on disk, and again. The first run's extra time is its tracing and compilation."""
     import jaxcredit as jc
 
     jc.configure(cache=False)
+    warnings.simplefilter("ignore", jc.JaxcreditWarning)  # failures are counted in the answers
     cold, _ = timed(work)
-    warm, answer = timed(work)
+    warm, answer = min((timed(work) for _ in range(repeats)), key=lambda run: run[0])
     return max(cold - warm, 0.0), warm, answer
 
 

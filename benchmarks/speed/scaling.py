@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,13 @@ import pandas as pd
 from benchmarks.speed.harness import cold_and_warm, isolated, timed
 
 
-def default_study(length=500, replicates=1024):
+def default_study(length=500, replicates=2048, repeats=1):
     import jaxcredit as jc
 
-    return cold_and_warm(lambda: jc.defaults.study(length=length, replicates=replicates).failed)
+    return cold_and_warm(lambda: jc.defaults.study(length=length, replicates=replicates).failed, repeats)
 
 
-def envelope(length=60, replicates=512):
+def envelope(length=60, replicates=384, repeats=1):
     from jaxcredit.spreads._search import simulate_envelope
     from jaxcredit.spreads._study import make_design
 
@@ -23,7 +24,7 @@ def envelope(length=60, replicates=512):
         truth, data, plan, _ = make_design("vasicek", 1, length, 0.0)
         return len(simulate_envelope(data, truth, plan, replicates, seed=0).curves)
 
-    return cold_and_warm(work)
+    return cold_and_warm(work, repeats)
 
 
 def intensity_filter(length=250, particles=10_000):
@@ -70,7 +71,7 @@ CASES = {
 def main():
     cores, parts = sorted(os.sched_getaffinity(0)), sys.argv[1:] or ["cores", "size"]
     for name, work in {"default study": default_study, "envelope": envelope}.items() if "cores" in parts else ():
-        one, two = (isolated(work, cores=cores[:count]).run_seconds for count in (1, 2))
+        one, two = (isolated(partial(work, repeats=3), cores=cores[:count]).run_seconds for count in (1, 2))
         print(f"{name}: {one:.2f} s on one core, {two:.2f} s on two, a gain of {one / two:.2f}", flush=True)
     for name, (work, sizes, axes) in CASES.items() if "size" in parts else ():
         rows = [isolated(work, *size, cores=cores[-1:]) for size in sizes]
