@@ -49,6 +49,14 @@ def test_fifty_data_sets_of_about_one_length_compile_once():
     assert (first["asked"] > 0, rest["asked"]) == (True, 0)
 
 
+def test_a_panel_a_few_dates_longer_compiles_nothing():
+    series = np.random.default_rng(0).normal(size=(63, 2))
+    jc.panel.fit(series[:57], order=(0, 0), variances="common")
+    with compilations() as longer:
+        jc.panel.fit(series, order=(0, 0), variances="common")
+    assert longer["asked"] == 0
+
+
 def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path):
     counts = pd.Series(np.random.default_rng(0).poisson(3, 170), pd.date_range("2000-01-01", periods=170, freq="MS"))
     counts.to_csv(tmp_path / "counts.csv")
@@ -70,7 +78,14 @@ def forward_search():
 
 
 def panel_search():
-    return panel_study.detect_simulated, KEY, np.zeros((3, 64)), make_spec((1, 1), None, False, False, 1), None, False
+    return (
+        panel_study.detect_simulated,
+        KEY,
+        panel_study.blank_panel(3, 64, 0.0),
+        make_spec((1, 1), None, False, False, 1),
+        None,
+        False,
+    )
 
 
 def intensity():

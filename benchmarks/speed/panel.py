@@ -14,14 +14,24 @@ SIZES, PEER_PANELS, CRITICAL = [(15, 280), (20, 300), (25, 320)], 25, 4.0
 
 def ours(replicates):
     import jaxcredit as jc
-    from jaxcredit.panel._study import planted, simulate_panel
+    from jaxcredit.panel._study import blank_panel, simulate_panel
 
     compiling, running, studies = cold_and_warm(
         lambda: [jc.panel.study(units=units, length=length, replicates=replicates) for units, length in SIZES]
     )
-    panels = [jc.inference.replicate(simulate_panel, PEER_PANELS, planted(*size, 10.0)) for size in SIZES]
+    panels = [jc.inference.replicate(simulate_panel, PEER_PANELS, blank_panel(*size, 10.0)) for size in SIZES]
     estimates = np.concatenate([study.estimates[:PEER_PANELS] for study in studies])
-    return compiling, running, ([(each.values, each.regressors[:, :, 0]) for each in panels], estimates)
+    return (
+        compiling,
+        running,
+        (
+            [
+                (each.values[:, :n, :t], each.regressors[:, :n, 0, :t])
+                for each, (n, t) in zip(panels, SIZES, strict=True)
+            ],
+            estimates,
+        ),
+    )
 
 
 def whittle(y, x):

@@ -38,6 +38,8 @@ def tables(options):
 
     model = jc.panel.ARFIMA(0.6, 0.1, 0.3)
     series = jc.inference.replicate(lambda key: model.simulate(key, 280), 256, seed=options.seed)
-    gaps = np.abs(circulant_statistics(model, series, 3)[1] - exact_statistics(model, series, None, 3)[1])[..., 28:-28]
+    gaps = np.abs(
+        circulant_statistics(model, series, 3)[1] - exact_statistics(model, series, None, np.ones(280, bool), 3)[1]
+    )[..., 28:-28]
     found = {"rms": np.sqrt((gaps**2).mean(axis=(0, 2))), "largest": gaps.max(axis=(0, 2))}
     yield "circulant-less-exact-t-away-from-the-ends", pd.DataFrame(found, ["AO", "IO", "LS"])

@@ -122,9 +122,13 @@ def test_slopes_and_variances_by_unit_and_an_automatic_order():
 
 
 def test_the_critical_value_gives_the_stated_false_alarm_rate():
-    limit = float(critical_value(jax.random.key(0), MODEL, 100, 3, np.array(100.0), np.array(1e9), np.array(0.05)))
+    limit = float(
+        critical_value(jax.random.key(0), MODEL, np.ones(100, bool), 3, np.array(100.0), np.array(1e9), np.array(0.05))
+    )
     series = MODEL._simulate(jax.random.key(1), 6000, 100, 128)
-    alarms = np.nanmax(abs(np.asarray(exact_statistics(MODEL, series, None, 3)[1])), axis=(1, 2)) > limit
+    alarms = (
+        np.nanmax(abs(np.asarray(exact_statistics(MODEL, series, None, np.ones(100, bool), 3)[1])), axis=(1, 2)) > limit
+    )
     assert stats.binomtest(int(alarms.sum()), 6000, 0.05).pvalue > 1e-3
 
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, linalg, signal, stats
 
 import jaxcredit as jc
+from jaxcredit.numerics import toeplitz
 from jaxcredit.panel import ARFIMA, fractional_difference
 from jaxcredit.panel._statistics import circulant_statistics, exact_statistics
 
@@ -90,8 +91,12 @@ def test_statistics_match_the_dense_formula(length, model, seed):
     assert model.log_likelihood(series) == pytest.approx(whittle)
 
     exact = dense_statistics(exact_precision(model, np.ones(length, bool)), series, designs)
-    for ours, dense in zip(exact_statistics(model, series[None], None, 4), exact, strict=True):
-        np.testing.assert_allclose(ours[0, :, 2:-1], dense[:, 2:-1], rtol=1e-5, atol=1e-6)
+    for ours, dense in zip(
+        exact_statistics(model, np.pad(series, (0, 80 - length))[None], None, np.arange(80) < length, 4),
+        exact,
+        strict=True,
+    ):
+        np.testing.assert_allclose(ours[0, :, 2 : length - 1], dense[:, 2:-1], rtol=1e-5, atol=1e-6)
 
 
 def test_circulant_spikes_and_shocks_are_near_the_exact_ones_away_from_the_ends():
@@ -106,3 +111,10 @@ def test_circulant_spikes_and_shocks_are_near_the_exact_ones_away_from_the_ends(
 def test_impossible_processes_are_refused(fields, cause):
     with pytest.raises(jc.InputError, match=cause):
         ARFIMA(**fields)
+
+
+@pytest.mark.parametrize("solve", [toeplitz._by_levinson, toeplitz._by_conjugate_gradients])
+def test_both_ways_find_the_first_column_of_the_inverse(solve):
+    covariances = ARFIMA(0.95, 0.4, 0.5).autocovariances(64)
+    expected = linalg.solve_toeplitz(covariances[:50], np.arange(50) == 0)
+    np.testing.assert_allclose(solve(covariances, np.arange(64) < 50), np.pad(expected, (0, 14)), atol=1e-8)

@@ -12,6 +12,8 @@ from jaxcredit._checks import as_floats
 from jaxcredit._errors import DataWarning, InputError, JaxcreditWarning, listing, plural, warn
 from jaxcredit._memory import require_memory
 from jaxcredit.numerics.collinearity import require_independent
+from jaxcredit.numerics.fourier import make_grid
+from jaxcredit.numerics.padding import pad
 from jaxcredit.panel._whittle import Panel
 
 FEWEST_DATES, MAX_DATES, MAX_UNITS, MAX_REGRESSORS = 20, 200_000, 100_000, 50
@@ -34,9 +36,14 @@ class PanelData(NamedTuple):
         return design
 
     def arrays(self) -> Panel:
-        values, design = self.series.to_numpy().T, self.design()
+        """Padded to a standard length."""
+        length = len(self.series)
+        values, design = (pad(each.T, np.nan).T for each in (self.series.to_numpy().T, self.design()))
         seen = ~np.isnan(values) & ~np.isnan(design).any(axis=1)
-        return Panel(np.where(seen, values, 0.0), np.where(seen[:, None], design, 0.0), None if seen.all() else seen)
+        gaps, grid = None if seen[:, :length].all() else seen, make_grid(length, values.shape[1])
+        return Panel(
+            np.where(seen, values, 0.0), np.where(seen[:, None], design, 0.0), gaps, seen.sum(axis=1) * 1.0, grid
+        )
 
     def robust_scores(self) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's changes over their robust deviation, and that deviation."""
@@ -198,7 +205,7 @@ def _check_regressors(data: PanelData, unit_slopes: bool) -> None:
     if not data.regressors:
         return
     panel, names = data.arrays(), list(data.regressors)
-    seen = np.ones(panel.values.shape, dtype=bool) if panel.seen is None else panel.seen
+    seen = panel.seen_cells()
     blocks = [np.c_[x.T, y][own] for x, y, own in zip(panel.regressors, panel.values, seen, strict=True)]
     for unit, block in zip(data.series.columns, blocks, strict=True):
         if unit_slopes:

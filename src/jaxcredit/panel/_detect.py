@@ -49,7 +49,7 @@ def detect(
         raise InputError(f"critical_value must be 2 or more, and is usually 3.5 to 5; got {critical_value}.")
     data, choices = _estimate.pose(series, regressors, order, d, slopes, variances)
     panel, kinds, key = data.arrays(), 3 + temporary_changes, key_from(seed)
-    counts = np.full(len(panel.values), panel.values.shape[1]) if panel.seen is None else panel.seen.sum(axis=1)
+    counts = panel.cells
     freedom = float(np.median(counts) - 1 if choices.unit_variances else np.sum(counts - 1))
 
     def settings(cleaned: Panel, lost: np.ndarray) -> tuple[Order, float, pd.DataFrame | None]:
@@ -59,7 +59,7 @@ def detect(
             return chosen, float(critical_value), table
         model = choices.spec(chosen).model_at(_estimate.estimate(cleaned, choices.spec(chosen), lost).point)
         sizes = (np.array(float(counts.sum())), np.array(freedom), np.array(alpha))
-        return chosen, float(_statistics.critical_value(key, model, len(data.series), kinds, *sizes)), table
+        return chosen, float(_statistics.critical_value(key, model, panel.grid.live, kinds, *sizes)), table
 
     # The order and the critical value depend on the fit, which depends on the events: a pass or two settles them.
     upcoming, slots = settings(panel, _estimate.no_loss(panel)), _first_slots(data)
@@ -71,7 +71,7 @@ def detect(
         if upcoming[0] == chosen and abs(upcoming[1] - critical) < 0.02:
             break
 
-    effects = pd.DataFrame(outcome.found.effects.T, data.series.index, data.series.columns)
+    effects = pd.DataFrame(outcome.found.effects.T[: len(data.series)], data.series.index, data.series.columns)
     result = Detection(
         fit=_estimate.conclude(data._replace(series=data.series - effects), choices, chosen, outcome.found.lost),
         raw_fit=_estimate.conclude(data, choices, chosen, _estimate.no_loss(panel)),
@@ -111,14 +111,13 @@ def _search_with_room(panel: Panel, spec: Spec, critical: float, kinds: int, slo
 
 
 def _event_table(data: PanelData, outcome: Outcome, rivals: np.ndarray) -> pd.DataFrame:
-    events, seen = outcome.found.events, data.arrays().seen
+    events, seen = outcome.found.events, data.arrays().seen_cells()
     unit, slot = np.nonzero(events.active)
     kind, date, names = events.kind[unit, slot], events.date[unit, slot], np.array(KINDS)
     others = np.where(np.arange(rivals.shape[2]) == kind[:, None], 0.0, rivals[unit, slot])
     runner_up = np.abs(others).argmax(axis=1)
     score = others[np.arange(len(unit)), runner_up]
 
-    seen = np.ones(outcome.found.effects.shape, dtype=bool) if seen is None else seen
     first, last = seen.argmax(axis=1)[unit], (seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1))[unit]
     notes = {
         "last date: the types cannot be told apart": date == last,

@@ -21,7 +21,7 @@ from jaxcredit.inference._layout import entry_names, lay_out
 from jaxcredit.inference._objective import Objective, with_derivatives
 from jaxcredit.panel import _whittle
 from jaxcredit.panel._data import PanelData, prepare
-from jaxcredit.panel._model import ARFIMA, LARGEST_D, frequency_weights, whittle_terms
+from jaxcredit.panel._model import ARFIMA, LARGEST_D, whittle_terms
 from jaxcredit.panel._result import PanelFit
 from jaxcredit.panel._whittle import Estimate, Panel, Spec
 
@@ -122,9 +122,9 @@ def estimate(panel: Panel, spec: Spec, lost: Array) -> Estimate:
 
 def _size(panel: Panel, choices: Choices, order: Order) -> tuple[int, int]:
     """The free parameters, unit means apart, and the cells."""
-    units, regressors, length = panel.regressors.shape
+    units, regressors, _ = panel.regressors.shape
     own = (units if choices.unit_variances else 1) + regressors * (units if choices.unit_slopes else 1)
-    return sum(order) + (choices.d is None) + own, units * length if panel.seen is None else int(panel.seen.sum())
+    return sum(order) + (choices.d is None) + own, int(panel.cells.sum())
 
 
 def order_table(
@@ -162,7 +162,7 @@ def conclude(data: PanelData, choices: Choices, order: Order, lost: Array) -> Pa
     count, (size, cells) = sum(order) + 1, _size(panel, choices, order)
     sigma = found.sigma if choices.unit_variances else found.sigma[:1]
     slopes = found.slopes if choices.unit_slopes else found.slopes[0]
-    seen = np.full(len(found.sigma), panel.values.shape[1]) if panel.seen is None else panel.seen.sum(axis=1)
+    seen = panel.cells
 
     covariances = {}
     for kind, matrix in process.items():
@@ -190,7 +190,7 @@ def conclude(data: PanelData, choices: Choices, order: Order, lost: Array) -> Pa
         regressors=data.regressors,
         slopes=pd.DataFrame(found.slopes, data.series.columns, list(data.regressors)),
         sigma=pd.Series(found.sigma, data.series.columns, name="sigma"),
-        _power=found.power,
+        _power=found.power[: len(data.series) // 2],
         _cautions=data.cautions,
     )
 
@@ -200,25 +200,25 @@ def examine(
     panel: Panel, spec: Spec, found: Estimate, lost: Array, order: Order, fixed_d: bool
 ) -> tuple[ARFIMA, Uncertainty, dict[str, Array]]:
     """The process and its covariances, for a sigma of one; and the covariances of the slopes, by block."""
-    length, sample, padded = panel.values.shape[1], _whittle.to_sample(panel, lost), spec.model(found.point)
+    grid, sample, padded = panel.grid, _whittle.to_sample(panel, lost), spec.model(found.point)
     layout, model = lay_out(ARFIMA(padded.ar[: order[0]], padded.d, padded.ma[: order[1]]), ["d"] if fixed_d else [])
-    cells, counts = sample.cells.sum(), frequency_weights(length)
-    objective = Objective(layout, model, (found.power, cells, sample.overlaps, length), whittle_terms)
+    cells, counts, length = sample.cells.sum(), grid.counts, grid.length
+    objective = Objective(layout, model, (found.power, cells, sample.overlaps, grid), whittle_terms)
     point = jnp.clip(layout.encode(model), *layout.box)
     process = assess(objective, point)
 
     # The paper's formula: the inverse of N Σ η ηᵀ, for η the derivative of ln g.
-    logs = with_derivatives(lambda x: jnp.log(objective.decode(x)._expected_power(length, sample.overlaps)), point)[1]
+    logs = with_derivatives(lambda x: jnp.log(objective.decode(x)._expected_power(grid, sample.overlaps)), point)[1]
     information = cells / length * (logs * counts / 2) @ logs.T
     information = information.at[-1, -1].set(2 * cells)
     jacobian = with_derivatives(lambda x: layout.flatten(objective.decode(x)), point)[1]
     process.covariances["paper"] = jacobian.T @ jnp.linalg.pinv(information, hermitian=True) @ jacobian
 
-    weights = counts / (length * model._expected_power(length, sample.overlaps))
-    shape = model._expected_power(length, None)
-    residuals, _ = _whittle.residual_power(sample, found.slopes, shape, found.sigma, length)
+    weights = counts / (length * model._expected_power(grid, sample.overlaps))
+    shape = model._expected_power(grid, None)
+    residuals, _ = _whittle.residual_power(sample, found.slopes, shape, found.sigma)
     # The robust variance of a unit's log sigma comes from the kurtosis of its whitened residuals.
-    white = jnp.fft.irfft(jnp.pad(residuals / jnp.sqrt(shape), ((0, 0), (1, 0))), length) / found.sigma[:, None]
+    white = grid.backward(residuals / jnp.sqrt(shape)) / found.sigma[:, None]
     sigma_variances = jnp.maximum((white**4).sum(axis=1) / sample.cells - 1, 0) / (4 * sample.cells)
     scores = (sample.regressors.conj() * residuals[:, None]).real * weights / found.sigma[:, None, None] ** 2
     information = _whittle.slope_information(sample, weights, found.sigma)

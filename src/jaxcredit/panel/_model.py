@@ -16,6 +16,7 @@ from jaxcredit._errors import InputError
 from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._constraints import Interval, Positive, Stationary, parameter
 from jaxcredit.numerics import toeplitz
+from jaxcredit.numerics.fourier import Grid, make_grid
 
 LARGEST_D = 0.499
 _USUAL_MEMORY = 2048  # lags after which the ARMA part is taken to have died out, unless its roots say otherwise
@@ -54,7 +55,7 @@ class ARFIMA(eqx.Module):
 
     def spectral_density(self, frequencies: Any) -> Array:
         """σ² g(λ) / 2π at frequencies in radians, so that it integrates over (−π, π) to the variance."""
-        return self.sigma**2 / (2 * jnp.pi) * self._shape(as_array(frequencies, "frequencies"))
+        return self._density(as_array(frequencies, "frequencies"))
 
     def impulse_response(self, length: int) -> Float[Array, " lag"]:
         """The effect of a unit innovation at lags 0 to `length` − 1."""
@@ -112,24 +113,30 @@ class ARFIMA(eqx.Module):
 
     def _shape(self, frequencies: Array) -> Array:
         """The paper's g."""
-        return self._short_shape(frequencies) * jnp.abs(2 * jnp.sin(frequencies / 2)) ** (-2 * self.d)
+        return self._short_shape(frequencies) * jnp.exp(
+            -2 * self.d * jnp.log(jnp.maximum(jnp.abs(2 * jnp.sin(frequencies / 2)), 1e-300))
+        )
 
-    def _expected_power(self, length: int, overlaps: Array | None) -> Array:
+    @eqx.filter_jit
+    def _density(self, frequencies: Array) -> Array:
+        return self.sigma**2 / (2 * jnp.pi) * self._shape(frequencies)
+
+    def _expected_power(self, grid: Grid, overlaps: Array | None) -> Array:
         """g at the positive Fourier frequencies. With gaps, what is left of it when unseen values count as zero.
 
         `overlaps` is the share of seen values that have a seen one at each circular lag.
         """
-        shape = self._shape(fourier_frequencies(length))
+        shape = self._shape(grid.angles)
         if overlaps is None:
             return shape
-        return jnp.fft.rfft(jnp.fft.irfft(jnp.append(0.0, shape), length) * overlaps).real[1:]
+        return jnp.where(grid.counts > 0, grid.forward(grid.backward(shape) * overlaps).real, 1.0)
 
     @eqx.filter_jit
     def _series_terms(self, series: Float[Array, "unit time"]) -> Array:
-        seen, length = ~jnp.isnan(series), series.shape[1]
+        seen, grid = ~jnp.isnan(series), make_grid(series.shape[1], series.shape[1])
         centred = jnp.where(seen, series - jnp.nanmean(series, axis=1, keepdims=True), 0.0)
-        power = (jnp.abs(jnp.fft.rfft(centred)[:, 1:]) ** 2).sum(axis=0) / seen.sum()
-        return whittle_terms(self, power, seen.sum(), overlaps_of(seen), length)
+        power = squared(grid.forward(centred)).sum(axis=0) / seen.sum()
+        return whittle_terms(self, power, seen.sum(), overlaps_of(seen, grid), grid)
 
     @eqx.filter_jit
     def _impulse_response(self, length: int) -> Array:
@@ -167,7 +174,9 @@ class ARFIMA(eqx.Module):
     def _forecast(self, series: Array, steps: int, mean: Scalar | None, memory: int) -> Forecast:
         mean = jnp.nanmean(series) if mean is None else mean
         extended = jnp.append(series - mean, jnp.full(steps, jnp.nan))
-        filled = toeplitz.invert(self._autocovariances(len(extended), memory)).fill(extended, ~jnp.isnan(extended))
+        filled = toeplitz.invert(self._autocovariances(len(extended), memory), jnp.ones(len(extended), bool)).fill(
+            extended, ~jnp.isnan(extended)
+        )
         since = jnp.argmax(~jnp.isnan(series[::-1]))  # missing last values lengthen the horizon
         errors = self.sigma * jnp.sqrt(jnp.cumsum(self._impulse_response(len(extended)) ** 2))
         return Forecast(mean + filled[-steps:], lax.dynamic_slice_in_dim(errors, since, steps))
@@ -198,20 +207,16 @@ def largest_root(coefficients: np.ndarray) -> float:
     return float(np.abs(np.roots(np.r_[1, -coefficients])).max(initial=0))
 
 
-def fourier_frequencies(length: int) -> np.ndarray:
-    return 2 * np.pi * np.arange(1, length // 2 + 1) / length
+def squared(transformed: Array) -> Array:
+    return transformed.real**2 + transformed.imag**2
 
 
-def frequency_weights(length: int) -> np.ndarray:
-    """How many of the T − 1 non-zero frequencies each positive one stands for."""
-    return np.where(2 * np.arange(1, length // 2 + 1) == length, 1.0, 2.0)
+def overlaps_of(seen: Array, grid: Grid) -> Array:
+    at_zero = (seen.sum(axis=1) ** 2).sum() / grid.length
+    return (at_zero + grid.backward(squared(grid.forward(seen * 1.0)).sum(axis=0))) / seen.sum()
 
 
-def overlaps_of(seen: Array) -> Array:
-    return jnp.fft.irfft((jnp.abs(jnp.fft.rfft(seen * 1.0)) ** 2).sum(axis=0), seen.shape[1]) / seen.sum()
-
-
-def whittle_terms(model: ARFIMA, power: Array, cells: Scalar, overlaps: Array | None, length: int) -> Array:
+def whittle_terms(model: ARFIMA, power: Array, cells: Scalar, overlaps: Array | None, grid: Grid) -> Array:
     """Of a pooled periodogram over `cells` values. The term ln g stays: it sums to zero only in the limit."""
-    expected = model.sigma**2 * model._expected_power(length, overlaps)
-    return -cells / length * frequency_weights(length) * (jnp.log(2 * jnp.pi * expected) + power / expected) / 2
+    expected = model.sigma**2 * model._expected_power(grid, overlaps)
+    return -cells / grid.length * grid.counts * (jnp.log(2 * jnp.pi * expected) + power / expected) / 2

@@ -11,9 +11,10 @@ from jaxcredit._checks import require_choice, require_fraction, require_whole
 from jaxcredit._errors import IdentificationWarning, InputError, JaxcreditWarning, listing, plural
 from jaxcredit.inference._devices import on_host
 from jaxcredit.inference._fit import Fit
+from jaxcredit.numerics.padding import pad
 from jaxcredit.panel import _statistics
 from jaxcredit.panel._data import PanelData, aligned_regressors
-from jaxcredit.panel._model import LARGEST_D, fourier_frequencies, largest_root
+from jaxcredit.panel._model import LARGEST_D, largest_root
 
 _NEAR_UNIT_ROOT = 0.97
 
@@ -57,10 +58,10 @@ class PanelFit(Fit):
 
     def spectrum(self) -> pd.DataFrame:
         """The residuals' pooled periodogram beside the fitted spectral density, by frequency in radians."""
-        frequencies = fourier_frequencies(len(self.series))
+        frequencies = 2 * np.pi * np.arange(1, len(self._power) + 1) / len(self.series)
         columns = {
             "periodogram": self._power * float(self.model.sigma) ** 2 / (2 * np.pi),
-            "fitted": np.asarray(self.model.spectral_density(frequencies)),
+            "fitted": np.asarray(self.model.spectral_density(pad(frequencies, 1.0)))[: len(frequencies)],
         }
         return pd.DataFrame(columns, pd.Index(frequencies, name="frequency"))
 
@@ -72,14 +73,14 @@ class PanelFit(Fit):
         """
         require_choice(covariance, "covariance", ("exact", "circulant"))
         residuals, kinds = self.residuals().to_numpy().T, _statistics.KINDS[: 3 + temporary_changes]
-        seen = None if np.isfinite(residuals).all() else np.isfinite(residuals)
+        panel = PanelData(self.residuals(), {}, ()).arrays()
         if covariance == "exact":
-            found = _statistics.exact_statistics(self.model, np.nan_to_num(residuals), seen, len(kinds))
-        elif seen is None:
+            found = _statistics.exact_statistics(self.model, panel.values, panel.seen, panel.grid.live, len(kinds))
+        elif panel.seen is None:
             found = _statistics.circulant_statistics(self.model, residuals, len(kinds))
         else:
             raise InputError('The circulant statistics need a panel with no missing cells. Use covariance="exact".')
-        sizes, scores = on_host(found)
+        sizes, scores = (each[..., : len(self.series)] for each in on_host(found))
         values = np.stack([sizes, scores / self.sigma.to_numpy()[:, None, None]]).transpose(3, 0, 2, 1)
         columns = pd.MultiIndex.from_product(
             [["size", "t"], kinds, self.series.columns], names=["statistic", "type", "unit"]
@@ -134,7 +135,7 @@ class PanelFit(Fit):
         concerns = [*self._data.concerns(), *super()._concerns()]
         ar, ma = np.asarray(self.model.ar), np.asarray(self.model.ma)
         # The growth of the spectrum toward its lowest frequency, in the units of d; a random walk has 1.
-        lowest = fourier_frequencies(len(self.series))[0]
+        lowest = 2 * np.pi / len(self.series)
         ends = np.log(np.asarray(self.model.spectral_density([lowest, np.pi / 2])))
         steep = (ends[0] - ends[1]) / (2 * np.log(np.sqrt(2) / lowest)) > 0.75
         if steep or self.model.d > LARGEST_D - 1e-3 or largest_root(ar) > max(_NEAR_UNIT_ROOT, largest_root(ma) + 0.05):

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._devices import lanes_for
+from jaxcredit.numerics.fourier import Grid
 from jaxcredit.numerics.linalg import eliminate
 from jaxcredit.panel import _statistics, _whittle
 from jaxcredit.panel._statistics import Lens, Unit
@@ -63,10 +64,11 @@ def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int) -
         trusted = old.rounds >= 2
         effects = jnp.where(trusted, old.found.effects, old.found.rough_effects)
         sample = _whittle.to_sample(panel._replace(values=panel.values - effects), trusted * old.found.lost)
-        estimate = _whittle.estimate(sample, spec, length, old.estimate.slopes, old.estimate.sigma, 0.5)
-        lens = _statistics.make_lens(spec.model(estimate.point), length, kinds)
+        tries = jnp.where(old.rounds == 0, 1, len(spec.starts))  # the raw fit need only be rough
+        estimate = _whittle.estimate(sample, spec, old.estimate.slopes, old.estimate.sigma, 0.5, tries)
+        lens = _statistics.make_lens(spec.model(estimate.point), panel.grid.live, kinds)
         found = lax.map(
-            lambda unit: _search_unit(lens, unit[0], unit[1], unit[2], critical, slots),
+            lambda unit: _search_unit(lens, panel.grid, unit[0], unit[1], unit[2], critical, slots),
             (residuals_of(panel, estimate.slopes), panel.seen, estimate.sigma),
             batch_size=None if lanes_for(1) == 1 else lanes_for(1),
         )
@@ -77,7 +79,7 @@ def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int) -
         return Outcome(estimate, found, old.rounds + 1, same & (steady | ~found.events.active.any()))
 
     blank = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (units, *leaf.shape)), _nothing(slots, length))
-    start = _whittle.first_estimate(spec, jnp.zeros((units, regressors)), jnp.ones(units), length)
+    start = _whittle.first_estimate(spec, jnp.zeros((units, regressors)), jnp.ones(units), panel.grid)
     return lax.while_loop(
         lambda outcome: ~outcome.settled & (outcome.rounds < MOST_ROUNDS), one_round, Outcome(start, blank, 0, False)
     )
@@ -98,7 +100,7 @@ def _nothing(slots: int, length: int) -> Found:
 
 
 def _search_unit(
-    lens: Lens, residuals: Array, seen: Array | None, sigma: Scalar, critical: Scalar, slots: int
+    lens: Lens, grid: Grid, residuals: Array, seen: Array | None, sigma: Scalar, critical: Scalar, slots: int
 ) -> Found:
     unit, length = _statistics.focus(lens, seen), len(residuals)
     kinds, nothing = np.arange(len(lens.patterns))[:, None], _nothing(slots, length)
@@ -121,14 +123,14 @@ def _search_unit(
     def more(state: tuple[Array, ...]) -> Array:
         return state[2] & ((state[1] >= 0).sum() < slots) & (state[3] < 4 * slots)
 
-    _, taken, crowded, _ = lax.while_loop(more, remove_largest, (residuals, jnp.full(length, -1), True, 0))
+    _, taken, crowded, _ = lax.while_loop(more, remove_largest, (residuals, jnp.full(length, -1), residuals.any(), 0))
 
     count = (taken >= 0).sum()
 
     def jointly(room: int) -> Found:
         date = jnp.nonzero(taken >= 0, size=room)[0]
         events = _nothing(room, length).events._replace(active=np.arange(room) < count, kind=taken[date], date=date)
-        found = _size_jointly(lens, unit, residuals, events, sigma, critical)
+        found = _size_jointly(lens, grid, unit, residuals, events, sigma, critical)
         events = jax.tree.map(lambda each: jnp.pad(each, (0, slots - room)), found.events)
         return found._replace(events=events, crowded=crowded)
 
@@ -139,10 +141,12 @@ def _search_unit(
     )
 
 
-def _size_jointly(lens: Lens, unit: Unit, residuals: Array, events: Events, sigma: Scalar, critical: Scalar) -> Found:
+def _size_jointly(
+    lens: Lens, grid: Grid, unit: Unit, residuals: Array, events: Events, sigma: Scalar, critical: Scalar
+) -> Found:
     """Exact generalised least squares on the mean and all the events, dropping the weakest while it falls short."""
     patterns = jax.vmap(_statistics.placed, (None, 0, 0))(lens, events.kind, events.date) * events.active[:, None]
-    columns = jnp.concatenate([jnp.ones((1, len(residuals))), patterns, residuals[None]])
+    columns = jnp.concatenate([1.0 * grid.live[None], patterns, residuals[None]])
     if unit.seen is not None:
         columns = lax.map(lambda column: lens.precision.fill(column, unit.seen), columns)
     halves = lens.precision.halves(columns)
@@ -171,25 +175,31 @@ def _size_jointly(lens: Lens, unit: Unit, residuals: Array, events: Events, sigm
     active, sizes = state[0], jnp.where(state[0], state[1], 0.0)
     events = events._replace(active=active, size=sizes, t=jnp.where(active, jnp.sign(sizes) * strengths(*state), 0.0))
     # Fitting a shift takes out slow swings too, which would pull d down. Their expected power is handed back.
-    transforms = _whittle.centred_transform(patterns * active[:, None], unit.seen)
+    transforms = _whittle.centred_transform(patterns * active[:, None], unit.seen, grid)
     lost = sigma**2 * sum((part * (state[2] @ part)).sum(axis=0) for part in (transforms.real, transforms.imag))
-    return Found(events, sizes @ patterns, _rough_effects(residuals, unit.seen, events), lost, jnp.array(False))
+    return Found(
+        events,
+        sizes @ patterns,
+        _rough_effects(residuals, grid.live if unit.seen is None else unit.seen, events),
+        lost,
+        jnp.array(False),
+    )
 
 
-def _rough_effects(residuals: Array, seen: Array | None, events: Events) -> Float[Array, " time"]:
+def _rough_effects(residuals: Array, seen: Array, events: Events) -> Float[Array, " time"]:
     """Every event but a shift as a spike on its own date, and the plain mean between shifts."""
     shifts = events.active & (events.kind == _statistics.LEVEL_SHIFT)
     spikes = jnp.where(shifts, 0.0, events.size) @ (events.date[:, None] == np.arange(len(residuals)))
     cleaned = residuals - spikes
     segment = (shifts[:, None] & (events.date[:, None] <= np.arange(len(cleaned)))).sum(axis=0)
-    members = (segment == np.arange(len(shifts) + 1)[:, None]) * (1.0 if seen is None else seen * 1.0)
+    members = (segment == np.arange(len(shifts) + 1)[:, None]) * (seen * 1.0)
     return spikes + (members @ cleaned / jnp.maximum(members.sum(axis=1), 1))[segment]
 
 
 @eqx.filter_jit
 def rival_scores(panel: Panel, spec: Spec, outcome: Outcome, kinds: int) -> Float[Array, "unit slot kind"]:
     """The t of each kind at each event's date, with the unit's other events removed."""
-    lens = _statistics.make_lens(spec.model(outcome.estimate.point), panel.values.shape[1], kinds)
+    lens = _statistics.make_lens(spec.model(outcome.estimate.point), panel.grid.live, kinds)
 
     def one_unit(inputs: tuple[Array, ...]) -> Array:
         cleaned, seen, sigma, events = inputs

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 
+import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -18,8 +19,10 @@ from jaxcredit.inference._devices import lanes_for
 from jaxcredit.inference._objective import with_derivatives
 from jaxcredit.inference._replicate import replicate
 from jaxcredit.inference._study import Study
+from jaxcredit.numerics.fourier import make_grid
+from jaxcredit.numerics.padding import padded_length
 from jaxcredit.panel import _search, _statistics, _whittle
-from jaxcredit.panel._model import ARFIMA, frequency_weights
+from jaxcredit.panel._model import ARFIMA
 from jaxcredit.panel._statistics import KINDS
 from jaxcredit.panel._whittle import Panel, Spec
 
@@ -31,6 +34,8 @@ EVENTS = [
     *((unit, 130, "LS") for unit in (10, 13)),
 ]
 
+_patterns = eqx.filter_jit(_statistics.patterns_of)
+_LARGEST = (25, 320)  # of the paper's sizes. Smaller ones are padded to it, so that one program serves all three
 _SLOTS = 4
 _MEMORY = 128  # 0.6 to this power is nothing
 
@@ -62,7 +67,7 @@ def study(
     estimates, errors, outcomes = replicate(
         detect_simulated,
         replicates,
-        planted(units, length, contamination),
+        blank_panel(units, length, contamination),
         _whittle.make_spec((1, 1), None, False, False, 1),
         critical,
         bool(contamination),
@@ -84,36 +89,41 @@ def _truth() -> ARFIMA:
 
 
 def planted(units: int, length: int, size: float) -> np.ndarray:
-    patterns, effects = np.asarray(_statistics.patterns_of(_truth(), length, 3)), np.zeros((units, length))
+    patterns, effects = np.asarray(_patterns(_truth(), max(length, _LARGEST[1]), 3)), np.zeros((units, length))
     for unit, date, kind in EVENTS if size else ():
         effects[unit - 1, date - 1 :] += size * patterns[KINDS.index(kind), : length - date + 1]
     return effects
 
 
-def simulate_panel(key: PRNGKeyArray, effects: Array) -> Panel:
-    (units, length), (error_key, key) = effects.shape, jr.split(key)
-    normals = jr.normal(key, (units, length + 1))
+def blank_panel(units: int, length: int, size: float) -> Panel:
+    """A padded panel that holds only the planted events."""
+    shape = np.maximum((units, padded_length(length)), _LARGEST)
+    effects = np.pad(planted(units, length, size), ((0, shape[0] - units), (0, shape[1] - length)))
+    return Panel(effects, None, None, length * 1.0 * (np.arange(shape[0]) < units), make_grid(length, shape[1]))
+
+
+def simulate_panel(key: PRNGKeyArray, blank: Panel) -> Panel:
+    (units, length), (error_key, key) = blank.values.shape, jr.split(key)
+    normals, live = jr.normal(key, (units, length + 1)), (blank.cells > 0)[:, None] & blank.grid.live
     values = normals[:, :1] + TRUTH["slope"] * normals[:, 1:] + _truth()._simulate(error_key, units, length, _MEMORY)
-    return Panel(values + effects, normals[:, None, 1:], None)
+    return blank._replace(values=live * values + blank.values, regressors=(live * normals[:, 1:])[:, None])
 
 
 def detect_simulated(
-    key: PRNGKeyArray, effects: Array, spec: Spec, critical: Scalar | None, contaminated: bool
+    key: PRNGKeyArray, blank: Panel, spec: Spec, critical: Scalar | None, contaminated: bool
 ) -> tuple[Array, Array, dict[str, Array]]:
-    panel, (units, length) = simulate_panel(key, effects), effects.shape
+    panel, grid, cells = simulate_panel(key, blank), blank.grid, blank.cells.sum()
+    units = cells / grid.length
     if critical is None:
-        model = spec.model(_whittle.fit_panel(panel, spec, jnp.zeros((units, length // 2))).point)
-        critical = _statistics.critical_value(
-            jr.fold_in(key, 2), model, length, 3, effects.size, units * (length - 1), 0.05
-        )
+        model = spec.model(_whittle.fit_panel(panel, spec, 0.0).point)
+        critical = _statistics.critical_value(jr.fold_in(key, 2), model, grid.live, 3, cells, cells - units, 0.05)
     found, (events, *_), _, _ = _search.search(panel, spec, critical, 3, _SLOTS)
 
-    counts = frequency_weights(length)
-    logs, slopes = with_derivatives(lambda point: jnp.log(spec.model(point)._expected_power(length, None)), found.point)
-    slopes -= slopes @ counts[:, None] / counts.sum()
-    variances = jnp.diagonal(jnp.linalg.inv(units * (slopes * counts / 2) @ slopes.T))
-    sample = _whittle.to_sample(panel, None)
-    information = _whittle.slope_information(sample, counts / length * jnp.exp(-logs), found.sigma).sum()
+    logs, slopes = with_derivatives(lambda point: jnp.log(spec.model(point)._shape(grid.angles)), found.point)
+    slopes -= slopes @ grid.counts[:, None] / grid.counts.sum()
+    variances = jnp.diagonal(jnp.linalg.inv(units * (slopes * grid.counts / 2) @ slopes.T))
+    weights = grid.counts / grid.length * jnp.exp(-logs)
+    information = _whittle.slope_information(_whittle.to_sample(panel, None), weights, found.sigma).sum()
 
     outcomes = {
         "converged": found.status == Status.CONVERGED,

@@ -16,8 +16,9 @@ from jaxcredit._types import Array, Scalar
 from jaxcredit.inference._ascent import Slope, Status, ascend
 from jaxcredit.inference._constraints import Stationary, from_partial_autocorrelations
 from jaxcredit.inference._objective import with_derivatives
+from jaxcredit.numerics.fourier import Grid
 from jaxcredit.numerics.linalg import eliminate
-from jaxcredit.panel._model import ARFIMA, LARGEST_D, frequency_weights, overlaps_of, whittle_terms
+from jaxcredit.panel._model import ARFIMA, LARGEST_D, overlaps_of, squared, whittle_terms
 
 Point = Float[Array, " coordinate"]  # the partial autocorrelations of ar, then d, then those of ma
 
@@ -28,9 +29,14 @@ _NEAR_ONE, _HANDICAP = 0.8, 5.0
 
 
 class Panel(NamedTuple):
-    values: Float[Array, "unit time"]  # zero where unseen
+    values: Float[Array, "unit time"]  # zero where unseen, and on the padding
     regressors: Float[Array, "unit regressor time"]
-    seen: Bool[Array, "unit time"] | None  # None if every cell is
+    seen: Bool[Array, "unit time"] | None  # None if no unit has a gap
+    cells: Float[Array, " unit"]  # how many each unit has seen
+    grid: Grid
+
+    def seen_cells(self) -> np.ndarray:
+        return np.broadcast_to(self.grid.live, self.values.shape) if self.seen is None else self.seen
 
 
 class Spec(eqx.Module):
@@ -74,6 +80,7 @@ class Sample(NamedTuple):
     isolated: Bool[Array, "unit time"] | None  # counted, though missing: each takes its expectation
     cells: Float[Array, " unit"]
     overlaps: Array | None
+    grid: Grid
 
 
 def make_spec(order: tuple[int, int], d: float | None, unit_slopes: bool, unit_variances: bool, lags: int) -> Spec:
@@ -88,34 +95,42 @@ def make_spec(order: tuple[int, int], d: float | None, unit_slopes: bool, unit_v
     return Spec(low, high, starts, lags, unit_slopes, unit_variances)
 
 
-def centred_transform(series: Array, seen: Array | None) -> Array:
+def centred_transform(series: Array, seen: Array | None, grid: Grid) -> Array:
     """At the positive Fourier frequencies, of the seen values less their mean."""
-    if seen is not None:
-        series = jnp.where(seen, series - jnp.mean(series, axis=-1, where=seen, keepdims=True), 0.0)
-    return jnp.fft.rfft(series)[..., 1:]
+    seen = grid.live if seen is None else seen
+    return grid.forward(jnp.where(seen, series - jnp.mean(series, axis=-1, where=seen, keepdims=True), 0.0))
 
 
 def to_sample(panel: Panel, lost: Array) -> Sample:
-    seen, (units, length) = panel.seen, panel.values.shape
-    values = centred_transform(panel.values, seen)
-    regressors = centred_transform(panel.regressors, None if seen is None else seen[:, None])
+    seen, grid = panel.seen, panel.grid
+    values = centred_transform(panel.values, seen, grid)
+    regressors = centred_transform(panel.regressors, None if seen is None else seen[:, None], grid)
     if seen is None:
-        return Sample(values, regressors, lost, None, None, jnp.full(units, length), None)
+        return Sample(values, regressors, lost, None, None, panel.cells, None, grid)
     around = jnp.pad(seen, ((0, 0), (1, 1)))
     counted = seen | (around[:, 2:] & around[:, :-2])
-    return Sample(values, regressors, lost, counted, counted & ~seen, counted.sum(axis=1), overlaps_of(counted))
+    return Sample(
+        values, regressors, lost, counted, counted & ~seen, counted.sum(axis=1), overlaps_of(counted, grid), grid
+    )
 
 
-def residual_power(sample: Sample, slopes: Array, shape: Array, sigma: Array, length: int) -> tuple[Array, Array]:
+def residual_power(sample: Sample, slopes: Array, shape: Array, sigma: Array) -> tuple[Array, Array]:
     """The residuals' transform, and its expected square given what is known."""
-    residuals, unknown = sample.values - (slopes[..., None] * sample.regressors).sum(axis=1), sample.lost
+    residuals, unknown, grid = (
+        sample.values - (slopes[..., None] * sample.regressors).sum(axis=1),
+        sample.lost,
+        sample.grid,
+    )
     if sample.isolated is not None:
-        diagonal = (frequency_weights(length) / shape).sum() / length
-        for _ in range(3):  # isolated cells hardly interact, so a few Jacobi steps find their expectations
-            pull = jnp.fft.irfft(jnp.pad(residuals / shape, ((0, 0), (1, 0))), length)
-            residuals -= jnp.fft.rfft(sample.isolated * pull)[:, 1:] / diagonal
+        diagonal = (grid.counts / shape).sum() / grid.length
+
+        def jacobi(_: int, residuals: Array) -> Array:
+            return residuals - grid.forward(sample.isolated * grid.backward(residuals / shape)) / diagonal
+
+        # Isolated cells hardly interact, so a few steps find their expectations.
+        residuals = lax.fori_loop(0, 3 * sample.isolated.any(), jacobi, residuals)
         unknown += (sample.isolated.sum(axis=1) * sigma**2 / diagonal)[:, None]
-    return residuals, residuals.real**2 + residuals.imag**2 + unknown
+    return residuals, squared(residuals) + unknown
 
 
 def slope_information(sample: Sample, weights: Array, sigma: Array) -> Float[Array, "unit regressor regressor"]:
@@ -123,24 +138,25 @@ def slope_information(sample: Sample, weights: Array, sigma: Array) -> Float[Arr
     return ((x[:, :, None] * x[:, None].conj()).real * weights).sum(axis=-1) / sigma[:, None, None] ** 2
 
 
-def first_estimate(spec: Spec, slopes: Array, sigma: Array, length: int) -> Estimate:
+def first_estimate(spec: Spec, slopes: Array, sigma: Array, grid: Grid) -> Estimate:
     zero, white_noise = jnp.int32(0), jnp.clip(0.0, spec.low, spec.high)
     return Estimate(
-        white_noise, slopes, sigma, jnp.zeros(length // 2), -jnp.inf, zero, zero, jnp.zeros(len(spec.starts))
+        white_noise, slopes, sigma, jnp.zeros_like(grid.angles), -jnp.inf, zero, zero, jnp.zeros(len(spec.starts))
     )
 
 
-def estimate(sample: Sample, spec: Spec, length: int, slopes: Array, sigma: Array, tolerance: Scalar) -> Estimate:
-    """From the given slopes and variances, and from each of the starts of the process."""
-    counts, cells = frequency_weights(length), sample.cells.sum()
+def estimate(sample: Sample, spec: Spec, slopes: Array, sigma: Array, tolerance: float, tries: Array) -> Estimate:
+    """From the given slopes and variances, and from the first `tries` of the starts of the process."""
+    grid, cells = sample.grid, sample.cells.sum()
+    counts, length = grid.counts, grid.length
 
     def alternate(carry: tuple[Estimate, Scalar, Array]) -> tuple[Estimate, Scalar, Array]:
         old, _, rounds = carry
         model = spec.model(old.point)
-        shape, expected = model._expected_power(length, None), model._expected_power(length, sample.overlaps)
+        shape, expected = model._expected_power(grid, None), model._expected_power(grid, sample.overlaps)
         weights, slopes = counts / (length * expected), old.slopes
         if slopes.shape[1]:
-            residuals = residual_power(sample, slopes, shape, old.sigma, length)[0]
+            residuals = residual_power(sample, slopes, shape, old.sigma)[0]
             score = ((sample.regressors.conj() * residuals[:, None]).real * weights).sum(axis=-1) / old.sigma[
                 :, None
             ] ** 2
@@ -150,7 +166,7 @@ def estimate(sample: Sample, spec: Spec, length: int, slopes: Array, sigma: Arra
             slopes += jnp.vectorize(eliminate, signature="(n,n),(n,k)->(n,k),(n)")(information, score[..., None])[0][
                 ..., 0
             ]
-        power = residual_power(sample, slopes, shape, old.sigma, length)[1]
+        power = residual_power(sample, slopes, shape, old.sigma)[1]
         variances = (power @ weights) * length / (length - 1)
         variances = (
             variances / sample.cells if spec.unit_variances else jnp.full_like(variances, variances.sum() / cells)
@@ -159,10 +175,10 @@ def estimate(sample: Sample, spec: Spec, length: int, slopes: Array, sigma: Arra
 
         starts = jnp.where(rounds == 0, spec.starts, old.point)
         point, scale, status, steps, rivals = _best_process(
-            spec, starts, rounds == 0, power, cells, sample.overlaps, length
+            spec, starts, jnp.where(rounds == 0, tries, 1), power, cells, sample.overlaps, grid, min(tolerance, 1e-3)
         )
         sigma, power = jnp.sqrt(variances * scale), power / scale
-        value = whittle_terms(spec.model(point), power, cells, sample.overlaps, length).sum()
+        value = whittle_terms(spec.model(point), power, cells, sample.overlaps, grid).sum()
         value -= (length - 1) / length * sample.cells @ jnp.log(sigma)
         rivals = jnp.where(rounds == 0, rivals, old.rivals)
         found = Estimate(point, slopes, sigma, power, value, status, old.steps + steps, rivals)
@@ -171,7 +187,7 @@ def estimate(sample: Sample, spec: Spec, length: int, slopes: Array, sigma: Arra
     def unsettled(carry: tuple[Estimate, Scalar, Array]) -> Array:
         return (jnp.abs(carry[1]) > tolerance) & (carry[2] < _MOST_ROUNDS)
 
-    found, gain, _ = lax.while_loop(unsettled, alternate, (first_estimate(spec, slopes, sigma, length), jnp.inf, 0))
+    found, gain, _ = lax.while_loop(unsettled, alternate, (first_estimate(spec, slopes, sigma, grid), jnp.inf, 0))
     status = jnp.where(jnp.abs(gain) > tolerance, Status.STEP_LIMIT, found.status)
     return found._replace(
         status=jnp.where(jnp.isfinite(found.log_likelihood), status, Status.NOT_FINITE).astype(jnp.int32)
@@ -179,13 +195,20 @@ def estimate(sample: Sample, spec: Spec, length: int, slopes: Array, sigma: Arra
 
 
 def _best_process(
-    spec: Spec, starts: Array, use_all: Array, power: Array, cells: Scalar, overlaps: Array | None, length: int
+    spec: Spec,
+    starts: Array,
+    tries: Array,
+    power: Array,
+    cells: Scalar,
+    overlaps: Array | None,
+    grid: Grid,
+    tolerance: Scalar,
 ) -> tuple[Point, Scalar, Array, Array, Array]:
     """Minimise ln Q + mean ln g by Fisher scoring. Gives the point, Q, the status, the steps and the rivals."""
-    shares, size = frequency_weights(length) / (length - 1), cells * (length - 1) / (2 * length)
+    shares, size = grid.counts / (grid.length - 1), cells * (grid.length - 1) / (2 * grid.length)
 
     def log_expected(point: Point) -> Array:
-        return jnp.log(spec.model(point)._expected_power(length, overlaps))
+        return jnp.log(spec.model(point)._expected_power(grid, overlaps))
 
     def slope(point: Point) -> Slope:
         logs, derivatives = with_derivatives(log_expected, point)
@@ -197,13 +220,13 @@ def _best_process(
         )
 
     def attempt(number: Array, ends: tuple[Array, ...]) -> tuple[Array, ...]:
-        end = ascend(slope, starts[number], (spec.low, spec.high), tolerance=1e-7, max_steps=200, secant=True)
+        end = ascend(slope, starts[number], (spec.low, spec.high), tolerance=tolerance, max_steps=200, secant=True)
         found = (end.slope.value, end.point, end.status, end.steps)
         return tuple(each.at[number].set(own) for each, own in zip(ends, found, strict=True))
 
     whole = jnp.zeros(len(starts), jnp.int32)
     blank = (jnp.full(len(starts), -jnp.inf, float), starts, whole, whole)
-    values, points, statuses, steps = lax.fori_loop(0, jnp.where(use_all, len(starts), 1), attempt, blank)
+    values, points, statuses, steps = lax.fori_loop(0, tries, attempt, blank)
     ar, ma = jnp.abs(points[:, : spec.lags]).max(axis=1), jnp.abs(points[:, spec.lags + 1 :]).max(axis=1)
     cancelling = (ar > _NEAR_ONE) & ((ma > _NEAR_ONE) | (points[:, spec.lags] < -0.1))
     best = jnp.argmax(values - _HANDICAP * cancelling)
@@ -213,5 +236,7 @@ def _best_process(
 
 @eqx.filter_jit
 def fit_panel(panel: Panel, spec: Spec, lost: Array) -> Estimate:
-    units, regressors, length = panel.regressors.shape
-    return estimate(to_sample(panel, lost), spec, length, jnp.zeros((units, regressors)), jnp.ones(units), 1e-7)
+    units, regressors, _ = panel.regressors.shape
+    return estimate(
+        to_sample(panel, lost), spec, jnp.zeros((units, regressors)), jnp.ones(units), 1e-7, len(spec.starts)
+    )
