@@ -13,7 +13,7 @@ import pandas as pd
 
 from benchmarks.speed.harness import Row, cold_and_warm, isolated, scaled, timed
 
-WANTED_ESS, WANTED_VARIANCE, FILTER_RUNS = 400, 0.01, 16
+WANTED_ESS, WANTED_VARIANCE, FILTER_RUNS = 400, 0.01, 40
 
 
 def markets():
@@ -173,17 +173,21 @@ def compare(options, cores):
             f"means differ by at most {gap.max():.1f} Monte Carlo errors; ESS {ess.round()} and {other_ess.round()}",
         )
 
+    yield compare_filters(mean, cores)
+
+
+def compare_filters(mean, cores):
     mine = isolated(auxiliary, mean, 2000, FILTER_RUNS, cores=cores)
     theirs = isolated(bootstrap, mean, *mine.answer[1:], 10_000, cores=cores)
     large = isolated(auxiliary, mean, 100_000, 1, cores=cores)
     values = pd.DataFrame({"ours": mine.answer[0], "peer": theirs.answer})
     centres = values.mean() + values.var() / 2  # the likelihood is unbiased, so its log is low by half its variance
-    yield Row(
+    return Row(
         f"a log-likelihood with variance {WANTED_VARIANCE} over 500 dates",
         "our NumPy bootstrap filter",
-        scaled(mine, values["ours"].var() / WANTED_VARIANCE),
+        scaled(mine, max(values["ours"].var() / WANTED_VARIANCE, 1)),  # fewer particles would not scale evenly
         scaled(theirs, values["peer"].var() / WANTED_VARIANCE),
         abs(centres.diff().iloc[1]) < 4 * np.sqrt(values.var().sum() / FILTER_RUNS),
-        f"log-likelihoods {centres.round(2).tolist()}, deviations {values.std().round(2).tolist()}; 100,000 particles "
+        f"log-likelihoods {centres.round(2).tolist()}, deviations {values.std().round(3).tolist()}; 100,000 particles "
         f"give {large.answer[0][0]:.2f} in {large.run_seconds:.0f} s with compilation, and {large.peak_mb:.0f} MB",
     )

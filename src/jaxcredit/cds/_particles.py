@@ -16,12 +16,12 @@ from jaxcredit.cds import _quotes
 from jaxcredit.cds._model import TimeChangedCIR
 from jaxcredit.cds._quadrature import Steps
 from jaxcredit.cds._quotes import Dates, Quotes
-from jaxcredit.filters.particles import Particles, lattice, normalize, resample
+from jaxcredit.filters.particles import Particles, lattice, normalize, ranking, resample
 from jaxcredit.filters.paths import Kernels, combine
 from jaxcredit.processes import clock
 
 _CLOCK_CELLS = 1024
-_REGENERATED = 512  # particles whose clock is drawn again, which serves only the report of it
+_REGENERATED = 128  # particles whose clock is drawn again, which serves only the report of it
 _STRIDES = (0.7548776662466927, 0.5698402909980532)  # powers of the plastic number, which fill a square evenly
 _CAUTION = 0.8  # the auxiliary model claims a little less precision than it has, which keeps the weights tame
 
@@ -76,19 +76,17 @@ def _upper_tail(z: Array) -> Array:
 
 @eqx.filter_jit
 def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: int, clocked: bool) -> Steps:
-    """The second stage's weights are carried into the next date's first stage, so each date resamples once."""
+    """Resampling is the main source of noise, so the first stage does it only on dates that need it."""
     table, dt = _quotes.tabulate_model(model, quotes, clocked), quotes.dt
     edges = _clock_cells(dt, model.alpha) if clocked else None
 
-    def step(
-        carry: tuple[Particles, Particles], inputs: tuple[PRNGKeyArray, Array, Dates, Auxiliary]
-    ) -> tuple[tuple[Particles, Particles], Steps]:
-        (before, log_weights), (key, first, date, auxiliary) = carry, inputs
+    def step(before: Particles, inputs: tuple[PRNGKeyArray, Array, Dates, Auxiliary]) -> tuple[Particles, Steps]:
+        key, first, date, auxiliary = inputs
         shift_key, clock_key = jr.split(key)
-        shifts, elapsed = jr.uniform(shift_key, (4,)), dt
+        shifts, elapsed, log_weights = jr.uniform(shift_key, (4,)), dt, jnp.zeros(count)
         if clocked:
             elapsed, ratio = _propose_clock(edges, lattice(shifts[0], count, _STRIDES[0]), dt, model.alpha)
-            log_weights = log_weights + jnp.where(first, 0.0, ratio)
+            log_weights = jnp.where(first, 0.0, ratio)
         drift, variance = model._local(before)
         mean = jnp.where(first, quotes.start[0], before + drift * elapsed)
         variance = jnp.where(first, quotes.start[1], variance * elapsed)
@@ -104,8 +102,13 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
         below = auxiliary.at_zero + jnp.log(masses[1])
         top = jnp.maximum(above, below)
         sides = jnp.exp(jnp.stack([above, below]) - top)
-        weights, first_stage, first_ess = normalize(log_weights + top + jnp.log(sides[0] + sides[1]))
-        parents = resample(shifts[1], weights)
+        log_weights = log_weights + top + jnp.log(sides[0] + sides[1])
+        weights, first_stage, first_ess = normalize(log_weights)
+        parents, carried = lax.cond(
+            first_ess < count / 2,
+            lambda: (resample(shifts[1], weights), jnp.zeros(count)),
+            lambda: (np.arange(count, dtype=np.int32), log_weights - first_stage),
+        )
 
         # One uniform picks the side of zero, and the place on it.
         uniforms, share = lattice(shifts[2], count, _STRIDES[1]), (sides[0] / (sides[0] + sides[1]))[parents]
@@ -115,9 +118,13 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
             jnp.clip(uniforms * masses[side, parents], 1e-305, 1 - 1e-16)
         )
 
+        # In order, the particles meet the next date's lattices evenly, as in sequential quasi-Monte Carlo.
+        order = ranking(intensity)
+        intensity, parents, carried = intensity[order], parents[order], carried[order]
+
         # Second stage (14): the true likelihood over the auxiliary one.
         true = _quotes.date_log_likelihood(date, _quotes.defaults_at(table, quotes, intensity), model.noise)
-        log_weights = true - auxiliary.log_likelihood(intensity)
+        log_weights = carried + true - auxiliary.log_likelihood(intensity)
         weights, second_stage, second_ess = normalize(log_weights)
         passed = dt
         if clocked:
@@ -131,11 +138,11 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
             passed,
             jnp.minimum(first_ess, second_ess),
         )
-        return (intensity, log_weights - second_stage), found
+        return intensity[resample(shifts[3], weights)], found
 
     length = len(quotes.dates.live)
     inputs = (jr.split(key, length), jnp.arange(length) == 0, quotes.by_date(), _linearize(model, table, quotes))
-    return lax.scan(step, (jnp.zeros(count), jnp.zeros(count)), inputs)[1]
+    return lax.scan(step, jnp.zeros(count), inputs)[1]
 
 
 @eqx.filter_jit

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
 from jaxcredit._types import Array, Scalar
@@ -27,3 +28,10 @@ def resample(uniform: Scalar, weights: Particles) -> Int[Array, " particle"]:
 def lattice(shift: Scalar, count: int, stride: float) -> Particles:
     """Points that cover (0, 1) evenly for an irrational stride. Each is uniform when the shift is."""
     return jnp.clip((shift + np.arange(count) * stride % 1) % 1, 1e-16, 1 - 1e-16)
+
+
+def ranking(values: Particles) -> Int[Array, " particle"]:
+    """The order of the values, to single precision. XLA sorts one integer far faster than a value and a position."""
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    keys = jnp.where(bits < 0, bits ^ 0x7FFFFFFF, bits).astype(jnp.int64) << 32 | np.arange(len(values))
+    return (lax.sort(keys, is_stable=False) & 0xFFFFFFFF).astype(jnp.int32)

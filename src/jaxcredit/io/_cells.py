@@ -15,6 +15,7 @@ import pandas as pd
 
 from jaxcredit._errors import InputError, listing
 from jaxcredit._names import find_name, plain
+from jaxcredit.io._parse_dates import readings
 
 MAX_BYTES, MAX_CELLS = 256 * 2**20, 30_000_000
 
@@ -133,16 +134,22 @@ def _workbook(raw: bytes, name: str, sheet: str | None, optional_sheet: bool) ->
         sheets = {title: book.get_sheet_by_name(title) for title in titles}
     except CalamineError as error:
         raise InputError(f"{name} is not a readable workbook ({error}). Unzip it, or save it again.") from None
+    if any((each.total_height + 1) * (each.total_width + 1) > MAX_CELLS for each in sheets.values()):
+        raise _too_large(name)
     # A cover or notes sheet beside one sheet of data leaves no doubt.
-    tables = [title for title, each in sheets.items() if each.height >= 10] or [t for t in titles if sheets[t].height]
+    tables = [title for title, each in sheets.items() if _has_dates(each.to_python(nrows=200))] or [
+        t for t in titles if sheets[t].height
+    ]
     if len(tables) > 1:
         raise InputError(f"{name} has several sheets with data: {listing(tables)}. Choose one with --sheet.")
     chosen = sheets[(tables or titles)[0]]
-    if (chosen.total_height + 1) * (chosen.total_width + 1) > MAX_CELLS:
-        raise _too_large(name)
     rows = [tuple(map(_native, row)) for row in chosen.to_python(skip_empty_area=False)]
     lines = [number for number, row in enumerate(rows, 1) if any(cell != "" for cell in row)]
     return _grid([rows[number - 1] for number in lines], lines, None, f"workbook, sheet {chosen.name!r}", name)
+
+
+def _has_dates(rows: list[list[Any]]) -> bool:
+    return any(sum(readings(_native(cell)) is not None for cell in column) >= 3 for column in zip(*rows, strict=True))
 
 
 def _parquet(raw: bytes, name: str) -> Grid:

@@ -46,14 +46,16 @@ def read_panel(
 
 
 def _unit_column(table: Table) -> str | None:
-    """If most dates repeat, the column that tells their rows apart."""
-    if table.dates.nunique() > 0.6 * len(table.dates):
+    """If dates repeat, the column that tells their rows apart. Where few do, it must be text and do so exactly."""
+    if table.dates.is_unique:
         return None
     dates, found = pd.factorize(table.dates)[0], {}
+    most_repeat = table.dates.nunique() <= 0.6 * len(dates)
     for name in table.names:
         codes, labels = pd.factorize(table.column(name))
         distinct = len(np.unique(dates * len(labels) + codes))
-        if distinct > 0.9 * len(dates) and len(labels) <= len(dates) / 5:
+        exact = distinct == len(dates) >= 2 * len(labels) and name not in table.numeric_columns and "" not in labels
+        if exact or (most_repeat and distinct > 0.9 * len(dates) and len(labels) <= len(dates) / 5):
             found[name] = tuple(codes)
     worded = {name: codes for name, codes in found.items() if name not in table.numeric_columns} or found
     if len(set(worded.values())) > 1:

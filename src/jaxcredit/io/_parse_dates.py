@@ -105,6 +105,7 @@ def _parts(year: str, month: str, day: str) -> Parts | None:
 
 
 def _month(word: str) -> int | None:
+    word = {"mrz": "märz"}.get(word, word)
     found = {number for names in _MONTHS for number, name in enumerate(names.split(), 1) if name.startswith(word)}
     return found.pop() if len(word) >= 3 and len(found) == 1 else None
 
@@ -141,6 +142,8 @@ def settle(
         )
     options = {way: _to_index([getattr(each, way) for each in found]) for way in refusals if refusals[way] is None}
     way, notes = next(iter(options)), []
+    if doubt := _other_meaning([str(cell) for cell in unique], found, list(options.values()), order):
+        raise InputError(f"{where}: dates such as {example(0)} {doubt}.")
     if any(each.dmy != each.mdy for each in found):
         regular = [way for way, dates in options.items() if len(options) == 1 or _regular(dates)]
         if order is not None and not (calendar_first and len(regular) == 1):
@@ -159,6 +162,29 @@ def settle(
     if any(getattr(each, way).short_year for each in found):
         notes.append(f"two-digit years are read as {options[way].year.min()} to {options[way].year.max()}")
     return options[way][codes], notes
+
+
+def _other_meaning(
+    texts: list[str], found: list[Readings], options: list[pd.DatetimeIndex], order: str | None
+) -> str | None:
+    """Why a column whose cells all read as dates still cannot be trusted, and what to do."""
+    plain = [each.dmy for each in found if each.dmy and each.dmy == each.mdy]
+    forced = sum(each.dmy is None or each.mdy is None for each in found)
+    early = all(each.day <= 12 for each in plain) and any(each.day != each.month for each in plain)
+    if early and forced == len(found) - len(plain) > 0:
+        return "look half converted by a spreadsheet, which swaps day and month up to the 12th. Import them as text"
+    pairs = [re.fullmatch(r"(\d{4})[-/:](\d\d?)", text) for text in texts]
+    if all(pairs) and options[0].year.nunique() > 1:
+        if set(options[0].month) == {1, 2, 3, 4}:
+            return "could be quarters or months. Write them as 2017Q1, or as 2017-01-01"
+        if (options[0].month == (options[0].year + 1) % 100).all():
+            return "could be fiscal years or months. Write them as 2017, or as 2017-01-01"
+    triples = [re.fullmatch(r"(\d\d)\D(\d\d)\D(\d\d)", text) for text in texts]
+    year_first = [parts for each in triples if each and (parts := _valid(_parts(each[1], each[2], each[3])))]
+    possible = order is None and len(year_first) == len(texts)
+    if possible and _regular(_to_index(year_first)) and not any(map(_regular, options)):
+        return "seem to have the year first. Write it in full, or give --date-order if it comes last"
+    return None
 
 
 def _to_index(parts: list[Parts]) -> pd.DatetimeIndex:

@@ -9,6 +9,7 @@ import numpy as np
 _MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "–", "—", "na", "n/a", "n.a.", "n.a", "nan", "nat", "nd", "n.d.", "null", "none"}
     | {"<na>", "#n/a", "#na", "#n/a n/a", "#nv", "\\n", "missing"}
+    | {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
 )
 _NUMBER = re.compile(
     r"(?P<open>\()?\s*(?P<sign>[-+]?)\s*[$€£¥]?\s*(?P<inner>-?)"

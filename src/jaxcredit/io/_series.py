@@ -27,7 +27,7 @@ def read_counts(path: PathLike, column: str | None = None, **options: Unpack[Rea
 
 def read_events(path: PathLike, **options: Unpack[ReadOptions]) -> pd.DatetimeIndex:
     """The dates of a file with one row an event, in order. Count them with `jc.defaults.count_events`."""
-    table = read_table(path, options)
+    table = read_table(path, options, events=True)
     if (table.sample != "").any():
         copies = pd.DataFrame(table.cells).assign(date=table.dates).duplicated().to_numpy()
         if options.get("duplicates") is not None and copies.any():

@@ -13,6 +13,7 @@ from jaxcredit.io._parse_dates import looks_like_date, readings
 from jaxcredit.io._parse_numbers import is_missing, parse
 
 _DATE_HEADER = re.compile(r"date|datum|fecha|^data$|(?<![a-z])(time|year|month|quarter|period|day|week|jahr|yyyy\w*)$")
+_UNIT_OR_BLANK = re.compile(r"[(\[]?(|%|per ?cent|pct|bps?|basis points)[)\]]?")
 
 
 def sample_of(cells: np.ndarray, size: int = 200) -> np.ndarray:
@@ -33,12 +34,14 @@ def find_header(grid: Grid) -> tuple[list[str], int]:
     typical = np.median((sample_of(cells[first:] if first < len(cells) else cells) != "").sum(axis=1))
 
     def merit(row: int) -> tuple[int, int, int]:
-        names = [cell for cell in cells[row] if cell != ""]
-        return len(set(names)), sum(parse(cell) is None for cell in names), row
+        names = [cell for cell in np.delete(cells[row], anchor) if not _UNIT_OR_BLANK.fullmatch(plain(cell))]
+        return len(set(names)), sum(parse(cell) is None for cell in cells[row] if cell != ""), row
 
     def wide_enough(row: int) -> bool:
         return (cells[row] != "").sum() + (cells[row, anchor] == "") > 0.6 * typical
 
+    # The first row of data may have an undated one right below it.
+    first = next((row for row in range(1, first) if dated[row] and wide_enough(row) and wide_enough(row - 1)), first)
     header = max((row for row in range(first) if not dated[row] and wide_enough(row)), key=merit, default=None)
     given = [""] * cells.shape[1] if header is None else [as_text(cell) for cell in cells[header]]
     names = [" ".join(name.split()) or f"column {position}" for position, name in enumerate(given, 1)]
@@ -65,7 +68,8 @@ def find_date_column(names: list[str], body: np.ndarray, wanted: str | None, fil
     named = [i for i, name in enumerate(names) if _DATE_HEADER.search(plain(name))]
     found = found or [i for i in named if date_share(body[:, i], plain_numbers=True) >= 0.5]
     exact = [i for i in found if plain(names[i]) == "date"]
-    if len(found) == 1 or len(exact) == 1:
+    twins = [i for i in found if re.fullmatch(r"date[._ ]?\d+", plain(names[i]))]  # each series with dates of its own
+    if len(found) == 1 or (len(exact) == 1 and (body[:, twins] == body[:, exact]).all()):
         return (exact or found)[0]
     if found:
         raise InputError(
@@ -94,7 +98,9 @@ def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.nd
     return np.array(joined, dtype=object), columns
 
 
-def dated_rows(dates: np.ndarray, body: np.ndarray, lines: np.ndarray, names: list[str], file: str) -> np.ndarray:
+def dated_rows(
+    dates: np.ndarray, body: np.ndarray, lines: np.ndarray, names: list[str], file: str, *, events: bool
+) -> np.ndarray:
     """Which rows have a date. A mistyped date is an error, and other rows of data without one draw a warning."""
     codes, unique = pd.factorize(dates)
     found = [readings(cell) for cell in unique]
@@ -109,10 +115,16 @@ def dated_rows(dates: np.ndarray, body: np.ndarray, lines: np.ndarray, names: li
     for row in np.flatnonzero(~dated):
         if looks_like_date(dates[row]):
             raise InputError(f"{file}, line {lines[row]}: {dates[row]!r} is not a date. Correct it or remove the row.")
+        filled, text = body[row] != "", as_text(dates[row])
+        repeats = np.array([plain(as_text(cell)) == plain(name) for cell, name in zip(body[row], names, strict=True)])
+        if repeats.mean() > 0.5:
+            if first < row < last and not repeats[filled].all():
+                raise InputError(f"{file}, line {lines[row]}: a second header names other columns. Split the file.")
+            continue
         has_numbers = any(parse(cell) is not None for cell in body[row])
-        is_header = sum(plain(as_text(c)) == plain(n) for c, n in zip(body[row], names, strict=True)) > len(names) / 2
-        note = (body[row] != "").sum() == 1 < len(names) and not has_numbers
-        if not is_header and not note and (first < row < last or (is_missing(dates[row]) and has_numbers)):
+        note = filled.sum() == 1 < len(names) and not has_numbers and not (events and text == "")
+        meant_as_date = is_missing(text) or (len(text) < 20 and re.search(r"\d", text))
+        if not note and (first < row < last or events or (meant_as_date and has_numbers)):
             lost.append(lines[row])
     if lost:
         warn(
@@ -122,6 +134,11 @@ def dated_rows(dates: np.ndarray, body: np.ndarray, lines: np.ndarray, names: li
             )
         )
     return dated
+
+
+def units_row(rows: np.ndarray) -> list[str]:
+    """What the rows between the header and the data say about each column."""
+    return [" ".join(map(as_text, column)) for column in rows.T]
 
 
 def check_widths(grid: Grid, start: int, dated: np.ndarray, file: str) -> None:

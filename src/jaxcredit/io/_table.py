@@ -45,6 +45,7 @@ class Table:
 
     file: str
     names: list[str]
+    captions: dict[str, str]  # what stands under each name, such as a unit
     cells: np.ndarray
     lines: np.ndarray
     dates: pd.DatetimeIndex
@@ -150,7 +151,7 @@ class Table:
         raise InputError(f"{self.file}, {place}, column {name}: {cell!r} {problem}.")
 
 
-def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = False) -> Table:
+def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = False, events: bool = False) -> Table:
     if unknown := set(options) - set(ReadOptions.__annotations__):
         raise TypeError(f"Unknown option {listing(unknown)}. The options are {listing(ReadOptions.__annotations__)}.")
     for name, choices in {"date_order": "dmy mdy", "duplicates": "first last", "decimal": "point comma"}.items():
@@ -166,7 +167,7 @@ def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = Fals
         wanted = None
     position = _structure.find_date_column(names, body, wanted, path.name)
     cells, date_columns = _structure.date_cells(names, body, position)
-    dated = _structure.dated_rows(cells, body, lines, names, path.name)
+    dated = _structure.dated_rows(cells, body, lines, names, path.name, events=events)
     _structure.check_widths(grid, start, dated, path.name)
     dates, notes = settle(cells[dated], lines[dated], options.get("date_order"), path.name, calendar_first=second_file)
     if dates.normalize().nunique() == dates.nunique():  # a time that tells no rows apart is only a closing time
@@ -186,11 +187,13 @@ def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = Fals
     if not inside.all():
         log.info(f"  left out {plural(int((~inside).sum()), 'row')} outside the window")
     others = [i for i in range(len(names)) if i not in date_columns]
+    captions = dict(zip(names, _structure.units_row(body[: np.argmax(dated)]), strict=True))
     body = body[np.ix_(dated, np.array(others, dtype=int))]
     kept_names = [names[i] for i in others]
     table = Table(
         path.name,
         kept_names,
+        captions,
         body,
         lines[dated],
         dates,

@@ -18,7 +18,8 @@ from jaxcredit.io._parse_numbers import UNIT_SIZES, is_missing
 from jaxcredit.io._table import ReadOptions, Table, log, read_table
 
 _TENOR_HEADER = re.compile(r"tenor|maturity|term\b")
-_UNIT_IN_HEADER = {"percent": re.compile(r"%|\b(percent|pct)\b"), "bp": re.compile(r"(?<![a-z])(bps?|basis points)\b")}
+_UNIT_WORDS = {"percent": re.compile(r"%|\b(per ?cent|pct)\b"), "bp": re.compile(r"(?<![a-z])(bps?|basis points)\b")}
+_TENOR_UNITS = {"month": 12, "week": 52, "day": 365}
 _NO_DATA = re.compile(r"rating|recovery")
 
 
@@ -70,7 +71,10 @@ def curves_of(
 def in_decimals(table: Table, name: str, units: str | None, otherwise: str | None = None) -> tuple[np.ndarray, str]:
     """A column as decimals, and its unit. A unit written in a cell or the header must agree with the stated one."""
     values, written = table.numbers(name)
-    header = next((unit for unit, pattern in _UNIT_IN_HEADER.items() if pattern.search(plain(name))), None)
+    header = _unit_in(name) or _unit_in(table.captions[name])
+    for label in (other for other in table.names if plain(other) in ("unit", "units")):
+        codes, texts = pd.factorize(table.text(label))
+        written = np.where(written == "", np.array([_unit_in(text) or "" for text in texts])[codes], written)
     if header and units and header != units:
         raise InputError(f"{table.file}: the column {name!r} says it is in {header}, but --units says {units}.")
     bare, default = (written == "") & np.isfinite(values) & (values != 0), header or units or otherwise
@@ -88,6 +92,10 @@ def in_decimals(table: Table, name: str, units: str | None, otherwise: str | Non
     return values / np.round(1 / sizes), " and ".join(found)
 
 
+def _unit_in(text: str) -> str | None:
+    return next((unit for unit, pattern in _UNIT_WORDS.items() if pattern.search(plain(text))), None)
+
+
 def _chosen(found: Sequence[float], maturities: Sequence[float | str] | None, file: str) -> list[float]:
     if maturities is None:
         return list(found)
@@ -103,9 +111,12 @@ def _wide(
     table: Table, column: str | None, units: str | None, maturities: Sequence[float | str] | None
 ) -> tuple[pd.DataFrame, list[str], str]:
     groups: dict[str, list[tuple[float, str]]] = defaultdict(list)
-    for name, cells in zip(table.names, table.cells.T, strict=True):
-        if (tenor := split_tenor(name)) and (name in table.numeric_columns or all(map(is_missing, cells))):
+    for name in table.names:
+        if tenor := split_tenor(name):
             groups[tenor[0]].append((tenor[1], name))
+    for name in table.numeric_columns:  # beside DGS6MO, DGS10 counts years
+        if (bare := re.fullmatch(r"([a-z]+)[ _]?(\d\d?)", plain(name))) and bare[1] in groups:
+            groups[bare[1]].append((float(bare[2]), name))
     stems = [s for s, found in groups.items() if any(name in table.numeric_columns for _, name in found)]
     stems = [stem for stem in stems if not _NO_DATA.search(stem)]
     if column is None:  # a lone CompositeDepth5y beside a whole curve is no rival to it
@@ -122,9 +133,22 @@ def _wide(
     names = dict(members)
     if len(names) < len(members):
         raise InputError(f"{table.file} has two columns for one maturity among {listing(n for _, n in members)}.")
+    if maturities is None and (strays := _strays(table, groups, names)):
+        warn(DataWarning(f"{table.file}: left out {listing(strays)}. If a maturity, name it like {members[0][1]}."))
     read = {years: in_decimals(table, names[years], units) for years in _chosen(list(names), maturities, table.file)}
     frame = table.one_row_a_date(pd.DataFrame({years: values for years, (values, _) in read.items()}, table.dates))
     return frame, [names[years] for years in read], " and ".join(sorted({unit for _, unit in read.values() if unit}))
+
+
+def _strays(table: Table, groups: dict[str, list[tuple[float, str]]], curve: dict[float, str]) -> list[str]:
+    """Columns that seem to hold a maturity which the curve lacks."""
+    lone = [each[0] for stem, each in groups.items() if len(each) == 1 and not _NO_DATA.search(stem)]
+    named = {name for years, name in lone if years not in curve}
+    return [
+        name
+        for name in table.numeric_columns
+        if name in named or (re.fullmatch(r"\d+ ?[a-z]+", plain(name)) and not split_tenor(name))
+    ]
 
 
 def _tenor_column(table: Table) -> str | None:
@@ -132,12 +156,18 @@ def _tenor_column(table: Table) -> str | None:
     found = []
     for name, cells in zip(table.names, table.sample.T, strict=True):
         labels = {cell for cell in cells if not is_missing(cell)}
-        tenors = [split_tenor(label) for label in labels]
+        tenors = [_tenor_under(name, label) for label in labels]
         named = _TENOR_HEADER.search(plain(name))
         if labels and np.mean([t is not None for t in tenors]) > 0.5 and (named or name not in table.numeric_columns):
             found.append((not named, any(tenor and tenor[0] for tenor in tenors), name))
     wide = sum(split_tenor(name) is not None for name in table.numeric_columns) > 1
     return min(found)[2] if found and not wide else None
+
+
+def _tenor_under(header: str, label: str | float) -> tuple[str, float] | None:
+    """A bare number counts years, unless its header names another unit."""
+    in_a_year = next((count for word, count in _TENOR_UNITS.items() if word in plain(header)), 1)
+    return split_tenor(float(label) / in_a_year if re.fullmatch(r"\d+(\.\d+)?", str(label)) else label)
 
 
 def _long(
@@ -151,7 +181,8 @@ def _long(
         )
     name = candidates[0] if column is None else table.find(column)
     labels = pd.Series(table.text(tenor_column))
-    years = labels.map({label: (split_tenor(label) or (0, np.nan))[1] for label in labels.unique()}).to_numpy(float)
+    tenors = {label: _tenor_under(tenor_column, label) for label in labels.unique()}
+    years = labels.map({label: tenor[1] if tenor else np.nan for label, tenor in tenors.items()}).to_numpy(float)
     if np.isnan(years).any():
         unread = np.isnan(years)
         warn(
