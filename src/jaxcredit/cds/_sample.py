@@ -173,7 +173,7 @@ def _table_cautions(model: TimeChangedCIR, market: Market, path: np.ndarray) -> 
     fast, worst = np.asarray(fitted_spreads(model, tabulate_market(market), pad(path, 0.0))), 0.0
     first, coupons = market.coupon_plan()
     for row in (path.argmin(), path.argmax()):
-        terms = (path[row], market.curve(row), market.recovery.iloc[row])
+        terms = (path[row], market.curve(int(row)), market.recovery.iloc[row])
         exact = model.par_spread(first[row] + (coupons[row] - 1) / 4, *terms)
         worst = max(worst, np.abs(np.log(fast[row] / np.asarray(exact))).max())
     if worst < float(model.noise) / 20:

@@ -124,7 +124,7 @@ def plot_kurtosis(table: pd.DataFrame) -> Figure:
     """The curves of `jc.cds.kurtosis`."""
     figure, (axes,) = panels()
     for horizon, values in table.items():
-        axes.plot(values, "o-", ms=3, label=f"{horizon:.3g} years")
+        axes.plot(values, "o-", ms=3, label=f"horizon {horizon:.3g}, in years")
     axes.set(xscale="log", xlabel="alpha", ylabel="kurtosis of the change in spread")
     axes.xaxis.set_major_formatter("{x:g}")
     log_scale(axes)
