@@ -41,12 +41,14 @@ def test_the_posterior_recovers_parameters_and_path(posterior, series):
     assert np.log(posterior.predictions() / posterior.spreads).stack().std() < 0.06
 
 
+@pytest.mark.slow
 def test_the_papers_sampler_agrees(posterior, series):
     paper = jc.cds.sample(series[0], sampler="paper", chains=2, draws=4000)
     error = posterior.std_errors * np.sqrt(1 / posterior.ess + 1 / paper.ess)
     assert (abs(paper.params - posterior.params) < 4 * error).all()
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_agrees(posterior, series):
     fit = jc.cds.fit(series[0], nodes=128)
     assert fit.converged
@@ -137,6 +139,7 @@ def test_a_curve_carries_over_a_holiday_and_no_further(series):
         prepare(series[0], {"rate": 100 * rates})
 
 
+@pytest.mark.slow
 def test_the_command_fits_both_models_and_compares_them(command, series, tmp_path):
     (100 * series[0]).round(4).astype(str).add("%").replace("nan%", "").assign(Recovery="40%").to_csv(
         tmp_path / "quotes.csv"

@@ -46,7 +46,10 @@ def chain(key, point, kappa, noise, quotes, tuning, sweep):
     return features(first), features(jax.lax.scan(step, first, jr.split(sweep_key, SWEEPS))[0])
 
 
-@pytest.mark.parametrize(("sampler", "size"), [("guided", 4), ("guided", 3), ("paper", 4)])
+@pytest.mark.parametrize(
+    ("sampler", "size"),
+    [("guided", 4), *(pytest.param(*case, marks=pytest.mark.slow) for case in [("guided", 3), ("paper", 4)])],
+)
 def test_a_sweep_keeps_the_joint_distribution(sampler, size):
     spreads = np.full((LENGTH, 2), 0.001)
     spreads[2], spreads[4, 0] = np.nan, np.nan

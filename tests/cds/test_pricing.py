@@ -119,6 +119,7 @@ def test_value_at_risk_is_the_spread_move_times_the_annuity():
         assert jc.cds.value_at_risk(ALCOA, 0.005, notional=notional) == pytest.approx(float(expected))
 
 
+@pytest.mark.slow
 def test_daily_kurtosis_follows_the_short_step_limit():
     model = TimeChangedCIR(0.004, 0.2, 0.2, 0.1, np.inf, 0.0)
     found = jc.cds.kurtosis(model, [10, np.inf], [1 / 250], draws=400_000)[1 / 250]

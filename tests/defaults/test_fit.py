@@ -78,6 +78,7 @@ def test_forecast_starts_from_the_exact_one_step_law(fitted, counts):
     assert forecast["regime 1"].iloc[-1] == pytest.approx(fitted.regimes().loc[1, "stationary"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_everything_at_once_with_parts_that_add_up():
     rng = np.random.default_rng(4)
     x = pd.DataFrame({"slump": rng.normal(size=400)}, pd.date_range("1990-01-01", periods=400, freq="MS"))
@@ -141,6 +142,7 @@ def test_odd_series_give_a_finite_flagged_result(where, value, cause):
     assert (result.std_errors.isna() == (result.flags != "")).all()
 
 
+@pytest.mark.slow
 def test_comparison_and_bootstrap_find_the_second_regime(counts, fitted):
     table = jc.defaults.compare_regimes(counts, regimes=[1, 2], starts=16)
     assert table.loc[2, "aic"] == pytest.approx(fitted.aic)
@@ -151,12 +153,14 @@ def test_comparison_and_bootstrap_find_the_second_regime(counts, fitted):
     assert 0 < np.median(test.simulated) < 20
 
 
+@pytest.mark.slow
 def test_posterior_agrees_with_the_fit(counts, fitted):
     posterior = jc.defaults.sample(counts, chains=2, draws=300, warmup=300)
     assert (abs(posterior.params - fitted.params) < fitted.std_errors).all()
     np.testing.assert_allclose(posterior.std_errors, fitted.std_errors, rtol=0.35)
 
 
+@pytest.mark.slow
 def test_study_errors_match_the_spread_of_the_estimates():
     study = jc.defaults.study(case=1, length=1000, replicates=200)
     table = study.table()

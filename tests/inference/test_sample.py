@@ -25,6 +25,7 @@ def test_arviz_agrees_with_the_diagnostics(dirichlet):
     np.testing.assert_allclose(arviz.rhat(converted)["chances"], dirichlet.r_hat, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_prior_acts_in_natural_units_and_a_short_run_warns():
     values = np.random.default_rng(0).normal(0, 2, 8)
     with pytest.warns(jc.ConvergenceWarning, match="ESS"):

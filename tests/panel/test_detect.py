@@ -132,6 +132,7 @@ def test_the_critical_value_gives_the_stated_false_alarm_rate():
     assert stats.binomtest(int(alarms.sum()), 6000, 0.05).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_papers_study():
     study = jc.panel.study(replicates=128)
     table, rates = study.table(), study.rates()
@@ -146,7 +147,7 @@ def test_the_papers_study():
     [
         (lambda y: y.sub(2 * MARKET, axis=0).sub(np.arange(8)).cumsum(), "random walk"),
         (lambda y: y.assign(z=3.0), "constant value: z"),
-        (lambda y: y.assign(a=y["a"].iloc[::3]).ffill(), "stale"),
+        pytest.param(lambda y: y.assign(a=y["a"].iloc[::3]).ffill(), "stale", marks=pytest.mark.slow),
     ],
 )
 def test_odd_panels_are_flagged(change, said):
@@ -187,6 +188,7 @@ def test_long_and_wide_files_read_alike(tmp_path):
         np.testing.assert_allclose(pd.DataFrame(regressors["market"]).iloc[:, 0], MARKET)
 
 
+@pytest.mark.slow
 def test_the_nile(command, data):
     minima = jc.panel.fit(jc.io.read_columns(data / "panel/nile-minima.csv"), order=(0, 0))
     assert minima.params["d"] == pytest.approx(0.39, abs=0.03)

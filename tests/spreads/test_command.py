@@ -1,10 +1,12 @@
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxcredit as jc
 
 
+@pytest.mark.slow
 def test_yields_in_and_then_new_dates_against_the_saved_search(command, tmp_path):
     truth = jc.spreads.Vasicek(0.03, 0.6, 0.01, -0.2, [4e-4, 3e-4, 2e-4, 4e-4], [3, 5, 7, 10])
     dates = pd.bdate_range("2024-01-01", periods=63, name="date")

@@ -70,6 +70,7 @@ def test_bonds_solve_their_riccati_equations_where_the_usual_formulas_cancel(kap
         np.testing.assert_allclose(vasicek.bond(5.0, 0.01, kappa, sigma), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_cir_parameters_are_recovered_from_a_long_exact_simulation():
     truth = CIR(0.03, 0.8, 0.1, -0.4, [3e-4, 2e-4, 3e-4], MATURITIES)
     spreads = truth.simulate(jax.random.key(0), 3000, 1 / 52).spreads

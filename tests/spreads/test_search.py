@@ -139,6 +139,7 @@ def test_long_searches_take_large_steps_but_end_date_by_date():
     assert (len(sizes) < 80, np.diff(sizes).max(), list(sizes[-10:])) == (True, 59, list(range(1726, 1736)))
 
 
+@pytest.mark.slow
 def test_false_alarms_and_power_on_the_papers_design():
     clean, dirty = (jc.spreads.study(contamination=size, replicates=300, envelope_replicates=300) for size in (0, 6))
     # The series and the envelope each add binomial error.
@@ -167,10 +168,10 @@ def test_unusable_input_is_refused_by_cause(change, options, cause):
 @pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
-        (lambda y: y[["5Y"]], {}, "single maturity"),
+        pytest.param(lambda y: y[["5Y"]], {}, "single maturity", marks=pytest.mark.slow),
         (lambda y: y.assign(**{"5Y": y["5Y"].iloc[::4]}).ffill(), {}, "stale"),
         (lambda y: y * 1e4, {}, "units"),
-        (lambda y: y, {"factors": 3, "starts": 6}, "fewer factors"),
+        pytest.param(lambda y: y, {"factors": 3, "starts": 6}, "fewer factors", marks=pytest.mark.slow),
     ],
 )
 def test_doubtful_input_gives_a_finite_flagged_fit(change, options, cause):

@@ -146,7 +146,8 @@ class _Writer:
             parts = {"type": "periods", "values": value.asi8, "frequency": value.freqstr, "name": value.name}
         elif isinstance(value, pd.DatetimeIndex):
             zone = None if value.tz is None else str(value.tz)
-            parts = {"type": "dates", "values": value.values, "zone": zone, "name": value.name}
+            universal = value if value.tz is None else value.tz_convert(None)
+            parts = {"type": "dates", "values": universal.to_numpy(), "zone": zone, "name": value.name}
         else:
             parts = {"type": "index", "values": np.asarray(value), "name": value.name}
         return {name: self.write(part) for name, part in parts.items()}

@@ -79,7 +79,7 @@ def comparison_page(comparison: ForecastComparison, shade: Shade) -> Page:
         "p_value": comparison.p_value,
         "hac_statistic": comparison.hac_statistic(),
     }
-    states = comparison.filtered.states.join(comparison.baseline.states, rsuffix="_baseline").rename_axis("date")
+    states = comparison.filtered.states.join(comparison.baseline.states.add_suffix("_baseline")).rename_axis("date")
     caption = (
         "Each date uses only the quotes up to it. The last panel adds up the gain over CIR in day-ahead forecasts."
     )
