@@ -177,7 +177,7 @@ def compare(options, cores):
 
 
 def compare_filters(mean, cores):
-    mine = isolated(auxiliary, mean, 2000, FILTER_RUNS, cores=cores)
+    mine = isolated(auxiliary, mean, 1500, FILTER_RUNS, cores=cores)
     theirs = isolated(bootstrap, mean, *mine.answer[1:], 10_000, cores=cores)
     large = isolated(auxiliary, mean, 100_000, 1, cores=cores)
     values = pd.DataFrame({"ours": mine.answer[0], "peer": theirs.answer})
