@@ -109,7 +109,9 @@ class _Writer:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, pd.Timestamp | pd.Period):
-            return {"type": "label", "index": self.write(pd.Index([value]))}
+            # Left to itself, pandas 2 keeps a date before 1678 as an object.
+            index = pd.date_range(value, periods=1, unit=value.unit) if type(value) is pd.Timestamp else [value]
+            return {"type": "label", "index": self.write(pd.Index(index))}
         if isinstance(value, list | tuple):
             return {"type": "list" if isinstance(value, list) else "tuple", "items": list(map(self.write, value))}
         if isinstance(value, dict):
