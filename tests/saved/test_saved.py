@@ -117,7 +117,9 @@ def test_a_full_disk_or_an_interrupt_leaves_earlier_results_whole(tmp_path, monk
     assert contents(tmp_path) == before
 
 
-def test_an_interrupt_while_files_are_swapped_waits_for_them_all(tmp_path, monkeypatch):
+def test_an_interrupt_while_files_are_swapped_waits_for_them_all(tmp_path, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     replace = Path.replace
     monkeypatch.setattr(Path, "replace", lambda *paths: (replace(*paths), signal.raise_signal(signal.SIGINT)))
     with pytest.raises(KeyboardInterrupt):
