@@ -116,5 +116,5 @@ def test_impossible_processes_are_refused(fields, cause):
 @pytest.mark.parametrize("solve", [toeplitz._by_levinson, toeplitz._by_conjugate_gradients])
 def test_both_ways_find_the_first_column_of_the_inverse(solve):
     covariances = ARFIMA(0.95, 0.4, 0.5).autocovariances(64)
-    expected = linalg.solve_toeplitz(covariances[:50], np.arange(50) == 0)
+    expected = linalg.solve_toeplitz(covariances[:50], np.eye(50)[0])
     np.testing.assert_allclose(solve(covariances, np.arange(64) < 50), np.pad(expected, (0, 14)), atol=1e-8)

@@ -219,9 +219,8 @@ def _by_date(
         fresh = latest >= 0
         if longest_gap and fresh.any():
             # Past the last row nothing shows that a gap is a holiday, so only one weekday is allowed.
-            fresh &= ((days - known[latest]).astype(int) <= longest_gap) & (
-                np.busday_count(known[-1] + 1, days + 1) <= 1
-            )
+            day = np.timedelta64(1, "D")
+            fresh &= (days - known[latest] <= longest_gap * day) & (np.busday_count(known[-1] + day, days + day) <= 1)
         found = table.reset_index(drop=True).reindex(np.where(fresh, latest, -1)).set_axis(index)
     if (absent := found.isna().any(axis=1) & quoted).any():
         covers = f"It runs from {_dates.span(table.index[0], table.index[-1])}" if len(table) else "It is empty"

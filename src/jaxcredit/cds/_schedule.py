@@ -14,7 +14,7 @@ _HALF_YEARLY_ROLLS_FROM = np.datetime64("2015-12-20")
 
 def standard_date(quarter: Array) -> Array:
     """The standard date of a quarter, counted from the first of 1970."""
-    return (3 * np.asarray(quarter) + 2).astype("datetime64[M]").astype("datetime64[D]") + 19
+    return (3 * np.asarray(quarter) + 2).astype("datetime64[M]").astype("datetime64[D]") + np.timedelta64(19, "D")
 
 
 def next_quarter(days: Array) -> Array:
