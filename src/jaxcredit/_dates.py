@@ -65,7 +65,9 @@ def period_name(index: pd.Index) -> str:
 
 def iso(date: Any) -> str:
     """A date as YYYY-MM-DD, with its time if it has one; any other label as text."""
-    if isinstance(date, pd.Period):
+    if isinstance(date, np.datetime64):
+        date = pd.Timestamp(date)
+    elif isinstance(date, pd.Period):
         date = date.asfreq("D", "start")
     elif not isinstance(date, pd.Timestamp):
         return str(date)
