@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import jaxcredit as jc
-from jaxcredit import _dates
-from jaxcredit.cds._data import prepare as cds_data
-from jaxcredit.defaults._data import prepare as count_data
-from jaxcredit.panel._data import prepare as panel_data
-from jaxcredit.spreads._data import prepare as spread_data
+from jaxcredit._base import calendars
+from jaxcredit.cds._data.market import prepare as cds_data
+from jaxcredit.defaults._data.counts import prepare as count_data
+from jaxcredit.panel._data.series import prepare as panel_data
+from jaxcredit.spreads._data.curves import prepare as spread_data
 
 DAYS, MONTHS = pd.bdate_range("2024-01-01", periods=60), pd.date_range("2010-01-31", periods=60, freq="ME")
 X, Y = np.random.default_rng(0).integers(1, 90, (2, 60)) * 1.0
@@ -58,7 +58,7 @@ def test_text_dates_are_read_or_refused():
 def test_stray_or_empty_weekend_rows_leave_the_trading_calendar():
     stray = pd.concat([CURVES, CURVES[:1].set_axis(pd.to_datetime(["2024-01-13"]))])
     for curves in (stray, CURVES.asfreq("D")):
-        assert set(spread_data(curves, None, None).gaps) == {cds_data(curves, {}).dt} == {1 / _dates.TRADING_DAYS}
+        assert set(spread_data(curves, None, None).gaps) == {cds_data(curves, {}).dt} == {1 / calendars.TRADING_DAYS}
 
 
 def test_a_cds_gap_stays_a_gap_whatever_the_step():

@@ -9,16 +9,18 @@ import pandas as pd
 import pytest
 
 import jaxcredit as jc
-from jaxcredit.cds import _chains, _particles, _quadrature, _quotes
-from jaxcredit.cds._data import prepare
-from jaxcredit.cds._gibbs import State, Tuning
-from jaxcredit.defaults import _study as count_study
+from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
+from jaxcredit.cds._kernels.sampling import chain_runs
+from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
+from jaxcredit.defaults._analyses import study as count_study
 from jaxcredit.filters.paths import Kernels
-from jaxcredit.inference._layout import lay_out
-from jaxcredit.panel import _study as panel_study
-from jaxcredit.panel._whittle import make_spec
-from jaxcredit.spreads import _forward
-from jaxcredit.spreads._study import make_design
+from jaxcredit.inference._model.layout import lay_out
+from jaxcredit.panel._analyses import study as panel_study
+from jaxcredit.panel._kernels.whittle import make_spec
+from jaxcredit.spreads._analyses.study import make_design
+from jaxcredit.spreads._kernels import subset_growth
 
 KEY = jax.random.key(0)
 
@@ -74,7 +76,7 @@ def default_counts():
 
 def forward_search():
     truth, data, plan, added = make_design("cir", 1, 60, 0.0)
-    return _forward.null_curve, KEY, truth, np.isnan(added), data.arrays()[1], plan
+    return subset_growth.null_curve, KEY, truth, np.isnan(added), data.arrays()[1], plan
 
 
 def panel_search():
@@ -89,7 +91,7 @@ def panel_search():
 
 
 def intensity():
-    quotes = _quotes.tabulate_market(prepare(np.full((16, 2), 0.01), {"maturities": [1, 5]}))
+    quotes = tabulate_market(prepare(np.full((16, 2), 0.01), {"maturities": [1, 5]}))
     return jc.cds.TimeChangedCIR(0.004, 0.5, -0.4, 0.3, 8.0, 0.06), quotes
 
 
@@ -98,7 +100,7 @@ def sweep(sampler):
     table = np.ones((len(quotes.times), len(quotes.intensities)))
     state = State(point, np.ones(()), np.ones(()), path, path, table, np.ones((2, 16)))
     tuning = Tuning(np.eye(4), point, path, path, Kernels(path, path), np.ones((4, 16)), path, path)
-    return _chains.SAMPLERS[sampler], KEY, state, quotes, tuning, jc.cds.Priors()
+    return chain_runs.SAMPLERS[sampler], KEY, state, quotes, tuning, jc.cds.Priors()
 
 
 KERNELS = {
@@ -107,9 +109,9 @@ KERNELS = {
     "panel search": panel_search,
     "guided sampler": lambda: sweep("guided"),
     "paper's sampler": lambda: sweep("paper"),
-    "auxiliary filter": lambda: (_particles.auxiliary_filter, KEY, *intensity(), 128, True),
-    "SIR filter": lambda: (_particles.sir_filter, KEY, *intensity(), 128, True),
-    "quadrature filter": lambda: (_quadrature.run_filter, *intensity(), _quadrature.Grid(*np.ones((2, 32))), True),
+    "auxiliary filter": lambda: (particle_filters.auxiliary_filter, KEY, *intensity(), 128, True),
+    "SIR filter": lambda: (particle_filters.sir_filter, KEY, *intensity(), 128, True),
+    "quadrature filter": lambda: (quadrature.run_filter, *intensity(), quadrature.Grid(*np.ones((2, 32))), True),
 }
 
 

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from jaxcredit._config import _with_loop_option
+from jaxcredit._base.config import _with_loop_option
 
 
 def python(code):

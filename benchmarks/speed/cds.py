@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.harness import Row, cold_and_warm, isolated, scaled, timed
+from jaxcredit.cds._data.tabulation import tabulate_market
 
 WANTED_ESS, WANTED_VARIANCE, FILTER_RUNS = 400, 0.01, 40
 
@@ -20,7 +21,7 @@ def markets():
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.cds._data import prepare
+    from jaxcredit.cds._data.market import prepare
     from jaxcredit.io._rates import recoveries_of
     from jaxcredit.io._table import read_table
 
@@ -50,19 +51,21 @@ def chain(sampler, chunks, start):
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.cds import _chains, _warmup
-    from jaxcredit.cds._estimate import rough_fit
-    from jaxcredit.cds._quotes import tabulate_market
+    from jaxcredit.cds._analyses.fit import rough_fit
+    from jaxcredit.cds._data.tabulation import tabulate_market
+    from jaxcredit.cds._kernels.sampling import adaptation, chain_runs
 
     market = markets()[0]
     quotes = tabulate_market(market)
     model = rough_fit(market, quotes, True) if start is None else jc.cds.TimeChangedCIR(*start)
-    job = _chains.Job(jax.random.key(0), quotes, jc.cds.Priors(), np.arange(len(quotes.dates.live)) % 2.0, sampler, 16)
-    run = _chains.begin(_warmup.start_chains(jax.random.key(1), model, quotes, 1, True), quotes)
-    first, _ = timed(lambda: _chains.advance(run, job))
+    job = chain_runs.Job(
+        jax.random.key(0), quotes, jc.cds.Priors(), np.arange(len(quotes.dates.live)) % 2.0, sampler, 16
+    )
+    run = chain_runs.begin(adaptation.start_chains(jax.random.key(1), model, quotes, 1, True), quotes)
+    first, _ = timed(lambda: chain_runs.advance(run, job))
     seconds = []
     for _ in range(job.warmup_chunks + chunks):
-        spent, run = timed(lambda run=run: _chains.advance(run, job))
+        spent, run = timed(lambda run=run: chain_runs.advance(run, job))
         seconds.append(spent)
     draws = np.concatenate(run.draws, axis=1)[0]
     return first - np.median(seconds), sum(seconds[job.warmup_chunks :]), (described(draws), draws, run.paths[:, 0])
@@ -74,11 +77,11 @@ def nuts(draws, paths):
     from numpyro.infer.hmc import hmc
 
     import jaxcredit as jc
-    from jaxcredit.cds import _quotes
+    from jaxcredit.cds._kernels.pricing import price_table
     from jaxcredit.processes.clock import step_log_density
 
     market, priors = markets()[0], jc.cds.Priors()
-    quotes, length = _quotes.tabulate_market(market), len(market.spreads)
+    quotes, length = tabulate_market(market), len(market.spreads)
     logged = np.arange(6) != 2
 
     def natural(position):
@@ -86,8 +89,8 @@ def nuts(draws, paths):
 
     def potential(position):
         model, path = jc.cds.TimeChangedCIR(*natural(position)), position[6:]
-        table = _quotes.tabulate_model(model, quotes, True)
-        errors = _quotes.path_errors(table, quotes, jnp.pad(path, (0, len(quotes.dates.live) - length)))
+        table = price_table.tabulate_model(model, quotes, True)
+        errors = price_table.path_errors(table, quotes, jnp.pad(path, (0, len(quotes.dates.live) - length)))
         total = step_log_density(jnp.diff(path), *model._local(path[:-1]), quotes.dt, model.alpha).sum()
         total -= (path[0] - quotes.start[0]) ** 2 / quotes.start[1] / 2
         total -= ((errors**2).sum() / 2 + priors.noise[1]) / model.noise**2
@@ -113,18 +116,19 @@ def auxiliary(parameters, particles, runs):
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.cds import _particles, _quotes
+    from jaxcredit.cds._kernels.filtering import particle_filters
+    from jaxcredit.cds._kernels.pricing import price_table
 
-    quotes, model = _quotes.tabulate_market(markets()[1]), jc.cds.TimeChangedCIR(*parameters)
+    quotes, model = tabulate_market(markets()[1]), jc.cds.TimeChangedCIR(*parameters)
 
     def once(seed=0):
         return float(
-            _particles.auxiliary_filter(jax.random.key(seed), model, quotes, particles, True).log_likelihood.sum()
+            particle_filters.auxiliary_filter(jax.random.key(seed), model, quotes, particles, True).log_likelihood.sum()
         )
 
     compiling = cold_and_warm(once)[0] if runs > 1 else 0.0
     seconds, values = timed(lambda: [once(seed) for seed in range(runs)])
-    return compiling, seconds / runs, (values, quotes, np.asarray(_quotes.tabulate_model(model, quotes, True)))
+    return compiling, seconds / runs, (values, quotes, np.asarray(price_table.tabulate_model(model, quotes, True)))
 
 
 def bootstrap(parameters, quotes, table, particles):

@@ -20,7 +20,7 @@ LENGTH = 500
 
 def ours(case, replicates):
     import jaxcredit as jc
-    from jaxcredit.defaults._study import CASES
+    from jaxcredit.defaults._analyses.study import CASES
 
     compiling, running, study = cold_and_warm(
         lambda: jc.defaults.study(case=case, length=LENGTH, replicates=replicates)

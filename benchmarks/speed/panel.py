@@ -14,7 +14,8 @@ SIZES, PEER_PANELS, CRITICAL = [(15, 280), (20, 300), (25, 320)], 25, 4.0
 
 def ours(replicates):
     import jaxcredit as jc
-    from jaxcredit.panel._study import blank_panel, simulate_panel
+    from jaxcredit.panel._analyses.study import blank_panel
+    from jaxcredit.panel._kernels.replicates import simulate_panel
 
     compiling, running, studies = cold_and_warm(
         lambda: [jc.panel.study(units=units, length=length, replicates=replicates) for units, length in SIZES]

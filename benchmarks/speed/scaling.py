@@ -17,8 +17,8 @@ def default_study(length=500, replicates=2048, repeats=1):
 
 
 def envelope(length=60, replicates=384, repeats=1):
-    from jaxcredit.spreads._search import simulate_envelope
-    from jaxcredit.spreads._study import make_design
+    from jaxcredit.spreads._analyses.forward_search import simulate_envelope
+    from jaxcredit.spreads._analyses.study import make_design
 
     def work():
         truth, data, plan, _ = make_design("vasicek", 1, length, 0.0)
@@ -45,7 +45,7 @@ def large_panel(units=100, length=2500):
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.panel._statistics import patterns_of
+    from jaxcredit.panel._kernels.event_statistics import patterns_of
 
     jc.configure(cache=False)
     process, rng = jc.panel.ARFIMA(0.6, 0.1, 0.3), np.random.default_rng(0)

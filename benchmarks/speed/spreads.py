@@ -19,9 +19,9 @@ def ours(replicates):
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.spreads import _forward
-    from jaxcredit.spreads._search import simulate_envelope
-    from jaxcredit.spreads._study import CASES, make_design
+    from jaxcredit.spreads._analyses.forward_search import simulate_envelope
+    from jaxcredit.spreads._analyses.study import CASES, make_design
+    from jaxcredit.spreads._kernels import subset_growth
 
     def envelope():
         truth, data, plan, _ = make_design("vasicek", 1, LENGTH, 0.0)
@@ -30,7 +30,7 @@ def ours(replicates):
     compiling, running, _ = cold_and_warm(envelope)
     truth, data, plan, padding = make_design("vasicek", 1, LENGTH, 0.0)
     series = jc.inference.replicate(lambda key: truth.simulate(key, len(padding)).spreads, PEER_SERIES)
-    traces = [jax.device_get(_forward.search(truth, each + padding, data.arrays()[1], plan)) for each in series]
+    traces = [jax.device_get(subset_growth.search(truth, each + padding, data.arrays()[1], plan)) for each in series]
     found = [(trace.subsets[:, :LENGTH], trace.log_likelihood) for trace in traces]
     return compiling, running, (series[:, :LENGTH], plan.blocks, np.hstack(CASES[1]), found)
 

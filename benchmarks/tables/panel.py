@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
-from jaxcredit.panel._statistics import circulant_statistics, exact_statistics
+from jaxcredit.panel._kernels.event_statistics import circulant_statistics, exact_statistics
 
 # For ar, d, ma and the slope: the mean, the standard deviation, and how often the true value is rejected.
 PAPER = {

@@ -6,10 +6,10 @@ import pandas as pd
 from jax import lax
 
 import jaxcredit as jc
-from jaxcredit.spreads._distance import distances
-from jaxcredit.spreads._forward import refit
-from jaxcredit.spreads._scoring import pose
-from jaxcredit.spreads._study import CASES, CONTAMINATED, make_design
+from jaxcredit.spreads._analyses.study import CASES, CONTAMINATED, make_design
+from jaxcredit.spreads._kernels.distances import distances
+from jaxcredit.spreads._kernels.scoring import pose
+from jaxcredit.spreads._kernels.subset_growth import refit
 
 DELETIONS = 6
 

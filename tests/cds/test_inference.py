@@ -5,8 +5,9 @@ import pytest
 import statsmodels.api as sm
 
 import jaxcredit as jc
-from jaxcredit.cds import TimeChangedCIR, _chains, particle_filter, quadrature_filter
-from jaxcredit.cds._data import prepare
+from jaxcredit.cds import TimeChangedCIR, particle_filter, quadrature_filter
+from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._kernels.sampling import chain_runs
 
 VALUES = [0.004, 0.5, -0.4, 0.3, 8.0, 0.06]
 TRUTH, PLAIN = TimeChangedCIR(*VALUES), TimeChangedCIR(*VALUES[:4], np.inf, 0.06)
@@ -56,7 +57,7 @@ def test_maximum_likelihood_agrees(posterior, series):
 
 
 def test_an_interrupted_run_resumes_to_the_same_draws(posterior, series, tmp_path, monkeypatch):
-    advance, calls = _chains.advance, []
+    advance, calls = chain_runs.advance, []
 
     def dying(run, job):
         calls.append(int(run.chunks))
@@ -64,8 +65,8 @@ def test_an_interrupted_run_resumes_to_the_same_draws(posterior, series, tmp_pat
             raise KeyboardInterrupt
         return advance(run, job)
 
-    monkeypatch.setattr(_chains, "advance", dying)
-    monkeypatch.setattr("jaxcredit.inference._checkpoint._SECONDS_BETWEEN_WRITES", 0)
+    monkeypatch.setattr(chain_runs, "advance", dying)
+    monkeypatch.setattr("jaxcredit.inference._analyses.checkpoint._SECONDS_BETWEEN_WRITES", 0)
     options = {"chains": 2, "warmup": 500, "draws": 250}
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcredit.cds import Priors, _gibbs, _quotes
-from jaxcredit.cds._chains import SAMPLERS
-from jaxcredit.cds._data import prepare
+from jaxcredit.cds import Priors
+from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._kernels.pricing import price_table
+from jaxcredit.cds._kernels.sampling import gibbs
+from jaxcredit.cds._kernels.sampling.chain_runs import SAMPLERS
 from jaxcredit.filters.paths import Kernels
 from jaxcredit.inference import replicate
 
@@ -20,7 +23,7 @@ CHAINS, SWEEPS, LENGTH = 1500, 25, 7
 
 def with_new_quotes(key, state, quotes):
     errors = jnp.where(quotes.dates.seen, state.noise * jr.normal(key, quotes.dates.seen.shape), 0.0)
-    logs = _quotes.path_log_spreads(state.table, quotes, state.path) + errors
+    logs = price_table.path_log_spreads(state.table, quotes, state.path) + errors
     return state._replace(errors=errors), quotes._replace(dates=quotes.dates._replace(log_spreads=logs))
 
 
@@ -33,10 +36,10 @@ def features(state):
 def chain(key, point, kappa, noise, quotes, tuning, sweep):
     number_key, start_key, path_key, quote_key, sweep_key = jr.split(key, 5)
     row = jr.randint(number_key, (), 0, len(point))
-    state = _gibbs.State(point[row], kappa[row], noise[row], None, None, None, None)
+    state = gibbs.State(point[row], kappa[row], noise[row], None, None, None, None)
     start = quotes.start[0] + jnp.sqrt(quotes.start[1]) * jr.normal(start_key)
     path, elapsed = state.model()._path(path_key, len(quotes.dates.live), start, quotes.dt)
-    table = _quotes.tabulate_model(state.model(), quotes, state.clocked)
+    table = price_table.tabulate_model(state.model(), quotes, state.clocked)
     first, _ = with_new_quotes(quote_key, state._replace(path=path, elapsed=elapsed, table=table), quotes)
 
     def step(state, key):
@@ -53,13 +56,13 @@ def chain(key, point, kappa, noise, quotes, tuning, sweep):
 def test_a_sweep_keeps_the_joint_distribution(sampler, size):
     spreads = np.full((LENGTH, 2), 0.001)
     spreads[2], spreads[4, 0] = np.nan, np.nan
-    quotes = _quotes.tabulate_market(prepare(spreads, {"maturities": [1, 5]}))
+    quotes = tabulate_market(prepare(spreads, {"maturities": [1, 5]}))
     rng, ones = np.random.default_rng(0), np.ones(len(quotes.dates.live))
     point = rng.normal([np.log(0.002), -0.3, np.log(0.2), np.log(10)], [0.3, 0.2, 0.3, 0.7], (50_000, 4))[:, :size]
     kappa = stats.truncnorm.rvs(-0.5, np.inf, 1, 2, 50_000, random_state=rng)
     noise = np.sqrt(0.5 / rng.gamma(6, size=50_000))
     precision = 3e5 * quotes.dates.seen.any(axis=0)
-    tuning = _gibbs.Tuning(
+    tuning = gibbs.Tuning(
         np.diag([0.2, 0.15, 0.2, 0.5][:size]),
         point.mean(axis=0),
         0.002 * ones,

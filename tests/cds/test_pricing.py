@@ -6,9 +6,11 @@ import QuantLib as ql
 from scipy import integrate, stats
 
 import jaxcredit as jc
-from jaxcredit.cds import TimeChangedCIR, _quotes
-from jaxcredit.cds._data import prepare
-from jaxcredit.cds._schedule import actual_maturities
+from jaxcredit.cds import TimeChangedCIR
+from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._kernels.pricing import price_table
+from jaxcredit.cds._model.schedule import actual_maturities
 
 PLAIN = TimeChangedCIR(0.000829, 0.4794, -0.2526, 0.1877, np.inf, 0.1627)
 ALCOA = TimeChangedCIR(0.000688, 0.6590, -0.3787, 0.2238, 7.1439, 0.1583)
@@ -75,9 +77,9 @@ def test_the_fast_table_prices_like_the_model(level):
     )
     recovery = pd.Series(np.linspace(0.2, 0.5, len(dates)), dates)
     market = prepare(pd.DataFrame(level, dates, tenors), {"rate": curves.drop(dates[12]), "recovery": recovery})
-    quotes = _quotes.tabulate_market(market)
+    quotes = tabulate_market(market)
     path = np.linspace(0, 2 * level, len(quotes.dates.live))
-    fast = np.asarray(_quotes.fitted_spreads(ALCOA, quotes, path))
+    fast = np.asarray(price_table.fitted_spreads(ALCOA, quotes, path))
     for row in (0, 12, 140):
         years = actual_maturities(dates[[row]], tenors)[0]
         curve = jc.cds.Svensson([curves["BETA0"].iloc[row - (row == 12)], -2, 1, 2], [2, 9])

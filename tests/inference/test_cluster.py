@@ -10,7 +10,7 @@ import pytest
 from toy_models import Normal, fit_normal
 
 import jaxcredit as jc
-from jaxcredit.inference import _replicate
+from jaxcredit.inference._analyses import replicate
 
 distributed = pytest.importorskip("distributed")
 
@@ -42,7 +42,7 @@ def test_a_cluster_of_one_device_workers_gives_the_same_study(client, command):
 
 
 def test_an_interrupted_study_resumes(command, tmp_path, monkeypatch):
-    run, chunks = _replicate._Job.__call__, []
+    run, chunks = replicate._Job.__call__, []
 
     def dying(job, chunk):
         chunks.append(chunk[0])
@@ -51,7 +51,7 @@ def test_an_interrupted_study_resumes(command, tmp_path, monkeypatch):
         return run(job, chunk)
 
     whole = command(*STUDY).summary
-    monkeypatch.setattr(_replicate._Job, "__call__", dying)
+    monkeypatch.setattr(replicate._Job, "__call__", dying)
     assert command(*STUDY, "--out", tmp_path).status == 130
     assert command(*STUDY, "--out", tmp_path).summary == whole == json.loads((tmp_path / "summary.json").read_text())
     assert chunks == [0, 64, 128, 192, 0, 192]

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 import jaxcredit as jc
 from jaxcredit.inference import Interval, Positive, Real, Simplex, Stationary, parameter
-from jaxcredit.inference._layout import Layout, lay_out
+from jaxcredit.inference._model.layout import Layout, lay_out
 
 
 class Everything(eqx.Module):

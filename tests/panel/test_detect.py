@@ -6,7 +6,7 @@ from scipy import linalg, optimize, stats
 
 import jaxcredit as jc
 from jaxcredit.panel import ARFIMA, detect, fit
-from jaxcredit.panel._statistics import critical_value, exact_statistics
+from jaxcredit.panel._kernels.event_statistics import critical_value, exact_statistics
 
 MODEL = ARFIMA(0.6, 0.1, 0.3)
 LENGTH = 301

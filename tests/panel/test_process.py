@@ -8,7 +8,7 @@ from scipy import integrate, linalg, signal, stats
 import jaxcredit as jc
 from jaxcredit.numerics import toeplitz
 from jaxcredit.panel import ARFIMA, fractional_difference
-from jaxcredit.panel._statistics import circulant_statistics, exact_statistics
+from jaxcredit.panel._kernels.event_statistics import circulant_statistics, exact_statistics
 
 MODEL = ARFIMA([0.6], 0.1, [0.3], 1.5)
 models = st.builds(ARFIMA, st.floats(-0.9, 0.9), st.floats(-0.45, 0.45), st.floats(-0.9, 0.9))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxcredit as jc
-from jaxcredit.inference._layout import lay_out
+from jaxcredit.inference._model.layout import lay_out
 from jaxcredit.processes import cir, vasicek
 from jaxcredit.spreads import CIR, Vasicek
 

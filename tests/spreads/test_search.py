@@ -8,9 +8,9 @@ from scipy import linalg, stats
 
 import jaxcredit as jc
 from jaxcredit.spreads import Vasicek, fit, forward_search
-from jaxcredit.spreads._distance import distances
-from jaxcredit.spreads._envelope import order_statistic_quantile, order_statistic_score
-from jaxcredit.spreads._forward import subset_sizes
+from jaxcredit.spreads._data.plan import subset_sizes
+from jaxcredit.spreads._kernels.distances import distances
+from jaxcredit.spreads._results.envelope import order_statistic_quantile, order_statistic_score
 
 NOISE = np.array([4e-4, 3e-4, 2e-4, 4e-4])
 TRUTH = Vasicek(0.03, 0.6, 0.01, -0.2, NOISE, [3, 5, 7, 10])
@@ -72,7 +72,7 @@ def test_a_saved_search_takes_new_dates(search, spreads, tmp_path):
 
 @given(st.permutations(range(4)), st.permutations(range(60)))
 def test_row_and_column_order_do_not_matter(search, spreads, columns, rows):
-    from jaxcredit.spreads._data import prepare
+    from jaxcredit.spreads._data.curves import prepare
 
     shuffled = prepare(spreads.iloc[rows, columns], None, None)
     pd.testing.assert_frame_equal(shuffled.spreads, search.fit.spreads, check_freq=False)

@@ -1,0 +1,57 @@
+"""Credit-risk time series on JAX. Call `configure()` once, before anything else."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxcredit._base.config import configure
+from jaxcredit._base.errors import (
+    BoundaryWarning,
+    ConfigurationError,
+    ConvergenceWarning,
+    DataWarning,
+    FitError,
+    IdentificationWarning,
+    InputError,
+    JaxcreditError,
+    JaxcreditWarning,
+)
+from jaxcredit._base.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from jaxcredit import cds, defaults, inference, io, panel, report, spreads
+    from jaxcredit.io._saved import load, save
+
+__all__ = [
+    "BoundaryWarning",
+    "ConfigurationError",
+    "ConvergenceWarning",
+    "DataWarning",
+    "FitError",
+    "IdentificationWarning",
+    "InputError",
+    "JaxcreditError",
+    "JaxcreditWarning",
+    "cds",
+    "configure",
+    "defaults",
+    "inference",
+    "io",
+    "load",
+    "panel",
+    "report",
+    "save",
+    "spreads",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `jaxcredit --help` does not wait for JAX.
+    if name in ("load", "save"):
+        return getattr(_import_module("jaxcredit.io._saved"), name)
+    if name in __all__:
+        return _import_module(f"jaxcredit.{name}")
+    raise AttributeError(f"module 'jaxcredit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,64 @@
+"""Checks and conversions for arguments, shared by every family. Traced values pass unchecked."""
+
+from collections.abc import Callable, Collection
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcredit._base.config import require_float64
+from jaxcredit._base.errors import InputError, listing
+from jaxcredit._base.types import Array
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(values: Any, name: str) -> np.ndarray:
+    """Concrete numbers as a float64 NumPy array, with pandas' missing markers as NaN."""
+    try:
+        if hasattr(values, "to_numpy"):
+            return np.asarray(values.astype("float64").to_numpy(na_value=np.nan), dtype=float)
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers only, in rows of equal length ({error}).") from None
+
+
+def as_array(values: Any, name: str = "A parameter") -> Array:
+    """Lists, pandas objects, arrays or tracers as a float64 JAX array."""
+    require_float64()
+    return jnp.asarray(values, dtype=float) if is_traced(values) else jax.device_put(as_floats(values, name))
+
+
+def require(values: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
+    """Raise with `message` unless `holds` is true of every value."""
+    if values is not None and not is_traced(values) and not np.all(holds(np.asarray(values))):
+        raise InputError(f"{message}; got {np.array2string(np.asarray(values), threshold=12)}.")
+
+
+def require_whole(value: Any, name: str, low: int, high: int | None = None) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= (high or np.inf):
+        allowed = f"of {low:,} or more" if high is None else f"from {low:,} to {high:,}"
+        raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
+
+
+def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {listing(map(repr, choices), 20)}, not {value!r}.")
+
+
+def require_fraction(value: float, name: str) -> None:
+    if not 0 < value < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
+def key_from(seed: Any) -> Array:
+    """A PRNG key from a seed; a key passes through."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    if not is_traced(seed):
+        require_whole(seed, "seed", 0, 2**63 - 1)
+    return jax.random.key(seed)

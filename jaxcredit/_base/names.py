@@ -1,0 +1,27 @@
+"""Matching a name that a user typed to the names in their data."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from jaxcredit._base.errors import InputError, listing
+
+
+def plain(name: Any) -> str:
+    """A name without its letter case or spacing."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def find_name(wanted: Any, names: Iterable[Any], noun: str) -> Any:
+    """The one name that matches, exactly or else apart from case and spacing."""
+    names = list(names)
+    matches = [name for name in names if name == wanted] or [name for name in names if plain(name) == plain(wanted)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(f"More than one {noun} is called {wanted!r}. Give them different names.")
+    by_plain = {plain(name): name for name in names}
+    close = [by_plain[each] for each in difflib.get_close_matches(plain(wanted), by_plain)]
+    hint = f"Did you mean {listing(close)}? " if close else ""
+    raise InputError(f"There is no {noun} {wanted!r}. {hint}The {noun}s are {listing(names, 15)}.")

@@ -1,0 +1,34 @@
+"""CDS curves under a time-changed CIR intensity: pricing, posteriors, filters and density forecasts."""
+
+from jaxcredit.cds._analyses.compare import compare_forecasts
+from jaxcredit.cds._analyses.filter import particle_filter, quadrature_filter
+from jaxcredit.cds._analyses.fit import fit
+from jaxcredit.cds._analyses.risk import forecast, kurtosis, value_at_risk
+from jaxcredit.cds._analyses.sample import sample
+from jaxcredit.cds._analyses.upfronts import quoted_spread, upfront
+from jaxcredit.cds._model.discount import Svensson, ZeroCurve
+from jaxcredit.cds._model.intensity import TimeChangedCIR
+from jaxcredit.cds._model.priors import Priors
+from jaxcredit.cds._results.comparison import ForecastComparison
+from jaxcredit.cds._results.intensity_filter import IntensityFilter
+from jaxcredit.cds._results.intensity_posterior import IntensityPosterior
+
+__all__ = [
+    "ForecastComparison",
+    "IntensityFilter",
+    "IntensityPosterior",
+    "Priors",
+    "Svensson",
+    "TimeChangedCIR",
+    "ZeroCurve",
+    "compare_forecasts",
+    "fit",
+    "forecast",
+    "kurtosis",
+    "particle_filter",
+    "quadrature_filter",
+    "quoted_spread",
+    "sample",
+    "upfront",
+    "value_at_risk",
+]

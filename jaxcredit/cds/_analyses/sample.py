@@ -1,0 +1,182 @@
+"""The posterior of the intensity model."""
+
+from pathlib import Path
+from typing import Any, Unpack
+
+import jax.random as jr
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from jaxcredit._base.checks import key_from, require_choice, require_whole
+from jaxcredit._base.errors import FitError, warn
+from jaxcredit._base.files import PathLike, require_writable
+from jaxcredit._base.machine import require_memory
+from jaxcredit.cds._analyses.fit import is_clocked, rough_fit
+from jaxcredit.cds._data.market import Market, MarketOptions, prepare, short_rate_changes
+from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._kernels.pricing.price_table import fitted_spreads
+from jaxcredit.cds._kernels.sampling import adaptation, chain_runs
+from jaxcredit.cds._kernels.sampling.chain_runs import CHUNK, Job, Run
+from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
+from jaxcredit.cds._model.intensity import TimeChangedCIR
+from jaxcredit.cds._model.priors import Priors
+from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calendar_intensities, model_name
+from jaxcredit.filters.paths import Kernels
+from jaxcredit.inference._analyses.checkpoint import Checkpoint
+from jaxcredit.inference._model.layout import lay_out
+from jaxcredit.inference._results.posterior import Posterior, posterior_fields
+from jaxcredit.numerics.padding import pad
+
+WARMUP = 800
+_FIRST_LOOK, _MOST_DRAWS = 1000, 16_000  # a chain, when the number is left to the diagnostics
+_CHECKS = pd.MultiIndex.from_tuples(
+    [
+        *((residual, moment) for residual in ("pricing errors", "innovations") for moment in chain_runs.MOMENTS),
+        ("innovations", "correlation with the clock"),
+        ("innovations", "correlation with short-rate changes"),
+    ],
+    names=["residual", "statistic"],
+)
+
+
+def sample(
+    spreads: Any,
+    *,
+    model: str = "time-changed",
+    priors: Priors | None = None,
+    short_rate: Any = None,
+    sampler: str = "guided",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = WARMUP,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    **market: Unpack[MarketOptions],
+) -> IntensityPosterior:
+    """Draw the parameters, the intensity and the clock from their posterior.
+
+    Args:
+        spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
+        model: "time-changed", or "cir" for an infinite alpha.
+        priors: By default `Priors()`.
+        short_rate: A series to correlate the innovations with; by default the curve's three-month yield.
+        sampler: "guided", or "paper" for the paper's much slower scheme.
+        chains: Independent chains, spread over the devices.
+        draws: Draws kept from each chain. By default 1,000, doubled up to 16,000 until the diagnostics pass.
+        warmup: Iterations spent on tuning each chain.
+        seed: Sets every random number.
+        checkpoint: A file that holds the run as it goes. The same call resumes from it.
+        progress: Show a progress bar on standard error.
+        market: `maturities` in years, if the column names do not give them. `rate`: a flat rate (0.03), a `Svensson`
+            or `ZeroCurve`, a series of flat rates, or a table by date of Svensson parameters or zero yields.
+            `recovery`: a share (0.4), or a series. `roll=False` if dated contracts do not end on the standard
+            quarterly dates. `dt`: the years between rows, if the dates do not give them.
+    """
+    data = prepare(spreads, market)
+    settings = (priors or Priors(), sampler, chains, draws, warmup, seed)
+    posterior = run_chains(data, model, short_rate, *settings, checkpoint=checkpoint, progress=progress)
+    warn(*posterior._concerns())
+    return posterior
+
+
+def run_chains(
+    market: Market,
+    model: str,
+    short_rate: Any,
+    priors: Priors,
+    sampler: str,
+    chains: int,
+    draws: int | None,
+    warmup: int,
+    seed: int,
+    *,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> IntensityPosterior:
+    require_choice(sampler, "sampler", chain_runs.SAMPLERS)
+    require_whole(chains, "chains", 1, 256)
+    require_whole(warmup, "warmup", 100)
+    if draws is not None:
+        require_whole(draws, "draws", CHUNK)
+    clocked, (start_key, key) = is_clocked(model, market), jr.split(key_from(seed))
+    require_memory(chains * (400 * (draws or _MOST_DRAWS) + 2000 * len(market.spreads)), "This run", "fewer draws")
+    if checkpoint is not None:
+        require_writable(Path(checkpoint).parent)
+    quotes = tabulate_market(market)
+    job = Job(key, quotes, priors, pad(short_rate_changes(market, short_rate), 0.0), sampler, -(-warmup // CHUNK))
+    keeper = Checkpoint(checkpoint, (job, model, chains))
+    run = _restored(keeper.read())
+    if run is None:
+        run = chain_runs.begin(
+            adaptation.start_chains(start_key, rough_fit(market, quotes, clocked), quotes, chains, clocked), quotes
+        )
+
+    wanted = draws or _FIRST_LOOK
+    with tqdm(desc=model, unit=" draws", initial=int(run.chunks) * CHUNK, disable=not progress, leave=False) as bar:
+        while True:
+            bar.total = job.warmup_chunks * CHUNK + wanted
+            while run.chunks * CHUNK < bar.total:
+                run = chain_runs.advance(run, job)
+                keeper.write_now_and_then(run)
+                bar.update(CHUNK)
+            found = _parameters(run, wanted, clocked)
+            if (
+                draws is not None
+                or wanted >= _MOST_DRAWS
+                or (found.converged and wanted + CHUNK > len(run.draws) * CHUNK)
+            ):
+                break
+            wanted *= 2
+    keeper.write(run)
+    return _posterior(found, run, market)
+
+
+def _restored(saved: Any) -> Run | None:
+    if saved is None:
+        return None
+    run = Run(*saved)
+    tuning = Tuning(*run.tuning)
+    return run._replace(states=State(*run.states), tuning=tuning._replace(kernels=Kernels(*tuning.kernels)))
+
+
+def _parameters(run: Run, count: int, clocked: bool) -> Posterior:
+    entries = np.concatenate(run.draws, axis=1)[:, :count]
+    if not np.isfinite(np.delete(entries, 4, axis=-1)).all():
+        raise FitError("A chain left the range of finite numbers. Check the quotes for errors, or tighten the priors.")
+    layout, model = lay_out(TimeChangedCIR(*entries[0, 0]), [] if clocked else ["alpha"])
+    return Posterior(**posterior_fields(layout, model, entries), diverging=np.zeros(entries.shape[:2], dtype=bool))
+
+
+def _posterior(found: Posterior, run: Run, market: Market) -> IntensityPosterior:
+    length, checks = len(market.spreads), np.concatenate(run.checks, axis=1).reshape(-1, len(_CHECKS))
+    paths, elapsed = np.maximum(run.paths[:, 0, :length], 0), run.paths[:, 1, :length] / market.dt
+    means = run.sums[:, :length] / len(checks)
+    calendar = calendar_intensities(found.model, np.vstack([means[0], *np.quantile(paths, [0.025, 0.975], axis=0)]))
+    bands = np.quantile(elapsed, [0.025, 0.975], axis=0)
+    states = {
+        "business_intensity": means[0],
+        **dict(zip(("intensity", "intensity_lower", "intensity_upper"), calendar, strict=True)),
+        **dict(zip(("clock", "clock_lower", "clock_upper"), (means[1] / market.dt, *bands), strict=True)),
+    }
+    table = pd.DataFrame({"mean": checks.mean(axis=0), "std_dev": checks.std(axis=0)}, _CHECKS)
+    if not np.isfinite(found.model.alpha):
+        table = table.drop(_CHECKS[8])
+    market = market.cautioned(*_table_cautions(found.model, market, means[0]))
+    return IntensityPosterior(
+        **vars(found), states=pd.DataFrame(states, market.spreads.index), residual_checks=table.dropna(), _market=market
+    )
+
+
+def _table_cautions(model: TimeChangedCIR, market: Market, path: np.ndarray) -> list[str]:
+    """Extreme parameters can bend survival more than the table follows, so it is checked against exact prices."""
+    fast, worst = np.asarray(fitted_spreads(model, tabulate_market(market), pad(path, 0.0))), 0.0
+    first, coupons = market.coupon_plan()
+    for row in (path.argmin(), path.argmax()):
+        terms = (path[row], market.curve(int(row)), market.recovery.iloc[row])
+        exact = model.par_spread(first[row] + (coupons[row] - 1) / 4, *terms)
+        worst = max(worst, np.abs(np.log(fast[row] / np.asarray(exact))).max())
+    if worst < float(model.noise) / 20:
+        return []
+    return [f"The estimates of {model_name(model)} are so extreme that its prices were computed only to {worst:.1%}."]

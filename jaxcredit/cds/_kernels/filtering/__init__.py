@@ -1,0 +1,1 @@
+"""Each date's state from the quotes up to it."""

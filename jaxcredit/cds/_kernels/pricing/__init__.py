@@ -1,0 +1,1 @@
+"""Spreads and values from an intensity."""

@@ -1,0 +1,65 @@
+"""The `jaxcredit` command. Its modules import JAX only once a command runs, so that `--help` is quick."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from jaxcredit._base.errors import InputError, JaxcreditError
+from jaxcredit._base.version import __version__
+from jaxcredit.cli import cds, defaults, demo, panel, spreads, study
+
+_COMMANDS = (demo, defaults, spreads, cds, panel, study)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxcredit",
+        description="Credit-risk time series on JAX.",
+        epilog="Exit status: 0 done, 2 bad input or usage, 1 no usable fit.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcredit {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    options = build_parser().parse_args(arguments)
+    try:
+        options.run(options)
+    except JaxcreditError as error:
+        print(f"jaxcredit: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        print("jaxcredit: interrupted; earlier results are unchanged.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except Exception as error:
+        if os.environ.get("JAXCREDIT_DEBUG"):
+            raise
+        detail = next(iter(str(error).splitlines()), "")
+        print(
+            f"jaxcredit: unexpected {type(error).__name__}: {detail}\nSet JAXCREDIT_DEBUG=1 for details to report.",
+            file=sys.stderr,
+        )
+        return 1
+    return 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a narrow console must not stop a run over a name
+            stream.reconfigure(errors="backslashreplace")
+    status = run()
+    if status == 128 + signal.SIGINT:
+        os._exit(status)  # a normal exit would wait for the running kernel
+    sys.exit(status)

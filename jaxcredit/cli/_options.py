@@ -1,0 +1,118 @@
+"""Options that several commands share."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcredit._base.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcredit.io._table import ReadOptions, Table
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="sets every random number (default: 0)")
+    group.add_argument("--out", type=Path, metavar="DIR", help="write the report, summary, saved fit and tables here")
+    group.add_argument("--json", action="store_true", help="print summary.json in place of the reading")
+    group.add_argument("--quiet", action="store_true", help="print only warnings, errors and any --json")
+
+
+def add_analysis(parser: argparse.ArgumentParser) -> None:
+    """The options of all four analyses."""
+    group = parser.add_argument_group("reading FILE")
+    group.add_argument("--from", dest="start", metavar="DATE", help="the first date: 2017, 2017-09 or 2017-09-30")
+    group.add_argument("--to", dest="end", metavar="DATE", help="the last date; a month or year counts whole")
+    group.add_argument("--date-column", metavar="NAME", help="the column of dates, where it is not plain")
+    group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2017, where it is not plain")
+    group.add_argument("--duplicates", choices=["first", "last"], help="the row to keep where a date's rows conflict")
+    group.add_argument("--decimal", choices=["point", "comma"], help="how to read 1,234, where it is not plain")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
+    add_output(parser)
+    parser.add_argument(
+        "--shade",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="PERIOD",
+        help="periods to shade in plots: 2007-12:2009-06, or a file with a 0/1 column such as FRED's USREC",
+    )
+
+
+def add_curve_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--units", choices=["bp", "percent", "decimal"], help="needed unless the cells or headers say")
+    add("--column", metavar="NAME", help="the values in a long file, or the shared part of the names in a wide one")
+    add("--maturities", type=lambda text: text.split(","), metavar="LIST", help="those to use: 1,2,3,5,7,10 or 6M,5Y")
+
+
+def decimal(text: str) -> float:
+    """A number, written as 0.03 or as 3%."""
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
+def share(text: str) -> float:
+    """A number from 0 to below 1, such as 0.4 or 40%."""
+    value = decimal(text)
+    if not 0 <= value < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not from 0 to below 1; write 40% as 0.4 or 40%")
+    return value
+
+
+def add_fixed(parser: Any, example: str) -> None:
+    parser.add_argument(
+        "--fix", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help=f"hold a parameter: '{example}'"
+    )
+
+
+def checkpoint_folder(options: argparse.Namespace) -> Path | None:
+    return options.out and options.out / ".jaxcredit-checkpoint"
+
+
+def read_options(options: argparse.Namespace) -> "ReadOptions":
+    return {
+        "start": options.start,
+        "end": options.end,
+        "date_column": options.date_column,
+        "date_order": options.date_order,
+        "duplicates": options.duplicates,
+        "decimal": options.decimal,
+        "sheet": options.sheet,
+    }
+
+
+def second_table(path: Path, options: argparse.Namespace) -> "Table":
+    """A second file, read whole. The options meant for FILE apply to it only where it is itself in doubt."""
+    from jaxcredit.io._table import read_table
+
+    return read_table(path, read_options(options) | {"start": None, "end": None}, second_file=True)
+
+
+def fixed_values(options: argparse.Namespace) -> dict[str, float]:
+    fixed = {}
+    for text in options.fix:
+        name, _, value = text.partition("=")
+        try:
+            fixed[name] = float(value)
+        except ValueError:
+            raise InputError(f"--fix takes NAME=VALUE with a number as the value, not {text!r}.") from None
+    return fixed
+
+
+def shaded_periods(options: argparse.Namespace) -> list[tuple[Any, Any]]:
+    from jaxcredit._base import calendars
+    from jaxcredit.io._series import columns_of
+
+    periods: list[tuple[Any, Any]] = []
+    for text in options.shade:
+        if text.count(":") == 1 and text[:1].isdigit():
+            periods.append(calendars.window(*text.split(":")))
+            continue
+        if not Path(text).exists():
+            raise InputError(f"--shade takes START:END, as in 2007-12:2009-06, or a file; {text!r} is neither.")
+        flags = columns_of(second_table(Path(text), options), None)
+        if flags.shape[1] != 1 or not flags.dropna().isin([0, 1]).to_numpy().all():
+            raise InputError(f"{text} must have one column of numbers, 1 on the dates to shade and 0 elsewhere.")
+        dates = flags.index
+        periods += [(dates[a], dates[min(b + 1, len(dates) - 1)]) for a, b in calendars.runs(flags.iloc[:, 0] == 1)]
+    return periods

@@ -1,0 +1,24 @@
+"""Regimes and contagion in default counts: the Markov-switching Poisson log-linear autoregression."""
+
+from jaxcredit.defaults._analyses.compare import bootstrap_regimes, compare_covariates, compare_regimes
+from jaxcredit.defaults._analyses.fit import fit
+from jaxcredit.defaults._analyses.sample import sample
+from jaxcredit.defaults._analyses.study import study
+from jaxcredit.defaults._data.covariates import count_events, make_covariates
+from jaxcredit.defaults._model.switching_counts import SwitchingCounts
+from jaxcredit.defaults._results.count_fit import CountFit
+from jaxcredit.defaults._results.regime_test import RegimeTest
+
+__all__ = [
+    "CountFit",
+    "RegimeTest",
+    "SwitchingCounts",
+    "bootstrap_regimes",
+    "compare_covariates",
+    "compare_regimes",
+    "count_events",
+    "fit",
+    "make_covariates",
+    "sample",
+    "study",
+]

@@ -1,0 +1,78 @@
+"""Compiled pieces behind a fit's tables and forecasts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxcredit._base.types import Array
+from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts, pair_means
+from jaxcredit.filters import hamilton_gray
+from jaxcredit.processes import markov
+
+
+@eqx.filter_jit
+def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, exposure: Array | None) -> dict[str, Any]:
+    """Everything that the filter and smoother say about each date."""
+    steps = model._run(counts, covariates, exposure)
+    pairs = hamilton_gray.smooth_pairs(steps)
+    level, feedback = model._start()
+    inputs = jnp.stack(
+        [
+            jnp.broadcast_to(model.intercept, (len(counts), model.regimes)),
+            model._systematic(covariates, len(counts)),
+            jnp.append(feedback, steps.feedback[:-1])[:, None] * model.contagion,
+        ]
+    )
+
+    def part(drive: Array, start: Array) -> Array:
+        signal = hamilton_gray.propagate(
+            steps, model.transition, model.persistence, drive, start, model.recursion == "transposed"
+        )
+        return (pairs * signal).sum(axis=(1, 2))
+
+    return {
+        "filter": model._filter(counts, covariates, exposure),
+        "smooth": model._smooth(counts, covariates, exposure),
+        "terms": steps.log_likelihood,
+        "predicted_pairs": jnp.exp(steps.log_predicted),
+        "smoothed_pairs": pairs,
+        "pair_means": pair_means(steps, exposure),
+        "parts": jax.vmap(part, out_axes=1)(inputs, jnp.array([level, 0.0, 0.0])),
+        "regime_signal": (steps.origin * steps.signal).sum(axis=1),
+        "feedback": steps.feedback,
+    }
+
+
+@jax.jit
+def chain_facts(transition: Array) -> tuple[Float[Array, "fact regime"], Float[Array, "fact regime regime regime"]]:
+    """The stationary distribution and the expected durations, with their derivatives in the transition matrix."""
+
+    def facts(transition: Array) -> Array:
+        return jnp.stack([markov.stationary_distribution(transition), markov.expected_durations(transition)])
+
+    return facts(transition), jax.jacfwd(facts)(transition)
+
+
+@eqx.filter_jit
+def simulate_ahead(
+    model: SwitchingCounts,
+    key: PRNGKeyArray,
+    last: tuple[Array, Array, Array],
+    steps: int,
+    paths: int,
+    covariates: Array | None,
+    exposure: Array | None,
+) -> Simulated:
+    """Paths from the last date's filtered probabilities, each regime's η there, and the last feedback."""
+    probabilities, signals, feedback = last
+
+    def one(key: PRNGKeyArray) -> Simulated:
+        first, rest = jr.split(key)
+        regime = markov.draw_state(jr.uniform(first), probabilities)
+        return model._continue(rest, (regime, signals[regime], feedback), steps, covariates, exposure)
+
+    return jax.vmap(one)(jr.split(key, paths))

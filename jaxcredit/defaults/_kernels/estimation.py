@@ -1,0 +1,79 @@
+"""The likelihood to climb, its starts, and the order of the regimes at its peak."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxcredit._base.types import Array
+from jaxcredit.defaults._model.switching_counts import SwitchingCounts
+from jaxcredit.inference._kernels.climb import Peak, climb
+from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference._model.layout import Coordinates, Layout, replace_fields
+
+
+def terms_with_gaps(model: SwitchingCounts, counts: Array, covariates: Any, exposure: Any) -> Array:
+    return model._run(counts, covariates, exposure).log_likelihood
+
+
+def terms_without_gaps(model: SwitchingCounts, counts: Array, covariates: Any, exposure: Any) -> Array:
+    return model._run(counts, covariates, exposure, gaps=False).log_likelihood
+
+
+def climb_and_order(start: Coordinates, objective: Objective) -> tuple[Peak, Array]:
+    peak = climb(start, objective)
+    return peak, jnp.argsort(objective.decode(peak.point)._smooth(*objective.data).regime_means)
+
+
+@eqx.filter_jit
+def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
+    """Starts whose regimes sit at levels that the series visits, with memory from none to long."""
+    counts, _, exposure = objective.data
+    rates = counts if exposure is None else counts / exposure
+    seen, window = ~jnp.isnan(rates), jnp.ones(min(7, len(rates)))
+    local = jnp.convolve(jnp.where(seen, rates, 0.0), window, "same") / jnp.convolve(seen * 1.0, window, "same")
+    levels = jnp.sort(jnp.where(seen, local, jnp.inf))
+    regimes = objective.model.regimes
+
+    def one(uniforms: Array) -> Coordinates:
+        rank, memory, total, stay, spread = uniforms
+        level = levels[(jnp.sort(rank) * seen.sum()).astype(int)] + 0.1 * jnp.nanmean(rates)
+        persistence = 0.95 - 1.45 * memory**2
+        contagion = 0.95 - 1.45 * total**2 - persistence
+        stay = 0.99 - 0.4 * stay[:, None] ** 2
+        guess = {
+            "intercept": (1 - persistence) * jnp.log(level) - contagion * jnp.log1p(level),
+            "persistence": persistence,
+            "contagion": contagion,
+            "transition": stay * jnp.eye(regimes) + (1 - stay) / regimes,
+        }
+        if objective.model.dispersion is not None:
+            guess["dispersion"] = jnp.exp(4 * spread)
+        return start_from(replace_fields(objective.model, guess), objective)
+
+    return jax.vmap(one)(jr.uniform(key, (count, 5, regimes)))
+
+
+@eqx.filter_jit
+def start_from(model: SwitchingCounts, objective: Objective) -> Coordinates:
+    held = {
+        block.name: jnp.where(block.fixed, getattr(objective.model, block.name), getattr(model, block.name))
+        for block in objective.layout.blocks
+    }
+    low, high = objective.layout.box
+    inset = np.where(high - low <= 1, 1e-3, 0.0)
+    return jnp.clip(objective.layout.encode(replace_fields(objective.model, held)), low + inset, high - inset)
+
+
+@eqx.filter_jit
+def in_order(objective: Objective, point: Coordinates, order: Array) -> SwitchingCounts:
+    return objective.decode(point)._permuted(order)
+
+
+@eqx.filter_jit
+def encode_within(layout: Layout, model: SwitchingCounts) -> Coordinates:
+    return jnp.clip(layout.encode(model), *layout.box)

@@ -1,0 +1,29 @@
+"""Fits, standard errors, posteriors and simulation studies for any equinox module with a `log_likelihood`."""
+
+from jaxcredit.inference._analyses.book import BookResults, run_book
+from jaxcredit.inference._analyses.maximize import maximize
+from jaxcredit.inference._analyses.replicate import replicate
+from jaxcredit.inference._analyses.sample import sample
+from jaxcredit.inference._kernels.ascent import Status
+from jaxcredit.inference._model.constraints import Interval, Positive, Real, Simplex, Stationary, parameter
+from jaxcredit.inference._results.fit import Fit
+from jaxcredit.inference._results.posterior import Posterior
+from jaxcredit.inference._results.study import Study
+
+__all__ = [
+    "BookResults",
+    "Fit",
+    "Interval",
+    "Positive",
+    "Posterior",
+    "Real",
+    "Simplex",
+    "Stationary",
+    "Status",
+    "Study",
+    "maximize",
+    "parameter",
+    "replicate",
+    "run_book",
+    "sample",
+]

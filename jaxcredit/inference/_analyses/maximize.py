@@ -1,0 +1,112 @@
+"""Maximum likelihood from many starts."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray
+
+from jaxcredit._base.checks import is_traced, key_from, require_whole
+from jaxcredit._base.config import require_float64
+from jaxcredit._base.errors import FitError, warn
+from jaxcredit.inference._kernels.ascent import Status
+from jaxcredit.inference._kernels.climb import (
+    MAX_STEPS,
+    TOLERANCE,
+    Peak,
+    climb,
+    examine_peak,
+    highest,
+    scatter,
+    starting_point,
+)
+from jaxcredit.inference._kernels.devices import inside_transformation, lanes_for, map_batch, on_host
+from jaxcredit.inference._kernels.objective import Objective, as_data
+from jaxcredit.inference._model.constraints import Constraint
+from jaxcredit.inference._model.layout import Fixed, lay_out
+from jaxcredit.inference._results.fit import Fit
+
+
+def maximize(
+    model: Any,
+    *data: Any,
+    starts: int | Sequence[Any] = 1,
+    fixed: Fixed = (),
+    shared: Collection[str] = (),
+    constraints: Mapping[str, Constraint] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
+    seed: int | PRNGKeyArray = 0,
+) -> Fit:
+    """Maximise `model.log_likelihood(*data)` over the model's declared parameters.
+
+    If the model has `log_likelihood_terms(*data)`, one term an observation, the fit is faster and has outer-product
+    and sandwich covariances too. Under `jit`, `vmap` or `replicate` nothing is raised or warned: read `status`.
+
+    Args:
+        model: An equinox module. Its values are the first start.
+        data: The arguments of its `log_likelihood`.
+        starts: How many starts, all but the first drawn around the model's values; or further models to start from.
+        fixed: Parameters to hold, such as `{"contagion[1]": 0}`, or just their names to keep the model's values.
+        shared: Fields whose entries along the first axis are equal.
+        constraints: Constraints to use in place of the declared ones, by field.
+        optimizer: An optax optimiser to run from each start. The default damped scoring then finishes its work.
+        max_steps: The most steps from one start.
+        tolerance: Stop when the log-likelihood can be expected to gain less than this.
+        seed: Sets the random starts.
+    """
+    require_float64()
+    require_whole(max_steps, "max_steps", 1)
+    layout, model = lay_out(model, fixed, shared, constraints)
+    objective = Objective(layout, model, as_data(data))
+    if isinstance(starts, Sequence):
+        points = jnp.stack([starting_point(layout, each) for each in (model, *starts)])
+    else:
+        require_whole(starts, "starts", 1, 100_000)
+        points = scatter(layout, starting_point(layout, model), key_from(seed), starts)
+    peaks = map_batch(climb, points, objective, optimizer, max_steps, tolerance, lanes=lanes_for(1))
+    fit = conclude(objective, highest(peaks), peaks)
+    if inside_transformation(fit):
+        return fit
+    fit = usable(fit)
+    warn(*fit._concerns())
+    return fit
+
+
+def conclude(objective: Objective, peak: Peak, peaks: Peak) -> Fit:
+    """The fit at `peak`, with its covariances."""
+    model, estimates, (covariances, flags, terms) = examine_peak(objective, peak.point)
+    lengths = [len(leaf) for leaf in jax.tree.leaves(objective.data) if np.ndim(leaf)]
+    xp: Any = jnp if is_traced(terms) else np
+    observations = xp.count_nonzero(terms) if terms.ndim else next(iter(lengths), 1)
+    if hasattr(model, "_observations"):  # its terms are not observations
+        observations = model._observations(*objective.data)
+    return Fit(
+        model=model,
+        log_likelihood=peak.value,
+        status=peak.status,
+        steps=peak.steps,
+        observations=observations,
+        free_parameters=objective.layout.size,
+        start_log_likelihoods=peaks.value,
+        _names=objective.layout.names,
+        _estimates=estimates,
+        _flags=flags,
+        _covariances=covariances,
+    )
+
+
+def usable(fit: Fit) -> Fit:
+    """The fit with plain Python and NumPy numbers, or an error if no start gave a likelihood."""
+    if fit.status == Status.NOT_FINITE:
+        raise FitError(
+            "The log-likelihood or its derivatives are not finite at any start. "
+            "Check the data for extreme values, and any starting or fixed values."
+        )
+    host = jax.tree.map(lambda leaf: leaf.item() if eqx.is_array(leaf) and leaf.ndim == 0 else leaf, on_host(fit))
+    return eqx.tree_at(lambda f: (f.model, f.status), host, (fit.model, Status(host.status)))

@@ -1,0 +1,86 @@
+"""Covariances of estimates by the delta method, with bounds and flat directions found and flagged."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcredit._base.types import Array
+from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference._model.layout import Coordinates
+
+KINDS = ("hessian", "outer_product", "sandwich")
+
+_FLAT_EIGENVALUE = 1e-9  # of the information scaled to a unit diagonal
+_FLAT_LOADING = 1e-3
+_EDGE = 1e-7
+
+
+class Flag(IntEnum):
+    """Why an estimate has no standard error."""
+
+    NONE = 0
+    FIXED = 1
+    ON_BOUND = 2
+    UNIDENTIFIED = 3
+
+
+class Uncertainty(NamedTuple):
+    covariances: dict[str, Float[Array, "entry entry"]]  # given the flagged entries
+    flags: Int[Array, " entry"]
+    terms: Array
+
+
+def assess(objective: Objective, point: Coordinates) -> Uncertainty:
+    """The covariances at a maximum (equation A.1 of Berentsen et al.), holding coordinates on an edge there."""
+    layout = objective.layout
+    low, high = layout.box
+    on_edge = (point <= low + _EDGE * np.abs(_finite(low))) | (point >= high - _EDGE * np.abs(_finite(high)))
+    terms, scores = objective.scores(point)
+    jacobian = jax.jacfwd(lambda x: layout.flatten(objective.decode(x)))(point)
+    inverse, flat = _invert(-jax.hessian(objective.value)(point), on_edge, high - low, jacobian)
+
+    inner = {"hessian": inverse}
+    if terms.ndim:
+        outer = jnp.where(on_edge[:, None] | on_edge, 0.0, scores @ scores.T)
+        inner["outer_product"] = _invert(outer, on_edge, high - low, jacobian)[0]
+        inner["sandwich"] = inverse @ outer @ inverse
+    covariances = {kind: jacobian @ matrix @ jacobian.T for kind, matrix in inner.items()}
+    flags = jnp.select(
+        [
+            layout.fixed,
+            layout.on_bound(objective.decode(point), on_edge),
+            flat | ~(jnp.diagonal(covariances["hessian"]) > 0),
+        ],
+        [Flag.FIXED, Flag.ON_BOUND, Flag.UNIDENTIFIED],
+        Flag.NONE,
+    )
+    return Uncertainty(covariances, flags, terms)
+
+
+def _finite(ends: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(ends), ends, 0.0)
+
+
+def _invert(
+    information: Array, on_edge: Array, width: np.ndarray, jacobian: Array
+) -> tuple[Array, Bool[Array, " entry"]]:
+    """The inverse over the directions that curve down, and which entries move along any other direction."""
+    diagonal = jnp.diagonal(information)
+    level = ~on_edge & ~(diagonal * np.minimum(width, 1e8) ** 2 > 1e-3)
+    dropped = on_edge | level
+    scale = jnp.where(dropped, 0.0, 1 / jnp.sqrt(jnp.where(dropped, 1.0, diagonal)))
+    scaled = jnp.where(dropped[:, None] | dropped, jnp.eye(len(scale)), information * scale[:, None] * scale)
+    values, vectors = jnp.linalg.eigh(scaled)
+    curved = values > _FLAT_EIGENVALUE
+    directions = scale[:, None] * vectors
+    inverse = (directions * jnp.where(curved, 1 / jnp.where(curved, values, 1.0), 0.0)) @ directions.T
+
+    loadings = (jacobian @ directions) ** 2
+    along_flat = jnp.where(curved, 0.0, loadings).sum(axis=1) > _FLAT_LOADING**2 * loadings.sum(axis=1)
+    # A standard error wider than the whole allowed range says nothing either.
+    vague = level | (jnp.diagonal(inverse) > width**2)
+    return inverse, along_flat | (vague & (jacobian != 0)).any(axis=1)

@@ -1,0 +1,80 @@
+"""Readers for counts, event dates and plain columns."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._base import calendars
+from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
+from jaxcredit._base.files import PathLike
+from jaxcredit.io._table import ReadOptions, Table, log, read_table
+
+
+def read_columns(
+    path: PathLike, columns: str | Sequence[str] | None = None, **options: Unpack[ReadOptions]
+) -> pd.DataFrame:
+    """Numeric columns by date, as written; by default all of them. For covariates, exposures and short rates."""
+    return columns_of(read_table(path, options), columns)
+
+
+def read_counts(path: PathLike, column: str | None = None, **options: Unpack[ReadOptions]) -> pd.Series:
+    """One count a date. `column` is needed only where the file has several columns of numbers."""
+    table = read_table(path, options)
+    return columns_of(table, count_column(table, column)).iloc[:, 0]
+
+
+def read_events(path: PathLike, **options: Unpack[ReadOptions]) -> pd.DatetimeIndex:
+    """The dates of a file with one row an event, in order. Count them with `jc.defaults.count_events`."""
+    table = read_table(path, options, events=True)
+    if (table.sample != "").any():
+        copies = pd.DataFrame(table.cells).assign(date=table.dates).duplicated().to_numpy()
+        if options.get("duplicates") is not None and copies.any():
+            log.info(f"  left out {plural(int(copies.sum()), 'row')} that repeat another in every column")
+            table = table.rows(~copies)
+        elif copies.any():
+            warn(
+                DataWarning(
+                    f"{table.file} has {plural(int(copies.sum()), 'row')} the same as another in every column (line "
+                    f"{listing(table.lines[copies])}). Each counts as an event; --duplicates first counts them once."
+                )
+            )
+    log.info(f"  {plural(len(table.dates), 'event')}, {calendars.span(table.dates.min(), table.dates.max())}")
+    return table.dates.sort_values().rename("date")
+
+
+def count_column(table: Table, column: str | None, taken: Sequence[str] = ()) -> str:
+    if column is not None:
+        return table.find(column)
+    candidates = [name for name in table.numeric_columns if name not in taken]
+    if len(candidates) == 1:
+        return candidates[0]
+    found = f"several columns of numbers: {listing(candidates)}" if candidates else "no column of numbers"
+    raise InputError(
+        f"{table.file} has {found}. Name the counts with --column, or use --events month if each row is one default."
+    )
+
+
+def columns_of(table: Table, columns: str | Sequence[str] | None) -> pd.DataFrame:
+    wanted = [columns] if isinstance(columns, str) else table.numeric_columns if columns is None else columns
+    names = list(dict.fromkeys(table.find(name) for name in wanted))
+    if not names:
+        raise InputError(f"{table.file} has no column of numbers beside its dates.")
+    values = {name: as_written(table, name) for name in names}
+    frame = table.one_row_a_date(pd.DataFrame(values, table.dates))
+    table.report(frame, names)
+    return frame
+
+
+def as_written(table: Table, name: str) -> np.ndarray:
+    """A column's numbers without their unit, which must be the same throughout."""
+    values, units = table.numbers(name)
+    found = np.unique(units[np.isfinite(values) & (values != 0)])
+    if len(found) > 1:
+        row = int(np.argmax(units == found[-1]))
+        raise InputError(
+            f"{table.file}, column {name}: line {table.lines[row]} is in {found[-1]}, but other cells are not. "
+            "Write them all in one unit."
+        )
+    return values

@@ -1,0 +1,191 @@
+"""Fitting a panel, and choosing its order."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from jaxcredit._base.checks import require_choice, require_whole
+from jaxcredit._base.config import require_float64
+from jaxcredit._base.errors import FitError, InputError, warn
+from jaxcredit._base.machine import require_memory
+from jaxcredit._base.types import Array
+from jaxcredit.inference._kernels.ascent import Status
+from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit.inference._model.layout import entry_names
+from jaxcredit.panel._data.series import PanelData, prepare
+from jaxcredit.panel._kernels import whittle
+from jaxcredit.panel._kernels.covariance import Order, examine
+from jaxcredit.panel._kernels.whittle import Estimate, Panel, Spec
+from jaxcredit.panel._model.arfima import ARFIMA, LARGEST_D
+from jaxcredit.panel._results.panel_fit import PanelFit
+
+MAX_ORDER, _AUTO_ORDER = 10, 2
+
+
+class Choices(eqx.Module):
+    """The user's options, checked."""
+
+    d: float | None
+    unit_slopes: bool
+    unit_variances: bool
+
+    def spec(self, order: Order, lags: int = _AUTO_ORDER) -> Spec:
+        return whittle.make_spec(order, self.d, self.unit_slopes, self.unit_variances, max(lags, *order))
+
+
+def fit(
+    series: Any,
+    regressors: Any = None,
+    *,
+    order: Order | str = "auto",
+    d: float | None = None,
+    slopes: str = "common",
+    variances: str = "auto",
+) -> PanelFit:
+    """Fit y = xβ + μ + ARFIMA errors by Whittle's method, with one mean μ a unit, and no search for events.
+
+    Args:
+        series: One row a date and one column a unit, or a single series; NaN where missing.
+        regressors: Columns common to all units; or a mapping from each name to a series, or to a table like `series`.
+        order: (p, q), or "auto" for the lowest BIC up to (2, 2).
+        d: A value to hold d at, such as 0 for ARMA errors.
+        slopes: "common", or "unit" for a set of slopes each.
+        variances: "common", "unit", or "auto" for one each where the units' scales clearly differ.
+    """
+    data, choices = pose(series, regressors, order, d, slopes, variances)
+    panel = data.arrays()
+    lost = no_loss(panel)
+    result = conclude(
+        data, choices, best_order(order_table(panel, choices, lost)) if isinstance(order, str) else order, lost
+    )
+    warn(*result._concerns())
+    return result
+
+
+def compare_orders(
+    series: Any,
+    regressors: Any = None,
+    *,
+    max_order: Order = (2, 2),
+    d: float | None = None,
+    slopes: str = "common",
+    variances: str = "auto",
+) -> pd.DataFrame:
+    """The log-likelihood, mean square error, AIC and BIC of each order (p, q), like the paper's Table 3."""
+    data, choices = pose(series, regressors, max_order, d, slopes, variances)
+    warn(*data.concerns())
+    return order_table(data.arrays(), choices, no_loss(data.arrays()), max_order)
+
+
+def pose(
+    series: Any, regressors: Any, order: Any, d: float | None, slopes: str, variances: str
+) -> tuple[PanelData, Choices]:
+    require_float64()
+    require_choice(slopes, "slopes", ("common", "unit"))
+    require_choice(variances, "variances", ("auto", "common", "unit"))
+    if not (isinstance(order, str) and order == "auto"):
+        if np.shape(order) != (2,):
+            raise InputError(f'order must be a pair (p, q) or "auto", not {order!r}.')
+        for lags in order:
+            require_whole(lags, "Each part of order", 0, MAX_ORDER)
+    if d is not None and not abs(d) <= LARGEST_D:
+        raise InputError(f"d must lie between -0.5 and 0.5, not {d}. Difference the series for a larger one.")
+    data = prepare(series, regressors, slopes == "unit")
+    several = data.series.shape[1] > 1
+    by_unit = variances == "unit" or (variances == "auto" and data.variances_differ())
+    if not isinstance(order, str) and len(data.series) < 4 * (sum(order) + 2):
+        raise InputError(f"{len(data.series)} dates are too few for the order {order}. Use a lower one.")
+    choices = Choices(d, several and slopes == "unit", several and by_unit)
+    count = data.series.shape[1] * (choices.unit_variances + choices.unit_slopes * len(data.regressors))
+    require_memory(48 * count**2, f"The covariance of {count:,} parameters", "common slopes or variances")
+    return data, choices
+
+
+def no_loss(panel: Panel) -> np.ndarray:
+    return np.zeros((len(panel.values), panel.values.shape[1] // 2))
+
+
+def estimate(panel: Panel, spec: Spec, lost: Array) -> Estimate:
+    found = on_host(whittle.fit_panel(panel, spec, lost))
+    if found.status == Status.NOT_FINITE:
+        raise FitError("The likelihood is not finite. Check the series for extreme values, or rescale them.")
+    return found
+
+
+def _size(panel: Panel, choices: Choices, order: Order) -> tuple[int, int]:
+    """The free parameters, unit means apart, and the cells."""
+    units, regressors, _ = panel.regressors.shape
+    own = (units if choices.unit_variances else 1) + regressors * (units if choices.unit_slopes else 1)
+    return sum(order) + (choices.d is None) + own, int(panel.cells.sum())
+
+
+def order_table(
+    panel: Panel, choices: Choices, lost: Array, max_order: Order = (_AUTO_ORDER, _AUTO_ORDER)
+) -> pd.DataFrame:
+    rows = {}
+    for order in itertools.product(range(max_order[0] + 1), range(max_order[1] + 1)):
+        found, (size, cells) = (
+            estimate(panel, choices.spec(order, max(*max_order, _AUTO_ORDER)), lost),
+            _size(panel, choices, order),
+        )
+        value = float(found.log_likelihood)
+        rows[order] = {
+            "log_likelihood": value,
+            "mse": np.mean(found.sigma**2),
+            "aic": 2 * size - 2 * value,
+            "bic": np.log(cells) * size - 2 * value,
+            "converged": bool(found.status == Status.CONVERGED),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["p", "q"])
+
+
+def best_order(table: pd.DataFrame) -> Order:
+    p, q = table["bic"].idxmin()
+    return int(p), int(q)
+
+
+def conclude(data: PanelData, choices: Choices, order: Order, lost: Array) -> PanelFit:
+    """The fit at one order. The process, the variances and the slopes are uncorrelated in large samples."""
+    panel, spec = data.arrays(), choices.spec(order)
+    found = estimate(panel, spec, lost)
+    model, (process, flags, _), blocks = on_host(
+        examine(panel, spec, found, lost, (order[0], order[1]), choices.d is not None)
+    )
+    count, (size, cells) = sum(order) + 1, _size(panel, choices, order)
+    sigma = found.sigma if choices.unit_variances else found.sigma[:1]
+    slopes = found.slopes if choices.unit_slopes else found.slopes[0]
+    seen = panel.cells
+
+    covariances = {}
+    for kind, matrix in process.items():
+        if choices.unit_variances:
+            relative = blocks["sigma"] if kind == "sandwich" else 1 / (2 * seen)
+            parts = [matrix[:count, :count], np.diag(sigma**2 * relative)]
+        else:
+            scales = np.r_[np.ones(count), sigma]
+            parts = [matrix * scales * scales[:, None]]
+        covariances[kind] = linalg.block_diag(*parts, *blocks["sandwich" if kind == "sandwich" else "plain"])
+    shapes = {"ar": model.ar.shape, "d": (), "ma": model.ma.shape, "sigma": sigma.shape, "slope": slopes.shape}
+    return PanelFit(
+        model=ARFIMA(model.ar, model.d, model.ma, np.sqrt(np.average(found.sigma**2, weights=seen))),
+        log_likelihood=float(found.log_likelihood),
+        status=Status(int(found.status)),
+        steps=int(found.steps),
+        observations=cells,
+        free_parameters=size,
+        start_log_likelihoods=found.log_likelihood + found.rivals,
+        _names=tuple(name for field, shape in shapes.items() for name in entry_names(field, shape)),
+        _estimates=np.r_[model.ar, model.d, model.ma, sigma, slopes.ravel()],
+        _flags=np.r_[flags[:count], np.zeros(sigma.size + slopes.size, dtype=int)],
+        _covariances=covariances,
+        series=data.series,
+        regressors=data.regressors,
+        slopes=pd.DataFrame(found.slopes, data.series.columns, list(data.regressors)),
+        sigma=pd.Series(found.sigma, data.series.columns, name="sigma"),
+        _power=found.power[: len(data.series) // 2],
+        _cautions=data.cautions,
+    )

@@ -1,0 +1,106 @@
+"""The events found in a panel, and the fit without them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._base import calendars
+from jaxcredit._base.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    JaxcreditWarning,
+    listing,
+    plural,
+)
+from jaxcredit.inference._results.fit import CleanedFit
+from jaxcredit.inference._results.result import as_text
+from jaxcredit.panel._kernels.event_statistics import KINDS, patterns_of
+from jaxcredit.panel._results.panel_fit import PanelFit
+
+_MANY_EVENTS = 0.005  # of the cells
+
+
+class Detection(CleanedFit):
+    """Events by unit and date, and the panel without them.
+
+    Attributes:
+        fit: The fit to the cleaned series.
+        raw_fit: The same model fitted to the series as given.
+        events: One row an event: `unit`, `date`, `type`, `size`, `t`, the `runner_up` type with its t, and a `note`.
+        effects: What the events add to each series. With `cleaned` it adds up to the input.
+        critical_value: The least |t| of an event.
+        orders: The criteria of each order on the cleaned series, if the order was chosen.
+    """
+
+    fit: PanelFit
+    raw_fit: PanelFit
+    events: pd.DataFrame
+    effects: pd.DataFrame
+    critical_value: float
+    orders: pd.DataFrame | None
+    _settled: bool
+    _crowded: tuple[Any, ...]
+
+    @property
+    def cleaned(self) -> pd.DataFrame:
+        return self.fit.series
+
+    def table(self) -> pd.DataFrame:
+        """The cleaned and the raw estimates side by side."""
+        return self.fit.table().join(self.raw_fit.table()[["estimate", "std_error"]].add_prefix("raw_"))
+
+    def forecast(self, steps: int = 10, regressors: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The cleaned fit's forecast, plus what is left of each event. Future events are not in the interval."""
+        forecast, (length, units) = self.fit.forecast(steps, regressors, alpha=alpha), self.effects.shape
+        patterns, lasting = np.asarray(patterns_of(self.model, length + steps, len(KINDS))), np.zeros((steps, units))
+        for unit, date, kind, size in self.events[["unit", "date", "type", "size"]].itertuples(index=False):
+            age = length - self.effects.index.get_loc(date)
+            lasting[:, self.effects.columns.get_loc(unit)] += size * patterns[KINDS.index(kind), age : age + steps]
+        return forecast.add(lasting.ravel(), axis=0)
+
+    def _finding(self) -> str:
+        units = plural(self.effects.shape[1], "unit")
+        if self.events.empty:
+            return f"No event in the {units} reaches the critical value {self.critical_value:.2f}."
+        words = {"AO": "spike", "IO": "shock", "LS": "level shift", "TC": "temporary change"}
+        counts = self.events["type"].value_counts()
+        kinds = ", ".join(f"{plural(counts[kind], word)} ({kind})" for kind, word in words.items() if kind in counts)
+        return (
+            f"{plural(len(self.events), 'event')} in {self.events['unit'].nunique()} of {units}, at the critical value "
+            f"{self.critical_value:.2f}: {kinds}."
+        )
+
+    def _paragraphs(self) -> list[str]:
+        largest = self.events.loc[self.events["t"].abs().nlargest(20).index].sort_index()
+        events = as_text(largest, index=False) if len(largest) else ""
+        return [self._finding(), events, self.fit._paragraphs()[0], as_text(self.table())]
+
+    def _concerns(self) -> list[JaxcreditWarning]:
+        concerns = self.fit._concerns()
+        if self._crowded:
+            concerns.append(
+                ConvergenceWarning(
+                    f"{listing(self._crowded)}: too many events to list them all. Raise the critical value."
+                )
+            )
+        if not self._settled:
+            concerns.append(
+                ConvergenceWarning(
+                    "The search did not settle: events near the critical value or of doubtful type may vary."
+                )
+            )
+        if len(self.events) > max(_MANY_EVENTS * self.fit.observations, 20):
+            concerns.append(
+                DataWarning(
+                    f"{len(self.events) / self.fit.observations:.1%} of the values are events, which points to heavy "
+                    "tails or changing volatility rather than separate incidents. Read them as the largest moves."
+                )
+            )
+        if len(ends := self.events[self.events["note"].str.contains("date:")]):
+            places = listing(f"{unit} on {calendars.iso(date)}" for unit, date in ends[["unit", "date"]].to_numpy())
+            concerns.append(
+                IdentificationWarning(f"The type of an event on a unit's first or last date cannot be told: {places}.")
+            )
+        return concerns

@@ -1,0 +1,95 @@
+"""What a report holds, whatever the family."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxcredit._base import calendars
+from jaxcredit.inference import Fit, Posterior, Study
+
+SUMMARY_VERSION = 1
+
+
+class Plot(NamedTuple):
+    title: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+class Table(NamedTuple):
+    """Written as `name`.csv, and shown in the page if it has a title, and `printed` in the terminal too."""
+
+    name: str
+    frame: pd.DataFrame
+    title: str = ""
+    printed: bool = False
+
+
+@dataclasses.dataclass
+class Page:
+    title: str
+    result: Any
+    findings: list[str]
+    summary: dict[str, Any]
+    plots: list[Plot]
+    tables: list[Table]
+    warnings: list[str]
+    inputs: list[str] = dataclasses.field(default_factory=list)
+    saved: dict[str, Any] = dataclasses.field(default_factory=dict)  # further objects to save, by file name
+    scratch: list[Path] = dataclasses.field(
+        default_factory=list
+    )  # checkpoint folders, of no use once the page is written
+
+    def full_summary(self) -> dict[str, Any]:
+        head = {"format_version": SUMMARY_VERSION}
+        tail = {"findings": self.findings, "warnings": self.warnings, "input": self.inputs}
+        return _strict(head | self.summary | tail)
+
+
+def parameter_summary(result: Fit | Posterior | Study) -> dict[str, dict[str, Any]]:
+    columns = {"estimate": result.params, "std_error": result.std_errors}
+    if isinstance(result, Posterior):
+        columns |= {"ess": result.ess, "r_hat": result.r_hat}
+    entries = pd.DataFrame(columns).to_dict("index")
+    for name, flag in result.flags.items() if isinstance(result, Fit) else ():
+        if flag:
+            entries[name]["flag"] = flag
+    return entries
+
+
+def fit_summary(fit: Fit) -> dict[str, Any]:
+    return {
+        "observations": fit.observations,
+        "parameters": parameter_summary(fit),
+        "log_likelihood": fit.log_likelihood,
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "converged": fit.converged,
+    }
+
+
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return frame.reset_index().rename(columns=lambda name: str(name).replace(" ", "_")).to_dict("records")
+
+
+def p_value_words(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else "p > 0.99" if p_value > 0.99 else f"p = {p_value:.2g}"
+
+
+def _strict(value: Any) -> Any:
+    """Plain JSON values: null for NaN and infinity, ISO text for dates."""
+    if isinstance(value, dict):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, pd.Timestamp | pd.Period):
+        return calendars.iso(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if value is pd.NaT or (isinstance(value, float) and not math.isfinite(value)) else value

@@ -1,0 +1,109 @@
+"""The reports of a panel fit and of a detection."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._base import calendars
+from jaxcredit._base.errors import listing
+from jaxcredit.panel import Detection, PanelFit
+from jaxcredit.report import _panel_plots as plots
+from jaxcredit.report._page import Page, Plot, Table, fit_summary, parameter_summary, records
+from jaxcredit.report._style import Shade
+
+_SPECTRUM = "The residuals' periodogram, pooled over units, should scatter around the fitted density."
+
+
+def panel_page(fit: PanelFit) -> Page:
+    units = pd.concat([fit.unit_effects, fit.sigma, fit.slopes.add_prefix("slope on ")], axis=1).rename_axis("unit")
+    own = " Each unit has its own variance." if "sigma[1]" in fit.params else ""
+    summary = fit_summary(fit) | {
+        "observations": int(fit.series.notna().any(axis=1).sum()),
+        "cells": fit.observations,
+        "units": list(fit.series.columns),
+        "regressors": list(fit.regressors),
+        "order": list(fit.order),
+    }
+    tables = [Table("parameters", fit.table(), "Parameters", printed=True), Table("units", units, "Units")]
+    plot = Plot("Spectrum", _SPECTRUM, lambda: plots.plot_spectrum(fit))
+    return Page("Panel regression", fit, [f"{fit._title()}.{own}"], summary, [plot], tables, list(fit.warnings))
+
+
+def detection_page(detection: Detection, shade: Shade) -> Page:
+    page, events, largest = panel_page(detection.fit), detection.events, _largest_statistics(detection.raw_fit)
+    by_size = events.loc[events["t"].abs().sort_values(ascending=False).index].reset_index(drop=True)
+    page.findings = [
+        detection._finding(),
+        *_findings(detection, by_size, largest),
+        *page.findings,
+        _comparison(detection),
+    ]
+    page.summary |= {
+        "raw_parameters": parameter_summary(detection.raw_fit),
+        "critical_value": detection.critical_value,
+        "events": events[["unit", "date", "type", "size", "t", "runner_up", "note"]].to_dict("records"),
+        "largest_statistics": records(largest),
+    }
+    page.tables[0] = Table("parameters", detection.table(), "Parameters, cleaned and raw", printed=True)
+    page.tables += [
+        Table("events", by_size, "Events, largest |t| first"),
+        Table("largest-statistics", largest, "The largest statistic of each type, under the raw fit"),
+        Table("cleaned", detection.cleaned.rename_axis("date")),
+        Table("effects", detection.effects.rename_axis("date")),
+    ]
+    if detection.orders is not None:
+        page.tables.append(Table("orders", detection.orders, "Orders compared on the cleaned series"))
+    events_map = Plot(
+        "Events by unit and date", "A larger mark has a larger |t|.", lambda: plots.plot_events(detection, shade=shade)
+    )
+    page.plots = [
+        *([events_map] if len(events) else []),
+        Plot(
+            "Series",
+            "The units with the largest events, in the units of the input.",
+            lambda: plots.plot_series(detection, shade=shade),
+        ),
+        Plot("Spectrum", _SPECTRUM, lambda: plots.plot_spectrum(detection)),
+    ]
+    page.title, page.result, page.warnings = "Events in a panel", detection, list(detection.warnings)
+    return page
+
+
+def _largest_statistics(fit: PanelFit) -> pd.DataFrame:
+    statistics = fit.statistics()
+    rows: dict[str, Any] = {}
+    for kind in statistics["t"].columns.unique("type"):
+        scores, sizes = statistics["t", kind], statistics["size", kind]
+        date, unit = np.unravel_index(np.nanargmax(scores.abs().to_numpy()), scores.shape)
+        rows[kind] = {
+            "unit": scores.columns[unit],
+            "date": scores.index[date],
+            "size": sizes.iat[date, unit],
+            "t": scores.iat[date, unit],
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("type")
+
+
+def _findings(detection: Detection, by_size: pd.DataFrame, largest: pd.DataFrame) -> list[str]:
+    def words(kind: str, row: pd.Series) -> str:
+        return f"{row['unit']} on {calendars.iso(row['date'])} ({kind} of {row['size']:,.4g}, t = {row['t']:.1f})"
+
+    findings, shift = [], largest.loc["LS"]
+    if len(by_size):
+        findings.append(f"The largest: {listing((words(row['type'], row) for _, row in by_size.head(4).iterrows()))}.")
+    if "LS" not in set(by_size["type"]):
+        near = abs(shift["t"]) > detection.critical_value - 1 and detection.model.d > 0.2
+        advice = (
+            " Long memory and a shift mimic each other: to test it against short memory, use --d 0." if near else ""
+        )
+        findings.append(f"The largest level-shift statistic under the raw fit is that of {words('LS', shift)}.{advice}")
+    return findings
+
+
+def _comparison(detection: Detection) -> str:
+    clean, raw = detection.fit, detection.raw_fit
+    names = [name for name in clean.params.index if name == "d" or name == "slope"]
+    changes = [f"{name} is {clean.params[name]:.3f} ({raw.params[name]:.3f} raw)" for name in names]
+    sigma = f"sigma is {float(clean.model.sigma):.4g} ({float(raw.model.sigma):.4g} raw)"
+    return f"Without the events {', '.join(changes)}, and {sigma}."

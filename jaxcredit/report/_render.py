@@ -1,0 +1,83 @@
+"""A page as files: the HTML report, the summary, the CSV tables and the saved result."""
+
+import base64
+import json
+import shutil
+import warnings
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from jaxcredit._base import calendars
+from jaxcredit._base.files import PathLike, write_together
+from jaxcredit._base.version import __version__
+from jaxcredit.inference._results.result import number
+from jaxcredit.io._saved import to_bytes
+from jaxcredit.report._page import Page, Plot, Table
+from jaxcredit.report._style import to_png
+
+_SHOWN_ROWS = 60
+
+
+def write_page(page: Page, folder: PathLike) -> None:
+    files = {f"{table.name}.csv": to_csv(table.frame) for table in page.tables}
+    files |= {name: to_bytes(value) for name, value in {"fit.npz": page.result, **page.saved}.items()}
+    write_together(folder, files | {"report.html": to_html(page).encode(), "summary.json": to_json(page).encode()})
+    for path in page.scratch:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def to_json(page: Page) -> str:
+    return json.dumps(page.full_summary(), indent=2, allow_nan=False) + "\n"
+
+
+def to_csv(frame: pd.DataFrame) -> bytes:
+    def cell(value: Any) -> Any:
+        if isinstance(value, pd.Timestamp | pd.Period):
+            return calendars.iso(value)
+        # A spreadsheet would run these as formulas.
+        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+    flat = _flat(frame)
+    columns = [values if values.dtype.kind in "fib" else values.astype(object).map(cell) for _, values in flat.items()]
+    header = [cell(name) for name in flat.columns]
+    return pd.concat(columns, axis=1).to_csv(index=False, header=header, lineterminator="\n").encode()
+
+
+def to_html(page: Page) -> str:
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("jaxcredit.report", "."), autoescape=True)
+    return environment.get_template("report.html").render(
+        page=page,
+        plots=[(plot, _picture(plot)) for plot in page.plots],
+        tables=[_shown(table) for table in page.tables if table.title and len(table.frame)],
+        version=__version__,
+    )
+
+
+def _picture(plot: Plot) -> str:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page's own text shows such names in full
+        return base64.b64encode(to_png(plot.draw())).decode()
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    if any(name is not None for name in frame.index.names):
+        return frame.reset_index(allow_duplicates=True)
+    if isinstance(frame.index, pd.RangeIndex):
+        return frame
+    return frame.rename_axis("date" if calendars.is_dated(frame.index) else "row").reset_index(allow_duplicates=True)
+
+
+def _shown(table: Table) -> dict[str, Any]:
+    def cell(value: Any) -> str:
+        return "–" if pd.isna(value) else number(value) if isinstance(value, float) else calendars.iso(value)
+
+    flat = _flat(table.frame)
+    return {
+        "title": table.title,
+        "name": table.name,
+        "header": [str(name) for name in flat.columns],
+        "rows": [[cell(value) for value in row] for row in flat.head(_SHOWN_ROWS).itertuples(index=False)],
+        "more": len(flat) - _SHOWN_ROWS,
+    }

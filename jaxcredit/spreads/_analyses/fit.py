@@ -1,0 +1,103 @@
+"""Maximum likelihood from many starts."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcredit._base.checks import key_from, require_whole
+from jaxcredit._base.errors import InputError, warn
+from jaxcredit.inference._analyses.maximize import conclude, usable
+from jaxcredit.inference._kernels.ascent import Status
+from jaxcredit.inference._kernels.climb import climb, highest
+from jaxcredit.inference._kernels.devices import lanes_for, map_batch
+from jaxcredit.inference._model.layout import Fixed, lay_out, require_values
+from jaxcredit.inference._results.fit import SAME_MAXIMUM
+from jaxcredit.numerics.padding import pad
+from jaxcredit.spreads._data.curves import SpreadData, prepare, template_for
+from jaxcredit.spreads._kernels.scoring import scattered_starts, slowest_first
+from jaxcredit.spreads._model.affine import CIR, AffineSpreads
+from jaxcredit.spreads._results.spread_fit import SpreadFit
+
+_TOLERANCE = 1e-7
+
+
+def fit(
+    spreads: Any,
+    *,
+    model: str = "vasicek",
+    factors: int = 1,
+    maturities: Any = None,
+    dt: Any = None,
+    exclude: Sequence[Any] = (),
+    fixed: Fixed = (),
+    shared: Collection[str] = (),
+    starts: int | None = None,
+    seed: int = 0,
+) -> SpreadFit:
+    """Fit a term-structure model by the Kalman filter. Factors come back in order of `kappa`, slowest first.
+
+    Args:
+        spreads: Decimals a year, one row a date and one column a maturity; NaN where missing.
+        model: "vasicek" or "cir".
+        factors: The number of independent factors.
+        maturities: In years. By default they are read from column names such as 5, "5Y" or "60M".
+        dt: The years between rows, one number or the T − 1 gaps. By default they come from the dates: 1/250 a
+            weekday, 1/52 a week, 1/12 a month; and 1/250 a row without dates.
+        exclude: Dates to leave out of the fit.
+        fixed: Parameters to hold, such as `{"risk_premium": 0}`.
+        shared: `["noise"]` gives every maturity the same noise.
+        starts: The number of starts, by default 20 a factor.
+        seed: Sets the starts.
+    """
+    data = prepare(spreads, maturities, dt)
+    index = data.spreads.index
+    positions = index.get_indexer(list(exclude)) if len(exclude) else np.array([], dtype=int)
+    if (positions < 0).any():
+        raise InputError(f"Cannot exclude {list(exclude)[np.argmax(positions < 0)]}: it is not a date of the spreads.")
+    subset = ~np.isin(np.arange(len(index)), positions)
+    template = template_for(data._replace(spreads=data.spreads[subset]), model, factors, least_dates=10)
+    if set(shared) - {"noise"}:
+        raise InputError('Only the noise can be shared: shared=["noise"].')
+    if require_values(fixed):
+        type(template)(**vars(lay_out(template, fixed, shared)[1]))  # the constructor checks the values
+    result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
+    warn(*result._concerns())
+    return result
+
+
+def estimate(
+    data: SpreadData,
+    template: AffineSpreads,
+    subset: np.ndarray,
+    *,
+    fixed: Fixed = (),
+    shared: Collection[str] = (),
+    starts: int | None = None,
+    seed: int = 0,
+    known: AffineSpreads | None = None,
+) -> SpreadFit:
+    """`known` is a model to start from, beside the random starts."""
+    starts = 20 * template.factors if starts is None else starts
+    require_whole(starts, "starts", 1, 100_000)
+    spreads, gaps = data.arrays()
+    objective, points = scattered_starts(
+        template,
+        np.where(pad(subset, False)[:, None], spreads, np.nan),
+        gaps,
+        fixed,
+        shared,
+        known,
+        key_from(seed),
+        starts,
+    )
+    peaks = map_batch(climb, points, objective, None, 500, _TOLERANCE, lanes=lanes_for(1))
+    if isinstance(template, CIR):
+        # Its floor puts kinks in the likelihood. A climb that stalls on one has converged if another start agrees.
+        confirmed = (np.isclose(peaks.value[:, None], peaks.value, rtol=0, atol=SAME_MAXIMUM)).sum(axis=1) > 1
+        peaks = peaks._replace(
+            status=np.where((peaks.status == Status.STALLED) & confirmed, Status.CONVERGED, peaks.status)
+        )
+    peak = highest(peaks)
+    peak = peak._replace(point=slowest_first(objective, peak.point))
+    return usable(conclude(objective, peak, peaks))._extended(SpreadFit, **data._asdict(), subset=subset)

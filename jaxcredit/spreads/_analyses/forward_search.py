@@ -1,0 +1,231 @@
+"""Running a forward search, and continuing a saved one."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from jaxcredit._base import calendars
+from jaxcredit._base.checks import require_choice, require_fraction, require_whole
+from jaxcredit._base.errors import FitError, InputError, warn
+from jaxcredit._base.files import PathLike
+from jaxcredit._base.machine import require_memory
+from jaxcredit.inference._analyses.replicate import replicate
+from jaxcredit.inference._kernels.devices import lanes_for, on_host
+from jaxcredit.numerics.padding import pad, padded_length
+from jaxcredit.spreads._analyses.fit import estimate
+from jaxcredit.spreads._data.curves import SpreadData, prepare, template_for
+from jaxcredit.spreads._data.plan import block_size, default_step, make_plan
+from jaxcredit.spreads._kernels import subset_growth
+from jaxcredit.spreads._kernels.distances import DISTANCES
+from jaxcredit.spreads._kernels.subset_growth import Plan, Trace
+from jaxcredit.spreads._model.affine import MODELS, AffineSpreads, model_at
+from jaxcredit.spreads._results.envelope import Calibration, Envelope
+from jaxcredit.spreads._results.search_record import SearchRecord
+from jaxcredit.spreads._results.verdict import judge
+
+_NULL_SHARE = 0.75  # the envelope's model is the one fitted to this share of the dates, which outliers have not joined
+_RESUME_SHARE = 0.4  # before the monitored half, so that new dates can settle into the subset
+
+
+class ForwardSearch(SearchRecord):
+    """A forward search, its verdict, and the fit without the outliers.
+
+    Attributes:
+        fit: The fit without the outliers; on every date unless the verdict is "outliers".
+        verdict: "none", "outliers", or "misfit" when too many dates are out of line to call them outliers.
+        p_value: The share of clean searches whose curve strays as far.
+        alpha: The false-alarm rate that the verdict was made at.
+        envelope: The simulated searches.
+        distances: Every date's squared distance, one row a subset size.
+        subsets: Which dates are in each subset.
+        estimates: The parameters and the log-likelihood of each subset.
+    """
+
+    def update(self, spreads: Any, *, maturities: Any = None, dt: Any = None) -> "ForwardSearch":
+        """Add later dates and judge them all again, with the same envelope and from the middle of this search.
+
+        Args:
+            spreads: The new rows, at the same maturities.
+            maturities: Those of its columns, where their names do not give them.
+            dt: The years before each new row, where the dates do not give them.
+        """
+        old = self.fit._data
+        if isinstance(spreads, pd.Series):  # one date's row
+            spreads = spreads.to_frame().T.infer_objects()
+        if maturities is None and not isinstance(spreads, pd.DataFrame):
+            raise InputError("Give maturities= for the columns of an array, or pass a table with named columns.")
+        rows = spreads if isinstance(spreads, pd.DataFrame) else np.atleast_2d(spreads)
+        new = prepare(rows, maturities, 1.0, allow_empty=True).spreads
+        if list(new.columns) != list(old.spreads.columns):
+            raise InputError(f"The new spreads must have the search's maturities, {list(old.spreads.columns)}.")
+        if not calendars.is_dated(old.spreads.index):
+            new.index = calendars.following(old.spreads.index, len(new))
+        elif type(new.index) is not type(old.spreads.index) or new.index[0] <= old.spreads.index[-1]:
+            raise InputError(
+                f"The new spreads need dates after {calendars.iso(old.spreads.index[-1])}, the last one so far."
+            )
+        joined = pd.concat([old.spreads, new])
+        if dt is None:
+            usual = np.median(old.gaps) / np.median(calendars.gaps_in_years(old.spreads.index))
+            dt = usual * calendars.gaps_in_years(joined.index)[len(old.gaps) :]
+        data = prepare(joined, None, np.r_[old.gaps, np.broadcast_to(dt, len(new))])
+
+        sizes = self.subsets.index
+        size = sizes[max(sizes.searchsorted(_RESUME_SHARE * data.quoted.sum(), side="right") - 1, 0)]
+        plan = make_plan(data, self.model.factors, self._step, self.envelope.distance, "median")
+        self.envelope._require_suits(self.model, plan.sizes, plan.distance)
+        later = np.r_[size, plan.sizes[plan.sizes > size]]
+        plan = eqx.tree_at(lambda each: each.sizes, plan, pad(later, later[-1], padded_length(len(later))))
+        subset = pad(self.subsets.loc[size].to_numpy(), False, padded_length(len(joined)))
+        start = model_at(self.model, self.estimates.loc[size].to_numpy())
+        trace = _recorded(subset_growth.resume(self.model, start, subset, *data.arrays(), plan), plan, len(joined))
+        return _conclude(data, self.model, trace, self.envelope, self.alpha, self._step, self._seed)
+
+
+def forward_search(
+    spreads: Any,
+    *,
+    model: str = "vasicek",
+    factors: int = 1,
+    maturities: Any = None,
+    dt: Any = None,
+    replicates: int | None = None,
+    envelope: Envelope | None = None,
+    alpha: float = 0.05,
+    distance: str = "standardized",
+    criterion: str = "median",
+    step: int | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> ForwardSearch:
+    """Find the dates that are outliers, masked ones included, and fit the model without them.
+
+    Args:
+        spreads: As for `fit`, and so are `model`, `factors`, `maturities` and `dt`.
+        replicates: Simulated searches for the envelope: by default 1,000 up to 250 dates, and 200 beyond.
+        envelope: The envelope of an earlier search, to use in place of a new one.
+        alpha: How often a clean series raises an alarm.
+        distance: "standardized" scales each innovation by its own covariance first; "paper" does not.
+        criterion: The first block is the one with the least "median" distance, or "trimmed" sum.
+        step: The most dates added at once: by default 1 up to 144 dates, and a thirtieth of them beyond.
+        seed: Sets the simulations.
+        executor: Runs the simulations elsewhere, as in `jc.inference.replicate`.
+        progress: Show a progress bar on standard error.
+    """
+    require_choice(distance, "distance", DISTANCES)
+    require_choice(criterion, "criterion", subset_growth.CRITERIA)
+    require_choice(model, "model", MODELS)
+    require_whole(factors, "factors", 1)
+    require_fraction(alpha, "alpha")
+    if step is not None:
+        require_whole(step, "step", 1)
+    data = prepare(spreads, maturities, dt)
+    length = len(data.spreads)
+    replicates = (1000 if length <= 250 else 200) if replicates is None else replicates
+    require_whole(replicates, "replicates", max(int(np.ceil(1 / alpha)) - 1, 10))
+    first_size = block_size(padded_length(length), data.spreads.shape[1], factors)
+    template = template_for(data, model, factors, least_dates=max(20, 2 * first_size + 4))
+    step = step or default_step(padded_length(length))
+    plan = make_plan(data, factors, step, distance, criterion)
+    if envelope is not None:
+        if not isinstance(envelope, Envelope):
+            raise InputError(f"envelope must be the envelope of a search, not a {type(envelope).__name__}.")
+        envelope._require_suits(template, plan.sizes, distance)
+    require_memory(
+        len(plan.sizes) * (40 * length + 64 * replicates), "This search", "a larger step or fewer replicates"
+    )
+
+    anchor = estimate(data, template, np.ones(length, dtype=bool), seed=seed).model
+    trace = _recorded(subset_growth.search(anchor, *data.arrays(), plan), plan, length)
+    if envelope is None:
+        envelope = simulate_envelope(data, null_model(template, trace), plan, replicates, seed, executor, progress)
+    return _conclude(data, template, trace, envelope, alpha, step, seed)
+
+
+def null_model(template: AffineSpreads, trace: Trace) -> AffineSpreads:
+    sizes = trace.subsets.sum(axis=1)
+    return model_at(template, trace.estimates[np.searchsorted(sizes, _NULL_SHARE * sizes[-1])])
+
+
+def simulate_envelope(
+    data: SpreadData,
+    model: AffineSpreads,
+    plan: Plan,
+    replicates: int,
+    seed: int,
+    executor: Executor | None = None,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Envelope:
+    spreads, gaps = data.arrays()
+    curves = replicate(
+        subset_growth.null_curve,
+        replicates,
+        model,
+        np.isnan(spreads),
+        gaps,
+        plan,
+        seed=seed,
+        batch_size=lanes_for(1),
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    steps = plan.sizes < plan.sizes[-1]
+    finite = np.isfinite(curves[:, steps]).all(axis=1)
+    if finite.mean() < 0.9:
+        raise FitError("The search fails on many series simulated from the fitted model. Try fewer factors or Vasicek.")
+    return Envelope(model, int(plan.sizes[-1]), plan.sizes[steps], curves[finite][:, steps], plan.distance)
+
+
+def _recorded(trace: Trace, plan: Plan, length: int) -> Trace:
+    """A trace on the host, without its padding."""
+    trace = Trace(*(part[: np.argmax(plan.sizes) + 1] for part in on_host(trace)))
+    if not np.isfinite(trace.log_likelihood).all() or np.isnan(trace.distances).any():
+        raise FitError(
+            "The likelihood is not finite on some subset of the dates. Check the units, or use fewer factors."
+        )
+    return trace._replace(distances=trace.distances[:, :length], subsets=trace.subsets[:, :length])
+
+
+def _conclude(
+    data: SpreadData,
+    template: AffineSpreads,
+    trace: Trace,
+    envelope: Envelope,
+    alpha: float,
+    step: int,
+    seed: int,
+) -> ForwardSearch:
+    sizes = trace.subsets.sum(axis=1)
+    verdict = judge(sizes, trace.distances, trace.subsets, Calibration(envelope), alpha)
+    kept = ~verdict.outliers
+    known = model_at(template, trace.estimates[np.searchsorted(sizes, (kept & data.quoted).sum(), side="right") - 1])
+    fit = estimate(data, template, kept, seed=seed, known=known)
+
+    index, dates = pd.Index(sizes, name="size"), data.spreads.index
+    ordered = [_by_kappa(row, template.factors) for row in trace.estimates]
+    estimates = pd.DataFrame(ordered, index, fit.params.index)
+    result = ForwardSearch(
+        fit=fit,
+        verdict=verdict.kind,
+        p_value=verdict.p_value,
+        alpha=alpha,
+        envelope=envelope,
+        distances=pd.DataFrame(np.where(data.quoted, trace.distances, np.nan), index, dates),
+        subsets=pd.DataFrame(trace.subsets, index, dates),
+        estimates=estimates.assign(log_likelihood=trace.log_likelihood),
+        _step=step,
+        _seed=seed,
+    )
+    warn(*result._concerns())
+    return result
+
+
+def _by_kappa(entries: np.ndarray, factors: int) -> np.ndarray:
+    fields = entries[: 4 * factors].reshape(4, factors)
+    return np.r_[fields[:, np.argsort(fields[1])].ravel(), entries[4 * factors :]]
