@@ -18,7 +18,7 @@ from jaxcredit._base.errors import (
 from jaxcredit._base.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxcredit import cds, defaults, inference, io, panel, report, spreads
+    from jaxcredit import cds, defaults, filters, inference, io, panel, processes, report, spreads
     from jaxcredit.io._saved import load, save
 
 __all__ = [
@@ -34,10 +34,12 @@ __all__ = [
     "cds",
     "configure",
     "defaults",
+    "filters",
     "inference",
     "io",
     "load",
     "panel",
+    "processes",
     "report",
     "save",
     "spreads",

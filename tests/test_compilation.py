@@ -15,7 +15,7 @@ from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._kernels.sampling import chain_runs
 from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
 from jaxcredit.defaults._analyses import study as count_study
-from jaxcredit.filters.paths import Kernels
+from jaxcredit.filters._paths import Kernels
 from jaxcredit.inference._model.layout import lay_out
 from jaxcredit.panel._analyses import study as panel_study
 from jaxcredit.panel._kernels.whittle import make_spec

@@ -78,7 +78,7 @@ def nuts(draws, paths):
 
     import jaxcredit as jc
     from jaxcredit.cds._kernels.pricing import price_table
-    from jaxcredit.processes.clock import step_log_density
+    from jaxcredit.processes._clock import step_log_density
 
     market, priors = markets()[0], jc.cds.Priors()
     quotes, length = tabulate_market(market), len(market.spreads)

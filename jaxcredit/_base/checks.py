@@ -39,6 +39,12 @@ def require(values: Any, holds: Callable[[np.ndarray], Any], message: str) -> No
         raise InputError(f"{message}; got {np.array2string(np.asarray(values), threshold=12)}.")
 
 
+def as_years(values: Any, name: str) -> Array:
+    years = as_array(values, name)
+    require(years, lambda each: np.isfinite(each) & (each >= 0), f"{name} must be years, and not negative")
+    return years
+
+
 def require_whole(value: Any, name: str, low: int, high: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= (high or np.inf):
         allowed = f"of {low:,} or more" if high is None else f"from {low:,} to {high:,}"

@@ -1,14 +1,20 @@
 """The process-wide JAX settings, changed only on request."""
 
 import os
+import re
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from jaxcredit._base.cache import sweep
 from jaxcredit._base.errors import ConfigurationError, InputError
+from jaxcredit._base.machine import available_cores
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+_CACHE_MEGABYTES = 1000
+
+_configured = False
 
 
 def configure(*, devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -20,17 +26,25 @@ def configure(*, devices: int | None = None, cache: bool | str | os.PathLike[str
     Args:
         devices: CPU devices to spread batches over. The default is one for each core this process may use.
         cache: The folder for compiled programs; True for `JAXCREDIT_CACHE` or else the user's cache folder; False
-            for none.
+            for none. It is trimmed to 1,000 MB, or to `JAXCREDIT_CACHE_MB`.
     """
+    global _configured
     if devices is not None and devices < 1:
         raise InputError(f"devices must be at least 1, not {devices}.")
-    os.environ["XLA_FLAGS"] = _with_loop_option(os.environ.get("XLA_FLAGS", ""))
+    os.environ["XLA_FLAGS"] = _with_loop_option(_given_flags())
 
     import jax
 
     jax.config.update("jax_enable_x64", True)
     _set_devices(devices)
     _set_cache(cache)
+    _configured = True
+
+
+def configure_once() -> None:
+    """For a worker, which may be a fresh process, or a thread of one that has made its own choices."""
+    if not _configured:
+        configure()
 
 
 def require_float64() -> None:
@@ -40,13 +54,26 @@ def require_float64() -> None:
         raise ConfigurationError("jaxcredit needs 64-bit floats. Call jc.configure() before you build a model or fit.")
 
 
+def _given_flags() -> str:
+    """XLA takes a value that does not start with two dashes for the name of a file of flags."""
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if not flags or flags.startswith("--"):
+        return flags
+    try:
+        return Path(flags).read_text().strip()
+    except (OSError, ValueError):
+        raise ConfigurationError(
+            f"XLA_FLAGS is {flags!r}: neither flags that start with -- nor a readable file. Correct or unset it."
+        ) from None
+
+
 def _with_loop_option(flags: str) -> str:
     if _LOOP_OPTION in flags:
         return flags
-    setting = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}=1000000000"
+    setting = f"{_LOOP_OPTION}=1000000000"
     if _EXTRA_OPTIONS in flags:  # a second copy of the flag would replace the first
-        return flags.replace(_EXTRA_OPTIONS, f"{setting},", 1)
-    return f"{flags} {setting}".strip()
+        return re.sub(f"{_EXTRA_OPTIONS}[\"']?", rf"\g<0>{setting},", flags)
+    return f"{flags} {_EXTRA_OPTIONS}{setting}".strip()
 
 
 def _set_devices(devices: int | None) -> None:
@@ -55,9 +82,8 @@ def _set_devices(devices: int | None) -> None:
     if devices is None:
         chosen = jax.config.values["jax_num_cpu_devices"] > 0
         if not chosen and "xla_force_host_platform_device_count" not in os.environ["XLA_FLAGS"]:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
             with suppress(RuntimeError):  # JAX has started: its devices stay, which costs speed only
-                jax.config.update("jax_num_cpu_devices", cores)
+                jax.config.update("jax_num_cpu_devices", available_cores())
         return
     try:
         jax.config.update("jax_num_cpu_devices", devices)
@@ -73,7 +99,7 @@ def _set_cache(cache: bool | str | os.PathLike[str]) -> None:
     from platformdirs import user_cache_dir
 
     if cache is False:
-        jax.config.update("jax_compilation_cache_dir", None)
+        _use_cache(None)
         return
     if cache is True and jax.config.values["jax_compilation_cache_dir"]:
         return
@@ -85,5 +111,17 @@ def _set_cache(cache: bool | str | os.PathLike[str]) -> None:
         if cache is True:  # a read-only home only means compiling again
             return
         raise ConfigurationError(f"Cannot write to the cache folder {folder}: {error.strerror}.") from None
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    limit = os.environ.get("JAXCREDIT_CACHE_MB") or str(_CACHE_MEGABYTES)
+    if not re.fullmatch(r"\d+(\.\d+)?", limit):
+        raise ConfigurationError(f"JAXCREDIT_CACHE_MB must be a number of megabytes, such as 500, not {limit!r}.")
+    sweep(folder, float(limit) * 1e6)
+    _use_cache(str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _use_cache(folder: str | None) -> None:
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()  # JAX reads the setting only at its first compilation

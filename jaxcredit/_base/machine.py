@@ -1,19 +1,32 @@
-"""Refusing work that cannot fit in memory before it starts."""
+"""The memory and cores that this process may use, which in a container are fewer than the machine has."""
 
+import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from jaxcredit._base.errors import InputError
 
+_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
 
 def available_bytes() -> float:
-    """The machine's memory, or its container's limit if that is less. Infinite where neither is known."""
+    """Infinite where the system does not say."""
     limits = [float("inf")]
     if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+    for folder in _control_groups("memory"):
+        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    return min(limits)
+
+
+def available_cores() -> int:
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for folder in _control_groups("cpu"):
+        quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
     return min(limits)
 
 
@@ -23,3 +36,23 @@ def require_memory(needed: float, work: str, remedy: str) -> None:
             f"{work} needs about {needed / 1e9:,.1f} GB of memory, and this machine has {available / 1e9:,.1f} GB. "
             f"Use {remedy}."
         )
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's groups and of those above them, under either version of Linux's cgroups."""
+    own = {Path()}
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own |= {Path(name.lstrip("/")), *Path(name.lstrip("/")).parents}
+    return (root / path for root in (_GROUPS, _GROUPS / controller) for path in own)
+
+
+def _numbers(*paths: Path) -> list[int]:
+    """What these files hold; nothing if one is absent, or says "max" or −1 for no limit."""
+    try:
+        words = [word for path in paths for word in path.read_text().split()]
+    except OSError:
+        return []
+    return list(map(int, words)) if all(word.isdigit() for word in words) else []

@@ -1,1 +1,19 @@
-"""Filters as scans: arrays in, arrays out. Internal."""
+"""Filters for state-space models of your own. Arrays go in and come out, under `jit`, `grad` and `vmap` too."""
+
+from jaxcredit.filters._kalman import kalman_filter, kalman_sample, kalman_smoother
+from jaxcredit.filters._linear_gaussian import LinearGaussian
+from jaxcredit.filters._particle_filter import ParticleModel, particle_filter
+from jaxcredit.filters._regimes import RegimeSwitching, hamilton_filter, hamilton_smoother, most_likely_regimes
+
+__all__ = [
+    "LinearGaussian",
+    "ParticleModel",
+    "RegimeSwitching",
+    "hamilton_filter",
+    "hamilton_smoother",
+    "kalman_filter",
+    "kalman_sample",
+    "kalman_smoother",
+    "most_likely_regimes",
+    "particle_filter",
+]

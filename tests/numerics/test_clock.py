@@ -5,7 +5,7 @@ from scipy import integrate, special, stats
 
 from jaxcredit.numerics import random
 from jaxcredit.numerics.special import log_scaled_bessel_k1
-from jaxcredit.processes import clock
+from jaxcredit.processes import _clock
 
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 LEVEL = 1e-4  # for each of some thirty tests
@@ -62,6 +62,6 @@ def test_a_step_on_the_clock_integrates_the_clock_out(change):
         return stats.norm.pdf(change, -0.01 * time, np.sqrt(1e-3 * time)) * law.pdf(time) * time
 
     expected = np.log(integrate.quad(joint, -16, 4, limit=200)[0])
-    assert clock.step_log_density(change, -0.01, 1e-3, 0.004, 7.0) == pytest.approx(expected, abs=1e-7)
+    assert _clock.step_log_density(change, -0.01, 1e-3, 0.004, 7.0) == pytest.approx(expected, abs=1e-7)
     limit = stats.norm.logpdf(change, -0.01 * 0.004, np.sqrt(1e-3 * 0.004))
-    assert clock.step_log_density(change, -0.01, 1e-3, 0.004, 1e13) == pytest.approx(limit, abs=1e-5)
+    assert _clock.step_log_density(change, -0.01, 1e-3, 0.004, 1e13) == pytest.approx(limit, abs=1e-5)

@@ -8,7 +8,7 @@ from scipy import stats
 from jaxcredit.numerics.linalg import eliminate
 from jaxcredit.numerics.padding import padded_length
 from jaxcredit.numerics.random import poisson
-from jaxcredit.processes.markov import stationary_distribution
+from jaxcredit.processes._markov import stationary_distribution
 
 seeds = st.integers(0, 2**31)
 

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import jaxcredit as jc
 from jaxcredit.inference._model.layout import lay_out
-from jaxcredit.processes import cir, vasicek
+from jaxcredit.processes import _cir, _vasicek
 from jaxcredit.spreads import CIR, Vasicek
 
 MATURITIES = [1.0, 3.0, 7.0]
@@ -64,10 +64,10 @@ def test_bonds_solve_their_riccati_equations_where_the_usual_formulas_cancel(kap
         return integrate.solve_ivp(lambda _, y: slopes(y[1]), (0, 5), [0, 0], rtol=1e-12, atol=1e-14).y[:, -1]
 
     expected = solved(lambda b: [-0.01 * b, 1 - kappa * b - sigma**2 * b**2 / 2])
-    np.testing.assert_allclose(cir.bond(5.0, 0.01, kappa, sigma), expected, rtol=1e-8)
+    np.testing.assert_allclose(_cir.bond(5.0, 0.01, kappa, sigma), expected, rtol=1e-8)
     if kappa >= 0:
         expected = solved(lambda b: [-0.01 * b + sigma**2 * b**2 / 2, 1 - kappa * b])
-        np.testing.assert_allclose(vasicek.bond(5.0, 0.01, kappa, sigma), expected, rtol=1e-8)
+        np.testing.assert_allclose(_vasicek.bond(5.0, 0.01, kappa, sigma), expected, rtol=1e-8)
 
 
 @pytest.mark.slow

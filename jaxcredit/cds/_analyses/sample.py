@@ -22,7 +22,7 @@ from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calendar_intensities, model_name
-from jaxcredit.filters.paths import Kernels
+from jaxcredit.filters._paths import Kernels
 from jaxcredit.inference._analyses.checkpoint import Checkpoint
 from jaxcredit.inference._model.layout import lay_out
 from jaxcredit.inference._results.posterior import Posterior, posterior_fields

@@ -18,7 +18,7 @@ from jaxcredit._base.units import DAY
 from jaxcredit.cds._model import schedule, survival
 from jaxcredit.cds._model.discount import as_rate, discount
 from jaxcredit.inference._model.constraints import Power, Real, parameter
-from jaxcredit.processes import clock
+from jaxcredit.processes import _clock
 
 VARIANCE_FLOOR = 1e-5  # ε, as an intensity: a tenth of a basis point
 PAPER_MATURITIES = (1.0, 2.0, 3.0, 5.0, 7.0, 10.0)
@@ -177,7 +177,7 @@ class TimeChangedCIR(eqx.Module):
 
     @eqx.filter_jit
     def _calendar_intensity(self, intensity: Array) -> Array:
-        sizes, rates = clock.jump_quadrature(self.alpha)
+        sizes, rates = _clock.jump_quadrature(self.alpha)
         return (rates * survival.business_default(self, sizes, intensity[..., None])).sum(axis=-1)
 
     @eqx.filter_jit
@@ -224,7 +224,7 @@ class TimeChangedCIR(eqx.Module):
 
     def _path(self, key: PRNGKeyArray, length: int, start: Scalar, dt: Scalar) -> tuple[Array, Array]:
         clock_key, shock_key = jr.split(key)
-        elapsed = jax.vmap(clock.draw, (0, None, None))(jr.split(clock_key, length), dt, self.alpha)
+        elapsed = jax.vmap(_clock.draw, (0, None, None))(jr.split(clock_key, length), dt, self.alpha)
 
         def step(intensity: Scalar, date: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             drift, variance = self._local(intensity)

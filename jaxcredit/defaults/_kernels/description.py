@@ -10,15 +10,15 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts, pair_means
-from jaxcredit.filters import hamilton_gray
-from jaxcredit.processes import markov
+from jaxcredit.filters import _hamilton_gray
+from jaxcredit.processes import _markov
 
 
 @eqx.filter_jit
 def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, exposure: Array | None) -> dict[str, Any]:
     """Everything that the filter and smoother say about each date."""
     steps = model._run(counts, covariates, exposure)
-    pairs = hamilton_gray.smooth_pairs(steps)
+    pairs = _hamilton_gray.smooth_pairs(steps)
     level, feedback = model._start()
     inputs = jnp.stack(
         [
@@ -29,7 +29,7 @@ def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, ex
     )
 
     def part(drive: Array, start: Array) -> Array:
-        signal = hamilton_gray.propagate(
+        signal = _hamilton_gray.propagate(
             steps, model.transition, model.persistence, drive, start, model.recursion == "transposed"
         )
         return (pairs * signal).sum(axis=(1, 2))
@@ -52,7 +52,7 @@ def chain_facts(transition: Array) -> tuple[Float[Array, "fact regime"], Float[A
     """The stationary distribution and the expected durations, with their derivatives in the transition matrix."""
 
     def facts(transition: Array) -> Array:
-        return jnp.stack([markov.stationary_distribution(transition), markov.expected_durations(transition)])
+        return jnp.stack([_markov.stationary_distribution(transition), _markov.expected_durations(transition)])
 
     return facts(transition), jax.jacfwd(facts)(transition)
 
@@ -72,7 +72,7 @@ def simulate_ahead(
 
     def one(key: PRNGKeyArray) -> Simulated:
         first, rest = jr.split(key)
-        regime = markov.draw_state(jr.uniform(first), probabilities)
+        regime = _markov.draw_state(jr.uniform(first), probabilities)
         return model._continue(rest, (regime, signals[regime], feedback), steps, covariates, exposure)
 
     return jax.vmap(one)(jr.split(key, paths))

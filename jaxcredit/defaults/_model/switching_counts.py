@@ -15,13 +15,13 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 from jaxcredit._base.checks import as_array, require, require_choice, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.filters import hamilton_gray
-from jaxcredit.filters.hamilton_gray import Pairs, Steps
+from jaxcredit.filters import _hamilton_gray
+from jaxcredit.filters._hamilton_gray import Pairs, Steps
 from jaxcredit.inference._model.constraints import Context, Interval, Power, Simplex, parameter
 from jaxcredit.inference._model.layout import replace_fields
 from jaxcredit.numerics.linalg import add_up
 from jaxcredit.numerics.random import poisson
-from jaxcredit.processes import markov
+from jaxcredit.processes import _markov
 
 ByRegime = Float[Array, " regime"]
 ByDate = Float[Array, " time"]
@@ -110,8 +110,7 @@ class SwitchingCounts(eqx.Module):
             if value is not None and value.shape != shape:
                 raise InputError(f"With {m} regimes {name} must have shape {shape}, not {value.shape}.")
             require(value, np.isfinite, f"{name} must be finite")
-        require(self.transition, lambda rows: rows >= 0, "transition must not be negative")
-        require(self.transition, lambda rows: abs(rows.sum(axis=1) - 1) < 1e-5, "Each row of transition must sum to 1")
+        _markov.require_transition(self.transition)
         require(self.dispersion, lambda values: values > 0, "dispersion must be positive")
         require_choice(self.recursion, "recursion", RECURSIONS)
 
@@ -120,11 +119,11 @@ class SwitchingCounts(eqx.Module):
         return self.intercept.shape[-1]
 
     def stationary_distribution(self) -> ByRegime:
-        return markov.stationary_distribution(self.transition)
+        return _markov.stationary_distribution(self.transition)
 
     def expected_durations(self) -> ByRegime:
         """The mean number of dates that each regime lasts."""
-        return markov.expected_durations(self.transition)
+        return _markov.expected_durations(self.transition)
 
     def log_likelihood(self, counts: Any, covariates: Any = None, exposure: Any = None) -> Scalar:
         """The quasi-log-likelihood (3.10)."""
@@ -229,23 +228,22 @@ class SwitchingCounts(eqx.Module):
         offset = None if exposure is None else jnp.log(exposure)
         feedback = jnp.log1p(counts if exposure is None else counts / exposure)
 
-        def observe(signal: Pairs, log_predicted: Pairs, date: tuple[Any, ...]) -> tuple[Pairs, Scalar]:
-            count, seen, constant, offset, feedback = date
+        def observe(past: Pairs, last: Scalar, log_predicted: Pairs, date: Any) -> tuple[Pairs, Pairs, Scalar]:
+            drive, count, seen, constant, offset, feedback = date
+            signal = drive + self.persistence * past + self.contagion * last
             log_density = constant + self._log_mass_kernel(count, signal if offset is None else signal + offset)
             if gaps:
                 expected = add_up(add_up(jnp.exp(jnp.where(seen, 0.0, log_predicted + signal))))
                 feedback = jnp.where(seen, feedback, jnp.log1p(expected))
-            return jnp.where(seen, log_density, 0.0), feedback
+            return jnp.where(seen, log_density, 0.0), signal, feedback
 
-        steps = hamilton_gray.run_filter(
+        drive = self.intercept + self._systematic(covariates, len(counts))
+        steps = _hamilton_gray.run_filter(
             self.transition,
             self.stationary_distribution(),
-            self.persistence,
-            self.contagion,
-            self.intercept + self._systematic(covariates, len(counts)),
             self._start(),
             observe,
-            (counts, seen, self._log_mass_constant(counts[:, None]), offset, feedback),
+            (drive, counts, seen, self._log_mass_constant(counts[:, None]), offset, feedback),
             self.recursion == "transposed",
         )
         return steps._replace(log_likelihood=jnp.where(seen, steps.log_likelihood, 0.0))
@@ -261,7 +259,7 @@ class SwitchingCounts(eqx.Module):
     @eqx.filter_jit
     def _smooth(self, counts: Array, covariates: Array | None, exposure: Array | None) -> Smoothed:
         steps = self._run(counts, covariates, exposure)
-        pairs = hamilton_gray.smooth_pairs(steps)
+        pairs = _hamilton_gray.smooth_pairs(steps)
         smoothed, fitted = pairs.sum(axis=1), weighted_means(pairs, steps, exposure)
         seen = ~jnp.isnan(counts)[:, None]
         time_in_regime = jnp.maximum(jnp.where(seen, smoothed, 0.0).sum(axis=0), 1e-300)
@@ -270,7 +268,7 @@ class SwitchingCounts(eqx.Module):
     @eqx.filter_jit
     def _simulate(self, key: PRNGKeyArray, length: int, covariates: Array | None, exposure: Array | None) -> Simulated:
         first, rest = jr.split(key)
-        regime = markov.draw_state(jr.uniform(first), self.stationary_distribution())
+        regime = _markov.draw_state(jr.uniform(first), self.stationary_distribution())
         return self._continue(rest, (regime, *self._start()), length, covariates, exposure)
 
     def _continue(
@@ -283,11 +281,7 @@ class SwitchingCounts(eqx.Module):
     ) -> Simulated:
         """Simulate onward from a regime, its η and the last feedback."""
         regime_key, count_key, mixing_key = jr.split(key, 3)
-
-        def switch(regime: Array, uniform: Scalar) -> tuple[Array, Array]:
-            return (markov.draw_state(uniform, self.transition[regime]),) * 2
-
-        regimes = lax.scan(switch, state[0], jr.uniform(regime_key, (length,)))[1]
+        regimes = _markov.walk(state[0], self.transition, jr.uniform(regime_key, (length,)))
         drive = (self.intercept + self._systematic(covariates, length))[jnp.arange(length), regimes]
         scale = jnp.ones(length) if exposure is None else exposure
         mixing = jnp.ones(length)

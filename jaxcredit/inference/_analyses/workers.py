@@ -6,9 +6,8 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 import cloudpickle
-import jax
 
-from jaxcredit._base.config import configure
+from jaxcredit._base.config import configure_once
 
 Name = TypeVar("Name", bound=Hashable)
 
@@ -35,8 +34,7 @@ def run_each(
 
 
 def _work(task: bytes, item: bytes) -> Any:
-    if not jax.config.values["jax_enable_x64"]:
-        configure()
+    configure_once()
     return _unpacked(task)(cloudpickle.loads(item))
 
 

@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxcredit._base.types import Array
-from jaxcredit.filters import kalman
+from jaxcredit.filters import _factor_kalman
 from jaxcredit.spreads._model.affine import AffineSpreads, model_at
 
 
 @eqx.filter_jit
-def moments_ahead(model: AffineSpreads, state: kalman.Gaussian, horizons: Array) -> tuple[Array, Array]:
-    future = jax.vmap(kalman.predict, (None, 0))(state, model._onward(horizons, len(horizons)))
+def moments_ahead(model: AffineSpreads, state: _factor_kalman.Gaussian, horizons: Array) -> tuple[Array, Array]:
+    future = jax.vmap(_factor_kalman.predict, (None, 0))(state, model._onward(horizons, len(horizons)))
     _, loadings, noise = model._measurement()
     variance = jnp.einsum("nj,tjk,nk->tn", loadings, future.covariance, loadings) + noise
     return model.spread_curve(future.mean), jnp.sqrt(variance)

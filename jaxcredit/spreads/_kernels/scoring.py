@@ -10,7 +10,7 @@ import jax.random as jr
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array
-from jaxcredit.filters import kalman
+from jaxcredit.filters import _factor_kalman
 from jaxcredit.inference._kernels.ascent import Slope
 from jaxcredit.inference._kernels.objective import Objective, with_derivatives
 from jaxcredit.inference._model.constraints import Constraint, Power, Real
@@ -41,7 +41,7 @@ class KalmanObjective(Objective):
 
 
 def _terms(model: AffineSpreads, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
-    return kalman.log_likelihood_terms(model._run(spreads, gaps, used), used)
+    return _factor_kalman.log_likelihood_terms(model._run(spreads, gaps, used), used)
 
 
 def pose(

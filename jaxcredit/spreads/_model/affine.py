@@ -16,18 +16,17 @@ from jaxcredit._base.checks import as_array, require, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
-from jaxcredit.filters import kalman
+from jaxcredit.filters import _factor_kalman
 from jaxcredit.inference._model.constraints import Constraint, Context, Power, Real, parameter
 from jaxcredit.inference._model.layout import replace_fields
 from jaxcredit.numerics.linalg import add_up
-from jaxcredit.processes import cir, vasicek
-from jaxcredit.processes.affine import Bond, Step
+from jaxcredit.processes import _cir, _vasicek
+from jaxcredit.processes._affine import FOREVER, Bond, Step
 
 ByFactor = Float[Array, " factor"]
 Curves = Float[Array, "time maturity"]
 States = Float[Array, "time factor"]
 
-_FOREVER = 1e30  # a step that forgets its start; infinity would make NaN of derivatives
 FACTOR_FIELDS = ("theta", "kappa", "sigma", "risk_premium")
 
 
@@ -50,7 +49,7 @@ class TermPremium(Constraint):
 
     def _unit(self, context: Context) -> Array:
         kappa, sigma = context.fields["kappa"][0], context.fields["sigma"][0]
-        return self.scale * self.maturity / (sigma * vasicek.bond(self.maturity, 1.0, kappa, 0.0).constant)
+        return self.scale * self.maturity / (sigma * _vasicek.bond(self.maturity, 1.0, kappa, 0.0).constant)
 
 
 class PricingSpeed(Constraint):
@@ -117,7 +116,7 @@ class AffineSpreads(eqx.Module):
                 raise InputError(f"{', '.join(names)} must be lists of one length, not of shapes {shapes}.")
             for name in names:
                 require(getattr(self, name), np.isfinite, f"{name} must be finite")
-        for name in ("kappa", "sigma", "noise", "maturities", *(["theta"] if self._process is cir else [])):
+        for name in ("kappa", "sigma", "noise", "maturities", *(["theta"] if self._process is _cir else [])):
             require(getattr(self, name), lambda values: values > 0, f"{name} must be positive")
 
     @abstractmethod
@@ -192,33 +191,34 @@ class AffineSpreads(eqx.Module):
         constant, loading = self._bond(maturities[:, None])
         return -add_up(constant, axis=1) / maturities, loading / maturities[:, None]
 
-    def _measurement(self) -> kalman.Measurement:
-        return kalman.Measurement(*self._curve(self.maturities), self.noise**2)
+    def _measurement(self) -> _factor_kalman.Measurement:
+        return _factor_kalman.Measurement(*self._curve(self.maturities), self.noise**2)
 
     def _onward(self, gaps: Array, length: int) -> Step:
         step = self._process.step(gaps[..., None], self.theta, self.kappa, self.sigma)
         return Step(*(jnp.broadcast_to(part, (length, self.factors)) for part in step))
 
-    def _run(self, spreads: Curves, gaps: Array, used: Array) -> kalman.Steps:
+    def _run(self, spreads: Curves, gaps: Array, used: Array) -> _factor_kalman.Steps:
         variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma)
-        initial = kalman.Gaussian(self.theta, variance * jnp.eye(self.factors))
         onward = self._onward(gaps, len(spreads))
-        return kalman.run_filter(initial, onward, self._measurement(), spreads, used, floor=self._process is cir)
+        return _factor_kalman.run_filter(
+            self.theta, variance, onward, self._measurement(), spreads, used, floor=self._process is _cir
+        )
 
     @eqx.filter_jit
     def _terms(self, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
-        return kalman.log_likelihood_terms(self._run(spreads, gaps, used), used)
+        return _factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used), used)
 
     @eqx.filter_jit
     def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
         steps = self._run(spreads, gaps, used)
         innovations = spreads - self.spread_curve(steps.predicted.mean)
-        total = kalman.log_likelihood_terms(steps, used).sum()
+        total = _factor_kalman.log_likelihood_terms(steps, used).sum()
         return Filtered(*steps.predicted, *steps.filtered, innovations, steps.floored, total)
 
     @eqx.filter_jit
     def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
-        mean, covariance = kalman.smooth(self._run(spreads, gaps, used), self._onward(gaps, len(spreads)))
+        mean, covariance = _factor_kalman.smooth(self._run(spreads, gaps, used), self._onward(gaps, len(spreads)))
         return Smoothed(mean, covariance, self.spread_curve(mean))
 
     @eqx.filter_jit
@@ -228,10 +228,10 @@ class AffineSpreads(eqx.Module):
 
         def step(state: ByFactor, date: tuple[PRNGKeyArray, Scalar]) -> tuple[ByFactor, ByFactor]:
             drawn = draw(date[0], state, date[1], self.theta, self.kappa, self.sigma)
-            drawn = drawn if start is None else jnp.where(date[1] == _FOREVER, start, drawn)
+            drawn = drawn if start is None else jnp.where(date[1] == FOREVER, start, drawn)
             return drawn, drawn
 
-        before = jnp.append(_FOREVER, jnp.broadcast_to(gaps, (length,))[:-1])
+        before = jnp.append(FOREVER, jnp.broadcast_to(gaps, (length,))[:-1])
         factors = lax.scan(step, self.theta, (jr.split(factor_key, (length, self.factors)), before))[1]
         noise = self.noise * jr.normal(noise_key, (length, len(self.noise)))
         return Simulated(self.spread_curve(factors) + noise, factors)
@@ -257,10 +257,10 @@ class Vasicek(AffineSpreads):
     risk_premium: ByFactor = parameter(TermPremium(0.01, 5.0))
     noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
     maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
-    _process: ClassVar[ModuleType] = vasicek
+    _process: ClassVar[ModuleType] = _vasicek
 
     def _bond(self, time: Array) -> Bond:
-        return vasicek.bond(time, self.kappa * self.theta - self.sigma * self.risk_premium, self.kappa, self.sigma)
+        return _vasicek.bond(time, self.kappa * self.theta - self.sigma * self.risk_premium, self.kappa, self.sigma)
 
 
 class CIR(AffineSpreads):
@@ -276,10 +276,10 @@ class CIR(AffineSpreads):
     risk_premium: ByFactor = parameter(PricingSpeed())
     noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
     maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
-    _process: ClassVar[ModuleType] = cir
+    _process: ClassVar[ModuleType] = _cir
 
     def _bond(self, time: Array) -> Bond:
-        return cir.bond(time, self.kappa * self.theta, self.kappa + self.risk_premium, self.sigma)
+        return _cir.bond(time, self.kappa * self.theta, self.kappa + self.risk_premium, self.sigma)
 
 
 MODELS: dict[str, type[Vasicek] | type[CIR]] = {"vasicek": Vasicek, "cir": CIR}

@@ -11,7 +11,7 @@ from jaxcredit._base.checks import require_choice, require_fraction, require_who
 from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import BoundaryWarning, IdentificationWarning, JaxcreditWarning, listing, plural
 from jaxcredit._base.types import Array
-from jaxcredit.filters import kalman
+from jaxcredit.filters import _factor_kalman
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._results.fit import Fit
 from jaxcredit.numerics.padding import pad
@@ -62,7 +62,7 @@ class SpreadFit(Fit):
         require_whole(steps, "steps", 1, 10_000)
         require_fraction(alpha, "alpha")
         found, last = on_host(self.model._filter(*self._arrays())), len(self.spreads) - 1
-        state = kalman.Gaussian(found.filtered[last], found.filtered_covariance[last])
+        state = _factor_kalman.Gaussian(found.filtered[last], found.filtered_covariance[last])
         mean, deviation = on_host(moments_ahead(self.model, state, np.median(self.gaps) * np.arange(1, steps + 1)))
         reach = special.ndtri(1 - alpha / 2) * deviation
         index = pd.MultiIndex.from_product([calendars.following(self.spreads.index, steps), self.spreads.columns])

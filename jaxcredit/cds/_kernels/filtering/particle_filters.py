@@ -1,24 +1,23 @@
 """Particle filters: the partially adapted auxiliary filter of section 5.1, and plain SIR."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax import lax
 from jax.scipy.special import erfc, ndtri
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.filtering.quadrature import Steps
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Dates, Quotes
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.filters.particles import Particles, lattice, normalize, ranking, resample
-from jaxcredit.filters.paths import Kernels, combine
-from jaxcredit.processes import clock
+from jaxcredit.filters._particles import Method, Particles, lattice, run_filter
+from jaxcredit.filters._paths import Kernels, combine
+from jaxcredit.processes import _clock
 
 _CLOCK_CELLS = 1024
 _REGENERATED = 128  # particles whose clock is drawn again, which serves only the report of it
@@ -52,8 +51,8 @@ def _linearize(model: TimeChangedCIR, table: price_table.Table, quotes: Quotes) 
 
 def _clock_cells(dt: Scalar, alpha: Scalar) -> Array:
     """Edges in log time of equally likely cells of a proposal that visits long business days far more often."""
-    logs = clock.log_reach(dt, alpha, 60.0) * np.linspace(-1, 1, 8 * _CLOCK_CELLS)
-    density = jnp.exp(clock.log_density(dt * jnp.exp(logs), dt, alpha) + logs)
+    logs = _clock.log_reach(dt, alpha, 60.0) * np.linspace(-1, 1, 8 * _CLOCK_CELLS)
+    density = jnp.exp(_clock.log_density(dt * jnp.exp(logs), dt, alpha) + logs)
     parts = (density, density * jnp.exp(logs), logs > 0)
     mixture = sum(share * part / part.sum() for share, part in zip((0.75, 0.2, 0.05), parts, strict=True))
     inner = jnp.interp(np.linspace(0, 1, _CLOCK_CELLS + 1)[1:-1], jnp.cumsum(mixture), logs)
@@ -74,24 +73,41 @@ def _upper_tail(z: Array) -> Array:
     return jnp.maximum(erfc(z / np.sqrt(2)) / 2, 1e-300)
 
 
+class _Landing(NamedTuple):
+    """Where each particle lands in the auxiliary model: a normal cut off at zero, for each side of zero."""
+
+    before: Particles
+    centres: Float[Array, "particle side"]
+    scales: Float[Array, "particle side"]
+    masses: Float[Array, "particle side"]
+    share: Particles  # the chance of landing above zero
+    guess: Particles
+
+
+class _Date(NamedTuple):
+    first: Array
+    quotes: Dates
+    auxiliary: Auxiliary
+    shifts: Array  # of the lattices
+    clock_key: PRNGKeyArray
+
+
 @eqx.filter_jit
 def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: int, clocked: bool) -> Steps:
-    """Resampling is the main source of noise, so the first stage does it only on dates that need it."""
+    """A particle is an intensity with the one before it. The first stage resamples only on dates that need it."""
     table, dt = price_table.tabulate_model(model, quotes, clocked), quotes.dt
     edges = _clock_cells(dt, model.alpha) if clocked else None
 
-    def step(before: Particles, inputs: tuple[PRNGKeyArray, Array, Dates, Auxiliary]) -> tuple[Particles, Steps]:
-        key, first, date, auxiliary = inputs
-        shift_key, clock_key = jr.split(key)
-        shifts, elapsed, log_weights = jr.uniform(shift_key, (4,)), dt, jnp.zeros(count)
+    def look_ahead(cloud: tuple[Particles, Particles], date: _Date) -> tuple[_Landing, Particles]:
+        """The auxiliary likelihood of landing above zero, and of landing below it."""
+        before, auxiliary, elapsed, guess = cloud[0], date.auxiliary, dt, jnp.zeros(())
         if clocked:
-            elapsed, ratio = _propose_clock(edges, lattice(shifts[0], count, _STRIDES[0]), dt, model.alpha)
-            log_weights = jnp.where(first, 0.0, ratio)
+            elapsed, ratio = _propose_clock(edges, lattice(date.shifts[0], count, _STRIDES[0]), dt, model.alpha)
+            guess = jnp.where(date.first, 0.0, ratio)
         drift, variance = model._local(before)
-        mean = jnp.where(first, quotes.start[0], before + drift * elapsed)
-        variance = jnp.where(first, quotes.start[1], variance * elapsed)
+        mean = jnp.where(date.first, quotes.start[0], before + drift * elapsed)
+        variance = jnp.where(date.first, quotes.start[1], variance * elapsed)
 
-        # First stage: the auxiliary likelihood of landing above zero, and of landing below it.
         offset, kernel = mean - auxiliary.centre, auxiliary.kernel
         shifted, narrowed = combine(offset, variance, kernel)
         overlap = (offset * kernel.pull + shifted * (kernel.pull - kernel.precision * offset)) / 2
@@ -102,65 +118,58 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
         below = auxiliary.at_zero + jnp.log(masses[1])
         top = jnp.maximum(above, below)
         sides = jnp.exp(jnp.stack([above, below]) - top)
-        log_weights = log_weights + top + jnp.log(sides[0] + sides[1])
-        weights, first_stage, first_ess = normalize(log_weights)
-        parents, carried = lax.cond(
-            first_ess < count / 2,
-            lambda: (resample(shifts[1], weights), jnp.zeros(count)),
-            lambda: (np.arange(count, dtype=np.int32), log_weights - first_stage),
+        guess = guess + top + jnp.log(sides[0] + sides[1])
+        return _Landing(before, centres.T, scales.T, masses.T, sides[0] / (sides[0] + sides[1]), guess), guess
+
+    def move(landing: _Landing, date: _Date) -> tuple[tuple[Particles, Particles], Particles]:
+        """One uniform picks the side of zero, and the place on it. The weight is (14) times the first stage's."""
+        uniforms, share = lattice(date.shifts[2], count, _STRIDES[1]), landing.share
+        centre, scale, mass = (jnp.where(uniforms < share, part[:, 0], part[:, 1]) for part in landing[1:4])
+        uniforms = jnp.where(uniforms < share, uniforms / share, (1 - uniforms) / (1 - share))
+        intensity = centre - scale * ndtri(jnp.clip(uniforms * mass, 1e-305, 1 - 1e-16))
+        true = price_table.date_log_likelihood(
+            date.quotes, price_table.defaults_at(table, quotes, intensity), model.noise
         )
+        return (intensity, landing.before), landing.guess + true - date.auxiliary.log_likelihood(intensity)
 
-        # One uniform picks the side of zero, and the place on it.
-        uniforms, share = lattice(shifts[2], count, _STRIDES[1]), (sides[0] / (sides[0] + sides[1]))[parents]
-        side = (uniforms >= share).astype(jnp.int32)
-        uniforms = jnp.where(side == 0, uniforms / share, (1 - uniforms) / (1 - share))
-        intensity = centres[side, parents] - scales[side, parents] * ndtri(
-            jnp.clip(uniforms * masses[side, parents], 1e-305, 1 - 1e-16)
-        )
-
-        # In order, the particles meet the next date's lattices evenly, as in sequential quasi-Monte Carlo.
-        order = ranking(intensity)
-        intensity, parents, carried = intensity[order], parents[order], carried[order]
-
-        # Second stage (14): the true likelihood over the auxiliary one.
-        true = price_table.date_log_likelihood(date, price_table.defaults_at(table, quotes, intensity), model.noise)
-        log_weights = carried + true - auxiliary.log_likelihood(intensity)
-        weights, second_stage, second_ess = normalize(log_weights)
+    def report(cloud: tuple[Particles, Particles], weights: Particles, date: _Date) -> tuple[Scalar, Scalar]:
         passed = dt
         if clocked:
-            some = slice(None, None, max(count // _REGENERATED, 1))
-            origin = before[parents[some]]
-            drawn = clock.draw_given_step(clock_key, intensity[some] - origin, *model._local(origin), dt, model.alpha)
-            passed = jnp.where(first, dt, normalize(log_weights[some])[0] @ drawn)
-        found = Steps(
-            first_stage + second_stage,
-            weights @ jnp.maximum(intensity, 0.0),
-            passed,
-            jnp.minimum(first_ess, second_ess),
-        )
-        return intensity[resample(shifts[3], weights)], found
+            after, before, own = (each[:: max(count // _REGENERATED, 1)] for each in (*cloud, weights))
+            drawn = _clock.draw_given_step(date.clock_key, after - before, *model._local(before), dt, model.alpha)
+            passed = jnp.where(date.first, dt, jnp.average(drawn, weights=own + 1e-300))
+        return weights @ jnp.maximum(cloud[0], 0.0), passed
 
     length = len(quotes.dates.live)
-    inputs = (jr.split(key, length), jnp.arange(length) == 0, quotes.by_date(), _linearize(model, table, quotes))
-    return lax.scan(step, jnp.zeros(count), inputs)[1]
+    keys = jax.vmap(jr.split)(jr.split(key, length))
+    shifts = jax.vmap(lambda key: jr.uniform(key, (4,)))(keys[:, 0])
+    dates = _Date(jnp.arange(length) == 0, quotes.by_date(), _linearize(model, table, quotes), shifts, keys[:, 1])
+    return _run(Method(move, report, look_ahead, order_by=lambda cloud: cloud[0]), count, dates, shifts[:, 1::2])
 
 
 @eqx.filter_jit
 def sir_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: int, clocked: bool) -> Steps:
-    """Propagate blindly, weigh by the quotes, resample."""
+    """The bootstrap filter. A particle is an intensity with the business time that led to it."""
     table, dt = price_table.tabulate_model(model, quotes, clocked), quotes.dt
 
-    def step(before: Particles, inputs: tuple[PRNGKeyArray, Array, Dates]) -> tuple[Particles, Steps]:
-        key, first, date = inputs
-        clock_key, shock_key, resample_key = jr.split(key, 3)
-        elapsed = jax.vmap(clock.draw, (0, None, None))(jr.split(clock_key, count), dt, model.alpha)
-        (drift, variance), shocks = model._local(before), jr.normal(shock_key, (count,))
+    def move(cloud: tuple[Particles, Particles], inputs: tuple[PRNGKeyArray, Array, Dates]) -> tuple[Any, Particles]:
+        before, (keys, first, date) = cloud[0], inputs
+        elapsed = jax.vmap(_clock.draw, (0, None, None))(jr.split(keys[0], count), dt, model.alpha)
+        (drift, variance), shocks = model._local(before), jr.normal(keys[1], (count,))
         moved = before + drift * elapsed + jnp.sqrt(variance * elapsed) * shocks
         intensity = jnp.where(first, quotes.start[0] + jnp.sqrt(quotes.start[1]) * shocks, moved)
         defaults = price_table.defaults_at(table, quotes, intensity)
-        weights, term, ess = normalize(price_table.date_log_likelihood(date, defaults, model.noise))
-        found = Steps(term, weights @ jnp.maximum(intensity, 0.0), weights @ elapsed, ess)
-        return intensity[resample(jr.uniform(resample_key), weights)], found
+        return (intensity, elapsed), price_table.date_log_likelihood(date, defaults, model.noise)
+
+    def report(cloud: tuple[Particles, Particles], weights: Particles, _: Any) -> tuple[Scalar, Scalar]:
+        return weights @ jnp.maximum(cloud[0], 0.0), weights @ cloud[1]
 
     length = len(quotes.dates.live)
-    return lax.scan(step, jnp.zeros(count), (jr.split(key, length), jnp.arange(length) == 0, quotes.by_date()))[1]
+    keys = jax.vmap(lambda key: jr.split(key, 3))(jr.split(key, length))
+    uniforms = jnp.tile(jax.vmap(jr.uniform)(keys[:, 2])[:, None], 2)
+    return _run(Method(move, report), count, (keys, jnp.arange(length) == 0, quotes.by_date()), uniforms)
+
+
+def _run(method: Method, count: int, dates: Any, uniforms: Array) -> Steps:
+    (intensity, clock), ess, terms, _ = run_filter(method, (jnp.zeros(count),) * 2, dates, uniforms)
+    return Steps(terms, intensity, clock, ess)

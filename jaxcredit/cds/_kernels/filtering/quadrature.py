@@ -13,7 +13,7 @@ from jaxcredit._base.types import Array
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Dates, Quotes
 from jaxcredit.cds._model.intensity import VARIANCE_FLOOR, TimeChangedCIR
-from jaxcredit.processes import clock
+from jaxcredit.processes import _clock
 
 MOST_NODES = 2048
 
@@ -75,7 +75,7 @@ def transition_matrix(model: TimeChangedCIR, grid: Grid, dt: Array, clocked: boo
     change = grid.nodes - grid.nodes[:, None]
     drift, variance = model._local(grid.nodes[:, None])
     if clocked:
-        log_density = clock.step_log_density(change, drift, variance, dt, model.alpha)
+        log_density = _clock.step_log_density(change, drift, variance, dt, model.alpha)
     else:
         log_density = norm.logpdf(change, drift * dt, jnp.sqrt(variance * dt))
     count = len(grid.nodes)

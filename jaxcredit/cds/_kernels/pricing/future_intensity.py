@@ -15,10 +15,10 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.processes import cir, clock
+from jaxcredit.processes import _cir, _clock
 
 LEVELS = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
-_clock_nodes = eqx.filter_jit(clock.quadrature)
+_clock_nodes = eqx.filter_jit(_clock.quadrature)
 
 
 def intensity_quantiles(model: TimeChangedCIR, intensity: float, horizon: float, levels: Sequence[float]) -> np.ndarray:
@@ -49,11 +49,11 @@ def intensity_quantiles(model: TimeChangedCIR, intensity: float, horizon: float,
 @eqx.filter_jit
 def stationary_pairs(key: PRNGKeyArray, model: TimeChangedCIR, horizon: Array, count: int) -> tuple[Array, Array]:
     """Intensities now and later, and weights. Long business times, which make the kurtosis, are drawn more often."""
-    elapsed, chances = clock.quadrature(horizon, model.alpha, 64)
+    elapsed, chances = _clock.quadrature(horizon, model.alpha, 64)
     tilted = chances * (1 + elapsed / horizon)
     node = jnp.searchsorted(jnp.cumsum(tilted)[:-1] / tilted.sum(), (jnp.arange(count) + 0.5) / count)
     first, second = jr.split(key)
     now = jr.gamma(first, 2 * model.mu / model.sigma**2, (count,)) * model.sigma**2 / (2 * model.kappa_p)
-    draw = jax.vmap(cir.draw_with_drift, (0, 0, 0, None, None, None))
+    draw = jax.vmap(_cir.draw_with_drift, (0, 0, 0, None, None, None))
     later = draw(jr.split(second, count), now, elapsed[node], model.mu, model.kappa_p, model.sigma)
     return jnp.stack([now, later]), (chances / tilted)[node]

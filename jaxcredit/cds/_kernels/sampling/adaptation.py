@@ -14,7 +14,7 @@ from jaxcredit.cds._kernels.pricing.price_table import Quotes
 from jaxcredit.cds._kernels.sampling import gibbs
 from jaxcredit.cds._kernels.sampling.gibbs import Point, State, Tuning, Walked
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.filters.paths import Kernels, Path, draw_path
+from jaxcredit.filters._paths import Kernels, Path, draw_path
 
 _START_SPREAD = 0.03
 _TARGET_ACCEPTANCE = 0.5

@@ -12,10 +12,10 @@ from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.price_table import Quotes, Table
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
-from jaxcredit.filters.paths import Chain, Kernels, Path
+from jaxcredit.filters._paths import Chain, Kernels, Path
 from jaxcredit.inference._kernels.ascent import choose
 from jaxcredit.numerics.random import positive_normal
-from jaxcredit.processes import clock
+from jaxcredit.processes import _clock
 
 Point = Float[Array, " pricing"]  # log mu, kappa_q, log sigma and, on a clock, log alpha
 
@@ -94,7 +94,7 @@ def stepped(quotes: Quotes) -> Bool[Array, " time"]:
 def clock_log_density(state: State, quotes: Quotes) -> Scalar:
     if not state.clocked:
         return jnp.zeros(())
-    return jnp.where(stepped(quotes), clock.log_density(state.elapsed, quotes.dt, state.model().alpha), 0.0).sum()
+    return jnp.where(stepped(quotes), _clock.log_density(state.elapsed, quotes.dt, state.model().alpha), 0.0).sum()
 
 
 def pinned(kernels: Kernels, cuts: Bool[Array, " time"], path: Path) -> Kernels:
@@ -152,5 +152,5 @@ def conjugate_steps(key: PRNGKeyArray, state: State, quotes: Quotes, priors: Pri
     state = state._replace(kappa_p=positive_normal(kappa_key, pull / precision, precision**-0.5))
     if not state.clocked:
         return state
-    drawn = clock.draw_given_step(clock_key, change, *state.model()._local(before), quotes.dt, model.alpha)
+    drawn = _clock.draw_given_step(clock_key, change, *state.model()._local(before), quotes.dt, model.alpha)
     return state._replace(elapsed=jnp.where(stepped(quotes), drawn, quotes.dt))

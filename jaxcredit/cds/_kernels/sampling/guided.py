@@ -22,7 +22,7 @@ from jaxcredit.cds._kernels.sampling import gibbs
 from jaxcredit.cds._kernels.sampling.gibbs import Point, State, Tuning, Walked
 from jaxcredit.cds._model.intensity import VARIANCE_FLOOR
 from jaxcredit.cds._model.priors import Priors
-from jaxcredit.filters.paths import Kernels, Path, combine, look_ahead
+from jaxcredit.filters._paths import Kernels, Path, combine, look_ahead
 
 _WALKS = 4
 _LONG_BLOCK = 100

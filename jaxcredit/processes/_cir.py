@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array
 from jaxcredit.numerics.random import noncentral_chisquare
-from jaxcredit.processes.affine import Bond, Step
+from jaxcredit.processes._affine import Bond, Step
 
 _LARGEST_EXPONENT = 200.0
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from jaxcredit._base.types import Array
 
+FOREVER = 1e30  # a step that forgets its start; infinity would make NaN of derivatives
+
 
 class Bond(NamedTuple):
     """E exp(−∫x ds) = exp(constant − loading · x₀)."""

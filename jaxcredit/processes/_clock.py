@@ -3,15 +3,49 @@
 An infinite α is the calendar itself.
 """
 
+from typing import Any
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxcredit._base.checks import as_array, as_years, require
 from jaxcredit._base.types import Array
 from jaxcredit.numerics.random import generalized_inverse_gaussian, inverse_gaussian
 from jaxcredit.numerics.special import log_scaled_bessel_k1
 
 _AS_GOOD_AS_INFINITE = 1e14
+
+
+class InverseGaussianClock(eqx.Module):
+    """Business time that over s calendar years has mean s and variance s / alpha. An infinite alpha is the calendar."""
+
+    alpha: Array = eqx.field(converter=as_array)
+
+    def __check_init__(self) -> None:
+        require(self.alpha, lambda alpha: (alpha > 0) & (alpha.ndim == 0), "alpha must be one positive number")
+
+    def draw(self, key: PRNGKeyArray, time: Any) -> Array:
+        """The business time that passes in each calendar `time`, independently."""
+        time = as_years(time, "time")
+        drawn = jax.vmap(draw, (0, 0, None))(
+            jr.split(key, time.size), jnp.where(time > 0, time, 1.0).ravel(), self.alpha
+        )
+        return jnp.where(time > 0, drawn.reshape(time.shape), 0.0)
+
+    def log_density(self, elapsed: Any, time: Any) -> Array:
+        """Of the business time `elapsed` in a calendar `time`."""
+        require(self.alpha, np.isfinite, "Only a finite alpha has a density")
+        elapsed = as_array(elapsed, "elapsed")
+        found = log_density(jnp.where(elapsed <= 0, 1.0, elapsed), as_years(time, "time"), self.alpha)
+        return jnp.where(elapsed <= 0, -jnp.inf, found)
+
+    def quadrature(self, time: Any, nodes: int = 96) -> tuple[Array, Array]:
+        """Business times and weights along a new last axis: a smooth function's mean is its weighted sum over them."""
+        return quadrature(as_years(time, "time"), self.alpha, nodes)
 
 
 def draw(key: PRNGKeyArray, time: Array, alpha: Array) -> Array:

@@ -5,7 +5,7 @@ import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array
-from jaxcredit.processes.affine import Bond, Step
+from jaxcredit.processes._affine import Bond, Step
 
 
 def bond(time: Array, drift: Array, kappa: Array, sigma: Array) -> Bond:
