@@ -27,12 +27,12 @@ KEY = jax.random.key(0)
 
 @contextmanager
 def compilations():
-    """Counts programs that this process asks for, and those of them that the cache on disk lacks."""
-    counts = {"asked": 0, "built": 0}
+    """Counts programs that this process asks for, and those of them that the cache on disk holds."""
+    counts = {"asked": 0, "found": 0}
 
     def listen(event, **_):
         counts["asked"] += event.endswith("compile_requests_use_cache")
-        counts["built"] += event.endswith("cache_misses")
+        counts["found"] += event.endswith("cache_hits")
 
     jax.monitoring.register_event_listener(listen)
     try:
@@ -66,7 +66,7 @@ def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path):
         jax.clear_caches()  # as in a new process
         with compilations() as seen:
             assert command("defaults", tmp_path / "counts.csv", "--regimes", 1, "--starts", 3).status == 0
-    assert (seen["asked"] > 0, seen["built"]) == (True, 0)
+    assert seen["found"] == seen["asked"] > 0
 
 
 def default_counts():

@@ -20,7 +20,7 @@ def blocks(page, language):
 
 def beside_its_family(path):
     """In the same process as the family's tests, which have compiled the same programs."""
-    family = {"README": "defaults", "own-model": "inference", "architecture": "inference"}.get(path.stem, path.stem)
+    family = {"README": "defaults", "own-model": "filters", "architecture": "inference"}.get(path.stem, path.stem)
     return pytest.param(path, id=path.name, marks=pytest.mark.xdist_group(family))
 
 

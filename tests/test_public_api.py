@@ -1,11 +1,14 @@
-"""The public names, signatures and flags are promises. After adding one, run this file to record it."""
+"""The public names, signatures and flags are promises. After adding one, run this file to add it to the record."""
 
 import argparse
+import ast
 import dataclasses
 import enum
 import inspect
 from pathlib import Path
 from types import ModuleType
+
+import pytest
 
 import jaxcredit as jc
 from jaxcredit.cli import build_parser
@@ -28,7 +31,11 @@ def members(name, kind):
     elif issubclass(kind, Exception):
         yield f"{name}({', '.join(base.__name__ for base in kind.__bases__)})"
     else:
-        fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind._fields
+        if dataclasses.is_dataclass(kind):
+            fields = [field.name for field in dataclasses.fields(kind)]
+        else:
+            fields = list(kind.__annotations__)
+            yield from [] if issubclass(kind, tuple) else [f"{name}{signature(kind.__init__)}"]
         yield f"{name}: {', '.join(field for field in fields if not field.startswith('_'))}"
         for member in dir(kind):
             if not member.startswith("_") and member not in fields and not hasattr(tuple, member):
@@ -59,8 +66,70 @@ def current():
     return sorted([*names(jc, "jc"), *flags()])
 
 
-def test_the_public_api_is_as_recorded():
-    assert current() == RECORD.read_text(encoding="utf-8").splitlines()
+def recorded():
+    return RECORD.read_text(encoding="utf-8").splitlines()
+
+
+def parameters(text):
+    """The positional and the keyword-only parameters with their defaults, and which catch-alls there are."""
+    found = ast.parse(f"def f({text}: pass").body[0].args
+    defaults = [None] * (len(found.args) - len(found.defaults)) + found.defaults
+    lists = [
+        [(name.arg, default and ast.unparse(default)) for name, default in zip(*pair, strict=True)]
+        for pair in ((found.args, defaults), (found.kwonlyargs, found.kw_defaults))
+    ]
+    return *lists, {kind for kind in ("vararg", "kwarg") if getattr(found, kind)}
+
+
+def holds(old, new):
+    """Whether a program written against the old line works with the new one."""
+    if ": " in old and "(" not in old:
+        return new == old or new.startswith(old if old.endswith(" ") else f"{old}, ")
+    (name, bracket, before), (other, _, after) = old.partition("("), new.partition("(")
+    if old == new or name != other or not (bracket and after):
+        return old == new
+    (positional, keywords, catchalls), (now_positional, now_keywords, now_catchalls) = map(parameters, (before, after))
+    added = now_positional[len(positional) :]
+    return (
+        now_positional[: len(positional)] == positional
+        and [each for each in now_keywords if each in keywords] == keywords
+        and all(default for each in added + now_keywords if each not in keywords for default in each[1:])
+        and catchalls <= now_catchalls
+        and not (added and "vararg" in catchalls)
+    )
+
+
+def test_every_recorded_line_holds_and_every_public_name_is_recorded():
+    now = current()
+    assert [old for old in recorded() if not any(holds(old, new) for new in now)] == []
+    assert sorted(set(now) - set(recorded())) == []
+
+
+@pytest.mark.parametrize(
+    ("new", "accepted"),
+    [
+        ("f(a, b=1, *, c=2, new=0, d=3)", True),
+        ("f(a, b=1, new=0, *, c=2, d=3, **options)", True),
+        ("f(a, b=1, *, c=2)", False),
+        ("f(a, b=1, *, d=3, c=2)", False),
+        ("f(a, new=0, b=1, *, c=2, d=3)", False),
+        ("f(a, b=5, *, c=2, d=3)", False),
+        ("f(a, b=1, *, c=2, d=3, required)", False),
+        ("f", False),
+    ],
+)
+def test_an_added_keyword_is_accepted_and_a_removed_or_reordered_one_is_not(new, accepted):
+    assert holds("f(a, b=1, *, c=2, d=3)", new) == accepted
+
+
+def test_fields_may_be_added_only_at_the_end():
+    assert [holds("C: a, b", f"C: {fields}") for fields in ("a, b, c", "b, a", "a", "a, bc")] == [True] + [False] * 3
+
+
+def test_the_command_line_touches_no_private_name():
+    for path in Path(jc.__file__).with_name("cli").glob("*.py"):
+        attributes = [node.attr for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
+        assert [name for name in attributes if name[0] == "_" and name[1] != "_" and name != "_exit"] == []
 
 
 def test_the_manual_names_every_public_name_and_flag():
@@ -72,4 +141,4 @@ def test_the_manual_names_every_public_name_and_flag():
 
 
 if __name__ == "__main__":
-    RECORD.write_text("\n".join(current()) + "\n", encoding="utf-8")
+    RECORD.write_text("\n".join(sorted({*recorded(), *current()})) + "\n", encoding="utf-8")

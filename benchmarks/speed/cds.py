@@ -22,17 +22,13 @@ def markets():
 
     import jaxcredit as jc
     from jaxcredit.cds._data.market import prepare
-    from jaxcredit.io._rates import recoveries_of
-    from jaxcredit.io._table import read_table
 
     jc.configure(cache=False)
     folder = Path(os.environ.get("JAXCREDIT_DATA", "")) / "cds"
     if (folder / "jc-penney.csv").exists():
         spreads = jc.io.read_curves(folder / "jc-penney.csv", maturities=[1, 2, 3, 5, 7, 10], start=2002, end=2011)
         rate = jc.io.read_discount_curves(folder / "svensson-1989-2018.xlsx")
-        market = prepare(
-            spreads, {"rate": rate, "recovery": recoveries_of(read_table(folder / "jc-penney.csv", {}), None)}
-        )
+        market = prepare(spreads, {"rate": rate, "recovery": jc.io.read_recoveries(folder / "jc-penney.csv")})
     else:
         ford = jc.cds.TimeChangedCIR(0.004147, 0.3299, -0.6419, 0.339, 7.5902, 0.1801)
         spreads = ford.simulate(jax.random.key(0), 2608, start=0.05).spreads

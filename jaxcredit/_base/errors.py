@@ -1,5 +1,6 @@
 """Named errors and warnings."""
 
+import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -44,7 +45,7 @@ class IdentificationWarning(JaxcreditWarning):
 
 def warn(*issued: JaxcreditWarning) -> None:
     """Issue warnings against the first caller outside the package."""
-    package, frame, level = str(Path(__file__).parent), _getframe(), 1
+    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", _getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     for warning in issued:

@@ -5,6 +5,7 @@ from jaxcredit.cds._analyses.filter import particle_filter, quadrature_filter
 from jaxcredit.cds._analyses.fit import fit
 from jaxcredit.cds._analyses.risk import forecast, kurtosis, value_at_risk
 from jaxcredit.cds._analyses.sample import sample
+from jaxcredit.cds._analyses.study import study
 from jaxcredit.cds._analyses.upfronts import quoted_spread, upfront
 from jaxcredit.cds._model.discount import Svensson, ZeroCurve
 from jaxcredit.cds._model.intensity import TimeChangedCIR
@@ -29,6 +30,7 @@ __all__ = [
     "quadrature_filter",
     "quoted_spread",
     "sample",
+    "study",
     "upfront",
     "value_at_risk",
 ]

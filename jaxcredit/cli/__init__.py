@@ -6,8 +6,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from jaxcredit._base.errors import InputError, JaxcreditError
-from jaxcredit._base.version import __version__
+import jaxcredit as jc
 from jaxcredit.cli import cds, defaults, demo, panel, spreads, study
 
 _COMMANDS = (demo, defaults, spreads, cds, panel, study)
@@ -20,7 +19,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 done, 2 bad input or usage, 1 no usable fit.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"jaxcredit {__version__}")
+    parser.add_argument("--version", action="version", version=f"jaxcredit {jc.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMANDS:
         name = module.__name__.rpartition(".")[2]
@@ -35,9 +34,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     try:
         options.run(options)
-    except JaxcreditError as error:
+    except jc.JaxcreditError as error:
         print(f"jaxcredit: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return 2 if isinstance(error, jc.InputError) else 1
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:

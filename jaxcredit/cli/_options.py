@@ -2,12 +2,9 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from jaxcredit._base.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxcredit.io._table import ReadOptions, Table
+import jaxcredit as jc
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:
@@ -65,11 +62,7 @@ def add_fixed(parser: Any, example: str) -> None:
     )
 
 
-def checkpoint_folder(options: argparse.Namespace) -> Path | None:
-    return options.out and options.out / ".jaxcredit-checkpoint"
-
-
-def read_options(options: argparse.Namespace) -> "ReadOptions":
+def read_options(options: argparse.Namespace) -> Any:
     return {
         "start": options.start,
         "end": options.end,
@@ -81,11 +74,14 @@ def read_options(options: argparse.Namespace) -> "ReadOptions":
     }
 
 
-def second_table(path: Path, options: argparse.Namespace) -> "Table":
-    """A second file, read whole. The options meant for FILE apply to it only where it is itself in doubt."""
-    from jaxcredit.io._table import read_table
+def second_file(options: argparse.Namespace) -> Any:
+    """A second file is read whole. The options meant for FILE apply to it only where it is itself in doubt."""
+    return read_options(options) | {"start": None, "end": None, "second_file": True}
 
-    return read_table(path, read_options(options) | {"start": None, "end": None}, second_file=True)
+
+def require_range(value: int, flag: str, low: int, high: int) -> None:
+    if not low <= value <= high:
+        raise jc.InputError(f"{flag} must be a whole number from {low:,} to {high:,}, not {value}.")
 
 
 def fixed_values(options: argparse.Namespace) -> dict[str, float]:
@@ -95,24 +91,10 @@ def fixed_values(options: argparse.Namespace) -> dict[str, float]:
         try:
             fixed[name] = float(value)
         except ValueError:
-            raise InputError(f"--fix takes NAME=VALUE with a number as the value, not {text!r}.") from None
+            raise jc.InputError(f"--fix takes NAME=VALUE with a number as the value, not {text!r}.") from None
     return fixed
 
 
 def shaded_periods(options: argparse.Namespace) -> list[tuple[Any, Any]]:
-    from jaxcredit._base import calendars
-    from jaxcredit.io._series import columns_of
 
-    periods: list[tuple[Any, Any]] = []
-    for text in options.shade:
-        if text.count(":") == 1 and text[:1].isdigit():
-            periods.append(calendars.window(*text.split(":")))
-            continue
-        if not Path(text).exists():
-            raise InputError(f"--shade takes START:END, as in 2007-12:2009-06, or a file; {text!r} is neither.")
-        flags = columns_of(second_table(Path(text), options), None)
-        if flags.shape[1] != 1 or not flags.dropna().isin([0, 1]).to_numpy().all():
-            raise InputError(f"{text} must have one column of numbers, 1 on the dates to shade and 0 elsewhere.")
-        dates = flags.index
-        periods += [(dates[a], dates[min(b + 1, len(dates) - 1)]) for a, b in calendars.runs(flags.iloc[:, 0] == 1)]
-    return periods
+    return jc.io.read_periods(options.shade, **second_file(options))

@@ -1,46 +1,44 @@
 """Running an analysis for the command line: its notes and warnings, its files, and what is printed."""
 
 import argparse
+import json
 import logging
+import shutil
 import sys
-import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from jaxcredit._base.config import configure
-from jaxcredit._base.errors import JaxcreditWarning
-from jaxcredit._base.files import require_writable
+import jaxcredit as jc
 
-if TYPE_CHECKING:
-    from jaxcredit.report._page import Page
+log = logging.getLogger("jaxcredit")
 
 
-def publish(analyse: Callable[[argparse.Namespace], "Page"], options: argparse.Namespace) -> None:
+def publish(analyse: Callable[[argparse.Namespace], "jc.report.Report"], options: argparse.Namespace) -> None:
+    jc.configure()
     if options.out is not None:
-        require_writable(options.out)
-    configure()
-    from jaxcredit.inference._results.result import as_text
-    from jaxcredit.report._render import to_json, write_page
-
+        jc.report.require_writable(options.out)
     with listening(options.quiet) as heard:
-        page = analyse(options)
-        for text in page.warnings:
+        report = analyse(options)
+        for text in report.warnings:
             heard.warn(text)
-        page.inputs, page.warnings = heard.notes, heard.warnings
+        report.inputs, report.warnings = heard.notes, heard.warnings
         if options.out is not None:
-            write_page(page, options.out)
+            report.write(options.out)
     if options.json:
-        print(to_json(page), end="")
+        print(json.dumps(report.summary(), indent=2, allow_nan=False))
     elif not options.quiet:
-        print("", *(textwrap.fill(finding, 100) for finding in page.findings), sep="\n")
-        for table in page.tables:
-            if table.printed and len(table.frame):
-                print(f"\n{table.title}\n{as_text(table.frame.head(30), index=table.frame.index.name is not None)}")
-        if options.out is not None:
-            print(f"\nReport: {options.out / 'report.html'}")
+        print(f"\n{report.reading()}" + (f"\n\nReport: {options.out / 'report.html'}" if options.out else ""))
     sys.stdout.flush()
+
+
+def publish_resumable(analyse: Callable[[argparse.Namespace], "jc.report.Report"], options: argparse.Namespace) -> None:
+    """The same for an analysis that keeps checkpoints, which are of no use once its report is written."""
+    options.checkpoint = options.out and options.out / ".jaxcredit-checkpoint"
+    publish(analyse, options)
+    if options.checkpoint:
+        shutil.rmtree(options.checkpoint, ignore_errors=True)
 
 
 class Heard(logging.Handler):
@@ -63,7 +61,7 @@ class Heard(logging.Handler):
             print(f"warning: {text}", file=sys.stderr)
 
     def show_warning(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, JaxcreditWarning):
+        if issubclass(category, jc.JaxcreditWarning):
             self.warn(str(message))
         else:
             print(f"warning: {message}", file=sys.stderr)
@@ -71,17 +69,17 @@ class Heard(logging.Handler):
 
 @contextmanager
 def listening(quiet: bool) -> Iterator[Heard]:
-    heard, logger = Heard(quiet), logging.getLogger("jaxcredit")
-    level, propagate = logger.level, logger.propagate
-    logger.addHandler(heard)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
+    heard = Heard(quiet)
+    level, propagate = log.level, log.propagate
+    log.addHandler(heard)
+    log.setLevel(logging.INFO)
+    log.propagate = False
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("always", JaxcreditWarning)
+            warnings.simplefilter("always", jc.JaxcreditWarning)
             warnings.showwarning = heard.show_warning  # type: ignore[assignment]
             yield heard
     finally:
-        logger.removeHandler(heard)
-        logger.setLevel(level)
-        logger.propagate = propagate
+        log.removeHandler(heard)
+        log.setLevel(level)
+        log.propagate = propagate

@@ -2,15 +2,11 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from jaxcredit._base.errors import InputError
+import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import publish
-
-if TYPE_CHECKING:
-    from jaxcredit.cds._data.market import Market
-    from jaxcredit.report._page import Page
+from jaxcredit.cli._output import log, publish_resumable
 
 _RATE, _RECOVERY = 0.03, 0.4
 
@@ -38,49 +34,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(analyse, options)
+    publish_resumable(analyse, options)
 
 
-def analyse(options: argparse.Namespace) -> "Page":
-    from jaxcredit._base.checks import require_whole
-    from jaxcredit.cds import Priors
-    from jaxcredit.cds._analyses.compare import compare, holdout_row
-    from jaxcredit.cds._analyses.fit import MODELS
-    from jaxcredit.cds._analyses.sample import run_chains
-    from jaxcredit.report._cds_page import intensity_page
+def analyse(options: argparse.Namespace) -> "jc.report.Report":
+    _options.require_range(options.particles, "--particles", 100, 10**7)
+    shade, (spreads, market) = _options.shaded_periods(options), _read(options)
+    sampling = {name: getattr(options, name) for name in ("sampler", "chains", "draws", "warmup", "seed")}
+    sampling |= {"short_rate": _short_rate(options), "progress": not options.quiet, **market}
+    folder, comparison = options.checkpoint, None
+    if options.holdout_from is None:
+        changed, plain = (
+            jc.cds.sample(spreads, model=name, checkpoint=folder and folder / f"{name}.npz", **sampling)
+            for name in ("time-changed", "cir")
+        )
+    else:
+        comparison = jc.cds.compare_forecasts(
+            spreads, holdout_from=options.holdout_from, particles=options.particles, checkpoint=folder, **sampling
+        )
+        changed, plain = comparison.posteriors
+    return jc.report.Report(changed, beside=[plain, comparison], shade=shade)
 
-    require_whole(options.particles, "--particles", 100, 10**7)
-    shade, (market, short_rate) = _options.shaded_periods(options), _read(options)
-    split = None if options.holdout_from is None else holdout_row(market, options.holdout_from)
-    settings = (Priors(), options.sampler, options.chains, options.draws, options.warmup, options.seed)
-    folder = _options.checkpoint_folder(options)
-    checkpoints = [folder and folder / f"{name}.npz" for name in MODELS]
-    changed, plain = (
-        run_chains(market.part(slice(split)), name, short_rate, *settings, checkpoint=path, progress=not options.quiet)
-        for name, path in zip(MODELS, checkpoints, strict=True)
+
+def _read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    reading = _options.read_options(options)
+    spreads = jc.io.read_curves(
+        options.file, options.column, units=options.units, maturities=options.maturities, **reading
     )
-    comparison = None
-    if split is not None:
-        comparison = compare(market, split, changed.model, plain.model, "auxiliary", options.particles, options.seed)
-    page = intensity_page(changed, shade, plain, comparison)
-    page.scratch = [folder] if folder else []
-    return page
-
-
-def _read(options: argparse.Namespace) -> tuple["Market", Any]:
-    from jaxcredit._base.errors import warn
-    from jaxcredit.cds._data.market import prepare
-    from jaxcredit.io._rates import discount_curves_of, recoveries_of
-    from jaxcredit.io._series import columns_of
-    from jaxcredit.io._table import log, read_table
-    from jaxcredit.io._term_structures import curves_of
-
-    table = read_table(options.file, _options.read_options(options))
-    spreads = curves_of(table, options.column, options.units, options.maturities)
     try:
         recovery: Any = _options.decimal(options.recovery or "")
     except ValueError:
-        recovery = recoveries_of(table, options.recovery)
+        recovery = jc.io.read_recoveries(options.file, options.recovery, **reading)
     if recovery is None or isinstance(recovery, float):
         recovery = _RECOVERY if recovery is None else recovery
         log.info(f"The recovery is {recovery:.0%} on every date")
@@ -88,12 +72,14 @@ def _read(options: argparse.Namespace) -> tuple["Market", Any]:
         rate: Any = _RATE if options.rate is None else options.rate
         log.info(f"The discount rate is {rate:.2%} on every date")
     else:
-        rate = discount_curves_of(_options.second_table(options.curve, options), options.curve_units)
-    short_rate = None
-    if options.short_rate is not None:
-        short_rate = columns_of(_options.second_table(options.short_rate, options), None)
-        if short_rate.shape[1] != 1:
-            raise InputError(f"{options.short_rate.name} must have one column of numbers, not {short_rate.shape[1]}.")
-    market = prepare(spreads, {"rate": rate, "recovery": recovery, "roll": not options.no_roll})
-    warn(*market.concerns())  # now, not after minutes of sampling
-    return market, None if short_rate is None else short_rate.iloc[:, 0]
+        rate = jc.io.read_discount_curves(options.curve, units=options.curve_units, **_options.second_file(options))
+    return spreads, {"rate": rate, "recovery": recovery, "roll": not options.no_roll}
+
+
+def _short_rate(options: argparse.Namespace) -> Any:
+    if options.short_rate is None:
+        return None
+    table = jc.io.read_columns(options.short_rate, **_options.second_file(options))
+    if table.shape[1] != 1:
+        raise jc.InputError(f"{options.short_rate.name} must have one column of numbers, not {table.shape[1]}.")
+    return table.iloc[:, 0]

@@ -2,13 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import publish
-
-if TYPE_CHECKING:
-    from jaxcredit.report._page import Page
+from jaxcredit.cli._output import log, publish
 
 
 def order(text: str) -> tuple[int, int] | str:
@@ -41,20 +38,18 @@ def run(options: argparse.Namespace) -> None:
     publish(analyse, options)
 
 
-def analyse(options: argparse.Namespace) -> "Page":
-    from jaxcredit import io, panel
-    from jaxcredit.io._table import log
-    from jaxcredit.report._panel_page import detection_page
+def analyse(options: argparse.Namespace) -> "jc.report.Report":
 
     shade, reading = _options.shaded_periods(options), _options.read_options(options)
-    series, regressors = io.read_panel(
+    series, regressors = jc.io.read_panel(
         options.file, options.column, regressors=options.regressor, unit_column=options.unit_column, **reading
     )
     if options.prices:
         series, regressors = (
-            panel.log_returns(series),
-            {name: panel.log_returns(each) for name, each in regressors.items()},
+            jc.panel.log_returns(series),
+            {name: jc.panel.log_returns(each) for name, each in regressors.items()},
         )
         log.info("Prices are turned into log returns, in percent")
     names = ("order", "d", "slopes", "variances", "critical_value", "alpha", "temporary_changes", "seed")
-    return detection_page(panel.detect(series, regressors, **{name: getattr(options, name) for name in names}), shade)
+    found = jc.panel.detect(series, regressors, **{name: getattr(options, name) for name in names})
+    return jc.report.Report(found, shade=shade)

@@ -2,14 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from jaxcredit._base.errors import InputError
+import jaxcredit as jc
 from jaxcredit.cli import _options
 from jaxcredit.cli._output import publish
-
-if TYPE_CHECKING:
-    from jaxcredit.report._page import Page
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,14 +31,10 @@ def run(options: argparse.Namespace) -> None:
     publish(analyse, options)
 
 
-def analyse(options: argparse.Namespace) -> "Page":
-    from jaxcredit import io, spreads
-    from jaxcredit._base import calendars
-    from jaxcredit.io._saved import load
-    from jaxcredit.report._spreads_page import search_page
+def analyse(options: argparse.Namespace) -> "jc.report.Report":
 
     shade = _options.shaded_periods(options)
-    curves = io.read_curves(
+    curves = jc.io.read_curves(
         options.file,
         options.column,
         units=options.units,
@@ -52,20 +44,16 @@ def analyse(options: argparse.Namespace) -> "Page":
     )
     if options.update is None:
         names = ("model", "factors", "replicates", "alpha", "distance", "criterion", "step", "seed")
-        envelope = None if options.envelope is None else load(options.envelope)
+        envelope = None if options.envelope is None else jc.load(options.envelope)
         settings = {name: getattr(options, name) for name in names}
-        search = spreads.forward_search(curves, envelope=envelope, progress=not options.quiet, **settings)
-        return search_page(search, shade, options.recovery)
+        search = jc.spreads.forward_search(curves, envelope=envelope, progress=not options.quiet, **settings)
+        return jc.report.Report(search, shade=shade, recovery=options.recovery)
 
-    earlier = load(options.update)
-    if not isinstance(earlier, spreads.ForwardSearch):
-        raise InputError(f"{options.update} is not a saved forward search. Use the fit.npz of `jaxcredit spreads`.")
+    earlier = jc.load(options.update)
+    if not isinstance(earlier, jc.spreads.ForwardSearch):
+        raise jc.InputError(f"{options.update} is not a saved forward search. Use the fit.npz of `jaxcredit spreads`.")
     last = earlier.fit.spreads.index[-1]
     new = curves[curves.index > last]
     if new.empty:
-        raise InputError(f"{options.file.name} has no date after {calendars.iso(last)}, where the saved search ends.")
-    search = earlier.update(new)
-    page = search_page(search, shade, options.recovery)
-    flagged = calendars.name_dates(new.index.intersection(search.outliers), 20) or "none"
-    page.findings.insert(1, f"New dates, with the saved search's settings: {len(new)}. Outliers among them: {flagged}.")
-    return page
+        raise jc.InputError(f"{options.file.name} has no date after {last:%Y-%m-%d}, where the saved search ends.")
+    return jc.report.Report(earlier.update(new), beside=[earlier], shade=shade, recovery=options.recovery)

@@ -4,21 +4,18 @@ import argparse
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from jaxcredit._base.errors import InputError
+import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import publish
+from jaxcredit.cli._output import log, publish_resumable
 
-if TYPE_CHECKING:
-    from jaxcredit.report._page import Page
-
+_STUDIES = ("defaults", "spreads", "cds", "panel")
 # Each option's type, its meaning, and the studies that take it.
 _CELL: dict[str, tuple[Any, str, tuple[str, ...]]] = {
-    "case": (int, "the parameter set of the paper's Table 1 (default: 2; spreads: 1)", ("defaults", "spreads")),
-    "length": (int, "dates in each series (default: 500, 60 and 280)", ("defaults", "spreads", "panel")),
-    "model": (str, "vasicek or cir (default: vasicek)", ("spreads",)),
+    "case": (int, "one of the paper's parameter sets (default: 1; defaults: 2)", ("defaults", "spreads", "cds")),
+    "length": (int, "dates in each series (default: 500, 60, 250 and 280)", _STUDIES),
+    "model": (str, "vasicek or cir; time-changed or cir (default: the first)", ("spreads", "cds")),
     "contamination": (float, "the size of the planted outliers (default: 0; panel: 10)", ("spreads", "panel")),
     "envelope_replicates": (int, "searches for the envelope (default: as many, 100 at least)", ("spreads",)),
     "units": (int, "units in each panel (default: 15)", ("panel",)),
@@ -32,10 +29,8 @@ _CONNECT_SECONDS = 15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "name", choices=["defaults", "spreads", "panel"], metavar="NAME", help="defaults, spreads or panel"
-    )
-    parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(default: 1000)")
+    parser.add_argument("name", choices=_STUDIES, metavar="NAME", help="defaults, spreads, cds or panel")
+    parser.add_argument("--replicates", type=int, metavar="N", help="(default: 1000; cds: 50)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
     for name, (kind, meaning, studies) in _CELL.items():
         flag = f"--{name.replace('_', '-')}"
@@ -46,31 +41,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(analyse, options)
+    publish_resumable(analyse, options)
 
 
-def analyse(options: argparse.Namespace) -> "Page":
-    from jaxcredit.report._inference_pages import study_page
+def analyse(options: argparse.Namespace) -> "jc.report.Report":
 
     cell = {name: getattr(options, name) for name in _CELL if name in options}
     for name in cell:
         if options.name not in _CELL[name][2]:
-            raise InputError(f"--{name.replace('_', '-')} does not apply to the {options.name} study.")
-    if options.name == "spreads":
-        cell.setdefault("envelope_replicates", min(max(options.replicates, 100), 10_000))
-    folder = _options.checkpoint_folder(options)
+            raise jc.InputError(f"--{name.replace('_', '-')} does not apply to the {options.name} study.")
+    if options.replicates is not None:
+        cell["replicates"] = options.replicates
+        if options.name == "spreads":
+            cell.setdefault("envelope_replicates", min(max(options.replicates, 100), 10_000))
     with _cluster(options.scheduler) as executor:
-        study = import_module(f"jaxcredit.{options.name}").study(
-            replicates=options.replicates,
+        study = getattr(jc, options.name).study(
             seed=options.seed,
             executor=executor,
-            checkpoint=folder,
+            checkpoint=options.checkpoint,
             progress=not options.quiet,
             **cell,
         )
-    page = study_page(study)
-    page.scratch = [folder] if folder else []
-    return page
+    return jc.report.Report(study)
 
 
 @contextmanager
@@ -78,16 +70,15 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
     if address is None:
         yield None
         return
-    from jaxcredit.io._table import log
 
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('--scheduler needs Dask: pip install "dask[distributed]"') from None
+        raise jc.InputError('--scheduler needs Dask: pip install "dask[distributed]"') from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
-        raise InputError(f"No Dask scheduler answers at {address}. Start one with `dask scheduler`.") from None
+        raise jc.InputError(f"No Dask scheduler answers at {address}. Start one with `dask scheduler`.") from None
     with client:
         if not client.nthreads():
             log.info(f"Waiting for workers: start them with `dask worker {address}`")

@@ -1,8 +1,19 @@
 """Users' files as labelled pandas objects. Each reader logs what it read to the `jaxcredit` logger, at INFO."""
 
+from jaxcredit.io._defaults import read_defaults
 from jaxcredit.io._panels import read_panel
-from jaxcredit.io._rates import read_discount_curves
-from jaxcredit.io._series import read_columns, read_counts, read_events
+from jaxcredit.io._rates import read_discount_curves, read_recoveries
+from jaxcredit.io._series import read_columns, read_counts, read_events, read_periods
 from jaxcredit.io._term_structures import read_curves
 
-__all__ = ["read_columns", "read_counts", "read_curves", "read_discount_curves", "read_events", "read_panel"]
+__all__ = [
+    "read_columns",
+    "read_counts",
+    "read_curves",
+    "read_defaults",
+    "read_discount_curves",
+    "read_events",
+    "read_panel",
+    "read_periods",
+    "read_recoveries",
+]

@@ -9,7 +9,7 @@ from jaxcredit._base.files import PathLike
 from jaxcredit._base.names import plain
 from jaxcredit.cds._data.market import SVENSSON_COLUMNS
 from jaxcredit.io._series import columns_of
-from jaxcredit.io._table import ReadOptions, Table, log, read_table
+from jaxcredit.io._table import ReadOptions, log, read_table
 from jaxcredit.io._term_structures import curves_of, in_decimals
 
 _NO_VALUE = -999.99  # the Federal Reserve's marker; real betas can be far more negative
@@ -17,10 +17,7 @@ _NO_VALUE = -999.99  # the Federal Reserve's marker; real betas can be far more 
 
 def read_discount_curves(path: PathLike, *, units: str | None = None, **options: Unpack[ReadOptions]) -> pd.DataFrame:
     """Svensson parameters (BETA0 to TAU2, betas in percent), or else zero yields by maturity in `units`, by date."""
-    return discount_curves_of(read_table(path, options), units)
-
-
-def discount_curves_of(table: Table, units: str | None) -> pd.DataFrame:
+    table = read_table(path, options)
     found = {
         key: name for name in table.names if (key := plain(name).replace(" ", "").replace("_", "")) in SVENSSON_COLUMNS
     }
@@ -37,8 +34,9 @@ def discount_curves_of(table: Table, units: str | None) -> pd.DataFrame:
     return frame.mask(frame == _NO_VALUE)
 
 
-def recoveries_of(table: Table, column: str | None) -> pd.Series | None:
-    """The recovery by date, from the named column or from the only one so called; None if there is none."""
+def read_recoveries(path: PathLike, column: str | None = None, **options: Unpack[ReadOptions]) -> pd.Series | None:
+    """The recovery by date, as a share, from the named column or from the only one so called; None if there is none."""
+    table = read_table(path, options, again=True)
     names = [table.find(column)] if column else [name for name in table.numeric_columns if "recovery" in plain(name)]
     if len(names) > 1:
         raise InputError(

@@ -1,7 +1,8 @@
 """Readers for counts, event dates and plain columns."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from pathlib import Path
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -78,3 +79,20 @@ def as_written(table: Table, name: str) -> np.ndarray:
             "Write them all in one unit."
         )
     return values
+
+
+def read_periods(sources: Any, **options: Unpack[ReadOptions]) -> list[tuple[Any, Any]]:
+    """Periods to `shade` in plots. Each source is text such as "2007-12:2009-06", or a file with one 0/1 column."""
+    periods: list[tuple[Any, Any]] = []
+    for text in map(str, [sources] if isinstance(sources, str | Path) else sources):
+        if text.count(":") == 1 and text[:1].isdigit():
+            periods.append(calendars.window(*text.split(":")))
+            continue
+        if not Path(text).exists():
+            raise InputError(f"--shade takes START:END, as in 2007-12:2009-06, or a file; {text!r} is neither.")
+        flags = read_columns(text, **options)
+        if flags.shape[1] != 1 or not flags.dropna().isin([0, 1]).to_numpy().all():
+            raise InputError(f"{text} must have one column of numbers, 1 on the dates to shade and 0 elsewhere.")
+        dates = flags.index
+        periods += [(dates[a], dates[min(b + 1, len(dates) - 1)]) for a, b in calendars.runs(flags.iloc[:, 0] == 1)]
+    return periods

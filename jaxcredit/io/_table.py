@@ -37,6 +37,7 @@ class ReadOptions(TypedDict, total=False):
     duplicates: str | None  # "first" or "last": the row to keep where rows of one date conflict
     decimal: str | None  # "point" or "comma"
     sheet: str | None
+    second_file: bool  # the other options were meant for another file, and only settle doubts in this one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +53,6 @@ class Table:
     separator: str | None
     options: ReadOptions
     sample: np.ndarray  # rows from the whole file, to judge columns by
-    second_file: bool  # the options were meant for another file, and only settle doubts here
 
     def find(self, name: str) -> str:
         try:
@@ -128,7 +128,7 @@ class Table:
     @cached_property
     def _decimal(self) -> str | None:
         given = self.options.get("decimal")
-        if given is not None and not self.second_file:
+        if given is not None and not self.options.get("second_file"):
             return given
         columns = np.flatnonzero(np.isin(self.names, self.numeric_columns))
         sampled = decimal_mark(pd.unique(self.sample[:, columns[:50]].ravel()), self.separator)
@@ -151,12 +151,13 @@ class Table:
         raise InputError(f"{self.file}, {place}, column {name}: {cell!r} {problem}.")
 
 
-def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = False, events: bool = False) -> Table:
+def read_table(path: PathLike, options: ReadOptions, *, events: bool = False, again: bool = False) -> Table:
+    """`again` is for a file whose layout has been logged already."""
     if unknown := set(options) - set(ReadOptions.__annotations__):
         raise TypeError(f"Unknown option {listing(unknown)}. The options are {listing(ReadOptions.__annotations__)}.")
     for name, choices in {"date_order": "dmy mdy", "duplicates": "first last", "decimal": "point comma"}.items():
         require_choice(options.get(name), name, [None, *choices.split()])
-    path = Path(path)
+    path, second_file, say = Path(path), options.get("second_file", False), log.debug if again else log.info
     grid = read_grid(path, options.get("sheet"), optional_sheet=second_file)
     names, start = _structure.find_header(grid)
     body, lines = grid.cells[start:], grid.lines[start:]
@@ -173,11 +174,11 @@ def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = Fals
     if dates.normalize().nunique() == dates.nunique():  # a time that tells no rows apart is only a closing time
         dates = dates.normalize()
 
-    log.info(f"Read {path.name} ({grid.form}): {plural(len(dates), 'row')}, dated by {names[position]}")
+    say(f"Read {path.name} ({grid.form}): {plural(len(dates), 'row')}, dated by {names[position]}")
     if notes:
-        log.info(f"  {'; '.join(notes)}")
+        say(f"  {'; '.join(notes)}")
     if len(skipped := np.r_[grid.lines[: max(start - 1, 0)], lines[~dated]]):
-        log.info(f"  left out titles, notes and other rows without a date: {_lines(skipped)}")
+        say(f"  left out titles, notes and other rows without a date: {_lines(skipped)}")
     inside = calendars.within(dates, options.get("start"), options.get("end"))
     if not inside.any():
         raise InputError(
@@ -185,7 +186,7 @@ def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = Fals
             "Change --from and --to."
         )
     if not inside.all():
-        log.info(f"  left out {plural(int((~inside).sum()), 'row')} outside the window")
+        say(f"  left out {plural(int((~inside).sum()), 'row')} outside the window")
     others = [i for i in range(len(names)) if i not in date_columns]
     captions = dict(zip(names, _structure.units_row(body[: np.argmax(dated)]), strict=True))
     body = body[np.ix_(dated, np.array(others, dtype=int))]
@@ -200,7 +201,6 @@ def read_table(path: PathLike, options: ReadOptions, *, second_file: bool = Fals
         grid.separator,
         options,
         _structure.sample_of(body),
-        second_file,
     )
     return table if inside.all() else table.rows(inside)
 
@@ -225,3 +225,8 @@ def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
     except ValueError:
         return None
     return None if np.isinf(values).any() else values
+
+
+def for_second_file(options: ReadOptions) -> ReadOptions:
+    """A second file is read whole, since lags and carried-over rates reach before the window."""
+    return options | {"start": None, "end": None, "second_file": True}

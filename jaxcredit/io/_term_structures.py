@@ -45,7 +45,7 @@ def read_curves(
     curves = curves_of(table, column, units, maturities)
     if riskfree is None:
         return curves
-    second = read_table(riskfree, options, second_file=True)
+    second = read_table(riskfree, options | {"second_file": True})
     return _subtract(curves, curves_of(second, None, units, None, noun="yield"), table.file, second.file)
 
 

@@ -2,6 +2,7 @@
 
 from jaxcredit.panel._analyses.detect import detect
 from jaxcredit.panel._analyses.fit import compare_orders, fit
+from jaxcredit.panel._analyses.sample import sample
 from jaxcredit.panel._analyses.study import study
 from jaxcredit.panel._data.series import log_returns
 from jaxcredit.panel._model.arfima import ARFIMA, fractional_difference
@@ -17,5 +18,6 @@ __all__ = [
     "fit",
     "fractional_difference",
     "log_returns",
+    "sample",
     "study",
 ]

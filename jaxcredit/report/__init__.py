@@ -1,5 +1,6 @@
-"""Plots, each a function that returns a matplotlib figure, and `write`, which makes a folder with a report."""
+"""Plots, each a function that returns a matplotlib figure, and the `Report` that the command line prints and writes."""
 
+from jaxcredit._base.files import require_writable
 from jaxcredit.report._cds_plots import plot_changes, plot_fitted_curves, plot_holdout, plot_intensity, plot_kurtosis
 from jaxcredit.report._defaults_plots import (
     plot_autocorrelations,
@@ -12,6 +13,7 @@ from jaxcredit.report._defaults_plots import (
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
 from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
+from jaxcredit.report._report import Report, write
 from jaxcredit.report._spreads_plots import (
     plot_distances,
     plot_envelope,
@@ -20,9 +22,9 @@ from jaxcredit.report._spreads_plots import (
     plot_spreads,
     plot_term_structure,
 )
-from jaxcredit.report._write import write
 
 __all__ = [
+    "Report",
     "plot_autocorrelations",
     "plot_changes",
     "plot_count_forecast",
@@ -46,5 +48,6 @@ __all__ = [
     "plot_spreads",
     "plot_study",
     "plot_term_structure",
+    "require_writable",
     "write",
 ]

@@ -5,13 +5,15 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import plural
-from jaxcredit.defaults import CountFit
+from jaxcredit.defaults import CountFit, RegimeTest
+from jaxcredit.inference import Posterior
 from jaxcredit.report import _defaults_plots as plots
-from jaxcredit.report._page import Page, Plot, Table, fit_summary, p_value_words, records
+from jaxcredit.report._inference_pages import posterior_plot
+from jaxcredit.report._page import Beside, Page, Plot, Table, fit_summary, p_value_words, parameter_summary, records
 from jaxcredit.report._style import Shade
 
 
-def count_page(fit: CountFit, shade: Shade, forecast: pd.DataFrame) -> Page:
+def count_page(fit: CountFit, beside: Beside, shade: Shade, forecast: pd.DataFrame) -> Page:
     regimes = fit.regimes().join(fit.contagion_test().rename(columns={"std_error": "contagion_error"}))
     forecast = forecast.rename_axis("date")
     scores = fit.scores()
@@ -36,9 +38,33 @@ def count_page(fit: CountFit, shade: Shade, forecast: pd.DataFrame) -> Page:
     if fit.covariates is not None:
         tables.append(Table("effects", fit.effects().rename_axis("date")))
     findings = _findings(fit, regimes, forecast)
-    return Page(
+    page = Page(
         "Regimes in default counts", fit, findings, summary, _plots(fit, shade, forecast), tables, [*fit.warnings]
     )
+    _add_others(page, beside)
+    return page
+
+
+def _add_others(page: Page, beside: Beside) -> None:
+    if (table := beside.take(pd.DataFrame, "regimes")) is not None:
+        page.tables.append(Table("regime-comparison", table, "Numbers of regimes compared", printed=True))
+        page.summary["regime_comparison"] = records(table)
+        page.findings.append(
+            f"As the number of regimes, AIC prefers {table.aic.idxmin()} and BIC {table.bic.idxmin()}."
+        )
+    if (table := beside.take(pd.DataFrame, "covariate")) is not None:
+        page.tables.append(Table("covariate-comparison", table, "Covariates compared, one at a time", printed=True))
+        page.summary["covariate_comparison"] = records(table)
+    if (test := beside.take(RegimeTest)) is not None:
+        page.findings += test._paragraphs()
+        page.summary["regime_test"] = {"statistic": test.statistic, "p_value": test.p_value}
+        page.warnings += test.warnings
+    if (posterior := beside.take(Posterior)) is not None:
+        page.tables.append(Table("posterior", posterior.table(), "Posterior", printed=True))
+        page.plots.append(posterior_plot(posterior))
+        page.summary["posterior"] = parameter_summary(posterior)
+        page.saved["posterior.npz"] = posterior
+        page.warnings += posterior.warnings
 
 
 def _findings(fit: CountFit, regimes: pd.DataFrame, forecast: pd.DataFrame) -> list[str]:

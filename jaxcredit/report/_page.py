@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcredit._base import calendars
+from jaxcredit._base.errors import InputError
 from jaxcredit.inference import Fit, Posterior, Study
 
 SUMMARY_VERSION = 1
@@ -42,14 +42,32 @@ class Page:
     warnings: list[str]
     inputs: list[str] = dataclasses.field(default_factory=list)
     saved: dict[str, Any] = dataclasses.field(default_factory=dict)  # further objects to save, by file name
-    scratch: list[Path] = dataclasses.field(
-        default_factory=list
-    )  # checkpoint folders, of no use once the page is written
 
     def full_summary(self) -> dict[str, Any]:
         head = {"format_version": SUMMARY_VERSION}
         tail = {"findings": self.findings, "warnings": self.warnings, "input": self.inputs}
         return _strict(head | self.summary | tail)
+
+
+class Beside:
+    """Further results for a page, which takes those that it can show."""
+
+    def __init__(self, results: Sequence[Any]) -> None:
+        self.left = [each for each in results if each is not None] if isinstance(results, list | tuple) else [results]
+
+    def take(self, kind: Any, index_name: str | None = None) -> Any:
+        """The first result of a kind, or None. Tables are told apart by the name of their index."""
+        for position, each in enumerate(self.left):
+            if isinstance(each, kind) and (index_name is None or each.index.name == index_name):
+                return self.left.pop(position)
+        return None
+
+    def require_all_shown(self, result: Any) -> None:
+        if self.left:
+            raise InputError(
+                f"The report of a {type(result).__name__} has no place for this {type(self.left[0]).__name__}. "
+                "Give it a report of its own."
+            )
 
 
 def parameter_summary(result: Fit | Posterior | Study) -> dict[str, dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 import base64
 import json
-import shutil
+import textwrap
 import warnings
 from typing import Any
 
@@ -12,20 +12,27 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.files import PathLike, write_together
 from jaxcredit._base.version import __version__
-from jaxcredit.inference._results.result import number
-from jaxcredit.io._saved import to_bytes
+from jaxcredit.inference._results.result import as_text, number
+from jaxcredit.io._saved.archive import to_bytes
 from jaxcredit.report._page import Page, Plot, Table
 from jaxcredit.report._style import to_png
 
-_SHOWN_ROWS = 60
+_SHOWN_ROWS, _PRINTED_ROWS = 60, 30
 
 
 def write_page(page: Page, folder: PathLike) -> None:
     files = {f"{table.name}.csv": to_csv(table.frame) for table in page.tables}
     files |= {name: to_bytes(value) for name, value in {"fit.npz": page.result, **page.saved}.items()}
     write_together(folder, files | {"report.html": to_html(page).encode(), "summary.json": to_json(page).encode()})
-    for path in page.scratch:
-        shutil.rmtree(path, ignore_errors=True)
+
+
+def to_text(page: Page) -> str:
+    tables = [
+        f"{table.title}\n{as_text(table.frame.head(_PRINTED_ROWS), index=table.frame.index.name is not None)}"
+        for table in page.tables
+        if table.printed and len(table.frame)
+    ]
+    return "\n\n".join(["\n".join(textwrap.fill(finding, 100) for finding in page.findings), *tables])
 
 
 def to_json(page: Page) -> str:

@@ -35,7 +35,7 @@ def spread_page(fit: SpreadFit, shade: Shade) -> Page:
     return Page("Credit spreads", fit, findings, summary, [plot], tables, list(fit.warnings))
 
 
-def search_page(search: ForwardSearch, shade: Shade, recovery: float) -> Page:
+def search_page(search: ForwardSearch, earlier: ForwardSearch | None, shade: Shade, recovery: float) -> Page:
     page = spread_page(search.fit, shade)
     structure, episodes, order = search.term_structure(recovery=recovery), search.episodes(), search.entry_order()
     latest = search.term_structure(recovery=recovery, date=search.fit.spreads.index[-1])
@@ -54,6 +54,12 @@ def search_page(search: ForwardSearch, shade: Shade, recovery: float) -> Page:
         f"({1e4 * five['lower']:,.0f} to {1e4 * five['upper']:,.0f} along the search), a default probability of "
         f"{five['default_probability_median']:.1%}. On the last date it is {1e4 * latest.loc[5.0, 'median']:,.0f} bp.",
     ]
+    if earlier is not None:
+        new = search.fit.spreads.index.difference(earlier.fit.spreads.index)
+        flagged = calendars.name_dates(new.intersection(search.outliers), 20) or "none"
+        page.findings.insert(
+            1, f"New dates, with the saved search's settings: {len(new)}. Outliers among them: {flagged}."
+        )
     page.summary |= {
         "observations": int(search.subsets.index[-1]),
         "verdict": search.verdict,

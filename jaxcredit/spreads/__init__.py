@@ -2,9 +2,10 @@
 
 from jaxcredit.spreads._analyses.fit import fit
 from jaxcredit.spreads._analyses.forward_search import ForwardSearch, forward_search
+from jaxcredit.spreads._analyses.sample import sample
 from jaxcredit.spreads._analyses.study import study
 from jaxcredit.spreads._model.affine import CIR, Vasicek
 from jaxcredit.spreads._results.envelope import Envelope
 from jaxcredit.spreads._results.spread_fit import SpreadFit
 
-__all__ = ["CIR", "Envelope", "ForwardSearch", "SpreadFit", "Vasicek", "fit", "forward_search", "study"]
+__all__ = ["CIR", "Envelope", "ForwardSearch", "SpreadFit", "Vasicek", "fit", "forward_search", "sample", "study"]

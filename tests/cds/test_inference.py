@@ -42,6 +42,26 @@ def test_the_posterior_recovers_parameters_and_path(posterior, series):
     assert np.log(posterior.predictions() / posterior.spreads).stack().std() < 0.06
 
 
+def test_arviz_gets_the_states_by_date(posterior):
+    states = posterior.to_arviz().states
+    assert list(states.date.to_index()) == list(DATES)
+    for name in ("intensity", "business_intensity"):
+        error = states[name].std(["chain", "draw"]).to_numpy()
+        assert (abs(states[name].mean(["chain", "draw"]).to_numpy() - posterior.states[name]) < error / 2).all()
+    # A path belongs to its own draw: the faster intensities grow in prices, the lower they must be.
+    drawn = posterior.to_frame()["kappa_q"].unstack()[states.draw.to_numpy()].to_numpy()
+    assert abs(np.corrcoef(drawn.ravel(), states["business_intensity"].mean("date").to_numpy().ravel())[0, 1]) > 0.4
+
+
+@pytest.mark.slow
+def test_the_study_recovers_the_parameters(command):
+    summary = command("study", "cds", "--length", 100, "--replicates", 6, "--json").summary
+    assert (summary["replicates"], summary["failed"]) == (6, 0)
+    for name, truth in {"mu": 0.004147, "kappa_q": -0.6419, "sigma": 0.339, "noise": 0.1801}.items():
+        found = summary["parameters"][name]
+        assert abs(found["estimate"] - truth) < 4.8 * found["std_error"] / 6**0.5  # Student's 0.5% point
+
+
 @pytest.mark.slow
 def test_the_papers_sampler_agrees(posterior, series):
     paper = jc.cds.sample(series[0], sampler="paper", chains=2, draws=4000)

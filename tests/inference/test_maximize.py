@@ -9,6 +9,10 @@ from toy_models import Categories, Normal
 
 import jaxcredit as jc
 from jaxcredit.inference import Interval, Status, maximize, parameter
+from jaxcredit.inference._kernels import climb
+from jaxcredit.inference._kernels.ascent import ascend
+from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference._model.layout import lay_out
 
 VALUES = np.random.default_rng(0).normal(3.0, 2.0, 200)
 
@@ -18,6 +22,13 @@ class Regression(eqx.Module):
 
     def log_likelihood_terms(self, counts, design):
         return jax.scipy.stats.poisson.logpmf(counts, jnp.exp(design @ self.slopes))
+
+
+class TwoPeaks(eqx.Module):
+    place: jax.Array = parameter(Interval(-5, 5))
+
+    def log_likelihood(self):
+        return jnp.logaddexp(-2 * (self.place + 1) ** 2, 1 - 2 * (self.place - 3) ** 2)
 
 
 def test_normal_fit_has_the_closed_form():
@@ -45,10 +56,19 @@ def test_covariances_match_statsmodels():
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)])
-def test_optax_optimisers_reach_the_same_maximum(optimizer):
-    fit = maximize(Normal(0.0, 1.0), VALUES, optimizer=optimizer, max_steps=3000)
-    assert fit.converged
-    np.testing.assert_allclose(fit.params, [VALUES.mean(), VALUES.std()], rtol=1e-4)
+def test_optax_optimisers_reach_the_same_maximum(optimizer, monkeypatch):
+    layout, model = lay_out(Normal(0.0, 1.0))
+    objective = Objective(layout, model, (VALUES,))
+    # With one step of scoring allowed, which only looks at its start, all the climbing is the optimiser's.
+    monkeypatch.setattr(climb, "ascend", lambda *start, **options: ascend(*start, **options | {"max_steps": 1}))
+    found = objective.decode(climb.climb(layout.encode(model), objective, optimizer, 3000).point)
+    np.testing.assert_allclose([found.mean, found.scale], [VALUES.mean(), VALUES.std()], rtol=1e-4)
+
+
+def test_the_optimiser_that_is_given_chooses_the_peak():
+    assert maximize(TwoPeaks(-1.2), optimizer=optax.sgd(1e-2)).params["place"] == pytest.approx(-1, abs=1e-3)
+    leap = optax.sgd(optax.piecewise_constant_schedule(1.0, {1: 1e-2}))
+    assert maximize(TwoPeaks(-1.2), optimizer=leap).params["place"] == pytest.approx(3, abs=1e-3)
 
 
 def test_a_total_alone_is_enough_and_a_simplex_reaches_its_edge():
@@ -61,7 +81,8 @@ def test_a_total_alone_is_enough_and_a_simplex_reaches_its_edge():
 
 
 def test_a_bound_is_flagged_after_an_optax_optimiser_too():
-    fit = maximize(Categories([0.3, 0.3, 0.4]), [30.0, 0.0, 10.0], optimizer=optax.adam(0.1))
+    fit = maximize(Categories([0.3, 0.3, 0.4]), [30.0, 0.0, 10.0], optimizer=optax.adam(0.1), max_steps=200)
+    assert fit.steps > 200  # it never reaches a bound, so it uses all its steps
     assert list(fit.flags) == ["", "on bound", ""]
 
 
@@ -84,12 +105,6 @@ def test_a_ridge_is_flagged_and_leaves_other_errors_right():
 
 
 def test_many_starts_find_the_higher_peak():
-    class TwoPeaks(eqx.Module):
-        place: jax.Array = parameter(Interval(-5, 5))
-
-        def log_likelihood(self):
-            return jnp.logaddexp(-2 * (self.place + 1) ** 2, 1 - 2 * (self.place - 3) ** 2)
-
     assert maximize(TwoPeaks(-1.2)).params["place"] == pytest.approx(-1, abs=1e-3)
     assert maximize(TwoPeaks(-1.2), starts=40).params["place"] == pytest.approx(3, abs=1e-3)
 

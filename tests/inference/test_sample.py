@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -41,3 +42,20 @@ def test_a_prior_acts_in_natural_units_and_a_short_run_warns():
     precision, law = posterior.draws["scale"] ** -2, stats.gamma(3.5, scale=1 / (1 + values @ values / 2))
     assert abs(precision.mean() - law.mean()) < 4 * law.std() / np.sqrt(posterior.ess["scale"])
     assert np.isnan(posterior.std_errors["mean"])
+
+
+def test_a_noisy_unbiased_likelihood_gives_the_exact_posterior():
+    class Noisy(Normal):
+        log_likelihood_terms = None
+
+        def log_likelihood(self, key, values):
+            deviation = 0.5 + jax.nn.sigmoid(5 * self.mean)  # an inexact chain would follow the mean of the log
+            total = jax.scipy.stats.norm.logpdf(values, self.mean, self.scale).sum()
+            return total + deviation * jax.random.normal(key) - deviation**2 / 2
+
+    values = np.linspace(-1, 1, 16)
+    posterior = jc.inference.sample(Noisy(0.5, 1.0), values, fixed=["scale"], sampler="pseudo-marginal", draws=20_000)
+    error = 0.25 / np.sqrt(posterior.ess["mean"])
+    assert posterior.converged
+    assert abs(posterior.params["mean"]) < 4 * error
+    assert abs(posterior.std_errors["mean"] - 0.25) < 4 * error

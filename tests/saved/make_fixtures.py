@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
-from jaxcredit.io._saved import _KIND_NAMES, FORMAT_VERSION
+from jaxcredit.io._saved.nodes import KIND_NAMES
+from jaxcredit.io._saved.schema import FORMAT_VERSION, SCHEMAS
 
 AWKWARD = ["<script>alert(1)</script>", "=1+1", "Société $x$"]
 
@@ -42,6 +43,26 @@ def results():
     fit = jc.inference.maximize(process, series.iloc[:, 0], fixed=["d"])
     yield from (process, found, found.fit, fit)
     yield jc.inference.sample(fit.model, series.iloc[:, 0], fixed=["d"], chains=2, draws=50, warmup=100)
+    yield jc.inference.BookResults(dict(enumerate(small_kinds(counting, vasicek, changed, process))), {"x": "FitError"})
+
+
+def small_kinds(counting, vasicek, changed, process):
+    """What models' methods and the filters return, in one file."""
+    key, filters = jax.random.key(0), jc.filters
+    for model in (counting, vasicek):
+        yield from (drawn := model.simulate(key, 5), model.filter(drawn[0]), model.smooth(drawn[0]))
+    yield from (changed.simulate(key, 5), changed.legs(5, 0.01), process.forecast([1.0, 2.0, 0.0], 2))
+    yield (linear := filters.LinearGaussian(0, 1, 0.5, 1, 1, 1))
+    yield from (filters.kalman_filter(linear, [1.0]), filters.kalman_smoother(linear, [1.0]))
+    yield from (regimes := filters.RegimeSwitching(counting.transition), filters.hamilton_filter(regimes, [[0, 1]]))
+    still = filters.ParticleModel(jax.random.normal, lambda key, state, date: state, lambda state, date: state * date)
+    yield filters.particle_filter(key, still, [1.0], particles=4)
+    yield from (rate := jc.processes.Vasicek(0, 1, 1), rate.step(1), jc.processes.CIR(1, 1, 1))
+    yield from (jc.processes.InverseGaussianClock(1), jc.processes.MarkovChain(counting.transition))
+
+
+def schemas():
+    return {name: sorted(schema.attributes) for name, schema in SCHEMAS.items()}
 
 
 def figures(value):
@@ -64,6 +85,7 @@ if __name__ == "__main__":
     jc.configure()
     folder, expected = Path(__file__).with_name(f"format-{FORMAT_VERSION}"), {}
     for value in results():
-        jc.save(value, folder / f"{_KIND_NAMES[type(value)]}.npz")
-        expected[_KIND_NAMES[type(value)]] = figures(value)
+        jc.save(value, folder / f"{KIND_NAMES[type(value)]}.npz")
+        expected[KIND_NAMES[type(value)]] = figures(value)
+    (folder / "schemas.json").write_text(json.dumps(schemas(), indent=0) + "\n")
     (folder / "figures.json").write_text(json.dumps(expected) + "\n")

@@ -13,11 +13,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from saved.make_fixtures import figures
+from saved.make_fixtures import figures, schemas
 from toy_models import Normal
 
 import jaxcredit as jc
-from jaxcredit.io._saved import _KINDS, to_bytes
+from jaxcredit.io._saved import schema
+from jaxcredit.io._saved.archive import to_bytes
+from jaxcredit.io._saved.nodes import attributes_of
 
 FILES = sorted(Path(__file__).parent.glob("format-*/*.npz"))
 FIRST = Path(__file__).with_name("format-1")
@@ -32,14 +34,41 @@ OTHER_REPORTS = [
 ]
 
 
-def test_every_kind_has_a_fixture():
-    assert {path.stem for path in FILES} == set(_KINDS) - {"cds.Market"}
+def manifest(path):
+    with np.load(path) as archive:
+        return archive["manifest"].tobytes().decode()
+
+
+def test_the_schemas_cover_their_classes_and_are_those_of_the_current_format():
+    folder = Path(__file__).with_name(f"format-{schema.FORMAT_VERSION}")
+    for kind, attributes in schema.SCHEMAS.values():
+        assert sorted(attributes.values()) == sorted(attributes_of(kind))
+    assert schemas() == json.loads((folder / "schemas.json").read_text())
+    stored = {name for path in folder.glob("*.npz") for name in re.findall(r'"kind": "(\w+\.\w+)"', manifest(path))}
+    assert stored == set(schema.SCHEMAS)
+
+
+def test_migrations_run_in_a_chain(monkeypatch):
+    def renaming(fields):
+        return {"fits": fields.pop("posteriors"), **fields}
+
+    assert jc.load(FIRST / "cds.ForecastComparison.npz").posteriors == ()
+    later = schema._schema(jc.cds.ForecastComparison, "filtered baseline", fits="posteriors")
+    monkeypatch.setitem(schema.SCHEMAS, "cds.ForecastComparison", later)
+    monkeypatch.setitem(schema.MIGRATIONS, schema.FORMAT_VERSION, {"cds.ForecastComparison": renaming})
+    monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
+    assert jc.load(FIRST / "cds.ForecastComparison.npz").posteriors == ()
+
+
+def test_a_posterior_of_format_1_gives_arviz_its_mean_states():
+    posterior = jc.load(FIRST / "cds.IntensityPosterior.npz")
+    np.testing.assert_array_equal(posterior.to_arviz().states["intensity"], posterior.states["intensity"])
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_file_opens_whole_and_gives_its_figures(path, tmp_path):
     value = jc.load(path)
-    assert type(value) is _KINDS[path.stem]
+    assert type(value) is schema.SCHEMAS[path.stem].kind
     expected, found = json.loads(path.with_name("figures.json").read_text())[path.stem], figures(value)
     assert found.keys() == expected.keys()
     for name in found:
@@ -92,7 +121,7 @@ def test_a_truncated_file_gets_a_clear_error(tmp_path_factory, share):
 
 def test_a_newer_file_gets_a_clear_error(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxcredit.io._saved.FORMAT_VERSION", 99)
+        patch.setattr("jaxcredit.io._saved.archive.FORMAT_VERSION", 99)
         jc.save(jc.panel.ARFIMA(), tmp_path / "new.npz")
     with pytest.raises(jc.InputError, match="newer jaxcredit"):
         jc.load(tmp_path / "new.npz")

@@ -1,12 +1,14 @@
 """Density forecasts out of sample, compared by the test of Amisano and Giacomini."""
 
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
 from jaxcredit._base import calendars
-from jaxcredit._base.checks import require_choice
+from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.errors import InputError, warn
+from jaxcredit._base.files import PathLike
 from jaxcredit.cds._analyses.filter import PARTICLE_FILTERS, PARTICLES, run_filter
 from jaxcredit.cds._analyses.fit import FEWEST_DATES, MODELS
 from jaxcredit.cds._analyses.sample import WARMUP, run_chains
@@ -30,6 +32,12 @@ def compare_forecasts(
     particles: int = PARTICLES,
     seed: int = 0,
     progress: bool = False,
+    short_rate: Any = None,
+    sampler: str = "guided",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = WARMUP,
+    checkpoint: PathLike | None = None,
     **market: Unpack[MarketOptions],
 ) -> ForecastComparison:
     """Test whether the time change beats plain CIR out of sample.
@@ -43,18 +51,25 @@ def compare_forecasts(
         particles: For a particle filter.
         seed: Sets every random number.
         progress: Show a progress bar while sampling.
+        short_rate: As for `sample`, and so are `sampler`, `chains`, `draws` and `warmup`.
+        checkpoint: A folder that holds the sampling as it goes. The same call resumes from it.
     """
     require_choice(method, "method", [*PARTICLE_FILTERS, "quadrature"])
+    if method != "quadrature":
+        require_whole(particles, "particles", 100)
     data = prepare(spreads, market)
-    split, models = holdout_row(data, holdout_from), []
+    split, models, posteriors = holdout_row(data, holdout_from), [], []
+    warn(*data.concerns())  # now, not after minutes of sampling
     for given, name in zip((model, baseline), MODELS, strict=True):
         if given is None:
-            settings = (Priors(), "guided", 4, None, WARMUP, seed)
-            posterior = run_chains(data.part(slice(split)), name, None, *settings, checkpoint=None, progress=progress)
-            warn(*posterior._concerns())
-        models.append(posterior.model if given is None else given)
-    result = compare(data, split, models[0], models[1], method, particles, seed)
-    warn(*result._concerns())
+            settings = (data.part(slice(split)), name, short_rate, Priors(), sampler, chains, draws, warmup, seed)
+            kept = None if checkpoint is None else Path(checkpoint, f"{name}.npz")
+            posteriors.append(run_chains(*settings, checkpoint=kept, progress=progress))
+            warn(*posteriors[-1]._concerns()[len(data.cautions) :])
+        models.append(posteriors[-1].model if given is None else given)
+    first, second = (held_out_filter(data, split, each, method, particles, seed) for each in models)
+    result = ForecastComparison(first, second, tuple(posteriors))
+    warn(*(concern for concern in result._concerns() if str(concern) not in data.cautions))
     return result
 
 
@@ -75,15 +90,11 @@ def holdout_row(market: Market, holdout_from: Any) -> int:
     return split
 
 
-def compare(
-    market: Market, split: int, model: TimeChangedCIR, baseline: TimeChangedCIR, method: str, particles: int, seed: int
-) -> ForecastComparison:
+def held_out_filter(
+    market: Market, split: int, model: TimeChangedCIR, method: str, particles: int, seed: int
+) -> IntensityFilter:
     first = int(np.flatnonzero(market.spreads.notna().any(axis=1).to_numpy()[:split])[-_RUN_IN:][0])
-
-    def held_out(model: TimeChangedCIR) -> IntensityFilter:
-        found = run_filter(
-            market.part(slice(first, None)), model, method, None if method == "quadrature" else particles, seed
-        )
-        return IntensityFilter(model, method, found.states.iloc[split - first :], market.part(slice(split, None)))
-
-    return ForecastComparison(held_out(model), held_out(baseline))
+    found = run_filter(
+        market.part(slice(first, None)), model, method, None if method == "quadrature" else particles, seed
+    )
+    return IntensityFilter(model, method, found.states.iloc[split - first :], market.part(slice(split, None)))

@@ -45,17 +45,23 @@ def fit(
     """
     require_whole(nodes, "nodes", 32, quadrature.MOST_NODES)
     data = prepare(spreads, market)
-    quotes, clocked = tabulate_market(data), is_clocked(model, data)
-    held = ({} if clocked else {"alpha": np.inf}) | (dict(fixed) if require_values(fixed) else {})  # type: ignore[arg-type]
-    start = TimeChangedCIR(**vars(lay_out(first_guess(data, clocked), held)[1]))
-    objective, peaks = _refine(_refine_twice(start, quotes, held, nodes), quotes, held, nodes, 1e-6)
-    result = usable(conclude(objective, highest(peaks), peaks))
+    result, wanted = estimate(data, model, fixed, nodes)
     warn(*data.concerns(), *result._concerns())
-    if (wanted := quadrature.make_grid(result.model, quotes, clocked)[1]) > 3 * nodes:
+    if wanted > 3 * nodes:
         warn(
             ConvergenceWarning(f"A grid of {nodes} nodes is coarse for these quotes, which want {wanted}. Raise nodes.")
         )
     return result
+
+
+def estimate(market: Market, model: str, fixed: Fixed, nodes: int) -> tuple[Fit, int]:
+    """The fit, and the number of nodes that it wants."""
+    quotes, clocked = tabulate_market(market), is_clocked(model, market)
+    held = ({} if clocked else {"alpha": np.inf}) | (dict(fixed) if require_values(fixed) else {})  # type: ignore[arg-type]
+    start = TimeChangedCIR(**vars(lay_out(first_guess(market, clocked), held)[1]))
+    objective, peaks = _refine(_refine_twice(start, quotes, held, nodes), quotes, held, nodes, 1e-6)
+    result = usable(conclude(objective, highest(peaks), peaks))
+    return result, quadrature.make_grid(result.model, quotes, clocked)[1]
 
 
 def is_clocked(model: str, market: Market) -> bool:

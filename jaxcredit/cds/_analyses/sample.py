@@ -1,5 +1,6 @@
 """The posterior of the intensity model."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -25,7 +26,7 @@ from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calen
 from jaxcredit.filters._paths import Kernels
 from jaxcredit.inference._analyses.checkpoint import Checkpoint
 from jaxcredit.inference._model.layout import lay_out
-from jaxcredit.inference._results.posterior import Posterior, posterior_fields
+from jaxcredit.inference._results.posterior import KEPT_PATHS, Posterior, StatePaths, posterior_fields
 from jaxcredit.numerics.padding import pad
 
 WARMUP = 800
@@ -75,9 +76,10 @@ def sample(
             quarterly dates. `dt`: the years between rows, if the dates do not give them.
     """
     data = prepare(spreads, market)
+    warn(*data.concerns())  # now, not after minutes of sampling
     settings = (priors or Priors(), sampler, chains, draws, warmup, seed)
     posterior = run_chains(data, model, short_rate, *settings, checkpoint=checkpoint, progress=progress)
-    warn(*posterior._concerns())
+    warn(*posterior._concerns()[len(data.cautions) :])
     return posterior
 
 
@@ -164,9 +166,21 @@ def _posterior(found: Posterior, run: Run, market: Market) -> IntensityPosterior
     if not np.isfinite(found.model.alpha):
         table = table.drop(_CHECKS[8])
     market = market.cautioned(*_table_cautions(found.model, market, means[0]))
+    kept = _thinned({"business_intensity": paths, "clock": elapsed}, int(run.thinning), found, market.spreads.index)
     return IntensityPosterior(
-        **vars(found), states=pd.DataFrame(states, market.spreads.index), residual_checks=table.dropna(), _market=market
+        **vars(dataclasses.replace(found, _paths=kept)),
+        states=pd.DataFrame(states, market.spreads.index),
+        residual_checks=table.dropna(),
+        _market=market,
     )
+
+
+def _thinned(looks: dict[str, np.ndarray], thinning: int, found: Posterior, dates: pd.Index) -> StatePaths:
+    chains, count = found.diverging.shape
+    numbers = np.arange(chain_runs.LOOK_EVERY - 1, count, chain_runs.LOOK_EVERY * thinning)
+    kept = slice(0, len(numbers), -(-len(numbers) * chains // KEPT_PATHS))
+    by_chain = {name: each.reshape(-1, chains, len(dates))[kept].swapaxes(0, 1) for name, each in looks.items()}
+    return StatePaths(dates, numbers[kept], {name: each.astype(np.float32) for name, each in by_chain.items()})
 
 
 def _table_cautions(model: TimeChangedCIR, market: Market, path: np.ndarray) -> list[str]:

@@ -8,7 +8,7 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.errors import JaxcreditWarning
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
-from jaxcredit.cds._results.intensity_posterior import model_name
+from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, model_name
 from jaxcredit.inference._results.result import Result
 from jaxcredit.numerics.autocorrelation import autocorrelations
 
@@ -19,10 +19,12 @@ class ForecastComparison(Result):
     Attributes:
         filtered: The first model's filter over the held-out dates.
         baseline: The second model's.
+        posteriors: Of the models that the comparison fitted itself, on the dates before the holdout.
     """
 
     filtered: IntensityFilter
     baseline: IntensityFilter
+    posteriors: tuple[IntensityPosterior, ...] = ()
 
     @property
     def differences(self) -> pd.Series:

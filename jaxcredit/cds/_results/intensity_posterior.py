@@ -1,6 +1,7 @@
 """The posterior of an intensity model, with its smoothed states."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,13 @@ class IntensityPosterior(Posterior):
         terms = (market.curve(-1), market.recovery.iloc[-1])
         spreads = self.model.par_spread(market.maturities_after(steps)[:, None], intensities, *terms)
         return pd.DataFrame(np.array(spreads), self.spreads.columns, pd.Index(levels, name="level"))
+
+    def _states(self, xarray: Any) -> Any:
+        if self._paths is None:  # format 1 kept only the means and bands
+            return xarray.Dataset(self.states.set_axis(calendars.timestamps(self.states.index).rename("date")))
+        paths = super()._states(xarray)
+        business = paths["business_intensity"]
+        return paths.assign(intensity=(business.dims, calendar_intensities(self.model, business.to_numpy())))
 
     def _title(self) -> str:
         index, maturities = self.spreads.index, listing(map(tenor_name, self.spreads.columns), 12)

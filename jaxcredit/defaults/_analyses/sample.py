@@ -10,8 +10,11 @@ from jaxcredit._base.errors import warn
 from jaxcredit._base.types import Scalar
 from jaxcredit.defaults._analyses.fit import constraints_for, estimate, pose
 from jaxcredit.defaults._data.counts import prepare
+from jaxcredit.defaults._kernels.description import smoothed_states
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
-from jaxcredit.inference._model.layout import Fixed
+from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
+from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference._model.layout import Fixed, lay_out
 
 
 def sample(
@@ -34,19 +37,14 @@ def sample(
 
     The default prior is `SwitchingCounts.log_prior`. Each draw has its regimes in order of mean fitted count.
     """
-    data = prepare(counts, covariates, exposure)
+    settings, data = (
+        ChainSettings(chains, draws, warmup, target_acceptance, seed),
+        prepare(counts, covariates, exposure),
+    )
     best = estimate(data, pose(data, regimes, distribution, fixed, shared), None, seed)
     warn(*data.concerns())
-    return inference.sample(
-        best.model,
-        *data.arrays(),
-        log_prior=log_prior or eqx.Partial(SwitchingCounts.log_prior, shared=shared),
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        fixed=list(best.flags.index[best.flags == "fixed"]),
-        shared=shared,
-        constraints=constraints_for(data, stable=True),
-        target_acceptance=target_acceptance,
-        seed=seed,
-    )
+    held = list(best.flags.index[best.flags == "fixed"])
+    objective = Objective(*lay_out(best.model, held, shared, constraints_for(data, stable=True)), data.arrays())
+    posterior = draw_posterior(objective, log_prior or eqx.Partial(SwitchingCounts.log_prior, shared=shared), settings)
+    warn(*posterior._concerns())
+    return with_states(posterior, data.counts.index, smoothed_states, seed, *data.arrays())

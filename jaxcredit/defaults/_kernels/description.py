@@ -47,6 +47,11 @@ def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, ex
     }
 
 
+def smoothed_states(_: PRNGKeyArray, model: SwitchingCounts, *data: Any) -> dict[str, Array]:
+    found = model._smooth(*data)
+    return {"regime_probability": found.smoothed, "intensity": found.intensity}
+
+
 @jax.jit
 def chain_facts(transition: Array) -> tuple[Float[Array, "fact regime"], Float[Array, "fact regime regime regime"]]:
     """The stationary distribution and the expected durations, with their derivatives in the transition matrix."""

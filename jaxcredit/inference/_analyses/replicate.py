@@ -55,13 +55,32 @@ def replicate(
     require_memory(16 * replicates, f"A study of {replicates:,} replicates", "fewer")
     batch_size = lanes_for(8) if batch_size is None else batch_size
     require_whole(batch_size, "batch_size", 1)
-    require_whole(seed, "seed", 0, 2**63 - 1)
-    if checkpoint is not None:
-        require_writable(checkpoint)
     job = _Job(function, on_host(as_data(args)), seed, batch_size)
     # Equal chunks, so that one program serves them all; the last may run past the end.
     size = batch_size * -(-_LEAST_A_CALL // batch_size) * jax.local_device_count()
     size = min(size, 1 << (replicates - 1).bit_length())
+    return _gather(job, replicates, size, executor, checkpoint, progress)
+
+
+def replicate_uncompiled(
+    function: Callable[..., Any],
+    replicates: int,
+    *args: Any,
+    seed: int,
+    executor: Executor | None,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> Any:
+    """`replicate` for a function with steps that cannot be compiled, one replicate a task."""
+    return _gather(_Job(function, on_host(args), seed, None), replicates, 1, executor, checkpoint, progress)
+
+
+def _gather(
+    job: "_Job", replicates: int, size: int, executor: Executor | None, checkpoint: PathLike | None, progress: bool
+) -> Any:
+    require_whole(job.seed, "seed", 0, 2**63 - 1)
+    if checkpoint is not None:
+        require_writable(checkpoint)
     chunks = {first: range(first, first + size) for first in range(0, replicates, size)}
     results: Any = None
     with tqdm(total=replicates, unit=" replicates", disable=not progress, leave=False) as bar:
@@ -77,10 +96,12 @@ class _Job(eqx.Module):
     function: Callable[..., Any]
     args: tuple[Any, ...]
     seed: int
-    batch_size: int
+    batch_size: int | None  # None for one call, uncompiled
 
     def __call__(self, chunk: range) -> Any:
         key = key_from(self.seed)
+        if self.batch_size is None:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _run_one(chunk[0], key, self.function, self.args))
         return map_batch(_run_one, np.array(chunk), key, self.function, self.args, lanes=self.batch_size)
 
 

@@ -1,22 +1,26 @@
-"""Posteriors by blackjax's NUTS."""
+"""Posteriors by blackjax's NUTS, or by its random walk where the likelihood is estimated."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxcredit._base.checks import key_from, require_fraction, require_whole
+from jaxcredit._base.checks import key_from, require_choice, require_fraction, require_whole
 from jaxcredit._base.config import require_float64
 from jaxcredit._base.errors import FitError, warn
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.types import Scalar
-from jaxcredit.inference._kernels.chains import nuts_chain
+from jaxcredit.inference._kernels.chains import nuts_chain, pseudo_marginal_chain, states_of_draw
 from jaxcredit.inference._kernels.climb import starting_point
 from jaxcredit.inference._kernels.devices import map_batch
 from jaxcredit.inference._kernels.objective import Objective, as_data
 from jaxcredit.inference._model.constraints import Constraint
 from jaxcredit.inference._model.layout import Fixed, lay_out
-from jaxcredit.inference._results.posterior import Posterior, posterior_fields
+from jaxcredit.inference._results.posterior import KEPT_PATHS, Posterior, StatePaths, posterior_fields
+
+_SAMPLERS = {"nuts": nuts_chain, "pseudo-marginal": pseudo_marginal_chain}
 
 
 def sample(
@@ -31,6 +35,7 @@ def sample(
     constraints: Mapping[str, Constraint] | None = None,
     target_acceptance: float = 0.85,
     seed: int = 0,
+    sampler: str = "nuts",
 ) -> Posterior:
     """Draw from the posterior of a model's declared parameters by NUTS, with the chains spread over the devices.
 
@@ -50,32 +55,58 @@ def sample(
         constraints: As for `maximize`.
         target_acceptance: Higher values take smaller steps, and diverge less.
         seed: Sets every random number.
+        sampler: "nuts"; or "pseudo-marginal" for a model whose `log_likelihood(key, *data)` is the log of an unbiased
+            estimate, as a particle filter's is. That random walk is exact too, and needs some ten times the draws.
     """
     require_float64()
-    require_whole(chains, "chains", 1, 1024)
-    require_whole(draws, "draws", 10)
-    require_whole(warmup, "warmup", 20)
-    require_fraction(target_acceptance, "target_acceptance")
+    require_choice(sampler, "sampler", _SAMPLERS)
+    settings = ChainSettings(chains, draws, warmup, target_acceptance, seed)
     layout, model = lay_out(model, fixed, shared, constraints)
-    objective = Objective(layout, model, as_data(data))
-    require_memory(200 * chains * draws * len(layout.names), "This posterior", "fewer draws")
     prior = log_prior or getattr(type(model), "log_prior", None)
-    start = starting_point(layout, model)
-    # One chain at a time on each device: batched chains would all wait for the deepest tree.
-    entries, diverging, finite = map_batch(
-        nuts_chain,
-        np.arange(chains),
-        key_from(seed),
-        start,
-        objective,
-        prior,
-        draws,
-        warmup,
-        target_acceptance,
-        lanes=1,
-    )
-    if not finite.all():
-        raise FitError("The posterior density is not finite at the model's values. Start from a fitted model.")
-    posterior = Posterior(**posterior_fields(layout, model, entries), diverging=diverging)
+    posterior = draw_posterior(Objective(layout, model, as_data(data)), prior, settings, sampler)
     warn(*posterior._concerns())
     return posterior
+
+
+@dataclasses.dataclass(frozen=True)
+class ChainSettings:
+    chains: int
+    draws: int
+    warmup: int
+    target_acceptance: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        require_whole(self.chains, "chains", 1, 1024)
+        require_whole(self.draws, "draws", 10)
+        require_whole(self.warmup, "warmup", 20)
+        require_fraction(self.target_acceptance, "target_acceptance")
+
+
+def draw_posterior(
+    objective: Objective, log_prior: Callable[[Any], Scalar] | None, settings: ChainSettings, sampler: str = "nuts"
+) -> Posterior:
+    """From chains that start near the objective's model."""
+    layout, model = objective.layout, objective.model
+    require_memory(200 * settings.chains * settings.draws * len(layout.names), "This posterior", "fewer draws")
+    start, lengths = starting_point(layout, model), (settings.draws, settings.warmup, settings.target_acceptance)
+    arguments = (key_from(settings.seed), start, objective, log_prior, *lengths)
+    # One chain at a time on each device: batched chains would all wait for the deepest tree.
+    entries, diverging, finite = map_batch(_SAMPLERS[sampler], np.arange(settings.chains), *arguments, lanes=1)
+    if not finite.all():
+        raise FitError("The posterior density is not finite at the model's values. Start from a fitted model.")
+    return Posterior(**posterior_fields(layout, model, entries), diverging=diverging)
+
+
+def with_states(posterior: Posterior, dates: pd.Index, states: Callable[..., Any], seed: int, *data: Any) -> Posterior:
+    """Add `states(key, model, *data)`, a dict of arrays by date, at evenly spaced draws."""
+    chains, count = posterior.diverging.shape
+    numbers = np.arange(0, count, -(-chains * count // KEPT_PATHS))
+    fields = {name: each[:, numbers].reshape(-1, *each.shape[2:]) for name, each in posterior.draws.items()}
+    batch = (np.arange(chains * len(numbers)), fields)
+    found = map_batch(states_of_draw, batch, key_from(seed), states, posterior.model, data, lanes=1)
+    values = {
+        name: each.reshape(chains, len(numbers), *each.shape[1:])[:, :, : len(dates)].astype(np.float32)
+        for name, each in found.items()
+    }
+    return dataclasses.replace(posterior, _paths=StatePaths(dates, numbers, values))

@@ -1,16 +1,19 @@
 """One Markov chain over a model's declared parameters, by blackjax."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates
+from jaxcredit.inference._model.layout import Coordinates, replace_fields
 
 _START_SPREAD = 0.1
 
@@ -29,12 +32,7 @@ def nuts_chain(
 
     layout = objective.layout
     start_key, warmup_key, draw_key = jr.split(jr.fold_in(key, chain), 3)
-
-    def log_density(line: Coordinates) -> Scalar:
-        point = layout.from_line(line)
-        prior = 0.0 if log_prior is None else log_prior(objective.decode(point))
-        return objective.value(point) + prior + layout.log_volume(line, objective.model)
-
+    log_density = partial(_log_density, objective, log_prior)
     centre = layout.to_line(start, inset=0.01)
     moved = centre + _START_SPREAD * jr.normal(start_key, centre.shape)
     adaptation = blackjax.window_adaptation(
@@ -53,6 +51,55 @@ def nuts_chain(
 
     state, (entries, diverging) = lax.scan(step, state, jr.split(draw_key, draws))
     return entries, diverging, jnp.isfinite(state.logdensity)
+
+
+def pseudo_marginal_chain(
+    chain: Array,
+    key: PRNGKeyArray,
+    start: Coordinates,
+    objective: Objective,
+    log_prior: Callable[[Any], Scalar] | None,
+    draws: int,
+    warmup: int,
+    target_acceptance: float,
+) -> tuple[Array, Array, Array]:
+    """A random walk that keeps its current estimate of the likelihood (Andrieu and Roberts, 2009).
+
+    Warm-up learns the covariance of the steps from the draws, since a noisy likelihood makes acceptance a poor guide.
+    """
+    from blackjax.mcmc import random_walk  # importing it starts JAX's backend
+
+    layout, kernel = objective.layout, random_walk.build_additive_step()
+    first_key, key = jr.split(jr.fold_in(key, chain))
+
+    def estimated(key: PRNGKeyArray) -> Callable[[Coordinates], Scalar]:
+        return partial(_log_density, dataclasses.replace(objective, data=(key, *objective.data)), log_prior)
+
+    def step(carry: tuple[Any, Array, Array], inputs: tuple[PRNGKeyArray, Scalar]) -> tuple[Any, Array]:
+        (state, mean, covariance), (key, rate) = carry, inputs
+        walk_key, estimate_key = jr.split(key)
+        shift = random_walk.normal(jnp.linalg.cholesky(covariance) * 2.38 / layout.size**0.5)
+        state = kernel(walk_key, state, estimated(estimate_key), shift)[0]
+        gap = state.position - mean
+        carry = (state, mean + rate * gap, covariance + rate * (jnp.outer(gap, gap) - covariance))
+        return carry, _entries(objective, layout.from_line(state.position))
+
+    centre, steps = layout.to_line(start, inset=0.01), np.arange(warmup + draws)
+    first = (random_walk.init(centre, estimated(first_key)), centre, _START_SPREAD**2 * jnp.eye(layout.size))
+    (state, *_), entries = lax.scan(step, first, (jr.split(key, len(steps)), (steps < warmup) * 2 / (steps + 20)))
+    return entries[warmup:], jnp.zeros(draws, bool), jnp.isfinite(state.logdensity)
+
+
+def states_of_draw(
+    draw: tuple[Array, Any], key: PRNGKeyArray, states: Callable[..., Any], model: Any, data: Any
+) -> Any:
+    return states(jr.fold_in(jr.fold_in(key, 2**31), draw[0]), replace_fields(model, draw[1]), *data)
+
+
+def _log_density(objective: Objective, log_prior: Callable[[Any], Scalar] | None, line: Coordinates) -> Scalar:
+    point = objective.layout.from_line(line)
+    prior = 0.0 if log_prior is None else log_prior(objective.decode(point))
+    return objective.value(point) + prior + objective.layout.log_volume(line, objective.model)
 
 
 def _entries(objective: Objective, point: Coordinates) -> Array:

@@ -1,6 +1,6 @@
 """Draws from a posterior, with their diagnostics."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.errors import ConfigurationError, ConvergenceWarning, JaxcreditWarning, listing, plural
 from jaxcredit._base.types import Array
@@ -15,6 +16,15 @@ from jaxcredit.inference._model.layout import Layout, entry_names, replace_field
 from jaxcredit.inference._results.result import Result, as_text
 
 ENOUGH_ESS, GOOD_R_HAT = 400, 1.01
+KEPT_PATHS = 200
+
+
+class StatePaths(NamedTuple):
+    """The latent states that go with some of a posterior's draws."""
+
+    dates: pd.Index
+    draws: np.ndarray  # their numbers
+    values: dict[str, np.ndarray]  # with axes (chain, draw, date, ...)
 
 
 class Posterior(Result):
@@ -33,6 +43,7 @@ class Posterior(Result):
     diverging: np.ndarray
     ess: pd.Series
     r_hat: pd.Series
+    _paths: StatePaths | None = eqx.field(default=None, kw_only=True)
 
     @property
     def params(self) -> pd.Series:
@@ -77,9 +88,13 @@ class Posterior(Result):
         return pd.DataFrame(columns, index)[self.ess.index].rename_axis(columns="parameter")
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x."""
+        """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x.
+
+        A model's latent states are in the group `states`, by chain, draw and date, for about 200 evenly spaced draws.
+        """
         try:
             import arviz
+            import xarray
         except ImportError:
             raise ConfigurationError("to_arviz() needs ArviZ: pip install arviz") from None
         groups = {"posterior": dict(self.draws), "sample_stats": {"diverging": self.diverging}}
@@ -89,9 +104,30 @@ class Posterior(Result):
             for name, draws in self.draws.items()
             for dim, size in zip(dims[name], draws.shape[2:], strict=True)
         }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, dims=dims, coords=coords)
-        return arviz.from_dict(groups, dims=dims, coords=coords)
+        older = arviz.__version__.startswith("0.")
+        data = (
+            arviz.from_dict(**groups, dims=dims, coords=coords)
+            if older
+            else arviz.from_dict(groups, dims=dims, coords=coords)
+        )
+        if (states := self._states(xarray)) is not None and older:
+            data.add_groups({"states": states})
+        elif states is not None:
+            data["states"] = states
+        return data
+
+    def _states(self, xarray: Any) -> Any:
+        if self._paths is None:
+            return None
+        dates, draws, values = self._paths
+        coords = {
+            "chain": np.arange(len(self.diverging)),
+            "draw": draws,
+            "date": calendars.timestamps(dates).to_numpy(),
+        }
+        coords |= {f"{name}_1": np.arange(1, each.shape[3] + 1) for name, each in values.items() if each.ndim > 3}
+        axes = {name: ("chain", "draw", "date", f"{name}_1")[: each.ndim] for name, each in values.items()}
+        return xarray.Dataset({name: (axes[name], each) for name, each in values.items()}, coords)
 
     def _free_draws(self) -> pd.DataFrame:
         return self.to_frame().loc[:, self.ess.notna()]

@@ -57,13 +57,17 @@ def fit(
         variances: "common", "unit", or "auto" for one each where the units' scales clearly differ.
     """
     data, choices = pose(series, regressors, order, d, slopes, variances)
-    panel = data.arrays()
-    lost = no_loss(panel)
-    result = conclude(
-        data, choices, best_order(order_table(panel, choices, lost)) if isinstance(order, str) else order, lost
-    )
+    result = fit_as_chosen(data, choices, order)
     warn(*result._concerns())
     return result
+
+
+def fit_as_chosen(data: PanelData, choices: Choices, order: Order | str) -> PanelFit:
+    panel = data.arrays()
+    lost = no_loss(panel)
+    return conclude(
+        data, choices, best_order(order_table(panel, choices, lost)) if isinstance(order, str) else order, lost
+    )
 
 
 def compare_orders(

@@ -51,6 +51,16 @@ def fit(
         seed: Sets the starts.
     """
     data = prepare(spreads, maturities, dt)
+    template, subset = check_request(data, model, factors, exclude, fixed, shared)
+    result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
+    warn(*result._concerns())
+    return result
+
+
+def check_request(
+    data: SpreadData, model: str, factors: int, exclude: Sequence[Any], fixed: Fixed, shared: Collection[str]
+) -> tuple[AffineSpreads, np.ndarray]:
+    """A model of the right shape, and the dates to use."""
     index = data.spreads.index
     positions = index.get_indexer(list(exclude)) if len(exclude) else np.array([], dtype=int)
     if (positions < 0).any():
@@ -61,9 +71,7 @@ def fit(
         raise InputError('Only the noise can be shared: shared=["noise"].')
     if require_values(fixed):
         type(template)(**vars(lay_out(template, fixed, shared)[1]))  # the constructor checks the values
-    result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
-    warn(*result._concerns())
-    return result
+    return template, subset
 
 
 def estimate(

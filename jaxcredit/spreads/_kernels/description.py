@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array
-from jaxcredit.filters import _factor_kalman
+from jaxcredit.filters import LinearGaussian, _factor_kalman, kalman_sample
 from jaxcredit.spreads._model.affine import AffineSpreads, model_at
 
 
@@ -26,3 +27,13 @@ def curves_along(template: AffineSpreads, along: tuple[Array, ...], spreads: Arr
         return model.spread_curve(weights @ factors, years)
 
     return jax.lax.map(curve, along)
+
+
+def draw_factors(key: PRNGKeyArray, model: AffineSpreads, spreads: Array, gaps: Array, used: Array) -> dict[str, Array]:
+    """A path given the spreads: exact for Vasicek, and for CIR under the Gaussian steps that its filter assumes."""
+    steps, onward = model._run(spreads, gaps, used), model._onward(gaps, len(spreads))
+    shocks, identity = onward.variance + onward.variance_slope * steps.filtered.mean, jnp.eye(model.factors)
+    offset, loadings, noise = model._measurement()
+    moves = (onward.decay[:, None] * identity, shocks[:, None] * identity)
+    linear = LinearGaussian(model.theta, steps.predicted.covariance[0], *moves, loadings, noise, onward.shift, offset)
+    return {"factor": kalman_sample(key, linear, jnp.where(used, spreads, jnp.nan))}

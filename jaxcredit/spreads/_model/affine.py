@@ -1,6 +1,7 @@
 """Vasicek and CIR models of a credit-spread term structure."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -163,6 +164,21 @@ class AffineSpreads(eqx.Module):
         """The same model with its factors in order of `kappa`, slowest first."""
         order = jnp.argsort(self.kappa)
         return replace_fields(self, {name: getattr(self, name)[order] for name in FACTOR_FIELDS})
+
+    def _log_prior(self, shared: Collection[str] = ()) -> Scalar:
+        """That of `sample`. Not named `log_prior`, which `jc.inference.sample` would take in place of a flat one."""
+
+        def lognormal(values: Array, median: float, deviation: float) -> Scalar:
+            return -jnp.sum((jnp.log(values / median) / deviation) ** 2 / 2 + jnp.log(values))
+
+        square_root = self._process is _cir
+        return (
+            (lognormal(self.theta, 0.01, 2.0) if square_root else -jnp.sum((self.theta / 0.1) ** 2) / 2)
+            + lognormal(self.kappa, 0.5, 1.5)
+            + lognormal(self.sigma, 0.1 if square_root else 0.01, 2.0)
+            - jnp.sum((self.risk_premium / 3) ** 2) / 2
+            + lognormal(self.noise[:1] if "noise" in shared else self.noise, 5e-4, 2.0)
+        )
 
     def _checked(self, spreads: Any, dt: Any, subset: Any) -> tuple[Curves, Array, Array]:
         """The spreads, the gap after each date (or one gap for all), and the cells to use."""

@@ -21,7 +21,7 @@ SAMPLERS = {"guided": guided.sweep, "paper": mixture.sweep}
 CHUNK = 50
 MOMENTS = ("mean", "std_dev", "skewness", "kurtosis")
 
-_LOOK_EVERY = 5  # draws between looks at the path and its residuals
+LOOK_EVERY = 5  # draws between looks at the path and its residuals
 _KEPT_PATHS = 500
 _LONGEST_WINDOW = 4  # chunks between retunings
 
@@ -116,7 +116,7 @@ def _chunk(
         seen = (jnp.stack([state.path, state.elapsed]), _checks(state, quotes, rate_changes))
         return state, ((draws, walked, accepted.mean(axis=0)), seen)
 
-    keys = jr.split(jr.fold_in(jr.fold_in(key, item[0]), number), (CHUNK // _LOOK_EVERY, _LOOK_EVERY))
+    keys = jr.split(jr.fold_in(jr.fold_in(key, item[0]), number), (CHUNK // LOOK_EVERY, LOOK_EVERY))
     state, (drawn, seen) = lax.scan(look, item[1], keys)
     return state, drawn, seen
 

@@ -1,0 +1,126 @@
+"""What each kind of saved object holds, and how the files of earlier formats are brought up to date.
+
+The names of kinds and of their fields belong to the format, not to the classes. To add a field, add it to the schema,
+raise `FORMAT_VERSION`, and give the older files a value for it in `MIGRATIONS`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxcredit import cds, defaults, filters, inference, panel, processes, spreads
+from jaxcredit.cds._data.market import Market
+from jaxcredit.cds._model import intensity
+from jaxcredit.defaults._model import switching_counts
+from jaxcredit.filters import _kalman, _particles, _regimes
+from jaxcredit.inference._results.posterior import StatePaths
+from jaxcredit.panel._model import arfima
+from jaxcredit.processes._affine import Step
+from jaxcredit.spreads._model import affine
+
+FORMAT_VERSION = 2
+
+Fields = dict[str, Any]
+
+
+class Schema(NamedTuple):
+    kind: type
+    attributes: dict[str, str]  # by stored name
+
+
+def _schema(kind: type, names: str, *, private: str = "", **renamed: str) -> Schema:
+    """A stored field fills the attribute of its own name, or of that name after an underscore, or the one given."""
+    return Schema(
+        kind, {name: name for name in names.split()} | {name: f"_{name}" for name in private.split()} | renamed
+    )
+
+
+def _fit(kind: type, names: str = "", *, private: str = "") -> Schema:
+    shared = "model log_likelihood status steps observations free_parameters start_log_likelihoods"
+    return _schema(kind, f"{shared} {names}", private=f"names estimates flags covariances {private}")
+
+
+_POSTERIOR = "model draws diverging ess r_hat"
+_FACTORS = "theta kappa sigma risk_premium noise maturities"
+_STATES = "predicted predicted_covariance filtered filtered_covariance"
+
+SCHEMAS = {
+    "inference.Fit": _fit(inference.Fit),
+    "inference.Posterior": _schema(inference.Posterior, _POSTERIOR, private="paths"),
+    "inference.StatePaths": _schema(StatePaths, "dates draws values"),
+    "inference.Study": _schema(inference.Study, "title truth estimates reported_errors outcomes"),
+    "inference.BookResults": _schema(inference.BookResults, "results failures"),
+    "defaults.SwitchingCounts": _schema(
+        defaults.SwitchingCounts, "intercept persistence contagion transition effects dispersion recursion"
+    ),
+    "defaults.CountFit": _fit(defaults.CountFit, "counts covariates exposure"),
+    "defaults.RegimeTest": _schema(defaults.RegimeTest, "regimes statistic simulated"),
+    "defaults.Filtered": _schema(switching_counts.Filtered, "predicted filtered intensity log_likelihood"),
+    "defaults.Smoothed": _schema(switching_counts.Smoothed, "smoothed intensity regime_means"),
+    "defaults.Simulated": _schema(switching_counts.Simulated, "counts regimes intensity"),
+    "spreads.Vasicek": _schema(spreads.Vasicek, _FACTORS),
+    "spreads.CIR": _schema(spreads.CIR, _FACTORS),
+    "spreads.SpreadFit": _fit(spreads.SpreadFit, "spreads gaps subset"),
+    "spreads.Envelope": _schema(spreads.Envelope, "model dates sizes curves distance"),
+    "spreads.ForwardSearch": _schema(
+        spreads.ForwardSearch, "fit verdict p_value alpha envelope distances subsets estimates", private="step seed"
+    ),
+    "spreads.Filtered": _schema(affine.Filtered, f"{_STATES} innovations floored log_likelihood"),
+    "spreads.Smoothed": _schema(affine.Smoothed, "smoothed smoothed_covariance spreads"),
+    "spreads.Simulated": _schema(affine.Simulated, "spreads factors"),
+    "cds.TimeChangedCIR": _schema(cds.TimeChangedCIR, "mu kappa_p kappa_q sigma alpha noise"),
+    "cds.Svensson": _schema(cds.Svensson, "betas taus"),
+    "cds.ZeroCurve": _schema(cds.ZeroCurve, "maturities yields"),
+    "cds.Priors": _schema(cds.Priors, "mu kappa_p kappa_q sigma alpha noise"),
+    "cds.Market": _schema(Market, "spreads curves recovery roll dt cautions"),
+    "cds.IntensityPosterior": _schema(
+        cds.IntensityPosterior, f"{_POSTERIOR} states residual_checks", private="paths market"
+    ),
+    "cds.IntensityFilter": _schema(cds.IntensityFilter, "model method states", private="market"),
+    "cds.ForecastComparison": _schema(cds.ForecastComparison, "filtered baseline posteriors"),
+    "cds.Legs": _schema(intensity.Legs, "protection premium"),
+    "cds.Simulated": _schema(intensity.Simulated, "spreads intensity clock"),
+    "panel.ARFIMA": _schema(panel.ARFIMA, "ar d ma sigma"),
+    "panel.PanelFit": _fit(panel.PanelFit, "series regressors slopes sigma", private="power cautions"),
+    "panel.Detection": _schema(
+        panel.Detection, "fit raw_fit events effects critical_value orders", private="settled crowded"
+    ),
+    "panel.Forecast": _schema(arfima.Forecast, "mean std_error"),
+    "filters.LinearGaussian": _schema(
+        filters.LinearGaussian,
+        "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset",
+    ),
+    "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal"),
+    "filters.FilteredStates": _schema(_kalman.FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
+    "filters.SmoothedStates": _schema(_kalman.SmoothedStates, "smoothed smoothed_covariance"),
+    "filters.FilteredRegimes": _schema(
+        _regimes.FilteredRegimes, "predicted filtered log_likelihood_terms log_likelihood"
+    ),
+    "filters.FilteredParticles": _schema(
+        _particles.FilteredParticles, "filtered ess log_likelihood_terms log_likelihood"
+    ),
+    "processes.Vasicek": _schema(processes.Vasicek, "theta kappa sigma"),
+    "processes.CIR": _schema(processes.CIR, "theta kappa sigma"),
+    "processes.InverseGaussianClock": _schema(processes.InverseGaussianClock, "alpha"),
+    "processes.MarkovChain": _schema(processes.MarkovChain, "transition"),
+    "processes.Step": _schema(Step, "shift decay variance variance_slope"),
+}
+
+
+def _adding(**values: Any) -> Callable[[Fields], Fields]:
+    return lambda fields: values | fields
+
+
+# By the format that they start from: each takes one kind's fields to the next format.
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
+    1: {
+        "inference.Posterior": _adding(paths=None),
+        "cds.IntensityPosterior": _adding(paths=None),
+        "cds.ForecastComparison": _adding(posteriors=()),
+    },
+}
+
+
+def migrated(name: str, fields: Fields, version: int) -> Fields:
+    for step in range(version, FORMAT_VERSION):
+        fields = MIGRATIONS[step].get(name, dict)(fields)
+    return fields

@@ -1,0 +1,128 @@
+"""From any result to a folder of files."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxcredit._base.errors import InputError
+from jaxcredit._base.files import PathLike, require_writable
+from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior
+from jaxcredit.defaults import CountFit
+from jaxcredit.inference import Fit, Posterior, Study
+from jaxcredit.panel import Detection, PanelFit
+from jaxcredit.report._cds_page import comparison_page, filter_page, intensity_page
+from jaxcredit.report._defaults_page import count_page
+from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
+from jaxcredit.report._page import Beside, Page
+from jaxcredit.report._panel_page import detection_page, panel_page
+from jaxcredit.report._render import to_text, write_page
+from jaxcredit.report._spreads_page import search_page, spread_page
+from jaxcredit.report._style import Shade
+from jaxcredit.spreads import ForwardSearch, SpreadFit
+
+
+class Report:
+    """What the command line prints and writes about a result.
+
+    Args:
+        result: Any result of an analysis.
+        beside: Further results to show with it. Beside a CDS posterior: the posterior of CIR, and a
+            `ForecastComparison`. Beside a fit of default counts: its posterior, a `RegimeTest`, and the tables of
+            `compare_regimes` and `compare_covariates`. Beside an updated forward search: the search before.
+        shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
+        forecast: For default counts, a forecast to show in place of the default one.
+        recovery: For a forward search, the recovery rate behind its intensities and default probabilities.
+
+    Attributes:
+        title: The page's heading. Like the three lists, it is yours to change before you write the report.
+        findings: The answer in words, a paragraph each.
+        warnings: What to know before relying on it.
+        inputs: Notes on what was read.
+    """
+
+    title: str
+    findings: list[str]
+    warnings: list[str]
+    inputs: list[str]
+
+    def __init__(
+        self,
+        result: Any,
+        *,
+        beside: Sequence[Any] = (),
+        shade: Shade = (),
+        forecast: pd.DataFrame | None = None,
+        recovery: float = 0.4,
+    ) -> None:
+        if forecast is not None and not isinstance(result, CountFit):
+            raise InputError("forecast applies only to a fit of default counts.")
+        others = Beside(beside)
+        self._built = page = _page_of(result, others, shade, forecast, recovery)
+        others.require_all_shown(result)
+        self.title, self.findings, self.warnings, self.inputs = page.title, page.findings, page.warnings, []
+
+    def reading(self) -> str:
+        """The findings and the main tables, as text."""
+        return to_text(self._page)
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return self._page.full_summary()
+
+    def write(self, folder: PathLike) -> None:
+        """Write `report.html`, `summary.json`, the saved result `fit.npz` and CSV tables.
+
+        The folder is made if need be. Earlier files there are replaced only once all the new ones are whole.
+        """
+        require_writable(folder)
+        write_page(self._page, folder)
+
+    def __repr__(self) -> str:
+        return self.reading()
+
+    @property
+    def _page(self) -> Page:
+        return dataclasses.replace(self._built, **{name: getattr(self, name) for name in Report.__annotations__})
+
+
+def write(
+    result: Any,
+    folder: PathLike,
+    *,
+    shade: Shade = (),
+    forecast: pd.DataFrame | None = None,
+    recovery: float = 0.4,
+    beside: Sequence[Any] = (),
+) -> None:
+    """Write a result's `Report` to a folder, as the command line's `--out` does."""
+    require_writable(folder)
+    Report(result, beside=beside, shade=shade, forecast=forecast, recovery=recovery).write(folder)
+
+
+def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame | None, recovery: float) -> Page:
+    match result:
+        case CountFit():
+            return count_page(result, beside, shade, result.forecast() if forecast is None else forecast)
+        case ForwardSearch():
+            return search_page(result, beside.take(ForwardSearch), shade, recovery)
+        case SpreadFit():
+            return spread_page(result, shade)
+        case IntensityPosterior():
+            return intensity_page(result, shade, beside.take(IntensityPosterior), beside.take(ForecastComparison))
+        case ForecastComparison():
+            return comparison_page(result, shade)
+        case IntensityFilter():
+            return filter_page(result)
+        case Detection():
+            return detection_page(result, shade)
+        case PanelFit():
+            return panel_page(result)
+        case Study():
+            return study_page(result)
+        case Posterior():
+            return posterior_page(result)
+        case Fit():
+            return fit_page(result)
+    raise InputError(f"There is no report for a {type(result).__name__}. Pass the result of an analysis.")
