@@ -18,6 +18,7 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
 from jaxcredit.filters import _factor_kalman
+from jaxcredit.filters._factor_states import Factored, Plain
 from jaxcredit.inference._model.constraints import Constraint, Context, Power, Real, parameter
 from jaxcredit.inference._model.layout import replace_fields
 from jaxcredit.numerics.linalg import add_up
@@ -214,27 +215,30 @@ class AffineSpreads(eqx.Module):
         step = self._process.step(gaps[..., None], self.theta, self.kappa, self.sigma)
         return Step(*(jnp.broadcast_to(part, (length, self.factors)) for part in step))
 
-    def _run(self, spreads: Curves, gaps: Array, used: Array) -> _factor_kalman.Steps:
+    def _run(self, spreads: Curves, gaps: Array, used: Array, form: Any = Plain) -> _factor_kalman.Steps:
+        """The plain form serves fits and searches, whose bound on kappa keeps the prior from being very vague."""
         variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma)
         onward = self._onward(gaps, len(spreads))
         return _factor_kalman.run_filter(
-            self.theta, variance, onward, self._measurement(), spreads, used, floor=self._process is _cir
+            self.theta, variance, onward, self._measurement(), spreads, used, floor=self._process is _cir, form=form
         )
 
     @eqx.filter_jit
     def _terms(self, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
-        return _factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used), used)
+        return _factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used, Factored), used)
 
     @eqx.filter_jit
     def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
-        steps = self._run(spreads, gaps, used)
+        steps = self._run(spreads, gaps, used, Factored)
         innovations = spreads - self.spread_curve(steps.predicted.mean)
         total = _factor_kalman.log_likelihood_terms(steps, used).sum()
         return Filtered(*steps.predicted, *steps.filtered, innovations, steps.floored, total)
 
     @eqx.filter_jit
     def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
-        mean, covariance = _factor_kalman.smooth(self._run(spreads, gaps, used), self._onward(gaps, len(spreads)))
+        mean, covariance = _factor_kalman.smooth(
+            self._run(spreads, gaps, used, Factored), self._onward(gaps, len(spreads))
+        )
         return Smoothed(mean, covariance, self.spread_curve(mean))
 
     @eqx.filter_jit
