@@ -59,7 +59,10 @@ def test_a_panel_a_few_dates_longer_compiles_nothing():
     assert longer["asked"] == 0
 
 
-def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path):
+def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path, request):
+    shared = jax.config.jax_compilation_cache_dir
+    request.addfinalizer(lambda: jc.configure(cache=shared))
+    jc.configure(cache=tmp_path / "cache")
     counts = pd.Series(np.random.default_rng(0).poisson(3, 170), pd.date_range("2000-01-01", periods=170, freq="MS"))
     counts.to_csv(tmp_path / "counts.csv")
     for _ in range(2):

@@ -1,6 +1,7 @@
 """Bootstrap, guided and auxiliary particle filters for a model written one particle at a time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -73,8 +74,7 @@ def particle_filter(
 
     def move(cloud: Any, date: tuple[PRNGKeyArray, Any]) -> tuple[Any, Particles]:
         moved = jax.vmap(model.move, (0, 0, None))(jr.split(date[0], particles), cloud, date[1])
-        ratio = 0.0 if model.log_ratio is None else each(model.log_ratio, cloud, moved, date)
-        return moved, ratio + each(model.log_density, moved, date)
+        return moved, 0.0 if model.log_ratio is None else each(model.log_ratio, cloud, moved, date)
 
     def report(cloud: Any, weights: Particles, _: Any) -> Any:
         values = cloud if summary is None else jax.vmap(summary)(cloud)
@@ -82,7 +82,13 @@ def particle_filter(
 
     guess = model.look_ahead
     look_ahead = None if guess is None else lambda cloud, date: (cloud, each(guess, cloud, date))
-    method = _particles.Method(move, report, look_ahead, resample_below=(resample_below, resample_below * (not guess)))
+    method = _particles.Method(
+        move,
+        partial(each, model.log_density),
+        report,
+        look_ahead,
+        resample_below=(resample_below, resample_below * (not guess)),
+    )
     cloud: Array = jax.vmap(model.start)(jr.split(start_key, particles))
     found = _particles.run_filter(
         method, cloud, (jr.split(move_key, length), data), jr.uniform(resample_key, (length, 2))

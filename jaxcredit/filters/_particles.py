@@ -18,7 +18,8 @@ class Method(NamedTuple):
     """A filter's steps, each for the whole cloud: a tree of arrays with one row a particle.
 
     Attributes:
-        move: From the cloud and a date: the moved cloud, and the log of density × transition / proposal.
+        move: From the cloud and a date: the moved cloud, and the log of transition / proposal.
+        weigh: From the moved cloud and the date: the log density of its observation.
         report: From the cloud, its weights and the date: what to keep.
         look_ahead: The first stage. From the cloud and a date: the cloud, to which it may add what `move` needs, and a
             log guess at the weight that each particle will get.
@@ -27,6 +28,7 @@ class Method(NamedTuple):
     """
 
     move: Callable[[Any, Any], tuple[Any, Particles]]
+    weigh: Callable[[Any, Any], Particles]
     report: Callable[[Any, Particles, Any], Any]
     look_ahead: Callable[[Any, Any], tuple[Any, Particles]] | None = None
     order_by: Callable[[Any], Particles] | None = None
@@ -50,41 +52,35 @@ def run_filter(method: Method, cloud: Any, dates: Any, uniforms: Float[Array, "t
             cloud, guess = method.look_ahead(cloud, date)
             weights, first_stage, first_ess = normalize(log_weights + guess)
             carried = log_weights + guess - first_stage
-            parents, carried = _select(uniforms[0], weights, carried, first_ess, method.resample_below[0])
-            cloud, guess = _take((cloud, guess), parents)
+            (cloud, guess), carried = _select(uniforms[0], (cloud, guess), weights, carried, method.resample_below[0])
             log_weights = carried - jnp.where(guess == -jnp.inf, 0.0, guess)
-        cloud, gain = method.move(cloud, date)
-        log_weights = log_weights + gain
+        cloud, ratio = method.move(cloud, date)
+        log_weights = log_weights + ratio
         if method.order_by is not None:
             cloud, log_weights = _take((cloud, log_weights), ranking(method.order_by(cloud)))
+        log_weights = log_weights + method.weigh(cloud, date)
         weights, term, ess = normalize(log_weights)
         found = (method.report(cloud, weights, date), jnp.minimum(first_ess, ess), first_stage + term)
-        parents, log_weights = _select(uniforms[1], weights, log_weights - term, ess, method.resample_below[1])
-        return (_take(cloud, parents), log_weights), found
+        return _select(uniforms[1], cloud, weights, log_weights - term, method.resample_below[1]), found
 
     reports, ess, terms = lax.scan(step, (cloud, jnp.zeros(len(jax.tree.leaves(cloud)[0]))), (dates, uniforms))[1]
     return FilteredParticles(reports, ess, terms, terms.sum())
 
 
-def _take(cloud: Any, rows: Array | None) -> Any:
-    return cloud if rows is None else jax.tree.map(lambda leaf: leaf[rows], cloud)
+def _take(cloud: Any, rows: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), cloud)
 
 
-def _select(
-    uniform: Scalar, weights: Particles, log_weights: Particles, ess: Scalar, share: float
-) -> tuple[Any, Array]:
-    """The parents and their log weights, after resampling if the effective sample has fallen under `share`."""
+def _select(uniform: Scalar, cloud: Any, weights: Particles, log_weights: Particles, share: float) -> tuple[Any, Array]:
+    """The cloud and its log weights, after resampling if the effective sample has fallen under `share` of it."""
 
-    def resampled() -> tuple[Array, Particles]:
-        parents = resample(uniform, weights)
-        return parents, _derivative_only(log_weights[parents])
-
-    def kept() -> tuple[Array, Particles]:
-        return np.arange(len(weights), dtype=np.int32), log_weights
+    def resampled() -> tuple[Any, Particles]:
+        chosen, used_up = _take((cloud, log_weights), resample(uniform, weights))
+        return chosen, _derivative_only(used_up)
 
     if share in (0, 1):
-        return resampled() if share else (None, log_weights)
-    return lax.cond(ess < share * len(weights), resampled, kept)
+        return resampled() if share else (cloud, log_weights)
+    return lax.cond(share * len(weights) * (weights @ weights) > 1, resampled, lambda: (cloud, log_weights))
 
 
 @jax.custom_jvp

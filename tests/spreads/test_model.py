@@ -105,3 +105,13 @@ def test_gradients_through_a_simulation_are_finite_and_leave_the_maturities_alon
     slopes = jax.grad(lambda model: model.simulate(jax.random.key(0), 5).spreads.sum())(TWO_FACTORS)
     assert np.isfinite(np.concatenate(jax.tree.leaves(slopes))).all()
     assert not slopes.maturities.any()
+
+
+@pytest.mark.parametrize("name", ["Vasicek", "CIR"])
+def test_the_form_that_fits_use_gives_the_models_own_filter(name):
+    model = getattr(jc.spreads, name)([0.01, 0.002], [0.3, 4.0], [0.05, 0.1], [-0.2, 0.1], [3e-4] * 3, [1, 5, 10])
+    spreads = np.array(model.simulate(jax.random.key(0), 30, 1 / 12).spreads)
+    spreads[5, 1] = spreads[9] = np.nan
+    plain, own = model._run(*model._checked(spreads, 1 / 12, None)), model.filter(spreads, 1 / 12)
+    np.testing.assert_allclose(plain.filtered.mean, own.filtered, atol=1e-12)
+    np.testing.assert_allclose(plain.predicted.covariance, own.predicted_covariance, rtol=1e-8)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.scipy.special import erfc, ndtri
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.filtering.quadrature import Steps
@@ -77,9 +77,9 @@ class _Landing(NamedTuple):
     """Where each particle lands in the auxiliary model: a normal cut off at zero, for each side of zero."""
 
     before: Particles
-    centres: Float[Array, "particle side"]
-    scales: Float[Array, "particle side"]
-    masses: Float[Array, "particle side"]
+    centres: tuple[Particles, Particles]
+    scales: tuple[Particles, Particles]
+    masses: tuple[Particles, Particles]
     share: Particles  # the chance of landing above zero
     guess: Particles
 
@@ -119,18 +119,22 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
         top = jnp.maximum(above, below)
         sides = jnp.exp(jnp.stack([above, below]) - top)
         guess = guess + top + jnp.log(sides[0] + sides[1])
-        return _Landing(before, centres.T, scales.T, masses.T, sides[0] / (sides[0] + sides[1]), guess), guess
+        return _Landing(before, (*centres,), (*scales,), (*masses,), sides[0] / (sides[0] + sides[1]), guess), guess
 
     def move(landing: _Landing, date: _Date) -> tuple[tuple[Particles, Particles], Particles]:
-        """One uniform picks the side of zero, and the place on it. The weight is (14) times the first stage's."""
+        """One uniform picks the side of zero, and the place on it."""
         uniforms, share = lattice(date.shifts[2], count, _STRIDES[1]), landing.share
-        centre, scale, mass = (jnp.where(uniforms < share, part[:, 0], part[:, 1]) for part in landing[1:4])
+        centre, scale, mass = (jnp.where(uniforms < share, part[0], part[1]) for part in landing[1:4])
         uniforms = jnp.where(uniforms < share, uniforms / share, (1 - uniforms) / (1 - share))
         intensity = centre - scale * ndtri(jnp.clip(uniforms * mass, 1e-305, 1 - 1e-16))
+        return (intensity, landing.before), landing.guess
+
+    def weigh(cloud: tuple[Particles, Particles], date: _Date) -> Particles:
+        """Second stage (14): the true likelihood over the auxiliary one."""
         true = price_table.date_log_likelihood(
-            date.quotes, price_table.defaults_at(table, quotes, intensity), model.noise
+            date.quotes, price_table.defaults_at(table, quotes, cloud[0]), model.noise
         )
-        return (intensity, landing.before), landing.guess + true - date.auxiliary.log_likelihood(intensity)
+        return true - date.auxiliary.log_likelihood(cloud[0])
 
     def report(cloud: tuple[Particles, Particles], weights: Particles, date: _Date) -> tuple[Scalar, Scalar]:
         passed = dt
@@ -144,7 +148,7 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
     keys = jax.vmap(jr.split)(jr.split(key, length))
     shifts = jax.vmap(lambda key: jr.uniform(key, (4,)))(keys[:, 0])
     dates = _Date(jnp.arange(length) == 0, quotes.by_date(), _linearize(model, table, quotes), shifts, keys[:, 1])
-    return _run(Method(move, report, look_ahead, order_by=lambda cloud: cloud[0]), count, dates, shifts[:, 1::2])
+    return _run(Method(move, weigh, report, look_ahead, order_by=lambda cloud: cloud[0]), count, dates, shifts[:, 1::2])
 
 
 @eqx.filter_jit
@@ -153,13 +157,15 @@ def sir_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: 
     table, dt = price_table.tabulate_model(model, quotes, clocked), quotes.dt
 
     def move(cloud: tuple[Particles, Particles], inputs: tuple[PRNGKeyArray, Array, Dates]) -> tuple[Any, Particles]:
-        before, (keys, first, date) = cloud[0], inputs
+        before, (keys, first, _) = cloud[0], inputs
         elapsed = jax.vmap(_clock.draw, (0, None, None))(jr.split(keys[0], count), dt, model.alpha)
         (drift, variance), shocks = model._local(before), jr.normal(keys[1], (count,))
         moved = before + drift * elapsed + jnp.sqrt(variance * elapsed) * shocks
         intensity = jnp.where(first, quotes.start[0] + jnp.sqrt(quotes.start[1]) * shocks, moved)
-        defaults = price_table.defaults_at(table, quotes, intensity)
-        return (intensity, elapsed), price_table.date_log_likelihood(date, defaults, model.noise)
+        return (intensity, elapsed), 0.0
+
+    def weigh(cloud: tuple[Particles, Particles], inputs: tuple[PRNGKeyArray, Array, Dates]) -> Particles:
+        return price_table.date_log_likelihood(inputs[2], price_table.defaults_at(table, quotes, cloud[0]), model.noise)
 
     def report(cloud: tuple[Particles, Particles], weights: Particles, _: Any) -> tuple[Scalar, Scalar]:
         return weights @ jnp.maximum(cloud[0], 0.0), weights @ cloud[1]
@@ -167,7 +173,7 @@ def sir_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: 
     length = len(quotes.dates.live)
     keys = jax.vmap(lambda key: jr.split(key, 3))(jr.split(key, length))
     uniforms = jnp.tile(jax.vmap(jr.uniform)(keys[:, 2])[:, None], 2)
-    return _run(Method(move, report), count, (keys, jnp.arange(length) == 0, quotes.by_date()), uniforms)
+    return _run(Method(move, weigh, report), count, (keys, jnp.arange(length) == 0, quotes.by_date()), uniforms)
 
 
 def _run(method: Method, count: int, dates: Any, uniforms: Array) -> Steps:
