@@ -6,7 +6,7 @@ import pytest
 
 import jaxcredit as jc
 from jaxcredit._base import calendars
-from jaxcredit.cds._data.market import prepare as cds_data
+from jaxcredit.cds._data.preparation import prepare as cds_data
 from jaxcredit.defaults._data.counts import prepare as count_data
 from jaxcredit.panel._data.series import prepare as panel_data
 from jaxcredit.spreads._data.curves import prepare as spread_data

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcredit as jc
-from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._kernels.sampling import chain_runs

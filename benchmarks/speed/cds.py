@@ -21,7 +21,7 @@ def markets():
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.cds._data.market import prepare
+    from jaxcredit.cds._data.preparation import prepare
 
     jc.configure(cache=False)
     folder = Path(os.environ.get("JAXCREDIT_DATA", "")) / "cds"

@@ -11,10 +11,12 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
 from jaxcredit._base.errors import DataWarning, InputError, JaxcreditWarning, listing
 from jaxcredit._base.names import plain
+from jaxcredit._base.units import FINEST_TICK
 
 MAX_MATURITIES, LONGEST_MATURITY = 40, 100.0
 
 _TENOR = re.compile(r"(?<![\d.,])(\d+(?:[.,]\d+)?)[ _-]*(y(?:ea)?rs?|y|m(?:on)?ths?|mos?|m|w(?:ee)?ks?|w)(?![a-z])")
+UPFRONT = re.compile(r"up.?front|\bpuf\b|^(points|pts)\b")  # in a header without its letter case
 _IN_A_YEAR = {"y": 1, "m": 12, "w": 52}
 
 
@@ -36,6 +38,20 @@ def split_tenor(label: Any) -> tuple[str, float] | None:
 def tenor_name(years: float) -> str:
     months = round(years * 12, 6)
     return f"{months:g}M" if years < 1 and months.is_integer() else f"{years:g}Y"
+
+
+def benchmark_maturity(spreads: pd.DataFrame) -> float:
+    """Five years, or the nearest to it."""
+    quoted = spreads.columns[spreads.notna().any()]
+    return float(quoted[np.argmin(abs(quoted - 5))])
+
+
+def known_ticks(values: np.ndarray) -> np.ndarray:
+    """After each date, what the last 60 curves were rounded to: the largest usual tick, up to 1 bp, that fits."""
+    ticks, quoted = np.array([FINEST_TICK, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4]), ~np.isnan(values).all(axis=1)
+    counts = values[quoted, :, None] / ticks
+    misses = pd.DataFrame((np.abs(counts - counts.round()) > 1e-4).any(axis=1)).rolling(60, min_periods=1).max()
+    return (ticks * (misses.to_numpy() == 0)).max(axis=1, initial=FINEST_TICK)[np.maximum(quoted.cumsum() - 1, 0)]
 
 
 def as_curves(values: Any, maturities: Any, name: str, max_dates: int, *, allow_empty: bool = False) -> pd.DataFrame:

@@ -1,30 +1,42 @@
-"""CDS curves under a time-changed CIR intensity: pricing, posteriors, filters and density forecasts."""
+"""CDS curves under a time-changed CIR intensity: pricing, forecasts, risk, posteriors and filters."""
 
 from jaxcredit.cds._analyses.compare import compare_forecasts
 from jaxcredit.cds._analyses.filter import particle_filter, quadrature_filter
 from jaxcredit.cds._analyses.fit import fit
+from jaxcredit.cds._analyses.fit_quotes import backtest, fit_quotes
 from jaxcredit.cds._analyses.risk import forecast, kurtosis, value_at_risk
 from jaxcredit.cds._analyses.sample import sample
 from jaxcredit.cds._analyses.study import study
-from jaxcredit.cds._analyses.upfronts import quoted_spread, upfront
+from jaxcredit.cds._analyses.upfronts import hazard_curve, quoted_spread, upfront
 from jaxcredit.cds._model.discount import Svensson, ZeroCurve
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
+from jaxcredit.cds._model.quote_model import QuoteModel
 from jaxcredit.cds._results.comparison import ForecastComparison
+from jaxcredit.cds._results.hazard_curve import HazardCurve, Valuation
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior
+from jaxcredit.cds._results.quote_fit import PositionRisk, QuoteFit
 
 __all__ = [
     "ForecastComparison",
+    "HazardCurve",
     "IntensityFilter",
     "IntensityPosterior",
+    "PositionRisk",
     "Priors",
+    "QuoteFit",
+    "QuoteModel",
     "Svensson",
     "TimeChangedCIR",
+    "Valuation",
     "ZeroCurve",
+    "backtest",
     "compare_forecasts",
     "fit",
+    "fit_quotes",
     "forecast",
+    "hazard_curve",
     "kurtosis",
     "particle_filter",
     "quadrature_filter",

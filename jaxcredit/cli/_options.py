@@ -44,7 +44,9 @@ def add_curve_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def decimal(text: str) -> float:
-    """A number, written as 0.03 or as 3%."""
+    """A number, written as 0.03, 3% or 300bp."""
+    if text.lower().endswith("bp"):
+        return float(text[:-2]) / 10_000
     return float(text[:-1]) / 100 if text.endswith("%") else float(text)
 
 

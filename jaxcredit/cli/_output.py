@@ -41,6 +41,15 @@ def publish_resumable(analyse: Callable[[argparse.Namespace], "jc.report.Report"
         shutil.rmtree(options.checkpoint, ignore_errors=True)
 
 
+@contextmanager
+def optional(part: str, failure: type[Exception] = jc.JaxcreditError) -> Iterator[None]:
+    """For a part of a report that nobody asked for by name: its failure is a warning."""
+    try:
+        yield
+    except failure as error:
+        warnings.warn(f"{part} is left out. {error}", jc.DataWarning, stacklevel=1)
+
+
 class Heard(logging.Handler):
     """Keeps what the library logs and warns, and passes it on to standard error as it comes."""
 

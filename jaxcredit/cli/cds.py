@@ -1,14 +1,17 @@
-"""Estimate the default intensity behind CDS curves, with and without a random clock, and compare their forecasts."""
+"""Forecast CDS quotes and a position's risk, backtest them, and estimate the default intensity behind them."""
 
 import argparse
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import log, publish_resumable
+from jaxcredit.cli._output import log, optional, publish_resumable
 
 _RATE, _RECOVERY = 0.03, 0.4
+_LONGEST_HOLDOUT, _FEWEST_TO_BACKTEST = 500, 40
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +26,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     _options.add_curve_reading(parser)
     add("--no-roll", action="store_true", help="contracts end exactly after their tenor, not on the standard dates")
-    add("--holdout-from", metavar="DATE", help="fit before this date, and compare the forecasts from it on")
+    add(
+        "--coupon",
+        type=_options.share,
+        metavar="C",
+        help="FILE holds points upfront at this coupon: 100bp, 5%% or 0.01",
+    )
+    add(
+        "--holdout-from",
+        metavar="DATE",
+        help="fit before this date, and judge forecasts from it on (default: the quote model alone is judged, on "
+        "the last quarter of the dates, up to 500)",
+    )
+    add("--refit-every", type=int, metavar="N", help="in the backtest, fit again after N dates (default: never)")
+    add(
+        "--window",
+        type=int,
+        default=1250,
+        metavar="N",
+        help="the latest dates that the quote model fits (default: 1250)",
+    )
+    add("--horizon", type=int, default=1, metavar="N", help="dates ahead, for forecasts and risk (default: 1)")
+    add("--update", type=Path, metavar="FILE", help="add FILE's later dates to an earlier run's fit, with no refit")
+    add = parser.add_argument_group("the position").add_argument
+    add(
+        "--notional",
+        type=float,
+        default=1e7,
+        metavar="N",
+        help="protection sold, or bought if negative (default: 10000000)",
+    )
+    add("--tenor", metavar="T", help="a tenor such as 5Y, or its last day (default: the quoted one nearest 5Y)")
+    add("--position-coupon", type=_options.share, metavar="C", help="(default: --coupon, or else today's par spread)")
+    add("--level", type=_options.share, default=0.99, metavar="P", help="of its value at risk (default: 0.99)")
+    add = parser.add_argument_group("the posterior of the paper's model").add_argument
+    add("--no-posterior", action="store_true", help="leave it out, which saves minutes")
     add("--short-rate", type=Path, metavar="FILE", help="a series to correlate innovations with (default: the curve's)")
     add("--sampler", choices=["guided", "paper"], default="guided", help="(default: guided)")
     add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
@@ -39,41 +76,101 @@ def run(options: argparse.Namespace) -> None:
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
     _options.require_range(options.particles, "--particles", 100, 10**7)
-    shade, (spreads, market) = _options.shaded_periods(options), _read(options)
+    _options.require_range(options.horizon, "--horizon", 1, 2500)
+    if not (0 < options.level < 1 and 0 < abs(options.notional) < float("inf")):
+        raise jc.InputError("--level must lie between 0 and 1, and --notional must not be zero.")
+    shade = _options.shaded_periods(options)
+    if options.update is not None:
+        earlier = _saved_fit(options)
+        spreads, market = _read(options, updating=True)
+        results, forecast = _onward(options, earlier.update(spreads, rate=market["rate"], recovery=market["recovery"]))
+        return jc.report.Report(results[0], beside=[earlier, *results[1:]], shade=shade, forecast=forecast)
+
+    (spreads, market), short_rate, results, forecast = _read(options), _short_rate(options), [], None
+    with nullcontext() if options.no_posterior else optional("The quote model", jc.FitError):
+        results, forecast = _quote_model(options, spreads, market | {"window": options.window})
+    if not options.no_posterior:
+        results = _posteriors(options, spreads, market | {"short_rate": short_rate}) + results
+    return jc.report.Report(results[0], beside=results[1:], shade=shade, forecast=forecast)
+
+
+def _quote_model(options: argparse.Namespace, spreads: Any, market: dict[str, Any]) -> tuple[list[Any], Any]:
+    if options.refit_every is not None:
+        _options.require_range(options.refit_every, "--refit-every", 1, 10**6)
+    backtest = partial(jc.cds.backtest, spreads, refit_every=options.refit_every, **market)
+    judged = None if options.holdout_from is None else backtest(holdout_from=options.holdout_from)
+    results, forecast = _onward(options, jc.cds.fit_quotes(spreads, **market))
+    if judged is None:
+        with optional("The backtest"):
+            if len(dates := spreads.dropna(how="all").index) < _FEWEST_TO_BACKTEST:
+                raise jc.InputError(f"It needs {_FEWEST_TO_BACKTEST} dates.")
+            judged = backtest(holdout_from=dates[-min(len(dates) // 4, _LONGEST_HOLDOUT)])
+    return [*results, judged], forecast
+
+
+def _onward(options: argparse.Namespace, fit: Any) -> tuple[list[Any], Any]:
+    """The fit and the position's risk, and the forecast."""
+    return [fit, _risk(options, fit)], fit.forecast(sorted({1, options.horizon}), seed=options.seed)
+
+
+def _risk(options: argparse.Namespace, fit: Any) -> Any:
+    tenor = options.tenor or min(fit.spreads.iloc[-1].dropna().index, key=lambda years: abs(years - 5))
+    coupon = options.coupon if options.position_coupon is None else options.position_coupon
+    with optional("The position") if options.tenor is None else nullcontext():
+        return fit.risk(options.notional, tenor, coupon, steps=options.horizon, level=options.level, seed=options.seed)
+    return None
+
+
+def _posteriors(options: argparse.Namespace, spreads: Any, market: dict[str, Any]) -> list[Any]:
     sampling = {name: getattr(options, name) for name in ("sampler", "chains", "draws", "warmup", "seed")}
-    sampling |= {"short_rate": _short_rate(options), "progress": not options.quiet, **market}
-    folder, comparison = options.checkpoint, None
+    sampling, folder = sampling | {"progress": not options.quiet, **market}, options.checkpoint
     if options.holdout_from is None:
-        changed, plain = (
+        return [
             jc.cds.sample(spreads, model=name, checkpoint=folder and folder / f"{name}.npz", **sampling)
             for name in ("time-changed", "cir")
-        )
-    else:
-        comparison = jc.cds.compare_forecasts(
-            spreads, holdout_from=options.holdout_from, particles=options.particles, checkpoint=folder, **sampling
-        )
-        changed, plain = comparison.posteriors
-    return jc.report.Report(changed, beside=[plain, comparison], shade=shade)
-
-
-def _read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
-    reading = _options.read_options(options)
-    spreads = jc.io.read_curves(
-        options.file, options.column, units=options.units, maturities=options.maturities, **reading
+        ]
+    comparison = jc.cds.compare_forecasts(
+        spreads, holdout_from=options.holdout_from, particles=options.particles, checkpoint=folder, **sampling
     )
+    return [*comparison.posteriors, comparison]
+
+
+def _saved_fit(options: argparse.Namespace) -> Any:
+    if options.holdout_from or options.refit_every:
+        raise jc.InputError("--update fits nothing, so it takes no --holdout-from or --refit-every.")
+    saved, beside = jc.load(options.update), options.update.with_name("quotes.npz")
+    if isinstance(saved, jc.cds.IntensityPosterior) and beside.exists():
+        log.info(f"{options.update.name} is the paper's posterior, so the update goes into {beside.name} beside it")
+        saved = jc.load(beside)
+    if not isinstance(saved, jc.cds.QuoteFit):
+        raise jc.InputError(
+            f"{options.update} is no fit of the quote model. Use the quotes.npz of `jaxcredit cds --out`."
+        )
+    if options.coupon not in (None, saved.coupon):
+        raise jc.InputError("--coupon differs from the saved fit's. New quotes must be of the same kind as its own.")
+    options.coupon = saved.coupon
+    return saved
+
+
+def _read(options: argparse.Namespace, updating: bool = False) -> tuple[Any, dict[str, Any]]:
+    """In an update, a rate or a recovery that nothing gives is None."""
+    reading, chosen = _options.read_options(options), {"units": options.units, "maturities": options.maturities}
+    spreads = jc.io.read_curves(options.file, options.column, upfronts=options.coupon is not None, **chosen, **reading)
     try:
         recovery: Any = _options.decimal(options.recovery or "")
     except ValueError:
         recovery = jc.io.read_recoveries(options.file, options.recovery, **reading)
-    if recovery is None or isinstance(recovery, float):
-        recovery = _RECOVERY if recovery is None else recovery
+    recovery = _RECOVERY if recovery is None and not updating else recovery
+    rate = _RATE if options.rate is None and not updating else options.rate
+    if isinstance(recovery, float):
         log.info(f"The recovery is {recovery:.0%} on every date")
-    if options.curve is None:
-        rate: Any = _RATE if options.rate is None else options.rate
-        log.info(f"The discount rate is {rate:.2%} on every date")
-    else:
+    if options.curve is not None:
         rate = jc.io.read_discount_curves(options.curve, units=options.curve_units, **_options.second_file(options))
-    return spreads, {"rate": rate, "recovery": recovery, "roll": not options.no_roll}
+    elif rate is not None:
+        log.info(f"The discount rate is {rate:.2%} on every date")
+    if options.coupon is not None:
+        log.info(f"The upfronts are converted to quoted spreads at a coupon of {1e4 * options.coupon:g} bp")
+    return spreads, {"rate": rate, "recovery": recovery, "roll": not options.no_roll, "coupon": options.coupon}
 
 
 def _short_rate(options: argparse.Namespace) -> Any:

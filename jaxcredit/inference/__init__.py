@@ -6,11 +6,13 @@ from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._analyses.sample import sample
 from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._model.constraints import Interval, Positive, Real, Simplex, Stationary, parameter
+from jaxcredit.inference._results.backtest import Backtest
 from jaxcredit.inference._results.fit import Fit
 from jaxcredit.inference._results.posterior import Posterior
 from jaxcredit.inference._results.study import Study
 
 __all__ = [
+    "Backtest",
     "BookResults",
     "Fit",
     "Interval",

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice
-from jaxcredit._base.curves import split_tenor, tenor_name, unit_concerns
+from jaxcredit._base.curves import UPFRONT, split_tenor, tenor_name, unit_concerns
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.names import find_name, plain
@@ -30,6 +30,7 @@ def read_curves(
     units: str | None = None,
     maturities: Sequence[float | str] | None = None,
     riskfree: PathLike | None = None,
+    upfronts: bool = False,
     **options: Unpack[ReadOptions],
 ) -> pd.DataFrame:
     """A term structure as decimals, one row a date and one column a maturity in years.
@@ -40,9 +41,11 @@ def read_curves(
         units: "bp", "percent" or "decimal". Needed unless the cells or the headers say.
         maturities: Those to keep; by default all.
         riskfree: A file of risk-free yields, subtracted on the dates and maturities that both files have.
+        upfronts: Whether the values are points upfront, for the `coupon` option of `jc.cds`. Columns named as
+            upfronts are refused without it.
     """
     table = read_table(path, options)
-    curves = curves_of(table, column, units, maturities)
+    curves = curves_of(table, column, units, maturities, "upfront" if upfronts else "spread")
     if riskfree is None:
         return curves
     second = read_table(riskfree, options | {"second_file": True})
@@ -57,6 +60,11 @@ def curves_of(
     frame, used, unit = (
         _long(table, tenors, column, units, maturities) if tenors else _wide(table, column, units, maturities)
     )
+    if noun == "spread" and (named := [name for name in used if UPFRONT.search(plain(name))]):
+        raise InputError(
+            f"{table.file} holds points upfront ({listing(named, 2)}), not spreads. For `jaxcredit cds`, give the "
+            "coupon that they are quoted at: --coupon 100bp or --coupon 500bp. In Python, read them with upfronts=True."
+        )
     if (empty := frame.isna().all()).all():
         raise InputError(f"{table.file} has no values on these dates. Change --from and --to.")
     if empty.any():
@@ -64,7 +72,8 @@ def curves_of(
     frame = frame.loc[:, ~empty].sort_index(axis=1).rename_axis(columns="maturity")
     table.report(frame, used, unit)
     log.info(f"  maturities {listing(map(tenor_name, frame.columns), 20)}")
-    warn(*unit_concerns(frame.to_numpy(), noun))
+    if noun != "upfront":
+        warn(*unit_concerns(frame.to_numpy(), noun))
     return frame
 
 

@@ -30,3 +30,8 @@ def add_up(values: Array, axis: int = 0) -> Array:
     """A sum over a short axis, written out so that XLA fuses it with its neighbours in a loop body."""
     first, *rest = jnp.unstack(values, axis=axis)
     return sum(rest, first)
+
+
+def product(matrix: Array, vector: Array) -> Array:
+    """The sum of products along the last axis. Unlike a matrix product it keeps a small loop body in one kernel."""
+    return (matrix * vector).sum(axis=-1)

@@ -4,9 +4,10 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy import special
 
-from jaxcredit._base.types import Array
+from jaxcredit._base.types import Array, Scalar
 
 
 def log_scaled_bessel_k1(x: Array) -> Array:
@@ -38,6 +39,13 @@ def chebyshev_basis(x: Array, count: int) -> Array:
     while len(basis) < count:
         basis.append(2 * x * basis[-1] - basis[-2])
     return jnp.stack(basis)
+
+
+def chebyshev_values(x: Scalar, count: int) -> Array:
+    """The same for one number, as a loop, which compiles far faster under autodiff."""
+    return lax.scan(
+        lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]), (jnp.ones_like(x), x), length=count
+    )[1]
 
 
 @cache

@@ -1,6 +1,7 @@
 """Plots, each a function that returns a matplotlib figure, and the `Report` that the command line prints and writes."""
 
 from jaxcredit._base.files import require_writable
+from jaxcredit.report._backtest import plot_breaches, plot_pit
 from jaxcredit.report._cds_plots import plot_changes, plot_fitted_curves, plot_holdout, plot_intensity, plot_kurtosis
 from jaxcredit.report._defaults_plots import (
     plot_autocorrelations,
@@ -13,6 +14,7 @@ from jaxcredit.report._defaults_plots import (
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
 from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
+from jaxcredit.report._quotes_page import plot_quotes
 from jaxcredit.report._report import Report, write
 from jaxcredit.report._spreads_plots import (
     plot_distances,
@@ -26,6 +28,7 @@ from jaxcredit.report._spreads_plots import (
 __all__ = [
     "Report",
     "plot_autocorrelations",
+    "plot_breaches",
     "plot_changes",
     "plot_count_forecast",
     "plot_counts",
@@ -39,8 +42,10 @@ __all__ = [
     "plot_holdout",
     "plot_intensity",
     "plot_kurtosis",
+    "plot_pit",
     "plot_posterior",
     "plot_probabilities",
+    "plot_quotes",
     "plot_redrawn_envelopes",
     "plot_residual_checks",
     "plot_series",

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxcredit import cds
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import tenor_name
+from jaxcredit._base.curves import benchmark_maturity, tenor_name
 from jaxcredit._base.errors import listing
 from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior
 from jaxcredit.cds._results.intensity_posterior import model_name
@@ -38,7 +38,7 @@ def intensity_page(
     checks = pd.concat({name: each.residual_checks for name, each in fits.items()}, names=["model"])
     tables = [
         Table("parameters", posterior.table(), f"Parameters of {model_name(posterior.model)}", printed=True),
-        Table("forecast", forecasts, "The next date's par spread: quantiles in bp, and a seller's 99% value at risk"),
+        Table("forecast", forecasts, "The paper's models: next par spread in bp, and a seller's 99% value at risk"),
         Table("residual-checks", checks, "Residuals, which should be standard normal and uncorrelated"),
         Table("missing", missing.to_frame("missing quotes").rename_axis("maturity"), "Missing quotes"),
         Table("states", posterior.states.rename_axis("date")),
@@ -109,7 +109,7 @@ def _forecasts(fits: dict[str, IntensityPosterior], comparison: ForecastComparis
     rows = {}
     for name, each in zip(fits, latest, strict=True):
         market = each._market
-        maturity = plots.benchmark_maturity(market.spreads)
+        maturity = benchmark_maturity(market.spreads)
         years = market.maturities_after(1)[market.spreads.columns.get_loc(maturity)]
         state = (each.model, each.states["business_intensity"].iloc[-1], market.dt)
         terms = {"rate": market.curve(-1), "recovery": market.recovery.iloc[-1]}
@@ -123,8 +123,9 @@ def _findings(posterior: IntensityPosterior, missing: pd.Series, forecasts: pd.D
     states, index, ahead = posterior.states, posterior.states.index, forecasts.iloc[0]
     gaps = listing((f"{count} at {name}" for name, count in missing[missing > 0].items()), 12) or "none"
     findings = [
-        f"{posterior.observations:,} dates fitted, {calendars.span(index[0], index[-1])}. Missing quotes: {gaps}. "
-        f"The model misses a typical quote by {posterior.params['noise']:.0%}.",
+        f"The paper's model is fitted to {posterior.observations:,} dates, {calendars.span(index[0], index[-1])}, and "
+        f"misses a typical quote by {posterior.params['noise']:.0%}. Missing quotes: {gaps}.",
+        *([f"It does not describe these quotes. {' '.join(broken)}"] if (broken := posterior._misfits()) else []),
         f"The default intensity peaked at {1e4 * states['intensity'].max():,.0f} bp a year on "
         f"{calendars.iso(states['intensity'].idxmax())}, and ended at {1e4 * states['intensity'].iloc[-1]:,.0f} bp.",
     ]
@@ -139,8 +140,8 @@ def _findings(posterior: IntensityPosterior, missing: pd.Series, forecasts: pd.D
         )
     tails = " and ".join(f"{row['99.9%']:,.0f} bp under {name}" for name, row in forecasts.iterrows())
     findings.append(
-        f"On the date after {calendars.iso(ahead['after'])} the model's {tenor_name(ahead['maturity'])} spread has "
-        f"median {ahead['50.0%']:,.0f} bp. Its 99.9% quantile is {tails}."
+        f"On the date after {calendars.iso(ahead['after'])} its {tenor_name(ahead['maturity'])} spread, without the "
+        f"errors, has median {ahead['50.0%']:,.0f} bp. Its 99.9% quantile is {tails}."
     )
     return findings
 

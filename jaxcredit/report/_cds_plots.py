@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import tenor_name
+from jaxcredit._base.curves import benchmark_maturity, tenor_name
 from jaxcredit.cds import ForecastComparison, IntensityPosterior
 from jaxcredit.cds._results.intensity_posterior import model_name
 from jaxcredit.report._style import (
@@ -25,12 +25,6 @@ from jaxcredit.report._style import (
 )
 
 _LEAST_SHOWN = 0.1  # bp, on a log scale
-
-
-def benchmark_maturity(spreads: pd.DataFrame) -> float:
-    """Five years, or the nearest to it."""
-    quoted = spreads.columns[spreads.notna().any()]
-    return float(quoted[np.argmin(abs(quoted - 5))])
 
 
 def _draw_spreads(axes: Axes, spreads: pd.DataFrame) -> None:

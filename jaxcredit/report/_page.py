@@ -43,6 +43,15 @@ class Page:
     inputs: list[str] = dataclasses.field(default_factory=list)
     saved: dict[str, Any] = dataclasses.field(default_factory=dict)  # further objects to save, by file name
 
+    def absorb(self, other: "Page", saved_as: str) -> None:
+        """Add another page after this one. A field of the summary that both have takes the other's value."""
+        self.findings += other.findings
+        self.summary |= other.summary
+        self.plots += other.plots
+        self.tables += other.tables
+        self.warnings += [text for text in other.warnings if text not in self.warnings]
+        self.saved |= {saved_as: other.result, **other.saved}
+
     def full_summary(self) -> dict[str, Any]:
         head = {"format_version": SUMMARY_VERSION}
         tail = {"findings": self.findings, "warnings": self.warnings, "input": self.inputs}

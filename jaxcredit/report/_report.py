@@ -8,15 +8,17 @@ import pandas as pd
 
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike, require_writable
-from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior
+from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior, QuoteFit
 from jaxcredit.defaults import CountFit
-from jaxcredit.inference import Fit, Posterior, Study
+from jaxcredit.inference import Backtest, Fit, Posterior, Study
 from jaxcredit.panel import Detection, PanelFit
+from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._cds_page import comparison_page, filter_page, intensity_page
 from jaxcredit.report._defaults_page import count_page
 from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
 from jaxcredit.report._page import Beside, Page
 from jaxcredit.report._panel_page import detection_page, panel_page
+from jaxcredit.report._quotes_page import quotes_page
 from jaxcredit.report._render import to_text, write_page
 from jaxcredit.report._spreads_page import search_page, spread_page
 from jaxcredit.report._style import Shade
@@ -28,11 +30,12 @@ class Report:
 
     Args:
         result: Any result of an analysis.
-        beside: Further results to show with it. Beside a CDS posterior: the posterior of CIR, and a
+        beside: Further results to show with it. Beside a `QuoteFit`: its `Backtest`, a `PositionRisk`, and the fit
+            before an update. Beside a CDS posterior: a `QuoteFit` with those, the posterior of CIR, and a
             `ForecastComparison`. Beside a fit of default counts: its posterior, a `RegimeTest`, and the tables of
             `compare_regimes` and `compare_covariates`. Beside an updated forward search: the search before.
         shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
-        forecast: For default counts, a forecast to show in place of the default one.
+        forecast: For default counts or CDS quotes, a forecast to show in place of the default one.
         recovery: For a forward search, the recovery rate behind its intensities and default probabilities.
 
     Attributes:
@@ -56,9 +59,9 @@ class Report:
         forecast: pd.DataFrame | None = None,
         recovery: float = 0.4,
     ) -> None:
-        if forecast is not None and not isinstance(result, CountFit):
-            raise InputError("forecast applies only to a fit of default counts.")
         others = Beside(beside)
+        if forecast is not None and not any(isinstance(each, CountFit | QuoteFit) for each in (result, *others.left)):
+            raise InputError("forecast applies only to a fit of default counts or of CDS quotes.")
         self._built = page = _page_of(result, others, shade, forecast, recovery)
         others.require_all_shown(result)
         self.title, self.findings, self.warnings, self.inputs = page.title, page.findings, page.warnings, []
@@ -110,7 +113,16 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
         case SpreadFit():
             return spread_page(result, shade)
         case IntensityPosterior():
-            return intensity_page(result, shade, beside.take(IntensityPosterior), beside.take(ForecastComparison))
+            page = intensity_page(result, shade, beside.take(IntensityPosterior), beside.take(ForecastComparison))
+            if (quotes := beside.take(QuoteFit)) is None:
+                return page
+            leading = quotes_page(quotes, beside, shade, forecast)
+            leading.absorb(page, "fit.npz")
+            return leading
+        case QuoteFit():
+            return quotes_page(result, beside, shade, forecast)
+        case Backtest():
+            return backtest_page(result, shade)
         case ForecastComparison():
             return comparison_page(result, shade)
         case IntensityFilter():

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 import jaxcredit as jc
 from jaxcredit.cds import TimeChangedCIR, particle_filter, quadrature_filter
-from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._kernels.sampling import chain_runs
 
 VALUES = [0.004, 0.5, -0.4, 0.3, 8.0, 0.06]

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxcredit.cds import Priors
-from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.sampling import gibbs

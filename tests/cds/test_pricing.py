@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import jaxcredit as jc
 from jaxcredit.cds import TimeChangedCIR
-from jaxcredit.cds._data.market import prepare
+from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._model.schedule import actual_maturities

@@ -5,21 +5,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_whole
-from jaxcredit._base.errors import InputError, warn
+from jaxcredit._base.errors import warn
 from jaxcredit._base.files import PathLike
 from jaxcredit.cds._analyses.filter import PARTICLE_FILTERS, PARTICLES, run_filter
 from jaxcredit.cds._analyses.fit import FEWEST_DATES, MODELS
 from jaxcredit.cds._analyses.sample import WARMUP, run_chains
-from jaxcredit.cds._data.market import Market, MarketOptions, prepare
+from jaxcredit.cds._data.market import Market, MarketOptions
+from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
 from jaxcredit.cds._results.comparison import ForecastComparison
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
+from jaxcredit.inference._analyses.backtest import holdout_row
 
 _RUN_IN = 60  # dates before the holdout, over which a filter forgets its start
-_FEWEST_HELD_OUT = 10
 
 
 def compare_forecasts(
@@ -58,7 +58,7 @@ def compare_forecasts(
     if method != "quadrature":
         require_whole(particles, "particles", 100)
     data = prepare(spreads, market)
-    split, models, posteriors = holdout_row(data, holdout_from), [], []
+    split, models, posteriors = holdout_row(data.spreads, holdout_from, FEWEST_DATES), [], []
     warn(*data.concerns())  # now, not after minutes of sampling
     for given, name in zip((model, baseline), MODELS, strict=True):
         if given is None:
@@ -71,23 +71,6 @@ def compare_forecasts(
     result = ForecastComparison(first, second, tuple(posteriors))
     warn(*(concern for concern in result._concerns() if str(concern) not in data.cautions))
     return result
-
-
-def holdout_row(market: Market, holdout_from: Any) -> int:
-    index, quoted = market.spreads.index, market.spreads.notna().any(axis=1).to_numpy()
-    if calendars.is_dated(index):
-        split = int((~calendars.within(index, holdout_from, None)).sum())
-    else:
-        if holdout_from not in index:
-            raise InputError(f"holdout_from must be a label from {index[0]!r} to {index[-1]!r}, not {holdout_from!r}.")
-        split = int(np.argmax(index == holdout_from))
-    if quoted[:split].sum() < FEWEST_DATES or quoted[split:].sum() < _FEWEST_HELD_OUT:
-        raise InputError(
-            f"A holdout from {holdout_from} leaves {quoted[:split].sum()} dates to fit and {quoted[split:].sum()} to "
-            f"test, where {FEWEST_DATES} and {_FEWEST_HELD_OUT} are the least. The quotes run from "
-            f"{calendars.span(index[0], index[-1])}."
-        )
-    return split
 
 
 def held_out_filter(

@@ -10,8 +10,9 @@ from jaxcredit._base.checks import key_from, require_choice, require_whole
 from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError, warn
 from jaxcredit._base.machine import require_memory
 from jaxcredit.cds._analyses.fit import fit
-from jaxcredit.cds._data.market import Market, MarketOptions, prepare
-from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._data.market import Market, MarketOptions
+from jaxcredit.cds._data.preparation import prepare
+from jaxcredit.cds._data.tabulation import tabulate_for
 from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
@@ -66,7 +67,7 @@ def run_filter(market: Market, model: TimeChangedCIR, method: str, size: Any, se
     if method == "quadrature":
         if size is not None:
             require_whole(size, "nodes", 32, 2 * quadrature.MOST_NODES)
-        quotes = tabulate_market(market)
+        quotes = tabulate_for(market, model)
         grid, wanted = quadrature.make_grid(model, quotes, clocked, size)
         if size is None and wanted > len(grid.nodes):
             warn(
@@ -78,7 +79,7 @@ def run_filter(market: Market, model: TimeChangedCIR, method: str, size: Any, se
     else:
         require_whole(size, "particles", 100)
         require_memory(600 * size, "This filter", "fewer particles")
-        steps = on_host(PARTICLE_FILTERS[method](key_from(seed), model, tabulate_market(market), size, clocked))
+        steps = on_host(PARTICLE_FILTERS[method](key_from(seed), model, tabulate_for(market, model), size, clocked))
 
     length = len(market.spreads)
     if not (finite := np.isfinite(steps.log_likelihood + steps.intensity)[:length]).all():

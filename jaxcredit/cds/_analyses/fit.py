@@ -7,8 +7,9 @@ import numpy as np
 from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError, warn
 from jaxcredit._base.types import Array
-from jaxcredit.cds._data.market import Market, MarketOptions, prepare
-from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._data.market import Market, MarketOptions
+from jaxcredit.cds._data.preparation import prepare
+from jaxcredit.cds._data.tabulation import on_fine_table, require_right_prices
 from jaxcredit.cds._kernels.filtering import quadrature
 from jaxcredit.cds._kernels.filtering.quadrature import Grid
 from jaxcredit.cds._kernels.pricing.price_table import Quotes
@@ -56,12 +57,17 @@ def fit(
 
 def estimate(market: Market, model: str, fixed: Fixed, nodes: int) -> tuple[Fit, int]:
     """The fit, and the number of nodes that it wants."""
-    quotes, clocked = tabulate_market(market), is_clocked(model, market)
+    clocked = is_clocked(model, market)
     held = ({} if clocked else {"alpha": np.inf}) | (dict(fixed) if require_values(fixed) else {})  # type: ignore[arg-type]
     start = TimeChangedCIR(**vars(lay_out(first_guess(market, clocked), held)[1]))
-    objective, peaks = _refine(_refine_twice(start, quotes, held, nodes), quotes, held, nodes, 1e-6)
-    result = usable(conclude(objective, highest(peaks), peaks))
-    return result, quadrature.make_grid(result.model, quotes, clocked)[1]
+
+    def on_table(quotes: Quotes, _: int) -> tuple[Fit, int]:
+        objective, peaks = _refine(_refine_twice(start, market, quotes, held, nodes), quotes, held, nodes, 1e-6)
+        require_right_prices(market, quotes, objective.model_at(peaks.point[0]))
+        result = usable(conclude(objective, highest(peaks), peaks))
+        return result, quadrature.make_grid(result.model, quotes, clocked)[1]
+
+    return on_fine_table(market, on_table)
 
 
 def is_clocked(model: str, market: Market) -> bool:
@@ -84,13 +90,18 @@ def first_guess(market: Market, clocked: bool) -> TimeChangedCIR:
 
 def rough_fit(market: Market, quotes: Quotes, clocked: bool) -> TimeChangedCIR:
     """A model near the maximum, for starting chains."""
-    return _refine_twice(first_guess(market, clocked), quotes, {} if clocked else {"alpha": np.inf}, _ROUGH_NODES)
+    return _refine_twice(
+        first_guess(market, clocked), market, quotes, {} if clocked else {"alpha": np.inf}, _ROUGH_NODES
+    )
 
 
-def _refine_twice(model: TimeChangedCIR, quotes: Quotes, held: dict[str, Any], nodes: int) -> TimeChangedCIR:
+def _refine_twice(
+    model: TimeChangedCIR, market: Market, quotes: Quotes, held: dict[str, Any], nodes: int
+) -> TimeChangedCIR:
     for _ in range(2):  # the grid is laid out for a model, so it improves with the fit
         objective, peaks = _refine(model, quotes, held, nodes, 0.05)
         model = objective.model_at(peaks.point[0])
+        require_right_prices(market, quotes, model)
     return model
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxcredit._base.checks import as_floats, key_from, require_fraction, require_whole
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.units import DAY
-from jaxcredit.cds._kernels.pricing.future_intensity import LEVELS, intensity_quantiles, stationary_pairs
+from jaxcredit._base.units import DAY, LEVELS
+from jaxcredit.cds._kernels.pricing.future_intensity import intensity_quantiles, stationary_pairs
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.inference._kernels.devices import on_host
 

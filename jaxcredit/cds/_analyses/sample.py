@@ -14,15 +14,17 @@ from jaxcredit._base.errors import FitError, warn
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
 from jaxcredit.cds._analyses.fit import is_clocked, rough_fit
-from jaxcredit.cds._data.market import Market, MarketOptions, prepare, short_rate_changes
-from jaxcredit.cds._data.tabulation import tabulate_market
-from jaxcredit.cds._kernels.pricing.price_table import fitted_spreads
+from jaxcredit.cds._data.by_date import short_rate_changes
+from jaxcredit.cds._data.market import Market, MarketOptions
+from jaxcredit.cds._data.preparation import prepare
+from jaxcredit.cds._data.tabulation import on_fine_table, require_right_prices, tabulate_market
+from jaxcredit.cds._kernels.pricing.price_table import Quotes, fitted_spreads
 from jaxcredit.cds._kernels.sampling import adaptation, chain_runs
 from jaxcredit.cds._kernels.sampling.chain_runs import CHUNK, Job, Run
 from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
-from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calendar_intensities, model_name
+from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calendar_intensities
 from jaxcredit.filters._paths import Kernels
 from jaxcredit.inference._analyses.checkpoint import Checkpoint
 from jaxcredit.inference._model.layout import lay_out
@@ -73,7 +75,8 @@ def sample(
         market: `maturities` in years, if the column names do not give them. `rate`: a flat rate (0.03), a `Svensson`
             or `ZeroCurve`, a series of flat rates, or a table by date of Svensson parameters or zero yields.
             `recovery`: a share (0.4), or a series. `roll=False` if dated contracts do not end on the standard
-            quarterly dates. `dt`: the years between rows, if the dates do not give them.
+            quarterly dates. `dt`: the years between rows, if the dates do not give them. `coupon`: if the quotes are
+            points upfront, as decimals, the coupon that they are quoted at.
     """
     data = prepare(spreads, market)
     warn(*data.concerns())  # now, not after minutes of sampling
@@ -106,38 +109,55 @@ def run_chains(
     require_memory(chains * (400 * (draws or _MOST_DRAWS) + 2000 * len(market.spreads)), "This run", "fewer draws")
     if checkpoint is not None:
         require_writable(Path(checkpoint).parent)
-    quotes = tabulate_market(market)
-    job = Job(key, quotes, priors, pad(short_rate_changes(market, short_rate), 0.0), sampler, -(-warmup // CHUNK))
+    job = Job(
+        key,
+        tabulate_market(market),
+        priors,
+        pad(short_rate_changes(market, short_rate), 0.0),
+        sampler,
+        -(-warmup // CHUNK),
+    )
     keeper = Checkpoint(checkpoint, (job, model, chains))
-    run = _restored(keeper.read())
-    if run is None:
-        run = chain_runs.begin(
-            adaptation.start_chains(start_key, rough_fit(market, quotes, clocked), quotes, chains, clocked), quotes
-        )
+    kept_level, kept = keeper.read() or (0, None)
 
-    wanted = draws or _FIRST_LOOK
-    with tqdm(desc=model, unit=" draws", initial=int(run.chunks) * CHUNK, disable=not progress, leave=False) as bar:
-        while True:
-            bar.total = job.warmup_chunks * CHUNK + wanted
-            while run.chunks * CHUNK < bar.total:
-                run = chain_runs.advance(run, job)
-                keeper.write_now_and_then(run)
-                bar.update(CHUNK)
-            found = _parameters(run, wanted, clocked)
-            if (
-                draws is not None
-                or wanted >= _MOST_DRAWS
-                or (found.converged and wanted + CHUNK > len(run.draws) * CHUNK)
-            ):
-                break
-            wanted *= 2
-    keeper.write(run)
-    return _posterior(found, run, market)
+    def on_table(quotes: Quotes, level: int) -> IntensityPosterior:
+        if kept is not None and level == kept_level:
+            run = _restored(kept)
+        else:
+            start = adaptation.start_chains(start_key, rough_fit(market, quotes, clocked), quotes, chains, clocked)
+            run = chain_runs.begin(start, quotes)
+        wanted = draws or _FIRST_LOOK
+        with tqdm(desc=model, unit=" draws", initial=int(run.chunks) * CHUNK, disable=not progress, leave=False) as bar:
+            while True:
+                bar.total = job.warmup_chunks * CHUNK + wanted
+                while run.chunks * CHUNK < bar.total:
+                    run = chain_runs.advance(run, job._replace(quotes=quotes))
+                    _check_prices(run.states, market, quotes)
+                    keeper.write_now_and_then((level, run))
+                    bar.update(CHUNK)
+                found = _parameters(run, wanted, clocked)
+                if (
+                    draws is not None
+                    or wanted >= _MOST_DRAWS
+                    or (found.converged and wanted + CHUNK > len(run.draws) * CHUNK)
+                ):
+                    break
+                wanted *= 2
+        keeper.write((level, run))
+        return _posterior(found, run, market, quotes)
+
+    return on_fine_table(market, on_table, int(kept_level))
 
 
-def _restored(saved: Any) -> Run | None:
-    if saved is None:
-        return None
+def _check_prices(states: State, market: Market, quotes: Quotes) -> None:
+    """A chain can profit from the table's errors, so each is checked before it has gone far."""
+    for chain in range(len(states.path)):
+        state = State(*(part[chain] for part in states))
+        if np.isfinite(state.point).all():
+            require_right_prices(market, quotes, state.model(), state.path)
+
+
+def _restored(saved: Any) -> Run:
     run = Run(*saved)
     tuning = Tuning(*run.tuning)
     return run._replace(states=State(*run.states), tuning=tuning._replace(kernels=Kernels(*tuning.kernels)))
@@ -151,7 +171,7 @@ def _parameters(run: Run, count: int, clocked: bool) -> Posterior:
     return Posterior(**posterior_fields(layout, model, entries), diverging=np.zeros(entries.shape[:2], dtype=bool))
 
 
-def _posterior(found: Posterior, run: Run, market: Market) -> IntensityPosterior:
+def _posterior(found: Posterior, run: Run, market: Market, quotes: Quotes) -> IntensityPosterior:
     length, checks = len(market.spreads), np.concatenate(run.checks, axis=1).reshape(-1, len(_CHECKS))
     paths, elapsed = np.maximum(run.paths[:, 0, :length], 0), run.paths[:, 1, :length] / market.dt
     means = run.sums[:, :length] / len(checks)
@@ -165,13 +185,15 @@ def _posterior(found: Posterior, run: Run, market: Market) -> IntensityPosterior
     table = pd.DataFrame({"mean": checks.mean(axis=0), "std_dev": checks.std(axis=0)}, _CHECKS)
     if not np.isfinite(found.model.alpha):
         table = table.drop(_CHECKS[8])
-    market = market.cautioned(*_table_cautions(found.model, market, means[0]))
+    errors = np.log(market.spreads / np.asarray(fitted_spreads(found.model, quotes, pad(means[0], 0.0)))[:length])
+    persistence = (errors * errors.shift()).stack().mean() / (errors**2).stack().mean()
     kept = _thinned({"business_intensity": paths, "clock": elapsed}, int(run.thinning), found, market.spreads.index)
     return IntensityPosterior(
         **vars(dataclasses.replace(found, _paths=kept)),
         states=pd.DataFrame(states, market.spreads.index),
         residual_checks=table.dropna(),
         _market=market,
+        _error_persistence=float(np.nan_to_num(persistence)),
     )
 
 
@@ -181,16 +203,3 @@ def _thinned(looks: dict[str, np.ndarray], thinning: int, found: Posterior, date
     kept = slice(0, len(numbers), -(-len(numbers) * chains // KEPT_PATHS))
     by_chain = {name: each.reshape(-1, chains, len(dates))[kept].swapaxes(0, 1) for name, each in looks.items()}
     return StatePaths(dates, numbers[kept], {name: each.astype(np.float32) for name, each in by_chain.items()})
-
-
-def _table_cautions(model: TimeChangedCIR, market: Market, path: np.ndarray) -> list[str]:
-    """Extreme parameters can bend survival more than the table follows, so it is checked against exact prices."""
-    fast, worst = np.asarray(fitted_spreads(model, tabulate_market(market), pad(path, 0.0))), 0.0
-    first, coupons = market.coupon_plan()
-    for row in (path.argmin(), path.argmax()):
-        terms = (path[row], market.curve(int(row)), market.recovery.iloc[row])
-        exact = model.par_spread(first[row] + (coupons[row] - 1) / 4, *terms)
-        worst = max(worst, np.abs(np.log(fast[row] / np.asarray(exact))).max())
-    if worst < float(model.noise) / 20:
-        return []
-    return [f"The estimates of {model_name(model)} are so extreme that its prices were computed only to {worst:.1%}."]

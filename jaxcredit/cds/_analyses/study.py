@@ -11,7 +11,8 @@ from jaxcredit._base.errors import JaxcreditError, warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit.cds._analyses.fit import FEWEST_DATES, MODELS, estimate
-from jaxcredit.cds._data.market import MAX_DATES, prepare
+from jaxcredit.cds._data.market import MAX_DATES
+from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._model.intensity import PAPER_MATURITIES, TimeChangedCIR
 from jaxcredit.inference import Study
 from jaxcredit.inference._analyses.replicate import replicate_uncompiled

@@ -1,18 +1,19 @@
-"""Upfronts and quoted spreads on the conventions of the ISDA standard model."""
+"""Upfronts, quoted spreads and hazard curves on the conventions of the ISDA standard model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import as_array, is_traced, require
-from jaxcredit._base.curves import split_tenor
-from jaxcredit._base.errors import InputError
+from jaxcredit._base.curves import as_curves, unit_concerns
+from jaxcredit._base.errors import InputError, warn
 from jaxcredit._base.types import Array
-from jaxcredit.cds._kernels.pricing.isda import Contract, convert_each, to_spread, to_upfront
-from jaxcredit.cds._model import schedule
+from jaxcredit.cds._data.contracts import one_contract
+from jaxcredit.cds._kernels.pricing.isda import convert_each, to_spread, to_upfront
 from jaxcredit.cds._model.discount import as_rate
-from jaxcredit.numerics.padding import pad
+from jaxcredit.cds._results.hazard_curve import HazardCurve, curve_from
 
 
 def upfront(
@@ -49,7 +50,7 @@ def _convert(
     require(recovery, lambda shares: (shares >= 0) & (shares < 1), "recovery must be from 0 to below 1")
     require(coupon, lambda values: (values >= 0) & (values < 1), "coupon must be a decimal, such as 0.01")
     terms = (as_array(recovery, "recovery"), as_array(coupon, "coupon"))
-    found = convert_each(kernel, _contract(trade_date, maturity), as_rate(rate), quotes, *terms)
+    found = convert_each(kernel, one_contract(trade_date, maturity), as_rate(rate), quotes, *terms)
     if not is_traced(found) and (np.isnan(found) & ~np.isnan(quotes)).any():
         raise InputError(
             "No hazard rate gives that quote. Spreads and upfronts are decimals, and an upfront lies between minus "
@@ -58,34 +59,37 @@ def _convert(
     return found
 
 
-def _contract(trade_date: Any, maturity: Any) -> Contract:
-    tenor = split_tenor(maturity)
-    try:
-        trade = np.datetime64(pd.Timestamp(trade_date).date())
-        if tenor is not None and not (4 * tenor[1]).is_integer():
-            raise ValueError
-        if tenor is None:
-            end = np.datetime64(pd.Timestamp(maturity).date())
-        else:
-            end = schedule.standard_date(schedule.roll_quarter(trade) + int(4 * tenor[1]))
-    except (ValueError, TypeError):
-        raise InputError(
-            "trade_date must be a date, and maturity a date or whole quarters such as 5 or '6M'."
-        ) from None
-    if not 1 < (end - trade).astype(int) < 366 * 41:
-        raise InputError(f"The maturity {end} must fall after the trade date {trade}, and within 40 years of it.")
-    standard = schedule.standard_date(np.arange(schedule.next_quarter(trade) - 2, schedule.next_quarter(end)))
-    starts = (np.busday_offset(standard[standard < end], 0, "following") - trade).astype(int)
-    starts = starts[np.flatnonzero(starts <= 1)[-1] :]
-    last, last_paid = (end - trade).astype(int), (np.busday_offset(end, 0, "following") - trade).astype(int)
-    days = np.arange(max(last, last_paid - 1))
-    # Half a day more than has passed, as the standard model has it.
-    accrued = days + 1.5 - starts[np.searchsorted(starts, days + 1, side="right") - 1]
-    return Contract(
-        pad(np.append(starts[1:], last_paid).astype(float), 1.0),
-        pad(np.diff(starts, append=last + 1).astype(float), 0.0),
-        pad((days < last).astype(float), 0.0),
-        pad(np.where(days < last_paid - 1, accrued, np.nan), np.nan),
-        np.array(1.0 - starts[0]),
-        np.array((np.busday_offset(trade, 3, "preceding") - trade).astype(float)),
+def hazard_curve(
+    quotes: Any,
+    trade_date: Any,
+    rate: Any = 0.03,
+    recovery: float = 0.4,
+    *,
+    maturities: Any = None,
+    coupon: float | None = None,
+    roll: bool = True,
+) -> HazardCurve:
+    """Bootstrap a piecewise flat hazard rate from one date's quotes, on the conventions of `upfront`.
+
+    Args:
+        quotes: Par spreads as decimals: a series or a dict by maturity, such as a row of a table. NaN is left out.
+        trade_date: Their date.
+        rate: A flat rate, a `Svensson` curve or a `ZeroCurve`.
+        recovery: The share of the notional recovered on default.
+        maturities: In years, where the quotes' labels do not give them.
+        coupon: If given, the quotes are clean upfronts at this coupon.
+        roll: Whether tenors end on the standard dates.
+    """
+    row = pd.Series(quotes).to_frame().T if isinstance(quotes, pd.Series | Mapping) else np.atleast_2d(quotes)
+    table = as_curves(
+        row.reset_index(drop=True) if isinstance(row, pd.DataFrame) else row, maturities, "quotes", 1, allow_empty=True
     )
+    quoted = table.iloc[0].dropna()
+    if quoted.empty or not (0 <= recovery < 1 and (coupon is None or 0 <= coupon < 1)):
+        raise InputError("A hazard curve needs a quote, and a recovery and any coupon that are decimals below 1.")
+    if coupon is None:
+        require(
+            quoted, lambda spreads: (spreads > 0) & (spreads <= 10), "Spreads must be positive decimals, such as 0.01"
+        )
+    warn(*unit_concerns(quoted.to_numpy(), "spread") if coupon is None else [])
+    return curve_from(quoted, trade_date, as_rate(rate), float(recovery), coupon, roll)

@@ -64,5 +64,9 @@ def as_rate(rate: Any) -> Any:
     return rate
 
 
+def zero_yield(rate: Any, time: Array) -> Array:
+    return rate.zero_yield(time) if isinstance(rate, Svensson | ZeroCurve) else rate
+
+
 def discount(rate: Any, time: Array) -> Array:
-    return jnp.exp(-time * (rate.zero_yield(time) if isinstance(rate, Svensson | ZeroCurve) else rate))
+    return jnp.exp(-time * zero_yield(rate, time))

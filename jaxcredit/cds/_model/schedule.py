@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcredit._base.errors import InputError, listing
 from jaxcredit._base.types import Array
 
 QUARTER = 0.25
@@ -9,6 +10,12 @@ _nodes, _weights = np.polynomial.legendre.leggauss(5)
 GAUSS_NODES, GAUSS_WEIGHTS = (_nodes + 1) / 2, _weights / 2  # on (0, 1), for one coupon period
 
 _HALF_YEARLY_ROLLS_FROM = np.datetime64("2015-12-20")
+
+
+def require_tenors(tenors: np.ndarray) -> np.ndarray:
+    if odd := [tenor for tenor in tenors.tolist() if not (4 * tenor).is_integer() or not 0.5 <= tenor <= 40]:
+        raise InputError(f"CDS maturities are whole quarters from 6M to 40Y, not {listing(odd)}. Leave those out.")
+    return tenors
 
 
 def standard_date(quarter: Array) -> Array:

@@ -1,6 +1,5 @@
 """Two density forecasts, compared by the test of Amisano and Giacomini."""
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -10,7 +9,7 @@ from jaxcredit._base.errors import JaxcreditWarning
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, model_name
 from jaxcredit.inference._results.result import Result
-from jaxcredit.numerics.autocorrelation import autocorrelations
+from jaxcredit.numerics.forecast_tests import hac_error, usual_lags
 
 
 class ForecastComparison(Result):
@@ -45,10 +44,9 @@ class ForecastComparison(Result):
     def hac_statistic(self, lags: int | None = None) -> float:
         """U with Newey and West's variance, which allows for autocorrelated gains; by default 4 (n/100)^(2/9) lags."""
         gains = self.differences.to_numpy()
-        lags = int(4 * (len(gains) / 100) ** (2 / 9)) if lags is None else lags
+        lags = usual_lags(len(gains)) if lags is None else lags
         require_whole(lags, "lags", 0, len(gains) - 1)
-        weights = 1 - np.arange(1, lags + 1) / (lags + 1)
-        return float(self.statistic / np.sqrt(1 + 2 * weights @ autocorrelations(gains, lags)))
+        return float(gains.mean() / hac_error(gains, lags)) if gains.any() else 0.0
 
     def _paragraphs(self) -> list[str]:
         gains, robust = self.differences, self.hac_statistic()

@@ -10,15 +10,17 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import IdentificationWarning, JaxcreditWarning, listing
+from jaxcredit._base.units import LEVELS
 from jaxcredit.cds._data.market import Market
-from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._data.tabulation import tabulate_for
 from jaxcredit.cds._kernels.pricing import price_table
-from jaxcredit.cds._kernels.pricing.future_intensity import LEVELS, intensity_quantiles
+from jaxcredit.cds._kernels.pricing.future_intensity import intensity_quantiles
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.inference._results.posterior import Posterior
 from jaxcredit.numerics.padding import pad
 
 _POOR_FIT = 0.5  # a noise above this misses the typical quote by two thirds
+_PERSISTENT = 0.5
 
 
 def calendar_intensities(model: TimeChangedCIR, intensities: np.ndarray) -> np.ndarray:
@@ -43,6 +45,7 @@ class IntensityPosterior(Posterior):
     states: pd.DataFrame
     residual_checks: pd.DataFrame
     _market: Market
+    _error_persistence: float | None = None  # the pricing errors' autocorrelation
 
     @property
     def spreads(self) -> pd.DataFrame:
@@ -55,7 +58,7 @@ class IntensityPosterior(Posterior):
 
     def predictions(self) -> pd.DataFrame:
         """The model's spreads at the posterior means of the parameters and of each date's intensity."""
-        quotes, path = tabulate_market(self._market), pad(self.states["business_intensity"].to_numpy(), 0.0)
+        quotes, path = tabulate_for(self._market, self.model), pad(self.states["business_intensity"].to_numpy(), 0.0)
         fitted = np.asarray(price_table.fitted_spreads(self.model, quotes, path))[: len(self.spreads)]
         return pd.DataFrame(fitted.copy(), self.spreads.index, self.spreads.columns)
 
@@ -79,6 +82,24 @@ class IntensityPosterior(Posterior):
         index, maturities = self.spreads.index, listing(map(tenor_name, self.spreads.columns), 12)
         return f"Posterior of {model_name(self.model)} at {maturities}, {calendars.span(index[0], index[-1])}"
 
+    def _misfits(self) -> list[str]:
+        """The paper's assumptions that these quotes break."""
+        name, speed, broken = model_name(self.model), self.states["clock"].iloc[1:].mean(), []
+        if (self._error_persistence or 0) > _PERSISTENT:
+            broken.append(
+                f"Under {name} the pricing errors persist (autocorrelation {self._error_persistence:.2f}), where the "
+                "model draws them afresh on each date. Its intervals are too narrow, and its forecasts do not start "
+                "from the last quote: take those from the quote model (jc.cds.fit_quotes)."
+            )
+        # The mean speed over s years is inverse Gaussian, which makes this χ² with one degree of freedom.
+        precision = min(float(self.model.alpha), 1e9) * len(self.states) * self._market.dt
+        if not 0.5 < speed < 2 or (precision * (speed - 1) ** 2 / speed > 10.8 and not 0.8 < speed < 1.25):
+            broken.append(
+                f"Under {name} the clock averages {speed:.2f} business days a day, where the model says 1. The shape "
+                "of the curves has set sigma and alpha, not their moves, so neither measures volatility."
+            )
+        return broken
+
     def _concerns(self) -> list[JaxcreditWarning]:
         name = model_name(self.model)
         own = [type(each)(f"Under {name}: {str(each)[0].lower()}{str(each)[1:]}") for each in super()._concerns()]
@@ -89,6 +110,7 @@ class IntensityPosterior(Posterior):
                     "explain these curves. Use fewer maturities or a shorter window."
                 )
             )
+        own += [IdentificationWarning(text) for text in self._misfits()]
         slopes = np.log(self.spreads.iloc[:, 0] / self.spreads.iloc[:, -1]).dropna()
         if (inverted := slopes > 0.1).sum() > len(slopes) / 4:
             own.append(

@@ -24,8 +24,10 @@ from jaxcredit.inference._kernels.climb import (
     scatter,
     starting_point,
 )
+from jaxcredit.inference._kernels.covariance import examine_information
 from jaxcredit.inference._kernels.devices import inside_transformation, lanes_for, map_batch, on_host
 from jaxcredit.inference._kernels.objective import Objective, as_data
+from jaxcredit.inference._kernels.stepwise import Penalty, climb_stepwise
 from jaxcredit.inference._model.constraints import Constraint
 from jaxcredit.inference._model.layout import Fixed, lay_out
 from jaxcredit.inference._results.fit import Fit
@@ -110,3 +112,20 @@ def usable(fit: Fit) -> Fit:
         )
     host = jax.tree.map(lambda leaf: leaf.item() if eqx.is_array(leaf) and leaf.ndim == 0 else leaf, on_host(fit))
     return eqx.tree_at(lambda f: (f.model, f.status), host, (fit.model, Status(host.status)))
+
+
+def maximize_stepwise(
+    objective: Objective, rows: int, observations: int, *, prior: tuple[Any, Any], tolerance: float
+) -> Fit:
+    """The fit of a long recursion over its first `rows` dates, from the objective's model.
+
+    `prior` is a model at the centre of independent normal priors on the coordinates, and one a deviation off in each.
+    """
+    layout = objective.layout
+    start, centre, off = (np.asarray(starting_point(layout, each)) for each in (objective.model, *prior))
+    penalty = Penalty(centre, (off - centre) ** -2.0)
+    end = climb_stepwise(objective, start, rows, penalty, tolerance)
+    value = end.slope.value + penalty.precision @ (end.point - centre) ** 2 / 2
+    model, estimates, covariance, flags = examine_information(layout, objective.model, end.point, end.slope.information)
+    fields = (model, value, end.status, end.steps, observations, layout.size, np.array([value]), layout.names)
+    return usable(Fit(*fields, estimates, flags, {"outer_product": covariance}))

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import ArrayLike, Float
 
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.numerics.linalg import eliminate
+from jaxcredit.numerics.linalg import eliminate, product
 
 Vector = Float[Array, " coordinate"]
 Matrix = Float[Array, "coordinate coordinate"]
@@ -115,15 +115,11 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def _times(matrix: Matrix, vector: Vector) -> Vector:
-    return (matrix * vector).sum(axis=1)
-
-
 def _secant_correction(state: Climb, found: Slope) -> Matrix:
     """The sized update of Dennis, Gay and Welsch (1981), which makes the curvature explain the last step."""
     move, change = state.trial - state.point, state.slope.gradient - found.gradient
-    missing = change - _times(found.information, move)
-    claimed = _times(state.correction, move)
+    missing = change - product(found.information, move)
+    claimed = product(state.correction, move)
     size = jnp.minimum(1.0, jnp.abs((move * missing).sum()) / (jnp.abs((move * claimed).sum()) + 1e-300))
     residual, curvature = missing - size * claimed, (move * change).sum()
     direction = change / curvature
@@ -143,7 +139,7 @@ def _propose(
 
     def solve(pinned: Array, pinned_move: Vector) -> tuple[Vector, Array]:
         matrix = jnp.where(pinned[:, None] | pinned, identity, damped)
-        rhs = jnp.where(pinned, pinned_move, gradient - _times(damped, pinned_move))
+        rhs = jnp.where(pinned, pinned_move, gradient - product(damped, pinned_move))
         move, pivots = eliminate(matrix, rhs[:, None])
         return move[:, 0], (pivots > 0).all()
 
@@ -155,5 +151,5 @@ def _propose(
     move, _ = solve(blocked, jnp.where(blocked, edge - point, 0.0))
     trial = jnp.where(concave, jnp.where(blocked, edge, jnp.clip(point + move, low, high)), point)
     move = trial - point
-    promised = (move * (gradient - _times(curvature, move) / 2)).sum()
+    promised = (move * (gradient - product(curvature, move) / 2)).sum()
     return trial, jnp.maximum(promised, 1e-300), (gradient * free_move).sum() / 2, concave

@@ -1,8 +1,9 @@
 """Covariances of estimates by the delta method, with bounds and flat directions found and flagged."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates
+from jaxcredit.inference._model.layout import Coordinates, Layout
 
 KINDS = ("hessian", "outer_product", "sandwich")
 
@@ -38,7 +39,7 @@ def assess(objective: Objective, point: Coordinates) -> Uncertainty:
     """The covariances at a maximum (equation A.1 of Berentsen et al.), holding coordinates on an edge there."""
     layout = objective.layout
     low, high = layout.box
-    on_edge = (point <= low + _EDGE * np.abs(_finite(low))) | (point >= high - _EDGE * np.abs(_finite(high)))
+    on_edge = _on_edge(layout, point)
     terms, scores = objective.scores(point)
     jacobian = jax.jacfwd(lambda x: layout.flatten(objective.decode(x)))(point)
     inverse, flat = _invert(-jax.hessian(objective.value)(point), on_edge, high - low, jacobian)
@@ -49,16 +50,29 @@ def assess(objective: Objective, point: Coordinates) -> Uncertainty:
         inner["outer_product"] = _invert(outer, on_edge, high - low, jacobian)[0]
         inner["sandwich"] = inverse @ outer @ inverse
     covariances = {kind: jacobian @ matrix @ jacobian.T for kind, matrix in inner.items()}
-    flags = jnp.select(
-        [
-            layout.fixed,
-            layout.on_bound(objective.decode(point), on_edge),
-            flat | ~(jnp.diagonal(covariances["hessian"]) > 0),
-        ],
-        [Flag.FIXED, Flag.ON_BOUND, Flag.UNIDENTIFIED],
-        Flag.NONE,
+    return Uncertainty(
+        covariances, _flags(layout, objective.decode(point), on_edge, flat, covariances["hessian"]), terms
     )
-    return Uncertainty(covariances, flags, terms)
+
+
+@eqx.filter_jit
+def examine_information(layout: Layout, template: Any, point: Coordinates, information: Array) -> tuple[Any, ...]:
+    """The model, its entries, their covariance and their flags, where the information is known already."""
+    (low, high), on_edge, model = layout.box, _on_edge(layout, point), layout.decode(point, template)
+    jacobian = jax.jacfwd(lambda x: layout.flatten(layout.decode(x, template)))(point)
+    inverse, flat = _invert(information, on_edge, high - low, jacobian)
+    covariance = jacobian @ inverse @ jacobian.T
+    return model, layout.flatten(model), covariance, _flags(layout, model, on_edge, flat, covariance)
+
+
+def _on_edge(layout: Layout, point: Coordinates) -> Array:
+    low, high = layout.box
+    return (point <= low + _EDGE * np.abs(_finite(low))) | (point >= high - _EDGE * np.abs(_finite(high)))
+
+
+def _flags(layout: Layout, model: Any, on_edge: Array, flat: Array, covariance: Array) -> Array:
+    reasons = [layout.fixed, layout.on_bound(model, on_edge), flat | ~(jnp.diagonal(covariance) > 0)]
+    return jnp.select(reasons, [Flag.FIXED, Flag.ON_BOUND, Flag.UNIDENTIFIED], Flag.NONE)
 
 
 def _finite(ends: np.ndarray) -> np.ndarray:

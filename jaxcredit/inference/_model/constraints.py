@@ -92,6 +92,19 @@ class Power(Constraint):
         return (value / self.scale) ** self.exponent if self.exponent else jnp.log(value / self.scale)
 
 
+class Memory(Constraint):
+    """A share from 0 to nearly 1 that lasts from date to date, searched as the log of the share that fades."""
+
+    def box(self, fixed: np.ndarray) -> tuple[float, float]:
+        return np.log(1e-4), 0.0
+
+    def decode(self, coordinates: Array, context: Context) -> Array:
+        return -jnp.expm1(coordinates)
+
+    def encode(self, value: Array, context: Context) -> Array:
+        return jnp.log1p(-value)
+
+
 class Interval(Constraint):
     """A number strictly between the finite ends `low` and `high`."""
 

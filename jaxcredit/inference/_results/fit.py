@@ -68,8 +68,8 @@ class Fit(Result):
 
     @property
     def std_errors(self) -> pd.Series:
-        """From the exact Hessian; NaN where `flags` gives a reason."""
-        return self._labelled(self._errors("hessian"), "std_error")
+        """From the exact Hessian, or without one the scores' outer product; NaN where `flags` gives a reason."""
+        return self._labelled(self._errors(self._usual_kind), "std_error")
 
     @property
     def flags(self) -> pd.Series:
@@ -115,6 +115,10 @@ class Fit(Result):
         return pd.concat({**columns, "flag": self.flags}, axis=1)
 
     @property
+    def _usual_kind(self) -> str:
+        return "hessian" if "hessian" in self._covariances else "outer_product"
+
+    @property
     def _xp(self) -> Any:
         return jnp if is_traced((self._flags, self.log_likelihood)) else np
 
@@ -132,6 +136,7 @@ class Fit(Result):
 
     def _covariance(self, kind: str) -> Any:
         require_choice(kind, "kind", dict.fromkeys([*KINDS, *self._covariances]))
+        require_choice(kind, "kind", self._covariances if "hessian" not in self._covariances else [kind])
         if kind not in self._covariances:
             raise InputError(
                 f"The {kind} covariance needs one term an observation. "

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxcredit import cds, defaults, filters, inference, panel, processes, spreads
 from jaxcredit.cds._data.market import Market
-from jaxcredit.cds._model import intensity
+from jaxcredit.cds._model import intensity, quote_model
 from jaxcredit.defaults._model import switching_counts
 from jaxcredit.filters import _kalman, _particles, _regimes
 from jaxcredit.inference._results.posterior import StatePaths
@@ -40,6 +40,7 @@ def _fit(kind: type, names: str = "", *, private: str = "") -> Schema:
 
 
 _POSTERIOR = "model draws diverging ess r_hat"
+_VALUATION = "notional maturity coupon par_spread annuity value cs01 rate_sensitivity jump_to_default"
 _FACTORS = "theta kappa sigma risk_premium noise maturities"
 _STATES = "predicted predicted_covariance filtered filtered_covariance"
 
@@ -48,6 +49,7 @@ SCHEMAS = {
     "inference.Posterior": _schema(inference.Posterior, _POSTERIOR, private="paths"),
     "inference.StatePaths": _schema(StatePaths, "dates draws values"),
     "inference.Study": _schema(inference.Study, "title truth estimates reported_errors outcomes"),
+    "inference.Backtest": _schema(inference.Backtest, "log_scores outcomes fits", private="quantiles pit cautions"),
     "inference.BookResults": _schema(inference.BookResults, "results failures"),
     "defaults.SwitchingCounts": _schema(
         defaults.SwitchingCounts, "intercept persistence contagion transition effects dispersion recursion"
@@ -71,12 +73,23 @@ SCHEMAS = {
     "cds.Svensson": _schema(cds.Svensson, "betas taus"),
     "cds.ZeroCurve": _schema(cds.ZeroCurve, "maturities yields"),
     "cds.Priors": _schema(cds.Priors, "mu kappa_p kappa_q sigma alpha noise"),
-    "cds.Market": _schema(Market, "spreads curves recovery roll dt cautions"),
+    "cds.Market": _schema(Market, "spreads curves recovery roll dt cautions coupon"),
     "cds.IntensityPosterior": _schema(
-        cds.IntensityPosterior, f"{_POSTERIOR} states residual_checks", private="paths market"
+        cds.IntensityPosterior, f"{_POSTERIOR} states residual_checks", private="paths market error_persistence"
     ),
     "cds.IntensityFilter": _schema(cds.IntensityFilter, "model method states", private="market"),
     "cds.ForecastComparison": _schema(cds.ForecastComparison, "filtered baseline posteriors"),
+    "cds.QuoteModel": _schema(
+        cds.QuoteModel,
+        "mu kappa_p kappa_q sigma alpha noise persistence correlation tilt white momentum tail skew scale_response "
+        "scale_memory shape_response white_response shape_memory clock_response clock_memory staleness stale_response "
+        "stale_memory",
+    ),
+    "cds.QuoteFit": _fit(cds.QuoteFit, "fitted_through", private="market highest"),
+    "cds.FilteredQuotes": _schema(quote_model.FilteredQuotes, "intensity speed error_scale stale log_likelihood"),
+    "cds.HazardCurve": _schema(cds.HazardCurve, "trade_date hazards rate recovery roll"),
+    "cds.Valuation": _schema(cds.Valuation, _VALUATION),
+    "cds.PositionRisk": _schema(cds.PositionRisk, f"{_VALUATION} steps level value_at_risk expected_shortfall"),
     "cds.Legs": _schema(intensity.Legs, "protection premium"),
     "cds.Simulated": _schema(intensity.Simulated, "spreads intensity clock"),
     "panel.ARFIMA": _schema(panel.ARFIMA, "ar d ma sigma"),
@@ -114,7 +127,8 @@ def _adding(**values: Any) -> Callable[[Fields], Fields]:
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "inference.Posterior": _adding(paths=None),
-        "cds.IntensityPosterior": _adding(paths=None),
+        "cds.IntensityPosterior": _adding(paths=None, error_persistence=None),
+        "cds.Market": _adding(coupon=None),
         "cds.ForecastComparison": _adding(posteriors=()),
     },
 }

@@ -32,20 +32,12 @@ class Steps(NamedTuple):
     ess: Array
 
 
-@eqx.filter_jit
-def survey(model: TimeChangedCIR, quotes: Quotes, clocked: bool) -> tuple[Array, Array]:
-    """Each date's best intensity, and the precision that its quotes give it."""
-    table = price_table.tabulate_model(model, quotes, clocked)
-    best = price_table.best_intensities(table, quotes)
-    return best, (price_table.errors_and_slopes(table, quotes, best)[1] ** 2).sum(axis=0) / model.noise**2
-
-
 def make_grid(model: TimeChangedCIR, quotes: Quotes, clocked: bool, nodes: int | None = None) -> tuple[Grid, int]:
     """A grid spaced like the narrower of one step and one date's quotes, and how many nodes that wants.
 
     It is fine where the quotes put the intensity, and widens beyond.
     """
-    best, precision = map(np.asarray, survey(model, quotes, clocked))
+    best, precision = map(np.asarray, price_table.survey(model, quotes, clocked))
     order = np.argsort(best)[precision[np.argsort(best)] > 0]
     best, blur = best[order], precision[order] ** -0.5
     sigma, dt, mu = float(model.sigma), float(quotes.dt), float(model.mu)

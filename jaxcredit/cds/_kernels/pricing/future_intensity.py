@@ -17,7 +17,6 @@ from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.processes import _cir, _clock
 
-LEVELS = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
 _clock_nodes = eqx.filter_jit(_clock.quadrature)
 
 

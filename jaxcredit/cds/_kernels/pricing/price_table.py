@@ -1,27 +1,19 @@
-"""Pricing every date at once.
+"""Pricing every date at once, on the table of default probabilities."""
 
-Both legs are linear in the default probability as a function of time. So that function is tabulated once for given
-parameters, on Chebyshev nodes in √time and in log(1 + intensity / 0.1), and each date's legs are short sums whose
-weights hold its coupon dates, discount curve and recovery.
-"""
+from typing import Any, NamedTuple
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.cds._model import survival
+from jaxcredit.cds._model import default_table
+from jaxcredit.cds._model.default_table import Table
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.numerics.linalg import add_up
-from jaxcredit.numerics.special import chebyshev_basis, chebyshev_nodes
-
-BEND = 0.1
-_CLOCK_NODES = 32
-
-Table = Float[Array, "node basis"]
+from jaxcredit.numerics.special import chebyshev_basis
 
 
 class Dates(NamedTuple):
@@ -39,6 +31,7 @@ class Quotes(NamedTuple):
     dates: Dates
     times: Float[Array, " node"]
     intensities: Float[Array, " basis"]  # the last is far above any that the quotes allow
+    bend: Scalar
     dt: Scalar
     start: Float[Array, " 2"]  # the mean and variance of the first intensity's normal prior
 
@@ -48,19 +41,14 @@ class Quotes(NamedTuple):
 
 
 def tabulate_model(model: TimeChangedCIR, quotes: Quotes, clocked: bool) -> Table:
-    """Chebyshev coefficients in the intensity of the default probability at each node in time."""
-    times = quotes.times[:, None]
-    if clocked:
-        defaults = survival.exact_default(model, times, quotes.intensities, _CLOCK_NODES)
-    else:
-        defaults = survival.business_default(model, times, quotes.intensities)
-    return defaults @ chebyshev_nodes(len(quotes.intensities))[1].T
+    clock_nodes = 32 if len(quotes.intensities) <= 24 else 2 * len(quotes.intensities)
+    return default_table.tabulate(model, quotes.times, quotes.intensities, clock_nodes if clocked else None)
 
 
 def defaults_at(table: Table, quotes: Quotes, intensity: Float[Array, " n"]) -> Float[Array, "node n"]:
-    highest = quotes.intensities[-1]
-    inside = jnp.where(intensity < 0, 0.0, jnp.minimum(intensity, highest))
-    return table @ chebyshev_basis(2 * jnp.log1p(inside / BEND) / jnp.log1p(highest / BEND) - 1, table.shape[1])
+    return table @ chebyshev_basis(
+        default_table.position(intensity, quotes.bend, quotes.intensities[-1]), table.shape[1]
+    )
 
 
 def path_log_spreads(table: Table, quotes: Quotes, path: Float[Array, " time"]) -> Float[Array, "maturity time"]:
@@ -101,6 +89,24 @@ def best_intensities(table: Table, quotes: Quotes) -> Float[Array, " time"]:
     return lax.fori_loop(0, 16, gauss_newton, jnp.zeros(quotes.dates.live.shape))
 
 
-@jax.jit
-def fitted_spreads(model: TimeChangedCIR, quotes: Quotes, path: Float[Array, " time"]) -> Float[Array, "time maturity"]:
-    return jnp.exp(path_log_spreads(tabulate_model(model, quotes, clocked=True), quotes, path)).T
+@eqx.filter_jit
+def fitted_spreads(
+    model: TimeChangedCIR, quotes: Quotes, path: Float[Array, " time"], clocked: bool = True
+) -> Float[Array, "time maturity"]:
+    return jnp.exp(path_log_spreads(tabulate_model(model, quotes, clocked), quotes, path)).T
+
+
+@eqx.filter_jit
+def survey(model: TimeChangedCIR, quotes: Quotes, clocked: bool) -> tuple[Array, Array]:
+    """Each date's best intensity, and the precision that its quotes give it."""
+    table = tabulate_model(model, quotes, clocked)
+    best = best_intensities(table, quotes)
+    return best, (errors_and_slopes(table, quotes, best)[1] ** 2).sum(axis=0) / model.noise**2
+
+
+@eqx.filter_jit
+def exact_spreads(
+    model: TimeChangedCIR, years: Array, intensity: Array, rate: Any, recovery: Array, quarters: int
+) -> Array:
+    protection, premium = model._legs(years, intensity, rate, recovery, quarters, False, None)
+    return protection / premium

@@ -1,0 +1,189 @@
+"""From a user's quotes to a checked market."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._base import calendars
+from jaxcredit._base.curves import UPFRONT, as_curves, tenor_name, unit_concerns
+from jaxcredit._base.errors import InputError, listing, plural
+from jaxcredit._base.names import plain
+from jaxcredit.cds._data import by_date
+from jaxcredit.cds._data.contracts import contract_dates, make_contracts
+from jaxcredit.cds._data.market import MAX_DATES, Market, MarketOptions
+from jaxcredit.cds._kernels.pricing import isda
+from jaxcredit.cds._model import schedule
+
+_LEAP = 5.0  # a ratio of one day's spreads to the last
+_CONVERTED_AT_ONCE = 256
+
+
+class _Cleaned(NamedTuple):
+    spreads: pd.DataFrame
+    cautions: list[str]
+
+
+def prepare(spreads: Any, options: MarketOptions) -> Market:
+    if unknown := set(options) - set(MarketOptions.__annotations__):
+        raise TypeError(f"Unknown option {listing(unknown)}.")
+    given = as_curves(spreads, options.get("maturities"), "spreads", MAX_DATES)
+    calendars.require_rows_correspond(spreads, rate=options.get("rate"), recovery=options.get("recovery"))
+    schedule.require_tenors(given.columns.to_numpy())
+    rate, recovery, coupon = options.get("rate", 0.03), options.get("recovery", 0.4), options.get("coupon")
+    roll = calendars.is_dated(given.index) and options.get("roll", True)
+    if coupon is not None:
+        given = _from_upfronts(_on_terms(given, given.index, rate, recovery, roll, 1.0, coupon))
+    elif labelled := [label for label in getattr(spreads, "columns", ()) if UPFRONT.search(plain(label))]:
+        raise InputError(
+            f"{listing(labelled)}: these look like upfronts, not spreads. Give their coupon, as coupon=0.01."
+        )
+    quotes, cautions = _on_calendar(given)
+    if (dt := options.get("dt")) is None:
+        gaps = calendars.gaps_in_years(quotes.index)
+        if gaps.max() > 1.5 * gaps.min():
+            raise InputError("The dates follow no daily, weekly or monthly calendar. Resample them, or give dt=.")
+        dt = float(np.median(gaps))
+    if not 0 < dt <= 1:
+        raise InputError(f"dt must be the years between rows, above 0 and up to 1, not {dt}.")
+    return _on_terms(quotes, given.index, rate, recovery, roll, dt, coupon, cautions)
+
+
+def extended(market: Market, spreads: Any, maturities: Any, rate: Any, recovery: Any) -> Market:
+    """The market with later quotes. A rate or a recovery that is not given stays as it last was."""
+    old = market.spreads
+    new, cautions = _later_quotes(old, spreads, maturities)
+    for name, given, table in (("discount curve", rate, market.curves), ("recovery", recovery, market.recovery)):
+        if given is None and len(table.drop_duplicates()) > 1:
+            cautions.append(f"The new dates take the {name} of {calendars.iso(old.index[-1])}, since none was given.")
+    terms = (market.curve(-1) if rate is None else rate, market.recovery.iloc[-1] if recovery is None else recovery)
+    added = _on_terms(new, new.index, *terms, market.roll, market.dt, market.coupon)
+    if not added.curves.columns.equals(market.curves.columns):
+        raise InputError(
+            "The new discount curve must be of the fit's kind: a flat rate, Svensson's, or the same maturities."
+        )
+    quotes, concerns = _on_calendar(pd.concat([old, new if market.coupon is None else _from_upfronts(added)]))
+    if len(quotes) <= len(old):
+        raise InputError(f"There is no positive quote after {calendars.iso(old.index[-1])}, where the fit's end.")
+    joined = {
+        name: pd.concat([getattr(market, name), getattr(added, name)]).reindex(quotes.index).ffill()
+        for name in ("curves", "recovery")
+    }
+    return dataclasses.replace(market, spreads=quotes, **joined, cautions=(*concerns, *cautions, *added.cautions))
+
+
+def _later_quotes(old: pd.DataFrame, spreads: Any, maturities: Any) -> tuple[pd.DataFrame, list[str]]:
+    if isinstance(spreads, pd.Series):  # one date's row
+        spreads = spreads.to_frame().T.infer_objects()
+    if not isinstance(spreads, pd.DataFrame):
+        spreads, maturities = np.atleast_2d(spreads), old.columns if maturities is None else maturities
+    new, cautions = as_curves(spreads, maturities, "spreads", MAX_DATES, allow_empty=True), []
+    if len(others := new.columns.difference(old.columns)):
+        cautions.append(f"The fit has no {listing(map(tenor_name, others))}, so those new quotes are left out.")
+    new = new.reindex(columns=old.columns)
+    if not (calendars.is_dated(old.index) and calendars.is_dated(new.index)):
+        if calendars.is_dated(old.index) and len(new) > 1:
+            raise InputError("Several new rows need their dates as an index.")
+        return new.set_axis(calendars.following(old.index, len(new))), cautions
+    if new.index.dtype.kind != old.index.dtype.kind or getattr(new.index, "tz", None) != getattr(old.index, "tz", None):
+        raise InputError(
+            f"The new dates must be of the same kind as the fit's, {old.index.dtype}, not {new.index.dtype}."
+        )
+    if not (later := new.index > old.index[-1]).any():
+        raise InputError(f"There is no date after {calendars.iso(old.index[-1])}, where the fit's quotes end.")
+    return new[later], cautions
+
+
+def _on_calendar(given: pd.DataFrame) -> _Cleaned:
+    quotes, cautions = _clean(calendars.without_empty_weekends(given))
+    quotes = quotes.reindex(calendars.full_calendar(quotes.index, daily=True))
+    if len(quotes) > MAX_DATES:
+        raise InputError(f"The quotes span {len(quotes):,} dates; the limit is {MAX_DATES:,}.")
+    return _Cleaned(quotes, cautions)
+
+
+def _on_terms(
+    quotes: pd.DataFrame,
+    given: pd.Index,
+    rate: Any,
+    recovery: Any,
+    roll: bool,
+    dt: float,
+    coupon: float | None,
+    cautions: Sequence[str] = (),
+) -> Market:
+    quoted = quotes.notna().any(axis=1)
+    shares, filled = by_date.recoveries(recovery, quoted, given)
+    market = Market(
+        quotes, by_date.discount_curves(rate, quoted, given), shares, roll, dt, (*cautions, *filled), coupon
+    )
+    yields = market.zero_yields(np.tile([0.25, quotes.columns[-1]], (len(quotes), 1)))
+    if (wrong := ~((yields > -0.1) & (yields < 1)).all(axis=1)).any():
+        raise InputError(
+            f"The discount rate on {calendars.iso(quotes.index[wrong][0])} is not between -10% and 100%. "
+            "Rates and zero yields are decimals, and Svensson betas are in percent."
+        )
+    return market
+
+
+def _from_upfronts(market: Market) -> pd.DataFrame:
+    """The quoted spreads of a market that holds clean upfronts."""
+    upfronts = market.spreads
+    if market.coupon is None or not 0 <= market.coupon < 1 or not calendars.is_dated(upfronts.index):
+        raise InputError(f"Upfronts need dates, and a coupon that is a decimal such as 0.01; it is {market.coupon}.")
+    dates, spreads = calendars.timestamps(upfronts.index), np.full(upfronts.shape, np.nan)
+    for column, (years, values) in enumerate(upfronts.items()):
+        quoted = np.flatnonzero(values.notna())
+        for first in range(0, len(quoted), _CONVERTED_AT_ONCE):
+            rows = np.resize(quoted[first : first + _CONVERTED_AT_ONCE], _CONVERTED_AT_ONCE)
+            contracts = make_contracts([contract_dates(date, years, market.roll) for date in dates[rows]], step=30)
+            terms = (values.to_numpy()[rows], market.recovery.to_numpy()[rows], np.full(len(rows), market.coupon))
+            spreads[rows, column] = isda.convert_rows(isda.to_spread, contracts, market.curve_batch(rows), *terms)
+    if (impossible := (upfronts.notna() & np.isnan(spreads)).any(axis=1)).any():
+        raise InputError(
+            f"No hazard rate gives the upfronts of {calendars.name_dates(upfronts.index[impossible])} at a coupon of "
+            f"{market.coupon * 1e4:g} bp. Check the coupon, and the units: 2.5 points are 2.5%, or 0.025."
+        )
+    return pd.DataFrame(spreads, upfronts.index, upfronts.columns)
+
+
+def _clean(given: pd.DataFrame) -> _Cleaned:
+    spreads, cautions = given.where(given > 0), []
+    if (unusable := (given <= 0).any(axis=1)).any():
+        dates = calendars.name_dates(given.index[unusable])
+        cautions.append(f"Quotes are zero or negative on {dates}. They have no logarithm, and are taken as missing.")
+    quoted = np.flatnonzero(spreads.notna().any(axis=1))
+    if len(quoted) < 2:
+        raise InputError("Too few dates have a positive quote: at least 2 must. Widen the window.")
+    for empty in (spreads.index[: quoted[0]], spreads.index[quoted[-1] + 1 :]):
+        if len(empty):
+            cautions.append(
+                f"{plural(len(empty), 'empty date')} at an end, {calendars.span(empty[0], empty[-1])}, left out."
+            )
+    spreads = spreads.iloc[quoted[0] : quoted[-1] + 1]
+    if (huge := (spreads > 10).any(axis=1)).any():
+        raise InputError(
+            f"A spread is above 100,000 bp on {calendars.name_dates(spreads.index[huge])}. Check the units: --units on "
+            "the command line, and decimals (0.01 is 100 bp) in Python."
+        )
+    leaps = np.log(spreads).ffill().diff().where(spreads.notna()).mean(axis=1).abs() > np.log(_LEAP)
+    extremes = {
+        f"Spreads jump by a factor of over {_LEAP:g}": (leaps, "Check those quotes: they will drive the fit"),
+        "Spreads are 10,000 bp or more": (
+            (spreads >= 1).any(axis=1),
+            "So near default, accrual matters and is left out",
+        ),
+        "Spreads are 1 bp or less": ((spreads <= 1e-4).any(axis=1), "Rounding is then large beside the quote"),
+    }
+    for what, (dates, advice) in extremes.items():
+        if dates.any():
+            cautions.append(f"{what} on {calendars.name_dates(spreads.index[dates])}. {advice}.")
+    if spreads.shape[1] == 1:
+        cautions.append("A single maturity shows no term structure, so mu and kappa_q are barely identified.")
+    # Rounded quotes often repeat, so only long stretches of a whole unchanged curve count as stale.
+    frozen = (spreads.dropna(how="all").diff().abs().max(axis=1) == 0).to_numpy()
+    if sum(last - first + 1 for first, last in calendars.runs(frozen) if last - first >= 3) > 0.2 * len(frozen):
+        cautions.append("Quotes are stale, unchanged for days on end. The paper's model takes that for a bursty clock.")
+    return _Cleaned(spreads, cautions + [str(each) for each in unit_concerns(spreads.to_numpy(), "spread")])

@@ -1,0 +1,207 @@
+"""A model of CDS quotes as they are: the time-changed intensity, with errors that persist and scales that change."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxcredit._base.checks import as_array, as_floats, require, require_whole
+from jaxcredit._base.errors import InputError
+from jaxcredit._base.types import Array, Scalar
+from jaxcredit._base.units import DAY, FINEST_TICK
+from jaxcredit.cds._model import default_table, quote_steps
+from jaxcredit.cds._model.default_table import LegWeights
+from jaxcredit.cds._model.discount import as_rate, zero_yield
+from jaxcredit.cds._model.intensity import PAPER_MATURITIES, Simulated, TimeChangedCIR
+from jaxcredit.cds._model.quote_steps import Belief, Frame, Outlook, QuoteDate
+from jaxcredit.cds._model.schedule import QUARTER, require_tenors
+from jaxcredit.inference._model.constraints import Interval, Memory, Power, parameter
+from jaxcredit.numerics.padding import scan_live
+
+_PAPERS = ("mu", "kappa_p", "kappa_q", "sigma", "alpha", "noise")
+_HIGHEST_WITHOUT_DATA = 5.0
+
+
+class FilteredQuotes(NamedTuple):
+    """The state after each date's quotes."""
+
+    intensity: Float[Array, " time"]  # in business time
+    speed: Float[Array, " time"]  # of the clock, expected for the next date
+    error_scale: Float[Array, " time"]  # of the errors' next shock, relative to its usual size
+    stale: Float[Array, " time"]  # the chance that the curve was a repeat
+    log_likelihood: Scalar
+
+
+class QuoteModel(eqx.Module):
+    """Quotes around the prices F of a `TimeChangedCIR` intensity h. The defaults give exactly the paper's model.
+
+        log quote = F(h) + e + white noise,  rounded to a tick; or else, if the curve is stale, the last quotes
+        e′ = persistence · e + momentum · (the last surprise in the level) + u
+        h′ = h + drift + σ √(max(h, ε) χ) · N(0, 1) + skew · (a day's deviation) · (business days − 1)
+
+    One inverse gamma draw a date scales u, the white noise and χ, which makes them Student's t. The scale and the
+    covariance of u, the white noise at each maturity, and the clock's speed each follow the past surprises: a
+    `response` says how strongly, and a `memory` how much of a deviation is left after one date.
+
+    In the methods, `maturities` are exact tenors in years, `rate` is a flat rate or one curve, and `tick` is what the
+    quotes are rounded to. Those and `recovery` are plain numbers, not traced ones.
+
+    Attributes:
+        mu: As in `TimeChangedCIR`, and so are `kappa_p`, `kappa_q`, `sigma` and `alpha`.
+        noise: The usual scale of u at five years.
+        persistence: Of the errors, from 0 to 1.
+        correlation: Of u between a maturity and its double.
+        tilt: The power of the maturity in the scale of u.
+        white: The white noise's usual scale, as a multiple of that of u.
+        momentum: The share of a surprise in the curve's level that comes again on the next date.
+        tail: One over the degrees of freedom.
+        skew: Positive if a fast clock tends to raise the intensity.
+        staleness: The usual chance of a stale curve.
+    """
+
+    mu: Scalar = parameter(Power(0.0, 1e-6, 10.0))
+    kappa_p: Scalar = parameter(Power(0.0, 1e-3, 50.0))
+    kappa_q: Scalar = parameter(Interval(-1.5, 2.5))
+    sigma: Scalar = parameter(Power(0.0, 2e-3, 5.0))
+    alpha: Scalar = parameter(Power(0.0, 1.0, 1e5))
+    noise: Scalar = parameter(Power(0.0, 1e-5, 5.0))
+    persistence: Scalar = parameter(Memory(), default=0.0)
+    correlation: Scalar = parameter(Memory(), default=0.0)
+    tilt: Scalar = parameter(Interval(-2.0, 2.0), default=0.0)
+    white: Scalar = parameter(Power(0.0, 1e-3, 100.0), default=0.0)
+    momentum: Scalar = parameter(Interval(-0.5, 0.5), default=0.0)
+    tail: Scalar = parameter(Interval(0.0, 0.45), default=0.0)
+    skew: Scalar = parameter(Interval(-1.0, 1.0), default=0.0)
+    scale_response: Scalar = parameter(Interval(0.0, 3.0), default=0.0)
+    scale_memory: Scalar = parameter(Memory(), default=0.0)
+    shape_response: Scalar = parameter(Interval(0.0, 0.5), default=0.0)
+    white_response: Scalar = parameter(Interval(0.0, 0.5), default=0.0)
+    shape_memory: Scalar = parameter(Memory(), default=0.0)
+    clock_response: Scalar = parameter(Interval(0.0, 0.99), default=0.0)
+    clock_memory: Scalar = parameter(Memory(), default=0.0)
+    staleness: Scalar = parameter(Power(0.0, 1e-5, 0.99), default=0.0)
+    stale_response: Scalar = parameter(Interval(0.0, 0.9), default=0.0)
+    stale_memory: Scalar = parameter(Memory(), default=0.0)
+
+    def __check_init__(self) -> None:
+        self.intensity_model()
+        ranges = {"white": np.inf, "tail": 0.499, "scale_response": np.inf, "persistence": 1.0}
+        for name, value in vars(self).items():
+            if value is None or value.ndim:
+                raise InputError(f"{name} must be one number. Use vmap for many models.")
+            if name in ("tilt", "momentum", "skew"):
+                require(value, np.isfinite, f"{name} must be finite")
+            elif name not in _PAPERS:
+                high = ranges.get(name, 1 - 1e-9)
+                require(value, lambda x, high=high: (x >= 0) & (x <= high), f"{name} must lie from 0 to {high:.3g}")  # type: ignore[misc]
+        require(self.noise, lambda x: x > 0, "noise must be positive")
+
+    def intensity_model(self) -> TimeChangedCIR:
+        """The part that prices contracts."""
+        return TimeChangedCIR(*(getattr(self, name) for name in _PAPERS))
+
+    def log_likelihood(
+        self,
+        spreads: Any,
+        maturities: Any = PAPER_MATURITIES,
+        *,
+        rate: Any = 0.03,
+        recovery: float = 0.4,
+        dt: float = DAY,
+        tick: float = 0.0,
+    ) -> Scalar:
+        """Of the log spreads after the first date, given that date's. NaN is a missing quote."""
+        return self.filter(spreads, maturities, rate=rate, recovery=recovery, dt=dt, tick=tick).log_likelihood
+
+    def filter(
+        self,
+        spreads: Any,
+        maturities: Any = PAPER_MATURITIES,
+        *,
+        rate: Any = 0.03,
+        recovery: float = 0.4,
+        dt: float = DAY,
+        tick: float = 0.0,
+    ) -> FilteredQuotes:
+        spreads = as_array(spreads, "spreads")
+        frame, dates = _undated(len(spreads), maturities, rate, recovery, dt, tick)
+        if spreads.shape != dates.seen.shape:
+            raise InputError(f"spreads must have a row a date and a column a maturity, not shape {spreads.shape}.")
+        require(spreads, lambda values: ~(values <= 0) & ~np.isinf(values), "spreads must be positive, or NaN")
+        require(spreads[0], lambda values: ~np.isnan(values).all(), "The first date must have a quote")
+        seen = ~jnp.isnan(spreads)
+        found = self._run(frame, dates._replace(log_quotes=jnp.log(jnp.where(seen, spreads, 1.0)), seen=seen))[1]
+        return FilteredQuotes(found.intensity, found.speed, found.error_scale, found.stale, found.log_likelihood.sum())
+
+    def simulate(
+        self,
+        key: PRNGKeyArray,
+        length: int,
+        maturities: Any = PAPER_MATURITIES,
+        *,
+        start: Any = None,
+        rate: Any = 0.03,
+        recovery: float = 0.4,
+        dt: float = DAY,
+        tick: float = 0.0,
+    ) -> Simulated:
+        """Draw quotes from the intensity `start`, by default μ / κᴾ, with the errors in their usual long-run law."""
+        require_whole(length, "length", 1)
+        require(start, lambda level: level >= 0, "start must not be negative")
+        start = self.mu / self.kappa_p if start is None else as_array(start, "start")
+        return self._simulate(key, *_undated(length, maturities, rate, recovery, dt, tick), start)
+
+    @eqx.filter_jit
+    def _run(self, frame: Frame, dates: QuoteDate) -> tuple[Belief, Outlook]:
+        prepared = quote_steps.prepare(self, frame)
+        start = quote_steps.first_belief(prepared, jax.tree.map(lambda leaf: leaf[0], dates))
+        return scan_live(lambda belief, date: quote_steps.filter_step(prepared, belief, date), start, dates, dates.live)
+
+    @eqx.filter_jit
+    def _simulate(self, key: PRNGKeyArray, frame: Frame, dates: QuoteDate, start: Scalar) -> Simulated:
+        prepared, first = quote_steps.prepare(self, frame), jax.tree.map(lambda leaf: leaf[0], dates)
+        return continue_from(key, prepared, quote_steps.first_belief(prepared, first, start), dates)
+
+
+def continue_from(key: PRNGKeyArray, prepared: quote_steps.Prepared, belief: Belief, dates: QuoteDate) -> Simulated:
+    """One path. The filter runs beside it, since the scales follow its surprises."""
+
+    def step(carry: tuple[quote_steps.Truth, Belief], inputs: tuple[PRNGKeyArray, QuoteDate]) -> tuple[Any, Simulated]:
+        (truth, belief), (key, date) = carry, inputs
+        truth, log_quotes, days = quote_steps.draw_step(key, prepared, truth, belief, date)
+        belief = quote_steps.filter_step(prepared, belief, date._replace(log_quotes=log_quotes))[0]
+        return (truth, belief), Simulated(jnp.exp(log_quotes), truth.intensity, days * prepared.frame.dt)
+
+    start_key, key = jr.split(key)
+    truth = quote_steps.draw_truth(start_key, prepared, belief, jax.tree.map(lambda leaf: leaf[0], dates))
+    return scan_live(step, (truth, belief), (jr.split(key, len(dates.live)), dates), dates.live)[1]
+
+
+def make_frame(tenors: np.ndarray, highest: float, dt: float) -> Frame:
+    longest = tenors.max() + QUARTER
+    return Frame(tenors, default_table.time_nodes(longest, 16 + 10 * (longest > 12)), np.array(highest), np.array(dt))
+
+
+def _undated(
+    length: int, maturities: Any, rate: Any, recovery: float, dt: float, tick: float
+) -> tuple[Frame, QuoteDate]:
+    tenors = require_tenors(np.atleast_1d(as_floats(maturities, "maturities")))
+    if not (0 <= recovery < 1 and 0 < dt <= 1 and 0 <= tick < 1):
+        raise InputError(f"recovery and tick must be from 0 to below 1, and dt up to 1; got {recovery}, {tick}, {dt}.")
+    frame, coupons = make_frame(tenors, _HIGHEST_WITHOUT_DATA, dt), np.round(4 * tenors).astype(int)[None]
+
+    def yields(times: np.ndarray) -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            return np.broadcast_to(zero_yield(as_rate(rate), times), times.shape)
+
+    terms = (np.array([QUARTER]), coupons, np.array([1 - recovery]), yields, frame.times[-1], len(frame.times) + 1)
+    legs = LegWeights(
+        *(jnp.broadcast_to(each, (length, 2, *each.shape[1:])) for each in default_table.leg_weights(*terms))
+    )
+    cells, live = (length, len(tenors)), np.ones(length, bool)
+    ticks = np.full(length, max(tick, FINEST_TICK))
+    return frame, QuoteDate(np.zeros(cells), np.ones(cells, bool), ticks, legs, np.arange(length) == 0, live)

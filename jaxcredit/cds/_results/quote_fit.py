@@ -1,0 +1,251 @@
+"""A fitted quote model: its forecasts, a position's risk, and new quotes."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._base import calendars
+from jaxcredit._base.checks import key_from, require_fraction, require_whole
+from jaxcredit._base.curves import tenor_name
+from jaxcredit._base.errors import (
+    BoundaryWarning,
+    FitError,
+    IdentificationWarning,
+    InputError,
+    JaxcreditWarning,
+    listing,
+    warn,
+)
+from jaxcredit._base.machine import require_memory
+from jaxcredit._base.units import LEVELS
+from jaxcredit.cds._data.contracts import one_contract
+from jaxcredit.cds._data.market import Market
+from jaxcredit.cds._data.preparation import extended
+from jaxcredit.cds._data.quote_arrays import padded, quote_dates
+from jaxcredit.cds._kernels.filtering import quote_filter
+from jaxcredit.cds._kernels.pricing import isda
+from jaxcredit.cds._model.quote_model import make_frame
+from jaxcredit.cds._model.quote_steps import Frame, Outlook
+from jaxcredit.cds._results.hazard_curve import HazardCurve, Valuation, curve_from
+from jaxcredit.inference import Fit
+from jaxcredit.inference._kernels.devices import on_host
+
+_PATHS, _LONGEST_HORIZON = 20_000, 2500
+_TAIL_POINTS = 64
+_NEAR_DEFAULT = 10.0  # a spread of 100,000 bp
+
+
+class PositionRisk(Valuation):
+    """A `Valuation`, and the position's loss from the move of the quotes alone: without default, coupons or ageing.
+
+    Attributes:
+        steps: The horizon, in dates.
+        level: Such as 0.99.
+        value_at_risk: The loss that is exceeded with probability 1 − level.
+        expected_shortfall: The mean loss beyond it.
+    """
+
+    steps: int
+    level: float
+    value_at_risk: float
+    expected_shortfall: float
+
+    def _amounts(self) -> dict[str, float]:
+        return super()._amounts() | {"value_at_risk": self.value_at_risk, "expected_shortfall": self.expected_shortfall}
+
+
+class QuoteFit(Fit):
+    """A fitted `QuoteModel` with its quotes.
+
+    Standard errors come from the outer product of the dates' scores, with the weak priors' information added.
+
+    Attributes:
+        fitted_through: The last date that the estimates used. `update` adds later ones.
+    """
+
+    fitted_through: Any
+    _market: Market
+    _highest: float
+
+    @property
+    def spreads(self) -> pd.DataFrame:
+        """The quotes in the window and any added since, as spreads on their full calendar."""
+        return self._market.spreads
+
+    @property
+    def coupon(self) -> float | None:
+        """That of the upfronts which were given, or None if the quotes were spreads."""
+        return self._market.coupon
+
+    def cov_params(self, kind: str = "outer_product") -> pd.DataFrame:
+        return super().cov_params(kind)
+
+    def conf_int(self, alpha: float = 0.05, *, kind: str = "outer_product") -> pd.DataFrame:
+        return super().conf_int(alpha, kind=kind)
+
+    def states(self) -> pd.DataFrame:
+        """By date: the predictive `log_likelihood` of its log quotes, and what `QuoteModel.filter` gives."""
+        found, names = (
+            self._outlooks(slice(len(self.spreads))),
+            ("log_likelihood", "intensity", "speed", "error_scale", "stale"),
+        )
+        table = pd.DataFrame({name: getattr(found, name) for name in names}, self.spreads.index)
+        return table.assign(log_likelihood=table["log_likelihood"].iloc[1:].where(self.spreads.notna().any(axis=1)))
+
+    def predictions(self, levels: Sequence[float] = (0.01, 0.5, 0.99)) -> pd.DataFrame:
+        """Quantiles of each date's quotes from the dates before it, with columns (maturity, level). In sample."""
+        found = self._quantiles(slice(1, len(self.spreads)), _as_levels(levels))
+        columns = pd.MultiIndex.from_product([self.spreads.columns, levels], names=["maturity", "level"])
+        return pd.DataFrame(found.reshape(len(found), -1), self.spreads.index[1:], columns)
+
+    def forecast(
+        self, steps: int | Sequence[int] = 1, *, levels: Sequence[float] = LEVELS, paths: int = _PATHS, seed: int = 0
+    ) -> pd.DataFrame:
+        """Quantiles of the quotes `steps` dates after the last, given no default: a row a maturity, a column a level.
+
+        One step is exact, and more are simulated on `paths` paths. A list of steps gives rows (steps, maturity).
+        """
+        horizons = np.atleast_1d(steps).tolist()
+        found = self._ahead(horizons, _as_levels(levels), paths, seed, rolling=True)
+        index = pd.MultiIndex.from_product([horizons, self.spreads.columns], names=["steps", "maturity"])
+        table = pd.DataFrame(found.reshape(len(index), -1), index, pd.Index(levels, name="level"))
+        if (beyond := (table > _NEAR_DEFAULT).any(axis=1)).any():
+            warn(
+                IdentificationWarning(
+                    f"After {beyond.idxmax()[0]} dates some quantiles pass 100,000 bp. Read those as default, not as "
+                    "quotes."
+                )
+            )
+        return table if np.ndim(steps) else table.droplevel("steps")
+
+    def hazard_curve(self) -> HazardCurve:
+        """Bootstrapped from the last date's quotes, discount curve and recovery."""
+        market, quotes = self._market, self.spreads.iloc[-1].dropna()
+        if not calendars.is_dated(market.spreads.index):
+            raise InputError(
+                "ISDA contracts need a trade date, and these quotes have no dates. Give them an index of dates."
+            )
+        date, terms = (
+            calendars.timestamps(market.spreads.index)[-1],
+            (market.curve(-1), float(market.recovery.iloc[-1])),
+        )
+        if market.coupon is not None:  # the upfronts themselves are the prices; their quoted spreads are not quite par
+            for years, spread in quotes.items():
+                quotes[years] = _upfronts(one_contract(date, years, market.roll), *terms, spread, market.coupon)
+        return curve_from(quotes, date, *terms, market.coupon, market.roll)
+
+    def risk(
+        self,
+        notional: float = 1.0,
+        maturity: Any = 5.0,
+        coupon: float | None = None,
+        *,
+        steps: int = 1,
+        level: float = 0.99,
+        paths: int = _PATHS,
+        seed: int = 0,
+    ) -> PositionRisk:
+        """A position's value, sensitivities, value at risk and expected shortfall. Its terms are `HazardCurve.value`'s.
+
+        The contract is revalued at each quantile of its own par spread, which moves as the nearest quotes do. Its
+        annuity moves as under a flat hazard.
+        """
+        require_fraction(level, "level")
+        curve = self.hazard_curve()
+        today = curve.value(notional, maturity, coupon)
+        # The tail's mean by the midpoint rule in the root of the tail probability, which crowds the far end.
+        roots = (np.arange(_TAIL_POINTS) + 0.5) / _TAIL_POINTS
+        tails = (1 - level) * np.r_[1.0, roots**2]
+        quoted = self.spreads.iloc[-1].notna().to_numpy()
+        ahead = self._ahead([steps], 1 - tails if notional > 0 else tails, paths, seed, rolling=False)[0, quoted]
+        changes = np.log(np.minimum(ahead, _NEAR_DEFAULT)) - np.log(self.spreads.iloc[-1].to_numpy()[quoted, None])
+        ends = [(end - curve.trade_date).days for end in (today.maturity, *curve.table()["ends"])]
+        spreads = today.par_spread * np.exp([0.0, *(np.interp(ends[0], ends[1:], each) for each in changes.T)])
+        contract, terms = one_contract(curve.trade_date, maturity, curve.roll, step=30), (curve.rate, curve.recovery)
+        annuities = _upfronts(contract, *terms, spreads, 0.0) / spreads
+        upfronts = (spreads - today.coupon) * annuities * today.annuity / annuities[0]
+        losses = notional * (np.minimum(upfronts[1:], 1 - curve.recovery) - upfronts[0])
+        if not np.isfinite(losses).all():
+            raise FitError("The forecast reaches spreads that no hazard rate gives. Use fewer steps or a lower level.")
+        shortfall = np.average(losses[1:], weights=roots)
+        return PositionRisk(
+            **vars(today), steps=steps, level=level, value_at_risk=float(losses[0]), expected_shortfall=float(shortfall)
+        )
+
+    def update(self, spreads: Any, *, maturities: Any = None, rate: Any = None, recovery: Any = None) -> "QuoteFit":
+        """The same estimates with later quotes added, from which forecasts and risk then start.
+
+        Args:
+            spreads: One date's quotes or a table, as upfronts if the fit's were. Only later dates are taken.
+            maturities: Those of its columns, where their names do not give them.
+            rate: As for `sample`; by default the last discount curve holds.
+            recovery: Likewise.
+        """
+        market = extended(self._market, spreads, maturities, rate, recovery)
+        warn(*(concern for concern in market.concerns() if str(concern) not in self._market.cautions))
+        return dataclasses.replace(self, _market=market)
+
+    @property
+    def _frame(self) -> Frame:
+        return make_frame(self.spreads.columns.to_numpy(float), self._highest, self._market.dt)
+
+    def _outlooks(self, rows: slice, rolling: bool = True) -> Outlook:
+        """The row after the last date is the forecast."""
+        found = quote_filter.outlooks(
+            self.model, self._frame, padded(quote_dates(self._market, self._frame, rolling=rolling)), rows
+        )
+        if not np.isfinite(found.locations + found.scales).all():
+            raise FitError("The filter lost track of the quotes. Check the latest for errors, or fit them again.")
+        return found
+
+    def _quantiles(self, rows: slice, levels: np.ndarray, rolling: bool = True) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(quote_filter.laws(self.model, self._outlooks(rows, rolling)).quantiles(levels))
+
+    def _ahead(self, horizons: list[int], levels: np.ndarray, paths: int, seed: int, *, rolling: bool) -> np.ndarray:
+        """Quantiles by horizon, maturity and level."""
+        for steps in horizons or [0]:
+            require_whole(steps, "steps", 1, _LONGEST_HORIZON)
+        require_whole(paths, "paths", 100)
+        length, found = len(self.spreads), np.empty((len(horizons), self.spreads.shape[1], len(levels)))
+        if (longest := max(horizons)) > 1:
+            require_memory(24 * paths * (longest + 16) * self.spreads.shape[1], "This forecast", "fewer paths or steps")
+            dates = quote_dates(self._market, self._frame, longest, rolling=rolling)
+            belief = on_host(self.model._run(self._frame, padded(dates, slice(length)))[0])
+            drawn = quote_filter.simulate_ahead(key_from(seed), self.model, self._frame, belief, dates, length, paths)
+            # A path that overflows has passed any quote.
+            kept = np.nan_to_num(drawn[:, np.array(horizons) - 1], nan=np.inf, posinf=np.inf)
+            found[:] = np.moveaxis(np.quantile(kept, levels, axis=0, method="inverted_cdf"), 0, -1)
+        if 1 in horizons:
+            found[np.array(horizons) == 1] = self._quantiles(slice(length, length + 1), levels, rolling)
+        return found
+
+    def _title(self) -> str:
+        maturities = listing(map(tenor_name, self.spreads.columns), 12)
+        return f"Quote model at {maturities}, {calendars.span(self.spreads.index[0], self.fitted_through)}"
+
+    def _concerns(self) -> list[JaxcreditWarning]:
+        # On a bound a part of this model is merely off, or never fades, and `flags` says so.
+        own = [concern for concern in super()._concerns() if not isinstance(concern, BoundaryWarning)]
+        if self.observations < 100:
+            own.append(
+                IdentificationWarning(
+                    f"With {self.observations + 1} dates the quote model's tails rest mostly on its priors. Add dates."
+                )
+            )
+        return [*self._market.concerns(), *own]
+
+
+def _as_levels(levels: Sequence[float]) -> np.ndarray:
+    for level in levels:
+        require_fraction(level, "Each level")
+    return np.array(levels, dtype=float)
+
+
+def _upfronts(contract: isda.Contract, rate: Any, recovery: float, spreads: Any, coupon: float) -> Any:
+    return np.asarray(
+        isda.convert_each(isda.to_upfront, contract, rate, *map(np.asarray, (spreads, recovery, coupon)))
+    )[()]
