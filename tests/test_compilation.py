@@ -10,6 +10,7 @@ import pytest
 
 import jaxcredit as jc
 from jaxcredit.cds._data.preparation import prepare
+from jaxcredit.cds._data.quote_arrays import frame_for, quote_dates
 from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._kernels.sampling import chain_runs
@@ -106,7 +107,14 @@ def sweep(sampler):
     return chain_runs.SAMPLERS[sampler], KEY, state, quotes, tuning, jc.cds.Priors()
 
 
+def quote_filter():
+    market = prepare(np.full((16, 2), 0.01), {"maturities": [1, 5]})
+    model, frame = jc.cds.QuoteModel(0.004, 0.5, -0.4, 0.3, 8.0, 0.06), frame_for(market)
+    return jc.cds.QuoteModel._run, model, frame, quote_dates(market, frame)
+
+
 KERNELS = {
+    "quote filter": quote_filter,
     "default counts": default_counts,
     "forward search": forward_search,
     "panel search": panel_search,

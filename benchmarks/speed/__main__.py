@@ -8,7 +8,7 @@ from importlib import import_module, metadata
 
 import pandas as pd
 
-FAMILIES = ["defaults", "spreads", "cds", "panel"]
+FAMILIES = ["defaults", "spreads", "cds", "quotes", "panel"]
 
 
 def main():

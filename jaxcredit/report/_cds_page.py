@@ -122,10 +122,11 @@ def _forecasts(fits: dict[str, IntensityPosterior], comparison: ForecastComparis
 def _findings(posterior: IntensityPosterior, missing: pd.Series, forecasts: pd.DataFrame) -> list[str]:
     states, index, ahead = posterior.states, posterior.states.index, forecasts.iloc[0]
     gaps = listing((f"{count} at {name}" for name, count in missing[missing > 0].items()), 12) or "none"
+    broken = " ".join(f"{text.partition('. ')[0]}." for text in posterior._misfits())  # the warnings have the rest
     findings = [
         f"The paper's model is fitted to {posterior.observations:,} dates, {calendars.span(index[0], index[-1])}, and "
         f"misses a typical quote by {posterior.params['noise']:.0%}. Missing quotes: {gaps}.",
-        *([f"It does not describe these quotes. {' '.join(broken)}"] if (broken := posterior._misfits()) else []),
+        *([f"It does not describe these quotes. {broken}"] if broken else []),
         f"The default intensity peaked at {1e4 * states['intensity'].max():,.0f} bp a year on "
         f"{calendars.iso(states['intensity'].idxmax())}, and ended at {1e4 * states['intensity'].iloc[-1]:,.0f} bp.",
     ]

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -40,6 +42,25 @@ def test_the_posterior_recovers_parameters_and_path(posterior, series):
     checks = posterior.residual_checks.loc["innovations"]
     assert (abs(checks["mean"][:4] - [0, 1, 0, 3]) < 3 * checks["std_dev"][:4]).all()
     assert np.log(posterior.predictions() / posterior.spreads).stack().std() < 0.06
+
+
+def test_the_papers_assumptions_are_questioned_only_where_they_fail(posterior, series):
+    assert not [text for text in posterior.warnings if "persist" in text or "clock averages" in text]
+    slow = dataclasses.replace(posterior, states=posterior.states.assign(clock=0.3))
+    assert "the clock averages 0.30" in " ".join(slow.warnings)
+    drifting = series[0] * np.exp(np.outer(np.sin(np.arange(250) / 20), [0.3, -0.2, 0.2, -0.3]))
+    assert "pricing errors persist" in " ".join(jc.cds.sample(drifting, chains=2, warmup=200, draws=100).warnings)
+
+
+@pytest.mark.slow
+def test_chains_on_a_tight_name_price_as_the_model_does():
+    rng, shape = np.random.default_rng(0), np.array([1.7, 2.5, 3.7, 6.4, 9.2, 12.3])
+    logs = np.cumsum(rng.normal(0, 0.01, (120, 1)), axis=0) + rng.normal(0, 0.08, (120, 6))
+    spreads = np.maximum(np.round(shape * np.exp(logs)), 1) / 1e4
+    posterior = jc.cds.sample(spreads, maturities=[1, 2, 3, 5, 7, 10], chains=2, draws=300)
+    exact = posterior.model.par_spread(posterior.spreads.columns, posterior.states["business_intensity"].iloc[-1])
+    np.testing.assert_allclose(posterior.predictions().iloc[-1], exact, rtol=0.01)
+    np.testing.assert_allclose(posterior.forecast()[0.5], spreads[-20:].mean(axis=0), rtol=0.3)
 
 
 def test_arviz_gets_the_states_by_date(posterior):

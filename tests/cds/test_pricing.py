@@ -8,8 +8,9 @@ from scipy import integrate, stats
 import jaxcredit as jc
 from jaxcredit.cds import TimeChangedCIR
 from jaxcredit.cds._data.preparation import prepare
-from jaxcredit.cds._data.tabulation import tabulate_market
+from jaxcredit.cds._data.tabulation import tabulate_for, tabulate_market
 from jaxcredit.cds._kernels.pricing import price_table
+from jaxcredit.cds._kernels.pricing.price_table import fitted_spreads
 from jaxcredit.cds._model.schedule import actual_maturities
 
 PLAIN = TimeChangedCIR(0.000829, 0.4794, -0.2526, 0.1877, np.inf, 0.1627)
@@ -169,3 +170,16 @@ def test_upfronts_match_quantlibs_isda_engine(trade):
 def test_an_impossible_upfront_is_refused():
     with pytest.raises(jc.InputError, match="1 − recovery"):
         jc.cds.quoted_spread(0.7, "2020-01-06", 5)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_table_is_refined_until_it_is_right_for_any_model(seed):
+    """From a name at a few basis points whose loading is in the tens of thousands, to one in distress."""
+    rng = np.random.default_rng(seed)
+    mu, sigma, alpha, level = np.exp(rng.uniform(np.log([1e-8, 0.004, 0.3, 1e-5]), np.log([0.05, 1.5, 100, 2])))
+    extreme = {0: ((7e-8, 2, -0.86, 0.005, 0.6), 2.5e-5), 1: ((0.05, 1, 2.0, 1.5, 2.0), 4.0)}
+    values, level = extreme.get(seed, ((mu, 1, rng.uniform(-1.5, 1.5), sigma, alpha), level))
+    model, path = TimeChangedCIR(*values, 0.1), level * np.geomspace(0.7, 1.4, 16)
+    exact = np.array(model.par_spread(np.array([1, 5, 10]), path[:, None]))
+    quotes = tabulate_for(prepare(exact, {"maturities": [1, 5, 10]}), model)
+    np.testing.assert_allclose(fitted_spreads(model, quotes, path), exact, rtol=0.006)

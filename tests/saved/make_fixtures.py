@@ -36,6 +36,10 @@ def results():
     yield from (plain, comparison, comparison.filtered, jc.cds.sample(quotes, chains=2, draws=100, warmup=200))
     yield from (jc.cds.Priors(), jc.cds.Svensson([4, -2, 1, 3], [2, 9]), jc.cds.ZeroCurve([1, 10], [0.01, 0.03]))
 
+    quoted = jc.cds.fit_quotes(quotes)
+    yield from (quoted, quoted.risk(1e7), jc.cds.backtest(quotes, holdout_from=days[40]))
+    yield from (quoted.hazard_curve(), quoted.hazard_curve().value(), quoted.model.filter(quotes, [1, 5]))
+
     process = jc.panel.ARFIMA(0.5)
     series = pd.DataFrame(np.array(process.simulate(key, 180)).reshape(3, 60).T, days, AWKWARD)
     series.iloc[30:, 1] += 12

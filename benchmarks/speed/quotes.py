@@ -1,0 +1,57 @@
+"""The quote model against the posterior that it stands in for, and an update against a start of the program.
+
+Both sides of the first row have the same cores, and count all their set-up. The quote model fits all 2,000 dates.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+from benchmarks.speed.cds import markets
+from benchmarks.speed.harness import Measured, Row, cold_and_warm, isolated, timed
+
+
+def work(name):
+    import jaxcredit as jc
+
+    market = markets()[0].part(slice(-2000, None))
+    spreads, options = market.spreads, {"rate": market.curves, "recovery": market.recovery}
+
+    def quotes():
+        jc.cds.backtest(spreads, holdout_from=spreads.index[1500], window=None, **options)
+        return jc.cds.fit_quotes(spreads, window=None, **options).converged
+
+    warnings.simplefilter("ignore", jc.JaxcreditWarning)
+    return cold_and_warm(quotes if name == "quotes" else lambda: jc.cds.sample(spreads, **options).converged)
+
+
+def commands():
+    import pandas as pd
+
+    spreads = markets()[0].spreads.iloc[-2000:]
+    with tempfile.TemporaryDirectory() as folder:
+        spreads.set_axis(days := pd.bdate_range("2002-01-01", periods=2000)).to_csv(Path(folder, "quotes.csv"))
+
+        def run(*options):
+            line = [sys.executable, "-m", "jaxcredit", "cds", "quotes.csv", "--units", "decimal", "--quiet", *options]
+            variables = os.environ | {"JAXCREDIT_CACHE": folder}
+            return timed(lambda: subprocess.run(line, cwd=folder, env=variables, capture_output=True, check=True))[0]
+
+        earlier = ("--no-posterior", "--to", str(days[-2].date()))
+        run(*earlier, "--out", "saved")
+        update, warm = (min(run(*options) for _ in range(3)) for options in (("--update", "saved/fit.npz"), earlier))
+        imports = [sys.executable, "-c", "import jaxcredit as jc; jc.configure(); jc.report"]
+        start = min(timed(lambda: subprocess.run(imports, check=True))[0] for _ in range(3))
+    return 0.0, update, (warm, start)
+
+
+def compare(options, cores):
+    ours, theirs = (isolated(work, name, cores=cores) for name in ("quotes", "posterior"))
+    yield Row("a fit and a backtest, on 2,000 dates", "the posterior", ours, theirs, ours.answer, "the fit converged")
+    update = isolated(commands, cores=cores)
+    warm, start = update.answer
+    note = f"importing the package alone takes {start:.1f} s"
+    yield Row("one more date, by --update", "the warm command", update, Measured(0.0, warm, 0.0, None), True, note)

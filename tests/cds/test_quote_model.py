@@ -1,0 +1,183 @@
+import itertools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import jaxcredit as jc
+from jaxcredit.cds import QuoteModel
+
+PAPER = (0.004, 0.5, -0.4, 0.3, 8.0, 0.12)
+VALUES = {"mu": 0.004, "kappa_p": 0.3, "kappa_q": -0.15, "sigma": 0.07, "alpha": 100.0, "noise": 0.015}
+VALUES |= {"persistence": 0.99, "correlation": 0.8, "tilt": -0.7, "white": 0.5, "momentum": 0.15, "tail": 0.15}
+VALUES |= {"skew": 0.1, "scale_response": 0.5, "scale_memory": 0.9, "shape_response": 0.1, "white_response": 0.05}
+VALUES |= {"shape_memory": 0.98, "clock_response": 0.3, "clock_memory": 0.95}
+VALUES |= {"staleness": 0.05, "stale_response": 0.05, "stale_memory": 0.95}
+TRUTH, TENORS, DATES = QuoteModel(**VALUES), [1, 5, 10], pd.bdate_range("2010-01-04", periods=1000)
+OPTIONS = {"roll": False}
+
+
+@pytest.fixture(scope="module")
+def quotes():
+    drawn = TRUTH.simulate(jax.random.key(0), 1000, TENORS, start=0.03, tick=1e-5).spreads
+    frame = pd.DataFrame(np.array(drawn), DATES, np.array(TENORS, float))
+    gaps = np.random.default_rng(0).random(frame.shape) < 0.03
+    gaps[[0, -1]], gaps[850] = False, True
+    return frame.mask(gaps)
+
+
+@pytest.fixture(scope="module")
+def fit(quotes):
+    return jc.cds.fit_quotes(quotes, **OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def backtest(quotes):
+    return jc.cds.backtest(quotes, holdout_from=DATES[600], refit_every=200, **OPTIONS)
+
+
+@pytest.mark.parametrize(("alpha", "stated"), [(np.inf, 0.05), (8.0, 0.2)])
+def test_without_extensions_the_likelihood_is_the_quadrature_filters(alpha, stated):
+    paper = jc.cds.TimeChangedCIR(*PAPER[:4], alpha, PAPER[5])
+    spreads = np.array(paper.simulate(jax.random.key(0), 120, TENORS, start=0.1).spreads)
+    spreads[40], spreads[60, 1] = np.nan, np.nan
+    exact = jc.cds.quadrature_filter(spreads, paper, maturities=TENORS).states
+    found = QuoteModel(**vars(paper)).filter(spreads, TENORS)
+    assert abs(found.log_likelihood - exact["log_likelihood"].iloc[1:].sum()) < stated * 118
+    assert np.median(abs(found.intensity / exact["business_intensity"].to_numpy() - 1)) < 0.01
+
+
+def test_with_a_still_intensity_it_is_a_kalman_filter_of_the_errors():
+    model = QuoteModel(1e-12, 1e-10, 0.0, 1e-9, np.inf, 0.02, persistence=0.9, correlation=0.5, tilt=-0.5, white=0.7)
+    values = np.log(0.02) + np.random.default_rng(0).normal(0, 0.03, (120, 3))
+    values[0], values[50, 1] = np.log(0.02), np.nan
+    scales, apart = 0.02 * (np.array(TENORS) / 5) ** -0.5, abs(np.log2(np.divide.outer(TENORS, TENORS)))
+    shocks = np.pad(np.outer(scales, scales) * 0.5**apart, (0, 1))
+    # The fourth state is the log of the intensity, which never moves, and which the first date leaves vague.
+    prior, loadings = shocks / (1 - 0.81) + np.diag([0, 0, 0, 1.0]), np.c_[np.eye(3), np.ones(3)]
+    linear = jc.filters.LinearGaussian(
+        0, prior, [0.9, 0.9, 0.9, 1], shocks, loadings, (0.7 * scales) ** 2, offset=values[0]
+    )
+    exact = jc.filters.kalman_filter(linear, values).log_likelihood_terms[1:].sum()
+    assert abs(model.log_likelihood(np.exp(values), TENORS) - exact) < 0.1
+
+
+def test_the_predictive_density_integrates_to_one(quotes):
+    past, logs = quotes[[5.0]].ffill().to_numpy()[:30], np.sinh(np.linspace(-10, 10, 1501)) * 1e-4
+    total = jax.jit(jax.vmap(lambda last: TRUTH.log_likelihood(jax.numpy.vstack([past, last]), [5], tick=1e-4)))
+    densities = np.exp(total(past[-1] * np.exp(logs)) - total(np.array([np.nan])))
+    assert np.trapezoid(densities, logs) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_fit_recovers_the_parameters(fit):
+    assert fit.converged
+    assert (abs(fit.params - pd.Series(VALUES)) < 4 * fit.std_errors).all()
+    assert fit.log_likelihood == pytest.approx(fit.states()["log_likelihood"].sum())
+    assert fit.conf_int().notna().all().all()
+
+
+def test_the_backtest_is_calibrated_and_beats_the_random_walk(backtest, quotes):
+    own = backtest.table().loc["quote model"]
+    assert own["gap"] > 3 * own["gap_error"]
+    assert list(backtest.log_scores.index) == list(backtest.quantiles.index) == list(DATES[600:].drop(DATES[850]))
+    outcomes = backtest.outcomes[5.0].dropna()
+    for level in (0.01, 0.1, 0.9, 0.99):
+        below = outcomes < backtest.quantiles[5.0, level][outcomes.index]
+        assert stats.binomtest(below.sum(), len(below), level).pvalue > 1e-3
+        assert ((backtest.pit()[5.0].dropna() < level) == below).all()
+
+
+def test_the_rival_is_the_stated_one_at_its_best(quotes):
+    whole = quotes.ffill().iloc[:300]
+    found = jc.cds.backtest(whole, holdout_from=DATES[200], **OPTIONS).log_scores["random walk"]
+    changes = np.diff(np.log(whole), axis=0)
+
+    def scores(point):
+        decay, freedom, scale = 1 / (1 + np.exp(-point[0])), *np.exp(point[1:])
+        covariance = changes[:60].T @ changes[:60] / 60
+        for change, last in zip(changes, whole.to_numpy(), strict=False):
+            yield stats.multivariate_t.logpdf(
+                change, shape=scale * covariance + np.diag((1e-5 / last) ** 2 / 6), df=freedom
+            )
+            covariance = decay * covariance + (1 - decay) * np.outer(change, change)
+
+    best = optimize.minimize(lambda point: -sum(itertools.islice(scores(point), 199)), [3, 1, -1]).x
+    np.testing.assert_allclose(found, list(scores(best))[199:], atol=0.1)
+
+
+def test_later_quotes_change_no_earlier_forecast(backtest, quotes):
+    changed = quotes.iloc[:900].copy()
+    changed.iloc[810:] *= 7.3217
+    rate = pd.Series(np.where(np.arange(900) < 810, 0.03, 0.08), changed.index)
+    other = jc.cds.backtest(
+        changed, holdout_from=DATES[600], refit_every=200, rate=rate, recovery=0.43 - rate, **OPTIONS
+    )
+    pd.testing.assert_frame_equal(other.quantiles[: DATES[810]], backtest.quantiles[: DATES[810]], rtol=1e-7)
+    pd.testing.assert_frame_equal(other.log_scores[: DATES[809]], backtest.log_scores[: DATES[809]], rtol=1e-7)
+    assert "jump by a factor of over 5" in " ".join(other.warnings)
+
+
+def test_an_update_gives_the_backtests_forecast(backtest, quotes, tmp_path):
+    jc.save(jc.cds.fit_quotes(quotes.iloc[:600], **OPTIONS), tmp_path / "fit.npz")
+    updated = jc.load(tmp_path / "fit.npz").update(quotes.iloc[590:700]).update(quotes.iloc[700])
+    np.testing.assert_allclose(updated.forecast().to_numpy().ravel(), backtest.quantiles.loc[DATES[701]], rtol=1e-7)
+    with pytest.raises(jc.InputError, match="no date after"):
+        updated.update(quotes.iloc[:700])
+
+
+def test_simulated_steps_agree_with_the_exact_one_and_widen(fit):
+    table = fit.forecast([1, 2, 16], levels=[0.05, 0.95], paths=4000)
+    widths = np.log(table[0.95] / table[0.05]).unstack()
+    assert (widths.loc[2] / widths.loc[1]).between(1.05, 1.7).all()
+    assert (widths.loc[16] / widths.loc[2]).between(1.8, 3.5).all()
+
+
+def test_value_at_risk_is_the_loss_on_the_forecast_curve(fit):
+    curve, last = fit.hazard_curve(), fit.spreads.iloc[-1]
+    for notional, level in ((1e7, 0.99), (-1e7, 0.01)):
+        risk, moved = fit.risk(notional, 5, 0.01), fit.forecast(levels=[level])[level][5.0] / last[5.0]
+        after = jc.cds.hazard_curve(last * moved, curve.trade_date, roll=False).value(notional, 5, 0.01)
+        assert risk.value_at_risk == pytest.approx(risk.value - after.value, rel=0.02)
+    levels = (np.arange(2000) + 0.5) / 2000 * 0.01
+    falls = last[5.0] - fit.forecast(levels=[*levels, 0.01]).loc[5.0].to_numpy()
+    assert risk.expected_shortfall / risk.value_at_risk == pytest.approx(falls[:-1].mean() / falls[-1], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("change", "holdout", "said"),
+    [
+        (lambda y: y, 995, "5 to test"),
+        (lambda y: y * 0 + 0.01, 500, "constant"),
+        (lambda y: y.add_prefix("Upfront ").add_suffix("Y"), 500, "coupon"),
+    ],
+)
+def test_unusable_input_is_named(quotes, change, holdout, said):
+    with pytest.raises(jc.InputError, match=said):
+        jc.cds.backtest(change(quotes), holdout_from=DATES[holdout])
+
+
+def test_the_command_forecasts_without_the_posterior_and_updates(command, quotes, tmp_path):
+    table = (1e4 * quotes).round(1).add_suffix("Y").assign(Recovery=[np.nan] * 5 + [0.4] * 995)
+    table.to_csv(tmp_path / "quotes.csv")
+    given = ["cds", tmp_path / "quotes.csv", "--units", "bp", "--no-roll", "--json"]
+    first = command(*given, "--no-posterior", "--to", DATES[-6].date(), "--out", tmp_path / "out").summary
+    assert first["findings"][0].startswith(f"The last 5Y quote is {1e4 * quotes.iloc[-6, 1]:,.0f} bp")
+    assert first["backtest"]["winner"] == "quote model"
+    assert "The recovery starts only on 2010-01-11" in " ".join(first["warnings"])
+    later = command(*given, "--update", tmp_path / "out/fit.npz").summary
+    assert later["quote_parameters"] == first["quote_parameters"]
+    row = later["quote_forecast"][1]
+    assert (row["after"], row["last"]) == (str(DATES[-1].date()), table.iloc[-1, 1])
+    assert row["1.0%"] < row["last"] < row["99.0%"]
+    assert later["position"]["expected_shortfall"] > later["position"]["value_at_risk"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mattel", "marathon-oil", "safeway"])
+def test_real_quotes_are_forecast_better_than_by_the_random_walk(data, name):
+    spreads = jc.io.read_curves(data / f"cds/{name}-bp.csv", units="bp", end=2011)
+    own = jc.cds.backtest(spreads, holdout_from=2010).table().iloc[0]
+    assert min(own["gap"], own["gap_when_changed"]) > 0
+    assert min(own["lower_kupiec"], own["upper_kupiec"]) > 1e-3
