@@ -68,3 +68,7 @@ def key_from(seed: Any) -> Array:
     if not is_traced(seed):
         require_whole(seed, "seed", 0, 2**63 - 1)
     return jax.random.key(seed)
+
+
+def require_errors(errors: str) -> None:
+    require_choice(errors, "errors", ("auto", "paper", "robust"))

@@ -47,11 +47,11 @@ def benchmark_maturity(spreads: pd.DataFrame) -> float:
 
 
 def known_ticks(values: np.ndarray) -> np.ndarray:
-    """After each date, what the last 60 curves were rounded to: the largest usual tick, up to 1 bp, that fits."""
+    """After each date, what the last 60 curves were rounded to: the largest usual tick, up to 1 bp, that most fit."""
     ticks, quoted = np.array([FINEST_TICK, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4]), ~np.isnan(values).all(axis=1)
     counts = values[quoted, :, None] / ticks
-    misses = pd.DataFrame((np.abs(counts - counts.round()) > 1e-4).any(axis=1)).rolling(60, min_periods=1).max()
-    return (ticks * (misses.to_numpy() == 0)).max(axis=1, initial=FINEST_TICK)[np.maximum(quoted.cumsum() - 1, 0)]
+    misses = pd.DataFrame((np.abs(counts - counts.round()) > 1e-4).any(axis=1)).rolling(60, min_periods=1).mean()
+    return (ticks * (misses.to_numpy() < 0.2)).max(axis=1, initial=FINEST_TICK)[np.maximum(quoted.cumsum() - 1, 0)]
 
 
 def as_curves(values: Any, maturities: Any, name: str, max_dates: int, *, allow_empty: bool = False) -> pd.DataFrame:

@@ -36,6 +36,31 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_errors(parser: argparse.ArgumentParser, richer: str) -> None:
+    parser.add_argument(
+        "--errors",
+        choices=["auto", "paper", "robust"],
+        default="auto",
+        help=f"robust allows for {richer} (default: auto, the paper's unless a test rejects them)",
+    )
+
+
+def add_holdout(parser: argparse.ArgumentParser, explained: str, refits: str = "never") -> None:
+    parser.add_argument("--holdout-from", metavar="DATE", help=explained)
+    parser.add_argument(
+        "--refit-every",
+        type=positive,
+        metavar="N",
+        help=f"in the backtest, fit again after N dates (default: {refits})",
+    )
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number of 1 or more")
+    return int(text)
+
+
 def add_curve_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--units", choices=["bp", "percent", "decimal"], help="needed unless the cells or headers say")
@@ -62,6 +87,11 @@ def add_fixed(parser: Any, example: str) -> None:
     parser.add_argument(
         "--fix", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help=f"hold a parameter: '{example}'"
     )
+
+
+def chosen(options: argparse.Namespace, names: str) -> dict[str, Any]:
+    """The options that a function takes under the same names."""
+    return {name: getattr(options, name) for name in names.split()}
 
 
 def read_options(options: argparse.Namespace) -> Any:

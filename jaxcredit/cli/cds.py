@@ -32,13 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="C",
         help="FILE holds points upfront at this coupon: 100bp, 5%% or 0.01",
     )
-    add(
-        "--holdout-from",
-        metavar="DATE",
-        help="fit before this date, and judge forecasts from it on (default: the quote model alone is judged, on "
-        "the last quarter of the dates, up to 500)",
+    _options.add_holdout(
+        parser,
+        "fit before this date, and judge forecasts from it on (default: the quote model alone is judged, on the last "
+        "quarter of the dates, up to 500)",
     )
-    add("--refit-every", type=int, metavar="N", help="in the backtest, fit again after N dates (default: never)")
     add(
         "--window",
         type=int,
@@ -95,8 +93,6 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
 
 
 def _quote_model(options: argparse.Namespace, spreads: Any, market: dict[str, Any]) -> tuple[list[Any], Any]:
-    if options.refit_every is not None:
-        _options.require_range(options.refit_every, "--refit-every", 1, 10**6)
     backtest = partial(jc.cds.backtest, spreads, refit_every=options.refit_every, **market)
     judged = None if options.holdout_from is None else backtest(holdout_from=options.holdout_from)
     results, forecast = _onward(options, jc.cds.fit_quotes(spreads, **market))

@@ -15,6 +15,10 @@ def order(text: str) -> tuple[int, int] | str:
     return p, q
 
 
+def seasonal(text: str) -> float | str | None:
+    return text if text == "auto" else None if text == "none" else float(text)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help="series by date: wide, or long with a column of units")
@@ -23,7 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--regressor", action="extend", nargs="+", default=[], metavar="NAME", help="columns to regress on")
     add("--unit-column", metavar="NAME", help="the column of units in a long file, where it is not plain")
-    add("--prices", action="store_true", help="turn the units and the regressors into log returns in percent")
+    change = parser.add_mutually_exclusive_group().add_argument
+    change("--prices", action="store_true", help="turn the units and the regressors into log returns in percent")
+    change("--differences", action="store_true", help="turn them into plain changes, as for rates and spreads")
+    _options.add_errors(parser, "changing volatility, heavy tails and common factors")
+    add("--seasonal", type=seasonal, default="auto", metavar="N|auto|none", help="dates in a cycle (default: auto)")
     add("--order", type=order, default="auto", metavar="P,Q|auto", help="AR and MA lags (default: auto, by BIC)")
     add("--d", type=float, metavar="D", help="hold the long memory at this value; 0 gives ARMA errors")
     add("--slopes", choices=["common", "unit"], default="common", help="(default: common)")
@@ -44,12 +52,12 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     series, regressors = jc.io.read_panel(
         options.file, options.column, regressors=options.regressor, unit_column=options.unit_column, **reading
     )
-    if options.prices:
-        series, regressors = (
-            jc.panel.log_returns(series),
-            {name: jc.panel.log_returns(each) for name, each in regressors.items()},
+    if options.prices or options.differences:
+        change = jc.panel.log_returns if options.prices else jc.panel.differences
+        series, regressors = change(series), {name: change(each) for name, each in regressors.items()}
+        log.info(
+            "Prices are turned into log returns, in percent" if options.prices else "Levels are turned into changes"
         )
-        log.info("Prices are turned into log returns, in percent")
-    names = ("order", "d", "slopes", "variances", "critical_value", "alpha", "temporary_changes", "seed")
-    found = jc.panel.detect(series, regressors, **{name: getattr(options, name) for name in names})
+    names = "order d slopes variances critical_value alpha temporary_changes seed errors seasonal"
+    found = jc.panel.detect(series, regressors, **_options.chosen(options, names))
     return jc.report.Report(found, shade=shade)

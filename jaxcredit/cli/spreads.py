@@ -15,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--factors", type=int, default=1, metavar="N", help="(default: 1)")
     add("--riskfree", type=Path, metavar="FILE", help="risk-free yields to subtract, in the same units")
     _options.add_curve_reading(parser)
+    _options.add_errors(parser, "errors that persist, heavy tails and changing volatility")
+    _options.add_holdout(parser, "also judge forecasts from this date on, against a random walk")
     add("--replicates", type=int, metavar="N", help="searches for the envelope (default: 1000; 200 past 250 dates)")
     add("--alpha", type=float, default=0.05, metavar="P", help="the false-alarm rate (default: 0.05)")
     add("--recovery", type=_options.share, default=0.4, metavar="R", help="for default probabilities (default: 0.4)")
@@ -42,12 +44,16 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
         riskfree=options.riskfree,
         **_options.read_options(options),
     )
+    judged = None
+    if options.holdout_from is not None:
+        judged = jc.spreads.backtest(curves, **_options.chosen(options, "holdout_from refit_every model factors"))
+    elif options.refit_every is not None:
+        raise jc.InputError("--refit-every belongs to a backtest. Add --holdout-from.")
     if options.update is None:
-        names = ("model", "factors", "replicates", "alpha", "distance", "criterion", "step", "seed")
         envelope = None if options.envelope is None else jc.load(options.envelope)
-        settings = {name: getattr(options, name) for name in names}
+        settings = _options.chosen(options, "model factors replicates alpha distance criterion step seed errors")
         search = jc.spreads.forward_search(curves, envelope=envelope, progress=not options.quiet, **settings)
-        return jc.report.Report(search, shade=shade, recovery=options.recovery)
+        return jc.report.Report(search, beside=[judged], shade=shade, recovery=options.recovery)
 
     earlier = jc.load(options.update)
     if not isinstance(earlier, jc.spreads.ForwardSearch):
@@ -56,4 +62,4 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     new = curves[curves.index > last]
     if new.empty:
         raise jc.InputError(f"{options.file.name} has no date after {last:%Y-%m-%d}, where the saved search ends.")
-    return jc.report.Report(earlier.update(new), beside=[earlier], shade=shade, recovery=options.recovery)
+    return jc.report.Report(earlier.update(new), beside=[earlier, judged], shade=shade, recovery=options.recovery)

@@ -18,6 +18,7 @@ _CELL: dict[str, tuple[Any, str, tuple[str, ...]]] = {
     "model": (str, "vasicek or cir; time-changed or cir (default: the first)", ("spreads", "cds")),
     "contamination": (float, "the size of the planted outliers (default: 0; panel: 10)", ("spreads", "panel")),
     "envelope_replicates": (int, "searches for the envelope (default: as many, 100 at least)", ("spreads",)),
+    "errors": (str, "paper or robust; spreads also auto (default: paper)", ("spreads", "panel")),
     "units": (int, "units in each panel (default: 15)", ("panel",)),
     "critical_value": (
         lambda text: None if text == "auto" else float(text),

@@ -35,3 +35,16 @@ def add_up(values: Array, axis: int = 0) -> Array:
 def product(matrix: Array, vector: Array) -> Array:
     """The sum of products along the last axis. Unlike a matrix product it keeps a small loop body in one kernel."""
     return (matrix * vector).sum(axis=-1)
+
+
+def correlate(covariance: Array, normals: Array) -> Array:
+    """Cholesky's factor times the normals, for a matrix that may be singular."""
+
+    def step(left: Array, index: Array) -> tuple[Array, Array]:
+        pivot = left[index, index]
+        column = jnp.where(
+            pivot > 1e-9 * covariance[index, index], left[index] / jnp.sqrt(jnp.abs(pivot) + 1e-300), 0.0
+        )
+        return left - jnp.outer(column, column), column * normals[index]
+
+    return lax.scan(step, covariance, jnp.arange(len(normals)))[1].sum(axis=0)

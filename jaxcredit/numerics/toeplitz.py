@@ -7,12 +7,14 @@ matrices: A is made of a, and B of a reversed and delayed. Each is a convolution
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, Complex, Float
 from scipy.fft import next_fast_len
 
 from jaxcredit._base.types import Array
+from jaxcredit.numerics.linalg import add_up
 
 Series = Float[Array, "*batch time"]
 
@@ -30,23 +32,31 @@ def restore(transformed: Array, length: int) -> Series:
 
 
 class Precision(NamedTuple):
-    """Σ⁻¹, as the transforms of A's and B's first columns."""
+    """Σ⁻¹, as the transforms of A's and B's first columns. With `roots` it is AᵀWA, for W their squares."""
 
-    filters: Complex[Array, "2 frequency"]
+    filters: Complex[Array, "half frequency"]
     live: Bool[Array, " time"]  # false on any padding after the T dates
+    roots: Float[Array, " time"] | None = None
 
-    def halves(self, series: Series) -> Float[Array, "*batch 2 time"]:
+    @property
+    def signs(self) -> np.ndarray:
+        return np.array([[1.0], [-1.0]])[: len(self.filters)]
+
+    def halves(self, series: Series, power: int = 1) -> Float[Array, "*batch half time"]:
         """A u and B u. The product uᵀ Σ⁻¹ v is that of the first halves less that of the second."""
-        return restore(transform(series)[..., None, :] * self.filters, series.shape[-1]) * self.live
+        weights = self.live if self.roots is None else self.live * self.roots**power
+        return restore(transform(series)[..., None, :] * self.filters, series.shape[-1]) * weights
 
     def times(self, series: Series) -> Series:
-        back = transform(self.halves(series)) * self.filters.conj()
-        return restore(back[..., 0, :] - back[..., 1, :], series.shape[-1]) * self.live
+        back = transform(self.halves(series, 2)) * self.filters.conj() * self.signs
+        return restore(add_up(back, axis=-2), series.shape[-1]) * self.live
 
     def shifted_norms(self, pattern: Series) -> Series:
         """pᵀ Σ⁻¹ p for the pattern started at each date."""
-        squares = self.halves(pattern) ** 2
-        return jnp.cumsum(squares[..., 0, :] - squares[..., 1, :], axis=-1)[..., _dates_left(self.live) - 1]
+        squares = add_up(self.halves(pattern, 0) ** 2 * self.signs, axis=-2)
+        if self.roots is None:
+            return jnp.cumsum(squares, axis=-1)[..., _dates_left(self.live) - 1]
+        return restore(transform(squares).conj() * transform(self.live * self.roots**2), len(self.live))
 
     def fill(self, series: Float[Array, " time"], seen: Bool[Array, " time"] | None) -> Float[Array, " time"]:
         """The series with each unseen value at its expectation. Σ⁻¹ then acts as the inverse over the seen dates."""
@@ -67,6 +77,11 @@ def invert(autocovariances: Float[Array, " time"], live: Bool[Array, " time"]) -
     forward = column / jnp.sqrt(column[0])
     backward = jnp.where(live & (lags > 0), forward[_dates_left(live) % len(live)], 0.0)
     return Precision(transform(jnp.stack([forward, backward])), live)
+
+
+def convolve(series: Series, weights: Series) -> Series:
+    """With zeros before the series."""
+    return restore(transform(series) * transform(weights), series.shape[-1])
 
 
 def _by_levinson(autocovariances: Series, live: Array) -> Series:

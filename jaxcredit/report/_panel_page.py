@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.errors import listing
+from jaxcredit._base.errors import listing, plural
 from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.report import _panel_plots as plots
-from jaxcredit.report._page import Page, Plot, Table, fit_summary, parameter_summary, records
+from jaxcredit.report._page import Page, Plot, Table, fit_summary, p_value_words, parameter_summary, records
 from jaxcredit.report._style import Shade
 
 _SPECTRUM = "The residuals' periodogram, pooled over units, should scatter around the fitted density."
@@ -24,30 +24,41 @@ def panel_page(fit: PanelFit) -> Page:
         "units": list(fit.series.columns),
         "regressors": list(fit.regressors),
         "order": list(fit.order),
+        "errors": fit.errors,
+        "seasonal": None if fit._seasons is None else fit._seasons.period,
     }
     tables = [Table("parameters", fit.table(), "Parameters", printed=True), Table("units", units, "Units")]
+    if fit.errors == "robust":
+        tables.append(Table("volatility", fit.volatility.rename_axis("date")))
+    if fit._seasons is not None:
+        tables.append(Table("seasonal", fit.seasonal.rename_axis("date")))
     plot = Plot("Spectrum", _SPECTRUM, lambda: plots.plot_spectrum(fit))
     return Page("Panel regression", fit, [f"{fit._title()}.{own}"], summary, [plot], tables, list(fit.warnings))
 
 
 def detection_page(detection: Detection, shade: Shade) -> Page:
     page, events, largest = panel_page(detection.fit), detection.events, _largest_statistics(detection.raw_fit)
-    by_size = events.loc[events["t"].abs().sort_values(ascending=False).index].reset_index(drop=True)
+    by_size = detection.ranked()
     page.findings = [
         detection._finding(),
         *_findings(detection, by_size, largest),
+        *filter(None, [detection._choice()]),
         *page.findings,
         _comparison(detection),
     ]
     page.summary |= {
         "raw_parameters": parameter_summary(detection.raw_fit),
         "critical_value": detection.critical_value,
-        "events": events[["unit", "date", "type", "size", "t", "runner_up", "note"]].to_dict("records"),
+        "events": events.drop(columns="runner_up_t").to_dict("records"),
+        "expected_events": detection.expected_events,
+        "market_events": detection.market_events.to_dict("records"),
+        "factors": detection.factors,
         "largest_statistics": records(largest),
     }
     page.tables[0] = Table("parameters", detection.table(), "Parameters, cleaned and raw", printed=True)
     page.tables += [
-        Table("events", by_size, "Events, largest |t| first"),
+        Table("events", by_size, "Events, most surprising first"),
+        Table("market-events", detection.market_events, "Market events"),
         Table("largest-statistics", largest, "The largest statistic of each type, under the raw fit"),
         Table("cleaned", detection.cleaned.rename_axis("date")),
         Table("effects", detection.effects.rename_axis("date")),
@@ -87,11 +98,22 @@ def _largest_statistics(fit: PanelFit) -> pd.DataFrame:
 
 def _findings(detection: Detection, by_size: pd.DataFrame, largest: pd.DataFrame) -> list[str]:
     def words(kind: str, row: pd.Series) -> str:
-        return f"{row['unit']} on {calendars.iso(row['date'])} ({kind} of {row['size']:,.4g}, t = {row['t']:.1f})"
+        chance, unit = (
+            f", {p_value_words(row['p_value'])}" if "p_value" in row else "",
+            f"{row['unit']} on " if "unit" in row else "",
+        )
+        return f"{unit}{calendars.iso(row['date'])} ({kind} of {row['size']:,.4g}, t = {row['t']:.1f}{chance})"
 
     findings, shift = [], largest.loc["LS"]
     if len(by_size):
         findings.append(f"The largest: {listing((words(row['type'], row) for _, row in by_size.head(4).iterrows()))}.")
+        findings += filter(None, [detection._by_chance()])
+    if len(market := detection.market_events.sort_values("t", key=abs, ascending=False)):
+        dates = listing(words(row["type"], row) for _, row in market.iterrows())
+        findings.append(
+            f"{plural(len(market), 'market event')}, in which most units moved, stay{'s' * (len(market) == 1)} in the "
+            f"cleaned series: {dates}."
+        )
     if "LS" not in set(by_size["type"]):
         near = abs(shift["t"]) > detection.critical_value - 1 and detection.model.d > 0.2
         advice = (

@@ -33,7 +33,8 @@ class Report:
         beside: Further results to show with it. Beside a `QuoteFit`: its `Backtest`, a `PositionRisk`, and the fit
             before an update. Beside a CDS posterior: a `QuoteFit` with those, the posterior of CIR, and a
             `ForecastComparison`. Beside a fit of default counts: its posterior, a `RegimeTest`, and the tables of
-            `compare_regimes` and `compare_covariates`. Beside an updated forward search: the search before.
+            `compare_regimes` and `compare_covariates`. Beside a forward search: a `Backtest`, and the search before an
+            update.
         shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
         forecast: For default counts or CDS quotes, a forecast to show in place of the default one.
         recovery: For a forward search, the recovery rate behind its intensities and default probabilities.
@@ -109,7 +110,7 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
         case CountFit():
             return count_page(result, beside, shade, result.forecast() if forecast is None else forecast)
         case ForwardSearch():
-            return search_page(result, beside.take(ForwardSearch), shade, recovery)
+            return search_page(result, beside, shade, recovery)
         case SpreadFit():
             return spread_page(result, shade)
         case IntensityPosterior():

@@ -29,14 +29,16 @@ _MOST_PATHS = 400
 
 @styled
 def plot_spreads(result: SpreadFit | ForwardSearch, *, shade: Shade = ()) -> Figure:
-    """The spreads with any dates left out, and the one-step errors below them."""
+    """The spreads with any bad quotes, moves or dates left out, and the one-step errors below them."""
     fit = result.fit if isinstance(result, ForwardSearch) else result
     figure, (top, bottom) = panels(2, height=4.8, sharex=True, height_ratios=[2, 1])
     x, errors = positions(fit.spreads.index), fit.residuals("one_step")
     for maturity, colour in zip(fit.spreads, curve_colours(fit.spreads.shape[1]), strict=True):
         top.plot(x, 1e4 * fit.spreads[maturity], color=colour, lw=1, label=tenor_name(maturity))
         bottom.plot(x, 1e4 * errors[maturity], color=colour, lw=0.7)
-    if not fit.subset.all():
+    if isinstance(result, ForwardSearch):
+        _mark_events(top, result)
+    elif not fit.subset.all():
         left_out = 1e4 * fit.spreads[~fit.subset]
         top.plot(
             np.repeat(x[~fit.subset], left_out.shape[1]),
@@ -44,7 +46,7 @@ def plot_spreads(result: SpreadFit | ForwardSearch, *, shade: Shade = ()) -> Fig
             "x",
             color=RED,
             ms=4,
-            label="outliers",
+            label="left out",
         )
     top.set_ylabel("spread, bp")
     bottom.set_ylabel("one-step error, bp")
@@ -54,9 +56,18 @@ def plot_spreads(result: SpreadFit | ForwardSearch, *, shade: Shade = ()) -> Fig
     return figure
 
 
+def _mark_events(axes: Axes, search: ForwardSearch) -> None:
+    index, bad = search.fit.spreads.index, search.bad_quotes
+    x = positions(index)
+    if len(bad):
+        axes.plot(x[index.get_indexer(bad["date"])], 1e4 * bad["quote"], "x", color=RED, ms=5, label="bad quotes")
+    for start, end in search.market_moves[["start", "end"]].to_numpy():
+        span = x[max(index.get_loc(start) - 1, 0)], x[index.get_loc(end)]
+        axes.axvspan(*span, color=RED, alpha=0.15, lw=1, label="market moves")
+
+
 def _draw_envelope(axes: Axes, search: ForwardSearch, dates: int, first: int) -> None:
     simulated = search.envelope.bands(search.alpha, dates=dates).loc[first:]
-    ordered = search.envelope.bands(search.alpha, dates=dates, kind="order-statistics").loc[first:]
     level = f"{1 - search.alpha:.0%}"
     axes.fill_between(
         simulated.index,
@@ -67,8 +78,10 @@ def _draw_envelope(axes: Axes, search: ForwardSearch, dates: int, first: int) ->
         lw=0,
         label=f"simulated {level} band",
     )
-    axes.plot(ordered["lower"], ":", color=GREEN, label="order-statistic band")
-    axes.plot(ordered["upper"], ":", color=GREEN)
+    if search.errors == "paper":
+        ordered = search.envelope.bands(search.alpha, dates=dates, kind="order-statistics").loc[first:]
+        axes.plot(ordered["lower"], ":", color=GREEN, label="order-statistic band")
+        axes.plot(ordered["upper"], ":", color=GREEN)
     axes.plot(simulated["alarm"], "--", color=RED, label="alarm")
     axes.plot(search.minimum_distance.loc[first : dates - 1], ".-", ms=3, color=INK, label="minimum distance")
     axes.set(xlabel=_SIZE, ylabel="squared distance")
@@ -101,7 +114,12 @@ def plot_redrawn_envelopes(search: ForwardSearch) -> Figure:
 
 @styled
 def plot_distances(search: ForwardSearch) -> Figure:
-    """Each date's distance along the search; of a long series, the last 400 dates to enter."""
+    """Each date's distance along the search; of a long series, the last 400 dates to enter.
+
+    Under robust errors a date has one distance, which is drawn by date.
+    """
+    if search.errors == "robust":
+        return _distances_by_date(search)
     figure, (axes,) = panels(height=3.6)
     distances = search.distances.loc[search.subsets.index[-1] // 4 :, search.entry_order().index[-_MOST_PATHS:]]
     outlier = distances.columns.isin(search.outliers)
@@ -110,6 +128,20 @@ def plot_distances(search: ForwardSearch) -> Figure:
             axes.plot(distances.index, distances.loc[:, chosen].to_numpy(), color=colour, lw=0.6)[0].set_label(label)
     axes.set(xlabel=_SIZE, ylabel="squared distance", ylim=(0.5, 1.3 * np.nanmax(distances)))
     log_scale(axes)
+    legend(figure, axes)
+    return figure
+
+
+def _distances_by_date(search: ForwardSearch) -> Figure:
+    figure, (axes,) = panels()
+    distances = search.distances.iloc[-1]
+    x, outlier = positions(distances.index), distances.index.isin(search.outliers)
+    axes.plot(x, distances, color=GREY, lw=0.7, label="distance")
+    if outlier.any():
+        axes.plot(x[outlier], distances[outlier], ".", color=RED, label="outliers")
+    axes.axhline(search.envelope._line(search.alpha), ls="--", color=RED, label="alarm")
+    axes.set_ylabel("evidence, in units of its clean 95% point")
+    time_axis(axes, distances.index)
     legend(figure, axes)
     return figure
 

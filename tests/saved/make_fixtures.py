@@ -30,6 +30,10 @@ def results():
     search = jc.spreads.forward_search(spreads, replicates=64)
     yield from (vasicek, jc.spreads.CIR(0.03, 0.6, 0.1, -0.2, [4e-4], [5]), search, search.fit, search.envelope)
 
+    noisy = jc.spreads.RobustVasicek(**vars(vasicek), persistence=0.9, tail=0.2)
+    yield from (noisy, jc.spreads.RobustCIR(0.03, 0.6, 0.1, -0.2, [4e-4], [5], persistence=0.9))
+    robust = [jc.spreads.forward_search(spreads, replicates=64, errors="robust")]
+
     changed, plain = (jc.cds.TimeChangedCIR(0.004, 0.5, -0.4, 0.3, alpha, 0.06) for alpha in (8.0, np.inf))
     quotes = pd.DataFrame(np.array(changed.simulate(key, 60, [1, 5], start=0.06, dates=days).spreads), days, [1, 5])
     comparison = jc.cds.compare_forecasts(quotes, changed, plain, holdout_from=days[30], particles=500)
@@ -44,10 +48,13 @@ def results():
     series = pd.DataFrame(np.array(process.simulate(key, 180)).reshape(3, 60).T, days, AWKWARD)
     series.iloc[30:, 1] += 12
     found = jc.panel.detect(series, d=0)
+    robust.append(jc.panel.detect(series, d=0, errors="robust", seasonal=5))
     fit = jc.inference.maximize(process, series.iloc[:, 0], fixed=["d"])
     yield from (process, found, found.fit, fit)
     yield jc.inference.sample(fit.model, series.iloc[:, 0], fixed=["d"], chains=2, draws=50, warmup=100)
-    yield jc.inference.BookResults(dict(enumerate(small_kinds(counting, vasicek, changed, process))), {"x": "FitError"})
+    yield jc.inference.BookResults(
+        dict(enumerate([*small_kinds(counting, vasicek, changed, process), *robust])), {"x": "FitError"}
+    )
 
 
 def small_kinds(counting, vasicek, changed, process):

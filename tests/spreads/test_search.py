@@ -84,7 +84,7 @@ def test_heavy_tails_everywhere_are_a_misfit_and_list_no_dates(search):
         simulated(1)[:60] + np.random.default_rng(0).normal(size=(60, 4)) * 8 * NOISE * (np.arange(60) % 5 < 2)[:, None]
     )
     with pytest.warns(jc.IdentificationWarning, match="does not fit"):
-        result = forward_search(noisy, envelope=search.envelope)
+        result = forward_search(noisy, envelope=search.envelope, errors="paper")
     assert (result.verdict, len(result.outliers)) == ("misfit", 0)
     with pytest.raises(jc.InputError, match="Simulate a new one"):
         forward_search(noisy, model="cir", envelope=search.envelope)

@@ -19,6 +19,7 @@ from jaxcredit.cds._results.quote_fit import QuoteFit
 from jaxcredit.inference import Backtest
 from jaxcredit.inference._analyses.backtest import (
     RANDOM_WALK,
+    WINDOW,
     Forecasts,
     holdout_row,
     in_logs,
@@ -28,32 +29,17 @@ from jaxcredit.inference._analyses.backtest import (
 )
 from jaxcredit.inference._analyses.maximize import maximize_stepwise
 from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference._model.curve_errors import PRIORS
 from jaxcredit.inference._model.layout import Fixed, lay_out, require_values
 
-FEWEST_DATES, WINDOW = 20, 1250
+FEWEST_DATES = 20
 
-# Weak priors, since a year of quotes says little about a memory: each one's centre, and a value one deviation off.
-_PRIORS = {
+_PRIORS = PRIORS | {
     "kappa_p": (0.2, 1.0),
     "kappa_q": (-0.1, 0.3),
     "alpha": (60.0, 400.0),
-    "persistence": (0.998, 0.98),
-    "correlation": (0.7, 0.1),
     "tilt": (-0.5, 0.0),
-    "white": (0.6, 2.0),
-    "momentum": (0.1, 0.25),
-    "tail": (0.22, 0.32),
     "skew": (0.05, 0.25),
-    "scale_response": (0.6, 1.1),
-    "scale_memory": (0.85, 0.6),
-    "shape_response": (0.15, 0.25),
-    "white_response": (0.07, 0.13),
-    "shape_memory": (0.99, 0.97),
-    "clock_response": (0.4, 0.7),
-    "clock_memory": (0.96, 0.85),
-    "staleness": (0.03, 0.3),
-    "stale_response": (0.08, 0.16),
-    "stale_memory": (0.98, 0.93),
 }
 _VAGUE = 10.0  # the factor that is one deviation off, for the three parameters that start from the data
 

@@ -17,9 +17,11 @@ from jaxcredit.cds._model import default_table, quote_steps
 from jaxcredit.cds._model.default_table import LegWeights
 from jaxcredit.cds._model.discount import as_rate, zero_yield
 from jaxcredit.cds._model.intensity import PAPER_MATURITIES, Simulated, TimeChangedCIR
-from jaxcredit.cds._model.quote_steps import Belief, Frame, Outlook, QuoteDate
+from jaxcredit.cds._model.quote_steps import Frame, QuoteDate
 from jaxcredit.cds._model.schedule import QUARTER, require_tenors
-from jaxcredit.inference._model.constraints import Interval, Memory, Power, parameter
+from jaxcredit.filters._noisy_curves import Belief, Outlook
+from jaxcredit.inference._model.constraints import Interval, Power, parameter
+from jaxcredit.inference._model.curve_errors import CurveErrors, extension
 from jaxcredit.numerics.padding import scan_live
 
 _PAPERS = ("mu", "kappa_p", "kappa_q", "sigma", "alpha", "noise")
@@ -36,69 +38,39 @@ class FilteredQuotes(NamedTuple):
     log_likelihood: Scalar
 
 
-class QuoteModel(eqx.Module):
-    """Quotes around the prices F of a `TimeChangedCIR` intensity h. The defaults give exactly the paper's model.
-
-        log quote = F(h) + e + white noise,  rounded to a tick; or else, if the curve is stale, the last quotes
-        e′ = persistence · e + momentum · (the last surprise in the level) + u
-        h′ = h + drift + σ √(max(h, ε) χ) · N(0, 1) + skew · (a day's deviation) · (business days − 1)
-
-    One inverse gamma draw a date scales u, the white noise and χ, which makes them Student's t. The scale and the
-    covariance of u, the white noise at each maturity, and the clock's speed each follow the past surprises: a
-    `response` says how strongly, and a `memory` how much of a deviation is left after one date.
-
-    In the methods, `maturities` are exact tenors in years, `rate` is a flat rate or one curve, and `tick` is what the
-    quotes are rounded to. Those and `recovery` are plain numbers, not traced ones.
-
-    Attributes:
-        mu: As in `TimeChangedCIR`, and so are `kappa_p`, `kappa_q`, `sigma` and `alpha`.
-        noise: The usual scale of u at five years.
-        persistence: Of the errors, from 0 to 1.
-        correlation: Of u between a maturity and its double.
-        tilt: The power of the maturity in the scale of u.
-        white: The white noise's usual scale, as a multiple of that of u.
-        momentum: The share of a surprise in the curve's level that comes again on the next date.
-        tail: One over the degrees of freedom.
-        skew: Positive if a fast clock tends to raise the intensity.
-        staleness: The usual chance of a stale curve.
-    """
-
+class _PaperParameters(eqx.Module):
     mu: Scalar = parameter(Power(0.0, 1e-6, 10.0))
     kappa_p: Scalar = parameter(Power(0.0, 1e-3, 50.0))
     kappa_q: Scalar = parameter(Interval(-1.5, 2.5))
     sigma: Scalar = parameter(Power(0.0, 2e-3, 5.0))
     alpha: Scalar = parameter(Power(0.0, 1.0, 1e5))
     noise: Scalar = parameter(Power(0.0, 1e-5, 5.0))
-    persistence: Scalar = parameter(Memory(), default=0.0)
-    correlation: Scalar = parameter(Memory(), default=0.0)
-    tilt: Scalar = parameter(Interval(-2.0, 2.0), default=0.0)
-    white: Scalar = parameter(Power(0.0, 1e-3, 100.0), default=0.0)
-    momentum: Scalar = parameter(Interval(-0.5, 0.5), default=0.0)
-    tail: Scalar = parameter(Interval(0.0, 0.45), default=0.0)
-    skew: Scalar = parameter(Interval(-1.0, 1.0), default=0.0)
-    scale_response: Scalar = parameter(Interval(0.0, 3.0), default=0.0)
-    scale_memory: Scalar = parameter(Memory(), default=0.0)
-    shape_response: Scalar = parameter(Interval(0.0, 0.5), default=0.0)
-    white_response: Scalar = parameter(Interval(0.0, 0.5), default=0.0)
-    shape_memory: Scalar = parameter(Memory(), default=0.0)
-    clock_response: Scalar = parameter(Interval(0.0, 0.99), default=0.0)
-    clock_memory: Scalar = parameter(Memory(), default=0.0)
-    staleness: Scalar = parameter(Power(0.0, 1e-5, 0.99), default=0.0)
-    stale_response: Scalar = parameter(Interval(0.0, 0.9), default=0.0)
-    stale_memory: Scalar = parameter(Memory(), default=0.0)
+
+
+class QuoteModel(CurveErrors, _PaperParameters):
+    """Log quotes around the log prices of a `TimeChangedCIR` intensity h. The defaults give exactly the paper's model.
+
+        h′ = h + drift + σ √(max(h, ε) χ) · N(0, 1) + skew · (a day's deviation) · (business days − 1)
+
+    The errors and the clock's changing speed are those of `CurveErrors`, whose parameters this model has too.
+
+    In the methods, `maturities` are exact tenors in years, `rate` is a flat rate or one curve, and `tick` is what the
+    quotes are rounded to. Those and `recovery` are plain numbers, not traced ones.
+
+    Attributes:
+        mu: As in `TimeChangedCIR`, and so are `kappa_p`, `kappa_q`, `sigma` and `alpha`.
+        noise: The usual scale of the errors' shock at five years.
+        tilt: The power of the maturity in that scale.
+        skew: Positive if a fast clock tends to raise the intensity.
+    """
+
+    tilt: Scalar = extension(Interval(-2.0, 2.0))
+    skew: Scalar = extension(Interval(-1.0, 1.0))
 
     def __check_init__(self) -> None:
         self.intensity_model()
-        ranges = {"white": np.inf, "tail": 0.499, "scale_response": np.inf, "persistence": 1.0}
-        for name, value in vars(self).items():
-            if value is None or value.ndim:
-                raise InputError(f"{name} must be one number. Use vmap for many models.")
-            if name in ("tilt", "momentum", "skew"):
-                require(value, np.isfinite, f"{name} must be finite")
-            elif name not in _PAPERS:
-                high = ranges.get(name, 1 - 1e-9)
-                require(value, lambda x, high=high: (x >= 0) & (x <= high), f"{name} must lie from 0 to {high:.3g}")  # type: ignore[misc]
         require(self.noise, lambda x: x > 0, "noise must be positive")
+        require(self.tilt + self.skew, lambda x: np.isfinite(x) & (x.ndim == 0), "tilt and skew must be single numbers")
 
     def intensity_model(self) -> TimeChangedCIR:
         """The part that prices contracts."""
@@ -135,7 +107,9 @@ class QuoteModel(eqx.Module):
         require(spreads[0], lambda values: ~np.isnan(values).all(), "The first date must have a quote")
         seen = ~jnp.isnan(spreads)
         found = self._run(frame, dates._replace(log_quotes=jnp.log(jnp.where(seen, spreads, 1.0)), seen=seen))[1]
-        return FilteredQuotes(found.intensity, found.speed, found.error_scale, found.stale, found.log_likelihood.sum())
+        return FilteredQuotes(
+            found.state[:, 0], found.speed, found.error_scale, found.stale, found.log_likelihood.sum()
+        )
 
     def simulate(
         self,

@@ -80,19 +80,13 @@ class QuoteFit(Fit):
         """That of the upfronts which were given, or None if the quotes were spreads."""
         return self._market.coupon
 
-    def cov_params(self, kind: str = "outer_product") -> pd.DataFrame:
-        return super().cov_params(kind)
-
-    def conf_int(self, alpha: float = 0.05, *, kind: str = "outer_product") -> pd.DataFrame:
-        return super().conf_int(alpha, kind=kind)
-
     def states(self) -> pd.DataFrame:
         """By date: the predictive `log_likelihood` of its log quotes, and what `QuoteModel.filter` gives."""
-        found, names = (
-            self._outlooks(slice(len(self.spreads))),
-            ("log_likelihood", "intensity", "speed", "error_scale", "stale"),
+        found = self._outlooks(slice(len(self.spreads)))
+        columns = {name: getattr(found, name) for name in ("speed", "error_scale", "stale")}
+        table = pd.DataFrame(
+            {"log_likelihood": found.log_likelihood, "intensity": found.state[:, 0], **columns}, self.spreads.index
         )
-        table = pd.DataFrame({name: getattr(found, name) for name in names}, self.spreads.index)
         return table.assign(log_likelihood=table["log_likelihood"].iloc[1:].where(self.spreads.notna().any(axis=1)))
 
     def predictions(self, levels: Sequence[float] = (0.01, 0.5, 0.99)) -> pd.DataFrame:

@@ -23,7 +23,7 @@ from jaxcredit.numerics.padding import pad, roomy_length
 from jaxcredit.numerics.student import StudentMixture
 
 RANDOM_WALK = "random walk"
-FEWEST_HELD_OUT = 10
+FEWEST_HELD_OUT, WINDOW = 10, 1250
 
 _FIRST_CHANGES = 60  # that start the rival's covariance
 
@@ -101,15 +101,15 @@ def in_logs(log_scores: np.ndarray, law: StudentMixture, log_values: np.ndarray)
         return Forecasts(log_scores, np.exp(law.quantiles(np.array(LEVELS))), law.cdf(log_values))
 
 
-def random_walk(table: pd.DataFrame, window: int | None) -> Forecaster:
-    """The rival, in logs, tuned by maximum likelihood on the window before each stretch."""
+def random_walk(table: pd.DataFrame, window: int | None, in_log: bool = True) -> Forecaster:
+    """The rival, tuned by maximum likelihood on the window before each stretch."""
     ticks, layout_and_guess = known_ticks(table.to_numpy()), lay_out(RandomWalk(0.95, 0.3, 0.5))
     start = np.asarray(starting_point(*layout_and_guess))
 
     def forecast(stretch: slice) -> Forecasts:
         rows = slice(window_before(table, stretch.start, window).start, stretch.stop)
-        logs, fitted = np.log(table.iloc[rows]), stretch.start - rows.start
-        last, changes = logs.ffill().shift().to_numpy(), _changes(logs, ticks[rows])
+        logs, fitted = np.log(table.iloc[rows]) if in_log else table.iloc[rows], stretch.start - rows.start
+        last, changes = logs.ffill().shift().to_numpy(), _changes(logs, ticks[rows], in_log)
         training = Changes(*(pad(part[:fitted], 0, roomy_length(fitted)) for part in changes))
         covariance = _first_covariance(training)
         objective = Objective(*layout_and_guess, (covariance, training), _walk_terms)
@@ -117,15 +117,18 @@ def random_walk(table: pd.DataFrame, window: int | None) -> Forecaster:
         whole = Changes(*(pad(part, 0, roomy_length(len(logs))) for part in changes))
         scores, scales = (each[fitted : len(logs)] for each in on_host(model.run(covariance, whole)))
         law = StudentMixture(np.ones(1), last[fitted:, :, None], scales[..., None], float(model.tail))
-        return in_logs(scores, law, logs.to_numpy()[fitted:])
+        came = logs.to_numpy()[fitted:]
+        return (
+            in_logs(scores, law, came) if in_log else Forecasts(scores, law.quantiles(np.array(LEVELS)), law.cdf(came))
+        )
 
     return forecast
 
 
-def _changes(logs: pd.DataFrame, ticks: np.ndarray) -> Changes:
+def _changes(logs: pd.DataFrame, ticks: np.ndarray, in_log: bool) -> Changes:
     rows = np.arange(len(logs))[:, None]
     last, seen_on = (each.ffill().shift().to_numpy() for each in (logs, 0 * logs + rows))
-    values, rounding = logs.to_numpy() - last, (np.roll(ticks, 1)[:, None] * np.exp(-last)) ** 2 / 6
+    values, rounding = logs.to_numpy() - last, (np.roll(ticks, 1)[:, None] * np.exp(-last * in_log)) ** 2 / 6
     gaps, rounding = (np.nan_to_num(each, nan=1.0) for each in (rows - seen_on, rounding))
     return Changes(np.nan_to_num(values), ~np.isnan(values), gaps, rounding, np.ones(len(logs), bool))
 

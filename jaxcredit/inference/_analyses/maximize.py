@@ -32,6 +32,8 @@ from jaxcredit.inference._model.constraints import Constraint
 from jaxcredit.inference._model.layout import Fixed, lay_out
 from jaxcredit.inference._results.fit import Fit
 
+_USUAL_DEVIATION = 1.5
+
 
 def maximize(
     model: Any,
@@ -120,10 +122,11 @@ def maximize_stepwise(
     """The fit of a long recursion over its first `rows` dates, from the objective's model.
 
     `prior` is a model at the centre of independent normal priors on the coordinates, and one a deviation off in each.
+    Where the two agree the deviation is 1.5.
     """
     layout = objective.layout
     start, centre, off = (np.asarray(starting_point(layout, each)) for each in (objective.model, *prior))
-    penalty = Penalty(centre, (off - centre) ** -2.0)
+    penalty = Penalty(centre, np.where(off == centre, _USUAL_DEVIATION, off - centre) ** -2.0)
     end = climb_stepwise(objective, start, rows, penalty, tolerance)
     value = end.slope.value + penalty.precision @ (end.point - centre) ** 2 / 2
     model, estimates, covariance, flags = examine_information(layout, objective.model, end.point, end.slope.information)

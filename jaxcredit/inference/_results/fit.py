@@ -25,6 +25,15 @@ from jaxcredit.inference._results.result import Result, as_text
 
 SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
 
+
+class _Usual(str):
+    """The kind of covariance that `std_errors` uses: the Hessian's, wherever that applies."""
+
+    __slots__ = ()
+
+
+USUAL = _Usual("hessian")
+
 _FLAG_WORDS = np.array(["", "fixed", "on bound", "unidentified"])
 _ADVICE = {
     Status.STEP_LIMIT: "it reached the step limit. Try more starts or steps, or a smaller model.",
@@ -94,13 +103,16 @@ class Fit(Result):
         gap = self.start_log_likelihoods - self._xp.expand_dims(self.log_likelihood, -1)
         return (abs(gap) < SAME_MAXIMUM).sum(axis=-1)
 
-    def cov_params(self, kind: str = "hessian") -> pd.DataFrame:
-        """The covariance of the estimates: "hessian", "outer_product" or "sandwich"."""
+    def cov_params(self, kind: str = USUAL) -> pd.DataFrame:
+        """The covariance of the estimates: "hessian", "outer_product" or "sandwich".
+
+        By default it is the kind of `std_errors`, and so are the intervals of `conf_int`.
+        """
         sound = self._flags == Flag.NONE
         matrix = self._xp.where(sound[..., :, None] & sound[..., None, :], self._covariance(kind), np.nan)
         return matrix if is_traced(matrix) or matrix.ndim > 2 else pd.DataFrame(matrix, self._index, self._index)
 
-    def conf_int(self, alpha: float = 0.05, *, kind: str = "hessian") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, *, kind: str = USUAL) -> pd.DataFrame:
         """Wald intervals that cover with probability 1 − alpha."""
         require_fraction(alpha, "alpha")
         reach = special.ndtri(1 - alpha / 2) * self._errors(kind)
@@ -135,6 +147,7 @@ class Fit(Result):
         )
 
     def _covariance(self, kind: str) -> Any:
+        kind = self._usual_kind if kind is USUAL else kind
         require_choice(kind, "kind", dict.fromkeys([*KINDS, *self._covariances]))
         require_choice(kind, "kind", self._covariances if "hessian" not in self._covariances else [kind])
         if kind not in self._covariances:
@@ -148,7 +161,7 @@ class Fit(Result):
         variances = self._xp.diagonal(self._covariance(kind), axis1=-2, axis2=-1)
         return self._xp.sqrt(self._xp.where((self._flags == Flag.NONE) & (variances > 0), variances, np.nan))
 
-    def _delta_errors(self, jacobian: np.ndarray, kind: str = "hessian") -> np.ndarray:
+    def _delta_errors(self, jacobian: np.ndarray, kind: str = USUAL) -> np.ndarray:
         """Standard errors of functions of the parameters; NaN for those that rest on an unidentified one."""
         variances = np.einsum("ij,jk,ik->i", jacobian, self._covariance(kind), jacobian)
         unsound = (jacobian[:, self._flags == Flag.UNIDENTIFIED] != 0).any(axis=1)
@@ -247,10 +260,10 @@ class CleanedFit(Result):
     def converged(self) -> bool:
         return self.fit.converged
 
-    def cov_params(self, kind: str = "hessian") -> pd.DataFrame:
+    def cov_params(self, kind: str = USUAL) -> pd.DataFrame:
         return self.fit.cov_params(kind)
 
-    def conf_int(self, alpha: float = 0.05, *, kind: str = "hessian") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, *, kind: str = USUAL) -> pd.DataFrame:
         return self.fit.conf_int(alpha, kind=kind)
 
     def table(self) -> pd.DataFrame:

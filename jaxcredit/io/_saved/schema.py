@@ -13,6 +13,7 @@ from jaxcredit.cds._model import intensity, quote_model
 from jaxcredit.defaults._model import switching_counts
 from jaxcredit.filters import _kalman, _particles, _regimes
 from jaxcredit.inference._results.posterior import StatePaths
+from jaxcredit.panel._data.seasons import Seasons
 from jaxcredit.panel._model import arfima
 from jaxcredit.processes._affine import Step
 from jaxcredit.spreads._model import affine
@@ -42,6 +43,10 @@ def _fit(kind: type, names: str = "", *, private: str = "") -> Schema:
 _POSTERIOR = "model draws diverging ess r_hat"
 _VALUATION = "notional maturity coupon par_spread annuity value cs01 rate_sensitivity jump_to_default"
 _FACTORS = "theta kappa sigma risk_premium noise maturities"
+_CURVE_ERRORS = (
+    "persistence correlation white momentum tail scale_response scale_memory shape_response white_response "
+    "shape_memory clock_response clock_memory staleness stale_response stale_memory"
+)
 _STATES = "predicted predicted_covariance filtered filtered_covariance"
 
 SCHEMAS = {
@@ -61,10 +66,14 @@ SCHEMAS = {
     "defaults.Simulated": _schema(switching_counts.Simulated, "counts regimes intensity"),
     "spreads.Vasicek": _schema(spreads.Vasicek, _FACTORS),
     "spreads.CIR": _schema(spreads.CIR, _FACTORS),
-    "spreads.SpreadFit": _fit(spreads.SpreadFit, "spreads gaps subset"),
-    "spreads.Envelope": _schema(spreads.Envelope, "model dates sizes curves distance"),
+    "spreads.RobustVasicek": _schema(spreads.RobustVasicek, f"{_FACTORS} {_CURVE_ERRORS} tick"),
+    "spreads.RobustCIR": _schema(spreads.RobustCIR, f"{_FACTORS} {_CURVE_ERRORS} tick"),
+    "spreads.SpreadFit": _fit(spreads.SpreadFit, "spreads gaps subset", private="moved_on"),
+    "spreads.Envelope": _schema(spreads.Envelope, "model dates sizes curves distance units"),
     "spreads.ForwardSearch": _schema(
-        spreads.ForwardSearch, "fit verdict p_value alpha envelope distances subsets estimates", private="step seed"
+        spreads.ForwardSearch,
+        "fit verdict p_value alpha envelope distances subsets estimates",
+        private="step seed events asked objection",
     ),
     "spreads.Filtered": _schema(affine.Filtered, f"{_STATES} innovations floored log_likelihood"),
     "spreads.Smoothed": _schema(affine.Smoothed, "smoothed smoothed_covariance spreads"),
@@ -79,12 +88,7 @@ SCHEMAS = {
     ),
     "cds.IntensityFilter": _schema(cds.IntensityFilter, "model method states", private="market"),
     "cds.ForecastComparison": _schema(cds.ForecastComparison, "filtered baseline posteriors"),
-    "cds.QuoteModel": _schema(
-        cds.QuoteModel,
-        "mu kappa_p kappa_q sigma alpha noise persistence correlation tilt white momentum tail skew scale_response "
-        "scale_memory shape_response white_response shape_memory clock_response clock_memory staleness stale_response "
-        "stale_memory",
-    ),
+    "cds.QuoteModel": _schema(cds.QuoteModel, f"mu kappa_p kappa_q sigma alpha noise tilt skew {_CURVE_ERRORS}"),
     "cds.QuoteFit": _fit(cds.QuoteFit, "fitted_through", private="market highest"),
     "cds.FilteredQuotes": _schema(quote_model.FilteredQuotes, "intensity speed error_scale stale log_likelihood"),
     "cds.HazardCurve": _schema(cds.HazardCurve, "trade_date hazards rate recovery roll"),
@@ -93,9 +97,14 @@ SCHEMAS = {
     "cds.Legs": _schema(intensity.Legs, "protection premium"),
     "cds.Simulated": _schema(intensity.Simulated, "spreads intensity clock"),
     "panel.ARFIMA": _schema(panel.ARFIMA, "ar d ma sigma"),
-    "panel.PanelFit": _fit(panel.PanelFit, "series regressors slopes sigma", private="power cautions"),
+    "panel.PanelFit": _fit(
+        panel.PanelFit, "series regressors slopes sigma", private="power cautions seasons volatility"
+    ),
+    "panel.Seasons": _schema(Seasons, "period coefficients"),
     "panel.Detection": _schema(
-        panel.Detection, "fit raw_fit events effects critical_value orders", private="settled crowded"
+        panel.Detection,
+        "fit raw_fit events effects critical_value orders factors",
+        private="settled crowded market tails objection",
     ),
     "panel.Forecast": _schema(arfima.Forecast, "mean std_error"),
     "filters.LinearGaussian": _schema(
@@ -128,6 +137,11 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "inference.Posterior": _adding(paths=None),
         "cds.IntensityPosterior": _adding(paths=None, error_persistence=None),
+        "spreads.SpreadFit": _adding(moved_on=None),
+        "spreads.Envelope": _adding(units=()),
+        "spreads.ForwardSearch": _adding(events=None, asked="paper", objection=""),
+        "panel.PanelFit": _adding(seasons=None, volatility=None),
+        "panel.Detection": _adding(factors=0, market=None, tails=None, objection=""),
         "cds.Market": _adding(coupon=None),
         "cds.ForecastComparison": _adding(posteriors=()),
     },

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.checks import require_whole
+from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.errors import InputError, warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
@@ -40,12 +40,14 @@ def study(
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
+    errors: str = "paper",
 ) -> Study:
     """One size of the paper's Tables 1 and 2: simulate panels with ten events, find them, and refit.
 
     `contamination` is the size of each event. With `critical_value=None` each panel's is calibrated on its raw fit.
-    The standard errors are from the expected information.
+    The standard errors are from the expected information. `errors="robust"` searches with local volatilities.
     """
+    require_choice(errors, "errors", ("paper", "robust"))
     require_whole(units, "units", 15 if contamination else 1)
     require_whole(length, "length", 200 if contamination else 32)
     if not np.isfinite(contamination) or not (critical_value is None or critical_value >= 2):
@@ -53,20 +55,21 @@ def study(
     require_whole(replicates, "replicates", 1)
     require_memory(500 * (units * length + replicates), "This study", "fewer units, dates or replicates")
     critical = None if critical_value is None else np.array(float(critical_value))
-    estimates, errors, outcomes = replicate(
+    estimates, reported, outcomes = replicate(
         detect_simulated,
         replicates,
         blank_panel(units, length, contamination),
         whittle.make_spec((1, 1), None, False, False, 1),
         critical,
         bool(contamination),
+        errors == "robust",
         seed=seed,
         batch_size=lanes_for(1),
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,
     )
-    tables = (pd.DataFrame(each, columns=list(TRUTH)) for each in (estimates, errors))
+    tables = (pd.DataFrame(each, columns=list(TRUTH)) for each in (estimates, reported))
     title = f"Panel events, {units} units by {length} dates, contamination {contamination:g}"
     result = Study(title, pd.Series(TRUTH), next(tables), next(tables), pd.DataFrame(outcomes))
     warn(*result._concerns())

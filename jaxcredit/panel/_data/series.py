@@ -14,15 +14,24 @@ from jaxcredit._base.machine import require_memory
 from jaxcredit.numerics.collinearity import require_independent
 from jaxcredit.numerics.fourier import make_grid
 from jaxcredit.numerics.padding import pad
+from jaxcredit.panel._data.seasons import Seasons
 from jaxcredit.panel._kernels.whittle import Panel
 
 FEWEST_DATES, MAX_DATES, MAX_UNITS, MAX_REGRESSORS = 20, 200_000, 100_000, 50
+
+_STALE_UNIT = 0.5  # of its values
 
 
 class PanelData(NamedTuple):
     series: pd.DataFrame
     regressors: dict[str, pd.DataFrame | pd.Series]  # a series is common to all units
     cautions: tuple[str, ...]
+    seasons: Seasons | None = None
+
+    @property
+    def adjusted(self) -> pd.DataFrame:
+        """Without the seasonal pattern."""
+        return self.series if self.seasons is None else self.series - self.seasons.at(self.series.index)
 
     def concerns(self) -> list[JaxcreditWarning]:
         return [DataWarning(text) for text in self.cautions]
@@ -38,7 +47,7 @@ class PanelData(NamedTuple):
     def arrays(self) -> Panel:
         """Padded to a standard length."""
         length = len(self.series)
-        values, design = (pad(each.T, np.nan).T for each in (self.series.to_numpy().T, self.design()))
+        values, design = (pad(each.T, np.nan).T for each in (self.adjusted.to_numpy().T, self.design()))
         seen = ~np.isnan(values) & ~np.isnan(design).any(axis=1)
         gaps, grid = None if seen[:, :length].all() else seen, make_grid(length, values.shape[1])
         return Panel(
@@ -47,7 +56,7 @@ class PanelData(NamedTuple):
 
     def robust_scores(self) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's changes over their robust deviation, and that deviation."""
-        changes = self.series.diff().abs()
+        changes = self.adjusted.diff().abs()
         scale = changes.where(changes > 0).median().to_numpy() / 0.6745
         return (changes / scale).to_numpy(), scale
 
@@ -61,12 +70,19 @@ class PanelData(NamedTuple):
         return bool(special.chdtrc(usable.sum() - 1, spread) < 0.001)
 
 
+def _on_calendar(values: Any, name: str) -> Any:
+    given = calendars.in_order(values, name) if isinstance(values, pd.Series | pd.DataFrame) else pd.DataFrame(values)
+    return given.reindex(calendars.full_calendar(given.index)).astype(float)
+
+
+def differences(levels: Any) -> Any:
+    """Each value less the one before, for rates and spreads. None is taken across a missing or skipped date."""
+    return _on_calendar(levels, "levels").diff().iloc[1:]
+
+
 def log_returns(prices: Any) -> Any:
     """100 times the change in the log of prices. A price of zero or less gives no return, and a warning."""
-    given = (
-        calendars.in_order(prices, "prices") if isinstance(prices, pd.Series | pd.DataFrame) else pd.DataFrame(prices)
-    )
-    given = given.reindex(calendars.full_calendar(given.index)).astype(float)
+    given = _on_calendar(prices, "prices")
     for name, column in pd.DataFrame(given).items():
         if (unusable := column <= 0).any():
             warn(
@@ -88,7 +104,7 @@ def log_returns(prices: Any) -> Any:
     return logs.diff().iloc[1:]
 
 
-def prepare(series: Any, regressors: Any, unit_slopes: bool) -> PanelData:
+def prepare(series: Any, regressors: Any, unit_slopes: bool, keep_stale: bool = True) -> PanelData:
     calendars.require_rows_correspond(series, regressors=regressors)
     given = _as_frame(series, "series", "unit {}")
     length, units = given.shape
@@ -118,6 +134,8 @@ def prepare(series: Any, regressors: Any, unit_slopes: bool) -> PanelData:
         f"fewer than {FEWEST_DATES} values": used.count() < FEWEST_DATES,
         "a constant value": used.max() == used.min(),
     }
+    if not keep_stale and not ((stale := _repeats(used) > _STALE_UNIT) | np.any(list(faults.values()), axis=0)).all():
+        faults["stale values, mostly the same as the one before"] = stale
     for fault, dropped in faults.items():
         if dropped[frame.columns].all():
             raise InputError(f"{listing(frame.columns)}: {fault}, so there is nothing to fit.")
@@ -195,8 +213,12 @@ def _aligned(name: str, values: Any, series: pd.DataFrame, index: pd.Index) -> p
     return frame[series.columns]
 
 
+def _repeats(frame: pd.DataFrame) -> pd.Series:
+    return (frame.diff() == 0).sum() / frame.count()
+
+
 def _stale(frame: pd.DataFrame) -> list[str]:
-    repeats = (frame.diff() == 0).sum() / frame.count()
+    repeats = _repeats(frame)
     if not (stale := repeats > 0.2).any():
         return []
     shares = listing(f"{name} ({share:.0%})" for name, share in repeats[stale].items())

@@ -5,7 +5,7 @@ event keeps a type that it got from a contaminated fit. A unit's events are size
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,13 +18,16 @@ from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.devices import lanes_for
 from jaxcredit.numerics.fourier import Grid
 from jaxcredit.numerics.linalg import eliminate
-from jaxcredit.panel._kernels import event_statistics, whittle
+from jaxcredit.panel._kernels import event_statistics, weighting, whittle
 from jaxcredit.panel._kernels.event_statistics import Lens, Unit
-from jaxcredit.panel._kernels.whittle import Estimate, Panel, Spec
+from jaxcredit.panel._kernels.volatility import Common
+from jaxcredit.panel._kernels.weighting import Weights
+from jaxcredit.panel._kernels.whittle import Estimate, Panel, Spec, residuals_of
 
 MOST_ROUNDS = 10
 
 _APART = 12  # dates
+_WORTH_A_LOOK = 0.7  # of the critical value, for a score that a gap may have made too small
 _SETTLED = 0.05  # a change in the process that would change no event's type
 _NEARLY_ONE = 1 - 1e-7  # breaks ties toward the spike: without memory a spike and a shock are the same
 
@@ -52,10 +55,12 @@ class Outcome(NamedTuple):
     found: Found
     rounds: Array
     settled: Array
+    weights: Weights | None  # under robust errors
 
 
 @eqx.filter_jit
-def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int) -> Outcome:
+def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int, common: Common | None = None) -> Outcome:
+    """With `common`, under robust errors: each round also finds the local volatilities and the common part."""
     units, regressors, length = panel.regressors.shape
 
     def one_round(old: Outcome) -> Outcome:
@@ -63,30 +68,55 @@ def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int) -
         # the second fit sees a rough cleaning that needs no model, and only later ones get the lost power back.
         trusted = old.rounds >= 2
         effects = jnp.where(trusted, old.found.effects, old.found.rough_effects)
-        sample = whittle.to_sample(panel._replace(values=panel.values - effects), trusted * old.found.lost)
+        cleaned, weights = panel._replace(values=panel.values - effects), old.weights
+        if weights is not None:
+            cleaned = weighting.own_parts(cleaned, weights)
+        sample = whittle.to_sample(cleaned, trusted * old.found.lost)
         tries = jnp.where(old.rounds == 0, 1, len(spec.starts))  # the raw fit need only be rough
         estimate = whittle.estimate(sample, spec, old.estimate.slopes, old.estimate.sigma, 0.5, tries)
-        lens = event_statistics.make_lens(spec.model(estimate.point), panel.grid.live, kinds)
+        if common is not None and weights is not None:
+            events, residuals = _codes(old.found.events, length) > 0, residuals_of(panel, estimate.slopes) - effects
+            doubtful = (old.rounds == 0) | (~trusted & events.any())
+            weights = weighting.weigh(panel, spec.model(estimate.point), residuals, events, doubtful, common, weights)
+        lens, each = _by_unit(panel, spec, estimate, weights, kinds)
         found = lax.map(
-            lambda unit: _search_unit(lens, panel.grid, unit[0], unit[1], unit[2], critical, slots),
-            (residuals_of(panel, estimate.slopes), panel.seen, estimate.sigma),
+            lambda own: _search_unit(*_focused(lens, own), panel.grid, own.residuals, own.sigma, critical, slots),
+            each,
             batch_size=None if lanes_for(1) == 1 else lanes_for(1),
         )
         # Among many events a few will always sit on the critical value.
         changed = _codes(found.events, length) != _codes(old.found.events, length)
         same = changed.sum() <= found.events.active.sum() // 50
         steady = trusted & (jnp.abs(estimate.point - old.estimate.point).max() < _SETTLED)
-        return Outcome(estimate, found, old.rounds + 1, same & (steady | ~found.events.active.any()))
+        empty = ~found.events.active.any() & (old.rounds >= (weights is not None))
+        return Outcome(estimate, found, old.rounds + 1, same & (steady | empty), weights)
 
     blank = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (units, *leaf.shape)), _nothing(slots, length))
     start = whittle.first_estimate(spec, jnp.zeros((units, regressors)), jnp.ones(units), panel.grid)
-    return lax.while_loop(
-        lambda outcome: ~outcome.settled & (outcome.rounds < MOST_ROUNDS), one_round, Outcome(start, blank, 0, False)
-    )
+    first = Outcome(start, blank, 0, False, None if common is None else weighting.even_weights(units, length))
+    return lax.while_loop(lambda outcome: ~outcome.settled & (outcome.rounds < MOST_ROUNDS), one_round, first)
 
 
-def residuals_of(panel: Panel, slopes: Array) -> Float[Array, "unit time"]:
-    return panel.values - (slopes[..., None] * panel.regressors).sum(axis=1)
+class _Own(NamedTuple):
+    residuals: Array
+    seen: Array | None
+    sigma: Array
+    roots: Array | None
+
+
+def _by_unit(panel: Panel, spec: Spec, estimate: Estimate, weights: Weights | None, kinds: int) -> tuple[Lens, _Own]:
+    model, residuals = spec.model(estimate.point), residuals_of(panel, estimate.slopes)
+    if weights is None:
+        return event_statistics.make_lens(model, panel.grid.live, kinds), _Own(
+            residuals, panel.seen, estimate.sigma, None
+        )
+    lens = event_statistics.make_lens(model, panel.grid.live, kinds, weights.whitening)
+    return lens, _Own(residuals - weights.common, panel.seen, jnp.ones_like(estimate.sigma), weights.roots)
+
+
+def _focused(lens: Lens, own: _Own) -> tuple[Lens, Unit]:
+    lens = lens if own.roots is None else event_statistics.weighted(lens, own.roots, own.seen)
+    return lens, event_statistics.focus(lens, own.seen)
 
 
 def _codes(events: Events, length: int) -> Int[Array, "unit time"]:
@@ -100,30 +130,52 @@ def _nothing(slots: int, length: int) -> Found:
 
 
 def _search_unit(
-    lens: Lens, grid: Grid, residuals: Array, seen: Array | None, sigma: Scalar, critical: Scalar, slots: int
+    lens: Lens, unit: Unit, grid: Grid, residuals: Array, sigma: Scalar, critical: Scalar, slots: int
 ) -> Found:
-    unit, length = event_statistics.focus(lens, seen), len(residuals)
+    length = len(residuals)
     kinds, nothing = np.arange(len(lens.patterns))[:, None], _nothing(slots, length)
 
-    def remove_largest(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        left, taken, _, passes = state
-        sizes, scores = event_statistics.sizes_and_scores(lens, unit, left)
+    def rank(products: Array, unit: Unit, taken: Array) -> tuple[Array, Array, Array]:
+        """Each date's best kind and its score, and whether that is a peak worth taking now."""
+        scores = event_statistics.from_products(unit, products)[1]
         # A date holds one event, whose size may be corrected as its neighbours come out.
         merit = jnp.where((taken < 0) | (taken == kinds), jnp.abs(scores) * _NEARLY_ONE**kinds, 0.0)
-        kind, best = merit.argmax(axis=0), merit.max(axis=0)
-        # A shift disturbs every date, so it comes out alone. Other events far apart and alike in size come together.
+        best = merit.max(axis=0)
         nearby = lax.reduce_window(best, 0.0, lax.max, (2 * _APART + 1,), (1,), "SAME")
-        together = (best == nearby) & (best > best.max() / 2) & (kind != event_statistics.LEVEL_SHIFT)
-        alone = kind[best.argmax()] == event_statistics.LEVEL_SHIFT
-        chosen = jnp.where(alone, np.arange(length) == best.argmax(), together) & (best > critical * sigma)
-        impulses = jnp.where(chosen & (kind == kinds), sizes, 0.0)
-        left = lax.cond(chosen.any(), lambda: left - event_statistics.spread_out(lens, impulses), lambda: left)
-        return left, jnp.where(chosen, kind, taken), chosen.any(), passes + 1
+        return merit.argmax(axis=0), best, (best == nearby) & (best > best.max() / 2)
 
-    def more(state: tuple[Array, ...]) -> Array:
+    def exact_at_peaks(products: Array, unit: Unit, taken: Array) -> Unit:
+        def pending(unit: Unit) -> Array:
+            _, best, peak = rank(products, unit, taken)
+            return peak & unit.rough & (best > _WORTH_A_LOOK * critical * sigma)
+
+        return lax.while_loop(
+            lambda unit: pending(unit).any(),
+            lambda unit: event_statistics.made_exact(lens, unit, pending(unit).argmax()),
+            unit,
+        )
+
+    def remove_largest(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        left, taken, _, passes, unit = state
+        products = event_statistics.numerators(lens, unit, left)
+        unit = unit if unit.seen is None else exact_at_peaks(products, unit, taken)
+        kind, best, peak = rank(products, unit, taken)
+        # A shift disturbs every date, so it comes out alone. Other events far apart and alike in size come together.
+        together, alone = (
+            peak & (kind != event_statistics.LEVEL_SHIFT),
+            kind[best.argmax()] == event_statistics.LEVEL_SHIFT,
+        )
+        chosen = jnp.where(alone, np.arange(length) == best.argmax(), together) & (best > critical * sigma)
+        impulses = jnp.where(chosen & (kind == kinds), event_statistics.from_products(unit, products)[0], 0.0)
+        left = lax.cond(chosen.any(), lambda: left - event_statistics.spread_out(lens, impulses), lambda: left)
+        return left, jnp.where(chosen, kind, taken), chosen.any(), passes + 1, unit
+
+    def more(state: tuple[Any, ...]) -> Array:
         return state[2] & ((state[1] >= 0).sum() < slots) & (state[3] < 4 * slots)
 
-    _, taken, crowded, _ = lax.while_loop(more, remove_largest, (residuals, jnp.full(length, -1), residuals.any(), 0))
+    _, taken, crowded, *_ = lax.while_loop(
+        more, remove_largest, (residuals, jnp.full(length, -1), residuals.any(), 0, unit)
+    )
 
     count = (taken >= 0).sum()
 
@@ -150,7 +202,7 @@ def _size_jointly(
     if unit.seen is not None:
         columns = lax.map(lambda column: lens.precision.fill(column, unit.seen), columns)
     halves = lens.precision.halves(columns)
-    products = halves[:, 0] @ halves[:, 0].T - halves[:, 1] @ halves[:, 1].T
+    products = jnp.einsum("iht,jht->ij", halves * lens.precision.signs, halves)
     # Empty slots get a unit diagonal. The ridge leaves one of two events that cannot be told apart insignificant.
     diagonal = jnp.where(jnp.append(True, events.active), 1e-12 * jnp.diagonal(products)[:-1], 1.0)
     inverse = eliminate(products[:-1, :-1] + jnp.diag(diagonal), jnp.eye(len(diagonal)))[0]
@@ -199,21 +251,23 @@ def _rough_effects(residuals: Array, seen: Array, events: Events) -> Float[Array
 @eqx.filter_jit
 def rival_scores(panel: Panel, spec: Spec, outcome: Outcome, kinds: int) -> Float[Array, "unit slot kind"]:
     """The t of each kind at each event's date, with the unit's other events removed."""
-    lens = event_statistics.make_lens(spec.model(outcome.estimate.point), panel.grid.live, kinds)
+    shared, each = _by_unit(panel, spec, outcome.estimate, outcome.weights, kinds)
 
-    def one_unit(inputs: tuple[Array, ...]) -> Array:
-        cleaned, seen, sigma, events = inputs
-        unit = event_statistics.focus(lens, seen)
+    def one_unit(inputs: tuple[_Own, Array, Events]) -> Array:
+        own, effects, events = inputs
+        lens, unit = _focused(shared, own)
 
         def scores(kind: Array, date: Array, size: Scalar) -> Array:
-            return event_statistics.sizes_and_scores(
-                lens, unit, cleaned + size * event_statistics.placed(lens, kind, date)
-            )[1][:, date]
+            exact = (
+                unit
+                if unit.rough is None
+                else lax.cond(unit.rough[date], lambda: event_statistics.made_exact(lens, unit, date), lambda: unit)
+            )
+            series = own.residuals - effects + size * event_statistics.placed(lens, kind, date)
+            return event_statistics.sizes_and_scores(lens, exact, series)[1][:, date] / own.sigma
 
-        return (
-            lax.map(lambda e: lax.cond(e.active, scores, lambda *_: jnp.zeros(kinds), e.kind, e.date, e.size), events)
-            / sigma
+        return lax.map(
+            lambda e: lax.cond(e.active, scores, lambda *_: jnp.zeros(kinds), e.kind, e.date, e.size), events
         )
 
-    cleaned = residuals_of(panel, outcome.estimate.slopes) - outcome.found.effects
-    return lax.map(one_unit, (cleaned, panel.seen, outcome.estimate.sigma, outcome.found.events))
+    return lax.map(one_unit, (each, outcome.found.effects, outcome.found.events))

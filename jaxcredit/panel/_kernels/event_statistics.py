@@ -23,6 +23,7 @@ DECAY = 0.7  # of a temporary change, from one date to the next
 ByKind = Float[Array, "kind time"]
 
 _MEMORY = 512
+_NEAR_A_GAP = 4  # dates
 _CALIBRATION_DRAWS = 256
 
 
@@ -45,6 +46,7 @@ class Unit(NamedTuple):
     level: ByKind
     information: ByKind
     allowed: Bool[Array, "kind time"]
+    rough: Bool[Array, " time"] | None = None  # near a gap, where the information is too large until it is made exact
 
 
 def patterns_of(model: ARFIMA, length: int, kinds: int) -> ByKind:
@@ -52,18 +54,42 @@ def patterns_of(model: ARFIMA, length: int, kinds: int) -> ByKind:
     return jnp.stack([1.0 * (lags == 0), model._impulse_response(length), np.ones(length), DECAY**lags][:kinds])
 
 
-def make_lens(model: ARFIMA, live: Bool[Array, " time"], kinds: int) -> Lens:
-    precision = toeplitz.invert(model._autocovariances(len(live), _MEMORY), live)
+def make_lens(model: ARFIMA, live: Bool[Array, " time"], kinds: int, whitening: Array | None = None) -> Lens:
+    """With the `whitening` filter it is for innovations that change in scale, and must be `weighted` for each unit."""
+    if whitening is None:
+        precision = toeplitz.invert(model._autocovariances(len(live), _MEMORY), live)
+    else:
+        precision = toeplitz.Precision(toeplitz.transform(whitening)[None], live)
     patterns = patterns_of(model, len(live), kinds) * live
-    halves = toeplitz.transform(precision.halves(patterns)) * np.array([[1.0], [-1.0]])
+    halves = toeplitz.transform(precision.halves(patterns)) * precision.signs
     lens = Lens(precision, patterns, toeplitz.transform(patterns), halves, None, None, model.d)
-    level = _products(lens, 1.0 * live)
-    return lens._replace(level=level, information=precision.shifted_norms(patterns) - level**2 / level[LEVEL_SHIFT, 0])
+    return _informed(lens) if whitening is None else lens
+
+
+def start_up(model: ARFIMA, whitening: Array) -> Float[Array, " time"]:
+    """A whitened value's variance over an innovation's. It is above one early on, where the filter lacks the past."""
+    lagged = model._autocovariances(len(whitening), _MEMORY)
+    return jnp.maximum(jnp.cumsum(whitening * (2 * toeplitz.convolve(whitening, lagged) - whitening * lagged[0])), 1)
+
+
+def _informed(lens: Lens) -> Lens:
+    level = _products(lens, 1.0 * lens.precision.live)
+    return lens._replace(
+        level=level, information=lens.precision.shifted_norms(lens.patterns) - level**2 / level[LEVEL_SHIFT, 0]
+    )
+
+
+def weighted(lens: Lens, roots: Float[Array, " time"], seen: Array | None) -> Lens:
+    """For innovations with deviations of one over `roots`. The information leaves out those of unseen dates."""
+    informed = _informed(
+        lens._replace(precision=lens.precision._replace(roots=roots if seen is None else roots * seen))
+    )
+    return informed._replace(precision=lens.precision._replace(roots=roots))
 
 
 def _products(lens: Lens, series: Float[Array, " time"]) -> ByKind:
     """PᵀΣ⁻¹ times a series, for each pattern started at each date. The shift at the first date is the mean's."""
-    halves = toeplitz.transform(lens.precision.halves(series))
+    halves = toeplitz.transform(lens.precision.halves(series, 2))
     return toeplitz.restore(add_up(lens.half_transforms.conj() * halves, axis=1), len(series))
 
 
@@ -77,16 +103,39 @@ def focus(lens: Lens, seen: Array | None) -> Unit:
         return Unit(None, lens.level, lens.information, allowed)
     # Gaps leave the numerators exact. A shift's information shrinks with the dates on its two sides, about like this.
     balance = before * (total - before) / total / jnp.maximum(dates * (length - dates) / length, 0.5)
-    information = lens.information * jnp.where(kind == LEVEL_SHIFT, balance ** (1 - 2 * jnp.maximum(lens.d, 0)), 1.0)
-    return Unit(seen, _products(lens, lens.precision.fill(1.0 * live, seen)), information, allowed)
+    shrinks = (kind == LEVEL_SHIFT) & (lens.precision.roots is None)
+    information = lens.information * jnp.where(shrinks, balance ** (1 - 2 * jnp.maximum(lens.d, 0)), 1.0)
+    rough = lax.reduce_window(1.0 * (live & ~seen), 0.0, lax.max, (2 * _NEAR_A_GAP + 1,), (1,), "SAME") > 0
+    return Unit(seen, _products(lens, lens.precision.fill(1.0 * live, seen)), information, allowed, rough)
+
+
+def made_exact(lens: Lens, unit: Unit, date: Array) -> Unit:
+    """With each kind's exact information at one date. It costs a solve for each, so only candidates get it."""
+
+    def norm(kind: Array) -> Scalar:
+        return (
+            lens.precision.halves(lens.precision.fill(placed(lens, kind, date), unit.seen)) ** 2 * lens.precision.signs
+        ).sum()
+
+    exact = lax.map(norm, np.arange(len(lens.patterns))) - unit.level[:, date] ** 2 / unit.level[LEVEL_SHIFT, 0]
+    here = np.arange(lens.patterns.shape[1]) == date
+    return unit._replace(information=jnp.where(here, exact[:, None], unit.information), rough=unit.rough & ~here)
+
+
+def numerators(lens: Lens, unit: Unit, residuals: Float[Array, " time"]) -> ByKind:
+    """PᵀΣ⁻¹u under the exact covariance, with the mean estimated."""
+    products = _products(lens, lens.precision.fill(residuals, unit.seen))
+    return products - unit.level * products[LEVEL_SHIFT, 0] / unit.level[LEVEL_SHIFT, 0]
+
+
+def from_products(unit: Unit, products: ByKind) -> tuple[ByKind, ByKind]:
+    """The sizes and the scores. A score over sigma is a t. Zero where not allowed."""
+    information = jnp.where(unit.allowed & (unit.information > 0), unit.information, jnp.inf)
+    return products / information, products / jnp.sqrt(information)
 
 
 def sizes_and_scores(lens: Lens, unit: Unit, residuals: Float[Array, " time"]) -> tuple[ByKind, ByKind]:
-    """Under the exact covariance with the mean estimated. A score over sigma is a t. Zero where not allowed."""
-    products = _products(lens, lens.precision.fill(residuals, unit.seen))
-    products -= unit.level * products[LEVEL_SHIFT, 0] / unit.level[LEVEL_SHIFT, 0]
-    information = jnp.where(unit.allowed, unit.information, jnp.inf)
-    return products / information, products / jnp.sqrt(information)
+    return from_products(unit, numerators(lens, unit, residuals))
 
 
 def placed(lens: Lens, kind: Array, date: Array) -> Float[Array, " time"]:
@@ -107,18 +156,20 @@ def spread_out(lens: Lens, sizes: ByKind) -> Float[Array, " time"]:
 
 @eqx.filter_jit
 def exact_statistics(
-    model: ARFIMA, residuals: Array, seen: Array | None, live: Array, kinds: int
+    model: ARFIMA, residuals: Array, seen: Array | None, live: Array, kinds: int, roots: Array | None = None
 ) -> tuple[Array, Array]:
-    """For every unit, with NaN where an event is not allowed."""
-    lens = make_lens(model, live, kinds)
+    """For every unit, with NaN where an event is not allowed. `roots` are one over the innovations' relative scales."""
+    whitening = None if roots is None else model._whitening(len(live))
+    shared = make_lens(model, live, kinds, whitening)
 
-    def one(residuals: Array, seen: Array | None) -> tuple[Array, Array]:
+    def one(residuals: Array, seen: Array | None, roots: Array | None) -> tuple[Array, Array]:
+        lens = shared if roots is None else weighted(shared, roots * lax.rsqrt(start_up(model, whitening)), seen)
         unit = focus(lens, seen)
         return jax.tree.map(
             lambda each: jnp.where(unit.allowed, each, jnp.nan), sizes_and_scores(lens, unit, residuals)
         )
 
-    return jax.vmap(one)(residuals, seen)
+    return jax.vmap(one)(residuals, seen, roots)
 
 
 @eqx.filter_jit

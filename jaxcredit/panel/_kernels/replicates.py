@@ -9,6 +9,7 @@ from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._kernels.objective import with_derivatives
 from jaxcredit.panel._kernels import event_search, event_statistics, whittle
 from jaxcredit.panel._kernels.event_statistics import KINDS
+from jaxcredit.panel._kernels.volatility import Common
 from jaxcredit.panel._kernels.whittle import Panel, Spec
 from jaxcredit.panel._model.arfima import ARFIMA
 
@@ -38,14 +39,15 @@ def simulate_panel(key: PRNGKeyArray, blank: Panel) -> Panel:
 
 
 def detect_simulated(
-    key: PRNGKeyArray, blank: Panel, spec: Spec, critical: Scalar | None, contaminated: bool
+    key: PRNGKeyArray, blank: Panel, spec: Spec, critical: Scalar | None, contaminated: bool, robust: bool = False
 ) -> tuple[Array, Array, dict[str, Array]]:
     panel, grid, cells = simulate_panel(key, blank), blank.grid, blank.cells.sum()
     units = cells / grid.length
     if critical is None:
         model = spec.model(whittle.fit_panel(panel, spec, 0.0).point)
         critical = event_statistics.critical_value(jr.fold_in(key, 2), model, grid.live, 3, cells, cells - units, 0.05)
-    found, (events, *_), _, _ = event_search.search(panel, spec, critical, 3, _SLOTS)
+    common = Common(jnp.zeros((len(blank.cells), 0)), blank.cells > 0) if robust else None
+    found, (events, *_), *_ = event_search.search(panel, spec, critical, 3, _SLOTS, common)
 
     logs, slopes = with_derivatives(lambda point: jnp.log(spec.model(point)._shape(grid.angles)), found.point)
     slopes -= slopes @ grid.counts[:, None] / grid.counts.sum()

@@ -95,6 +95,10 @@ def make_spec(order: tuple[int, int], d: float | None, unit_slopes: bool, unit_v
     return Spec(low, high, starts, lags, unit_slopes, unit_variances)
 
 
+def residuals_of(panel: Panel, slopes: Array) -> Float[Array, "unit time"]:
+    return panel.values - (slopes[..., None] * panel.regressors).sum(axis=1)
+
+
 def centred_transform(series: Array, seen: Array | None, grid: Grid) -> Array:
     """At the positive Fourier frequencies, of the seen values less their mean."""
     seen = grid.live if seen is None else seen

@@ -149,6 +149,10 @@ class ARFIMA(eqx.Module):
 
         return lax.scan(step, [jnp.zeros(())] * len(self.ar), response)[1]
 
+    def _whitening(self, length: int) -> Array:
+        """The filter that turns the series into its innovations: the impulse response of the inverse process."""
+        return ARFIMA(self.ma, -self.d, self.ar)._impulse_response(length)
+
     def _embedding(self, length: int, memory: int) -> Array:
         """The eigenvalues of a circulant whose corner is the covariance. Fractional noise keeps them positive."""
         half = 1 << (length + memory - 1).bit_length()
@@ -191,8 +195,7 @@ def fractional_difference(series: Any, d: Any) -> Array:
 
 @jax.jit
 def _difference(series: Array, d: Scalar) -> Array:
-    weights = toeplitz.transform(fractional_weights(d, len(series)))
-    return jnp.moveaxis(toeplitz.restore(toeplitz.transform(jnp.moveaxis(series, 0, -1)) * weights, len(series)), -1, 0)
+    return jnp.moveaxis(toeplitz.convolve(jnp.moveaxis(series, 0, -1), fractional_weights(d, len(series))), -1, 0)
 
 
 def fractional_weights(d: Scalar, length: int) -> Array:

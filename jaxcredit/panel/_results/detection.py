@@ -19,6 +19,8 @@ from jaxcredit.inference._results.result import as_text
 from jaxcredit.panel._kernels.event_statistics import KINDS, patterns_of
 from jaxcredit.panel._results.panel_fit import PanelFit
 
+MARKET_COLUMNS = ["date", "type", "size", "t", "p_value", "note"]
+
 _MANY_EVENTS = 0.005  # of the cells
 
 
@@ -28,10 +30,12 @@ class Detection(CleanedFit):
     Attributes:
         fit: The fit to the cleaned series.
         raw_fit: The same model fitted to the series as given.
-        events: One row an event: `unit`, `date`, `type`, `size`, `t`, the `runner_up` type with its t, and a `note`.
+        events: One row an event: `unit`, `date`, `type`, `size`, `t`, the `runner_up` type with its t, a `note`, and
+            the `p_value`: the chance of one as large anywhere in a panel with no events and the fitted tails.
         effects: What the events add to each series. With `cleaned` it adds up to the input.
         critical_value: The least |t| of an event.
         orders: The criteria of each order on the cleaned series, if the order was chosen.
+        factors: The number of common factors that the search took out.
     """
 
     fit: PanelFit
@@ -42,6 +46,30 @@ class Detection(CleanedFit):
     orders: pd.DataFrame | None
     _settled: bool
     _crowded: tuple[Any, ...]
+    factors: int = 0
+    _market: pd.DataFrame | None = None
+    _tails: tuple[float, float] | None = None  # the degrees of freedom, and the events that they would give
+    _objection: str = ""  # to the paper's errors
+
+    @property
+    def errors(self) -> str:
+        """The errors that the search used: "paper" or "robust"."""
+        return self.fit.errors
+
+    @property
+    def market_events(self) -> pd.DataFrame:
+        """Dates on which most units moved, once each, with the median unit's `size`. `cleaned` keeps them."""
+        return self._market if self._market is not None else self.events[:0].reindex(columns=MARKET_COLUMNS)
+
+    @property
+    def expected_events(self) -> float:
+        """How many events the fitted tails alone would give. NaN for a detection saved in format 1."""
+        return np.nan if self._tails is None else self._tails[1]
+
+    def ranked(self) -> pd.DataFrame:
+        """The events, most surprising first."""
+        keys = self.events.reindex(columns=["p_value"]).assign(size=-self.events["t"].abs())
+        return self.events.loc[keys.sort_values(["p_value", "size"]).index].reset_index(drop=True)
 
     @property
     def cleaned(self) -> pd.DataFrame:
@@ -72,10 +100,36 @@ class Detection(CleanedFit):
             f"{self.critical_value:.2f}: {kinds}."
         )
 
+    def _by_chance(self) -> str:
+        if self._tails is None or self.events.empty:
+            return ""
+        freedom, expected = self._tails
+        tails = (
+            "The other values are about normal"
+            if freedom > 30
+            else f"The other values have {freedom:.1f} degrees of freedom"
+        )
+        return (
+            f"{tails}, so their tails alone would give about {expected:,.{0 if expected >= 9.5 else 1}f} such events. "
+            f"{(self.events['p_value'] < 0.05).sum():,} of the {len(self.events):,} found go beyond that, at p < 0.05."
+        )
+
+    def _choice(self) -> str:
+        if self.errors == "paper":
+            return ""
+        why = f"The paper's errors do not describe these series: {self._objection}. " if self._objection else ""
+        common = f", after taking out {plural(self.factors, 'common factor')}" if self.factors else ""
+        return (
+            f"{why}Each statistic is scaled by its unit's local volatility{common}. Standard errors allow for "
+            "correlated units."
+        )
+
     def _paragraphs(self) -> list[str]:
-        largest = self.events.loc[self.events["t"].abs().nlargest(20).index].sort_index()
-        events = as_text(largest, index=False) if len(largest) else ""
-        return [self._finding(), events, self.fit._paragraphs()[0], as_text(self.table())]
+        events, market = (
+            as_text(each, index=False) if len(each) else "" for each in (self.ranked()[:20], self.market_events[:20])
+        )
+        notes = [self._by_chance(), market and f"Market events\n{market}", self._choice()]
+        return [self._finding(), events, *notes, self.fit._paragraphs()[0], as_text(self.table())]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns = self.fit._concerns()
@@ -95,7 +149,8 @@ class Detection(CleanedFit):
             concerns.append(
                 DataWarning(
                     f"{len(self.events) / self.fit.observations:.1%} of the values are events, which points to heavy "
-                    "tails or changing volatility rather than separate incidents. Read them as the largest moves."
+                    "tails or changing volatility rather than separate incidents. Read them as the largest moves"
+                    + (", by their p-values." if self.errors == "robust" else ", or use --errors robust.")
                 )
             )
         if len(ends := self.events[self.events["note"].str.contains("date:")]):

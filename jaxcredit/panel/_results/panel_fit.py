@@ -12,6 +12,7 @@ from jaxcredit._base.errors import IdentificationWarning, InputError, JaxcreditW
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._results.fit import Fit
 from jaxcredit.numerics.padding import pad
+from jaxcredit.panel._data.seasons import Seasons
 from jaxcredit.panel._data.series import PanelData, aligned_regressors
 from jaxcredit.panel._kernels import event_statistics
 from jaxcredit.panel._model.arfima import LARGEST_D, largest_root
@@ -23,7 +24,7 @@ class PanelFit(Fit):
     """A fitted panel regression with ARFIMA errors.
 
     `observations` counts cells. `model.sigma` is the root mean square over units. `cov_params` also takes "paper", for
-    the paper's formulas; its "sandwich" allows for correlation between units.
+    the paper's formulas; its "sandwich" allows for correlation between units, and is the default under robust errors.
 
     Attributes:
         series: The series that were fitted, one column a unit.
@@ -38,6 +39,25 @@ class PanelFit(Fit):
     sigma: pd.Series
     _power: np.ndarray
     _cautions: tuple[str, ...]
+    _seasons: Seasons | None = None
+    _volatility: pd.DataFrame | None = None
+
+    @property
+    def errors(self) -> str:
+        """The kind of the errors: "paper" or "robust"."""
+        return "paper" if self._volatility is None else "robust"
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """The innovations' deviation by date and unit. Under the paper's errors it is `sigma` on every date."""
+        return (0 * self.series + self.sigma if self._volatility is None else self._volatility).where(
+            self.series.notna()
+        )
+
+    @property
+    def seasonal(self) -> pd.DataFrame:
+        """Each unit's seasonal pattern by date; zero if the fit has none."""
+        return self._pattern(self.series.index, 0)
 
     @property
     def order(self) -> tuple[int, int]:
@@ -45,12 +65,12 @@ class PanelFit(Fit):
 
     @property
     def unit_effects(self) -> pd.Series:
-        """Each unit's mean, net of the regressors."""
-        return (self.series - self._explained(self._data)).mean().rename("unit_effect")
+        """Each unit's mean, net of the regressors and seasons."""
+        return (self.series - self.seasonal - self._explained(self._data)).mean().rename("unit_effect")
 
     def predictions(self) -> pd.DataFrame:
-        """The regression's part of each series, xβ + μ."""
-        return self._explained(self._data) + self.unit_effects
+        """The regression's part of each series, xβ + μ, with any seasonal pattern."""
+        return self._explained(self._data) + self.seasonal + self.unit_effects
 
     def residuals(self) -> pd.DataFrame:
         """The rest, which follows the ARFIMA process."""
@@ -73,9 +93,14 @@ class PanelFit(Fit):
         """
         require_choice(covariance, "covariance", ("exact", "circulant"))
         residuals, kinds = self.residuals().to_numpy().T, event_statistics.KINDS[: 3 + temporary_changes]
+        if covariance == "circulant" and self.errors == "robust":
+            raise InputError('The circulant statistics need errors="paper". Use covariance="exact".')
         panel = PanelData(self.residuals(), {}, ()).arrays()
         if covariance == "exact":
-            found = event_statistics.exact_statistics(self.model, panel.values, panel.seen, panel.grid.live, len(kinds))
+            roots = None if self._volatility is None else pad((self.sigma / self._volatility).to_numpy(), 1.0).T
+            found = event_statistics.exact_statistics(
+                self.model, panel.values, panel.seen, panel.grid.live, len(kinds), roots
+            )
         elif panel.seen is None:
             found = event_statistics.circulant_statistics(self.model, residuals, len(kinds))
         else:
@@ -90,7 +115,10 @@ class PanelFit(Fit):
         )
 
     def forecast(self, steps: int = 10, regressors: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The coming values by date and unit, at the estimated parameters, given the regressors' future values."""
+        """The coming values by date and unit, at the estimated parameters, given the regressors' future values.
+
+        The interval is normal, at each unit's latest `volatility`.
+        """
         require_whole(steps, "steps", 1, 10_000)
         require_fraction(alpha, "alpha")
         future = pd.DataFrame(0.0, calendars.following(self.series.index, steps), self.series.columns)
@@ -104,10 +132,12 @@ class PanelFit(Fit):
         ahead = [on_host(self.model.forecast(column, steps, 0.0)) for column in self.residuals().to_numpy().T]
         mean = (
             self._explained(PanelData(future, ordered, ()))
+            + self._pattern(future.index, len(self.series))
             + self.unit_effects
             + np.array([each.mean for each in ahead]).T
         )
-        errors = np.array([each.std_error for each in ahead]).T * self.sigma.to_numpy() / float(self.model.sigma)
+        latest = self.volatility.ffill().to_numpy()[-1]
+        errors = np.array([each.std_error for each in ahead]).T * latest / float(self.model.sigma)
         reach, index = (
             special.ndtri(1 - alpha / 2) * errors,
             pd.MultiIndex.from_product([future.index, future.columns.rename("unit")]),
@@ -117,7 +147,16 @@ class PanelFit(Fit):
 
     @property
     def _data(self) -> PanelData:
-        return PanelData(self.series, self.regressors, self._cautions)
+        return PanelData(self.series, self.regressors, self._cautions, self._seasons)
+
+    @property
+    def _usual_kind(self) -> str:
+        return "hessian" if self.errors == "paper" else "sandwich"
+
+    def _pattern(self, index: pd.Index, first_row: int) -> pd.DataFrame:
+        return pd.DataFrame(
+            0.0 if self._seasons is None else self._seasons.at(index, first_row), index, self.series.columns
+        )
 
     def _explained(self, data: PanelData) -> pd.DataFrame:
         return pd.DataFrame(np.einsum("nrt,nr->tn", data.design(), self.slopes), data.series.index, data.series.columns)
@@ -129,6 +168,7 @@ class PanelFit(Fit):
         (p, q), index = self.order, self.series.index
         on = f" on {listing(self.regressors)}" if self.regressors else ""
         dates = calendars.span(index[0], index[-1])
+        on += "" if self._seasons is None else f" with a seasonal cycle of {self._seasons.period:.4g} dates"
         return f"ARFIMA({p}, d, {q}) regression of {plural(len(self.sigma), 'unit')}{on}, {dates}"
 
     def _concerns(self) -> list[JaxcreditWarning]:

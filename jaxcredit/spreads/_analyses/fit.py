@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit._base.checks import key_from, require_whole
+from jaxcredit._base.checks import key_from, require_errors, require_whole
 from jaxcredit._base.errors import InputError, warn
 from jaxcredit.inference._analyses.maximize import conclude, usable
 from jaxcredit.inference._kernels.ascent import Status
@@ -14,6 +14,7 @@ from jaxcredit.inference._kernels.devices import lanes_for, map_batch
 from jaxcredit.inference._model.layout import Fixed, lay_out, require_values
 from jaxcredit.inference._results.fit import SAME_MAXIMUM
 from jaxcredit.numerics.padding import pad
+from jaxcredit.spreads._analyses.robust_fit import estimate_robustly, objection
 from jaxcredit.spreads._data.curves import SpreadData, prepare, template_for
 from jaxcredit.spreads._kernels.scoring import scattered_starts, slowest_first
 from jaxcredit.spreads._model.affine import CIR, AffineSpreads
@@ -34,6 +35,7 @@ def fit(
     shared: Collection[str] = (),
     starts: int | None = None,
     seed: int = 0,
+    errors: str = "paper",
 ) -> SpreadFit:
     """Fit a term-structure model by the Kalman filter. Factors come back in order of `kappa`, slowest first.
 
@@ -49,10 +51,16 @@ def fit(
         shared: `["noise"]` gives every maturity the same noise.
         starts: The number of starts, by default 20 a factor.
         seed: Sets the starts.
+        errors: "paper" for independent normal errors; "robust" for those of `RobustVasicek` and `RobustCIR`, fitted
+            from one start under weak priors; or "auto" for the paper's unless a test rejects them.
     """
     data = prepare(spreads, maturities, dt)
-    template, subset = check_request(data, model, factors, exclude, fixed, shared)
-    result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
+    require_errors(errors)
+    template, subset = check_request(data, model, factors, exclude, () if errors == "robust" else fixed, shared)
+    if errors != "robust":
+        result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
+    if errors == "robust" or (errors == "auto" and objection(result)):
+        result = estimate_robustly(data, template, subset, fixed if require_values(fixed) else (), shared)
     warn(*result._concerns())
     return result
 

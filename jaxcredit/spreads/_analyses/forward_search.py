@@ -1,5 +1,6 @@
 """Running a forward search, and continuing a saved one."""
 
+import dataclasses
 from concurrent.futures import Executor
 from typing import Any
 
@@ -8,23 +9,25 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.checks import require_choice, require_fraction, require_whole
+from jaxcredit._base.checks import require_choice, require_errors, require_fraction, require_whole
 from jaxcredit._base.errors import FitError, InputError, warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._kernels.devices import lanes_for, on_host
 from jaxcredit.numerics.padding import pad, padded_length
+from jaxcredit.spreads._analyses.episodes import Simulation, search_episodes
 from jaxcredit.spreads._analyses.fit import estimate
+from jaxcredit.spreads._analyses.robust_fit import objection
 from jaxcredit.spreads._data.curves import SpreadData, prepare, template_for
 from jaxcredit.spreads._data.plan import block_size, default_step, make_plan
 from jaxcredit.spreads._kernels import subset_growth
 from jaxcredit.spreads._kernels.distances import DISTANCES
 from jaxcredit.spreads._kernels.subset_growth import Plan, Trace
-from jaxcredit.spreads._model.affine import MODELS, AffineSpreads, model_at
-from jaxcredit.spreads._results.envelope import Calibration, Envelope
+from jaxcredit.spreads._model.affine import CIR, MODELS, AffineSpreads, model_at
+from jaxcredit.spreads._results.envelope import EPISODES, Calibration, Envelope
 from jaxcredit.spreads._results.search_record import SearchRecord
-from jaxcredit.spreads._results.verdict import judge
+from jaxcredit.spreads._results.verdict import MISFIT, judge
 
 _NULL_SHARE = 0.75  # the envelope's model is the one fitted to this share of the dates, which outliers have not joined
 _RESUME_SHARE = 0.4  # before the monitored half, so that new dates can settle into the subset
@@ -34,18 +37,22 @@ class ForwardSearch(SearchRecord):
     """A forward search, its verdict, and the fit without the outliers.
 
     Attributes:
-        fit: The fit without the outliers; on every date unless the verdict is "outliers".
+        fit: The fit without the outliers; on every date unless the verdict is "outliers". Under robust errors it
+            leaves out the bad quotes' dates, and keeps the moves.
         verdict: "none", "outliers", or "misfit" when too many dates are out of line to call them outliers.
         p_value: The share of clean searches whose curve strays as far.
         alpha: The false-alarm rate that the verdict was made at.
         envelope: The simulated searches.
-        distances: Every date's squared distance, one row a subset size.
+        distances: Every date's squared distance, one row a subset size. Under robust errors it is the evidence
+            that the date is part of a bad quote or a move, and every row is the same.
         subsets: Which dates are in each subset.
         estimates: The parameters and the log-likelihood of each subset.
     """
 
     def update(self, spreads: Any, *, maturities: Any = None, dt: Any = None) -> "ForwardSearch":
         """Add later dates and judge them all again, with the same envelope and from the middle of this search.
+
+        Under robust errors the fit starts from this one's, and the envelope is simulated again.
 
         Args:
             spreads: The new rows, at the same maturities.
@@ -72,6 +79,13 @@ class ForwardSearch(SearchRecord):
             usual = np.median(old.gaps) / np.median(calendars.gaps_in_years(old.spreads.index))
             dt = usual * calendars.gaps_in_years(joined.index)[len(old.gaps) :]
         data = prepare(joined, None, np.r_[old.gaps, np.broadcast_to(dt, len(new))])
+        settings = {name: getattr(self, name) for name in ("_step", "_seed", "_asked", "_objection")}
+        if self.errors == "robust":
+            again = Simulation(len(self.envelope.curves), self._seed)
+            plain = template_for(data, "cir" if isinstance(self.model, CIR) else "vasicek", self.model.factors, 20)
+            return _announced(
+                ForwardSearch(**search_episodes(data, plain, self.alpha, again, None, self.model), **settings)
+            )
 
         sizes = self.subsets.index
         size = sizes[max(sizes.searchsorted(_RESUME_SHARE * data.quoted.sum(), side="right") - 1, 0)]
@@ -82,7 +96,7 @@ class ForwardSearch(SearchRecord):
         subset = pad(self.subsets.loc[size].to_numpy(), False, padded_length(len(joined)))
         start = model_at(self.model, self.estimates.loc[size].to_numpy())
         trace = _recorded(subset_growth.resume(self.model, start, subset, *data.arrays(), plan), plan, len(joined))
-        return _conclude(data, self.model, trace, self.envelope, self.alpha, self._step, self._seed)
+        return _announced(_conclude(data, self.model, trace, self.envelope, self.alpha, settings))
 
 
 def forward_search(
@@ -101,6 +115,7 @@ def forward_search(
     seed: int = 0,
     executor: Executor | None = None,
     progress: bool = False,
+    errors: str = "auto",
 ) -> ForwardSearch:
     """Find the dates that are outliers, masked ones included, and fit the model without them.
 
@@ -115,7 +130,11 @@ def forward_search(
         seed: Sets the simulations.
         executor: Runs the simulations elsewhere, as in `jc.inference.replicate`.
         progress: Show a progress bar on standard error.
+        errors: "paper" for independent normal errors. "robust" for errors that persist, with heavy tails and changing
+            volatility; `distance`, `criterion` and `step` then play no part. "auto" takes the paper's unless a rank
+            test rejects them, or their search ends in a misfit.
     """
+    require_errors(errors)
     require_choice(distance, "distance", DISTANCES)
     require_choice(criterion, "criterion", subset_growth.CRITERIA)
     require_choice(model, "model", MODELS)
@@ -134,16 +153,30 @@ def forward_search(
     if envelope is not None:
         if not isinstance(envelope, Envelope):
             raise InputError(f"envelope must be the envelope of a search, not a {type(envelope).__name__}.")
-        envelope._require_suits(template, plan.sizes, distance)
+        robust = errors == "robust" or (errors == "auto" and envelope.distance == EPISODES)
+        envelope._require_suits(template, plan.sizes, EPISODES if robust else distance)
     require_memory(
         len(plan.sizes) * (40 * length + 64 * replicates), "This search", "a larger step or fewer replicates"
     )
 
-    anchor = estimate(data, template, np.ones(length, dtype=bool), seed=seed).model
-    trace = _recorded(subset_growth.search(anchor, *data.arrays(), plan), plan, length)
-    if envelope is None:
-        envelope = simulate_envelope(data, null_model(template, trace), plan, replicates, seed, executor, progress)
-    return _conclude(data, template, trace, envelope, alpha, step, seed)
+    settings: dict[str, Any] = {"_step": step, "_seed": seed, "_asked": errors, "_objection": ""}
+    reusable = envelope is not None and envelope.distance == EPISODES
+    if errors != "robust" and not reusable:
+        whole = estimate(data, template, np.ones(length, dtype=bool), seed=seed)
+        if errors == "paper" or (why := objection(whole)) is None:
+            trace = _recorded(subset_growth.search(whole.model, *data.arrays(), plan), plan, length)
+            if envelope is None:
+                envelope = simulate_envelope(
+                    data, null_model(template, trace), plan, replicates, seed, executor, progress
+                )
+            result, why = _conclude(data, template, trace, envelope, alpha, settings), "too many dates are out of line"
+            if errors == "paper" or result.verdict != MISFIT:
+                return _announced(result)
+        settings["_objection"] = why
+    found = search_episodes(
+        data, template, alpha, Simulation(replicates, seed, executor, progress), envelope if reusable else None
+    )
+    return _announced(ForwardSearch(**found, **settings))
 
 
 def null_model(template: AffineSpreads, trace: Trace) -> AffineSpreads:
@@ -198,14 +231,13 @@ def _conclude(
     trace: Trace,
     envelope: Envelope,
     alpha: float,
-    step: int,
-    seed: int,
+    settings: dict[str, Any],
 ) -> ForwardSearch:
     sizes = trace.subsets.sum(axis=1)
     verdict = judge(sizes, trace.distances, trace.subsets, Calibration(envelope), alpha)
     kept = ~verdict.outliers
     known = model_at(template, trace.estimates[np.searchsorted(sizes, (kept & data.quoted).sum(), side="right") - 1])
-    fit = estimate(data, template, kept, seed=seed, known=known)
+    fit = estimate(data, template, kept, seed=settings["_seed"], known=known)
 
     index, dates = pd.Index(sizes, name="size"), data.spreads.index
     ordered = [_by_kappa(row, template.factors) for row in trace.estimates]
@@ -219,11 +251,17 @@ def _conclude(
         distances=pd.DataFrame(np.where(data.quoted, trace.distances, np.nan), index, dates),
         subsets=pd.DataFrame(trace.subsets, index, dates),
         estimates=estimates.assign(log_likelihood=trace.log_likelihood),
-        _step=step,
-        _seed=seed,
+        **settings,
     )
-    warn(*result._concerns())
-    return result
+    if settings["_asked"] == "paper" or kept[data.quoted][-1]:
+        return result
+    moved_on = dates.get_loc(result.market_moves["start"].iloc[-1]) if len(result.market_moves) else None
+    return dataclasses.replace(result, fit=dataclasses.replace(fit, _moved_on=moved_on))
+
+
+def _announced(search: ForwardSearch) -> ForwardSearch:
+    warn(*search._concerns())
+    return search
 
 
 def _by_kappa(entries: np.ndarray, factors: int) -> np.ndarray:

@@ -1,13 +1,15 @@
 """The paper's simulation design (section 4), repeated to measure false alarms and power."""
 
+import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.checks import require_choice, require_whole
-from jaxcredit._base.errors import InputError, warn
+from jaxcredit._base.checks import require_choice, require_errors, require_whole
+from jaxcredit._base.errors import InputError, JaxcreditWarning, warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit.inference._analyses.replicate import replicate
@@ -15,7 +17,7 @@ from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._kernels.devices import lanes_for
 from jaxcredit.inference._model.layout import lay_out
 from jaxcredit.inference._results.study import Study
-from jaxcredit.spreads._analyses.forward_search import null_model, simulate_envelope
+from jaxcredit.spreads._analyses.forward_search import forward_search, null_model, simulate_envelope
 from jaxcredit.spreads._data.curves import SpreadData, prepare
 from jaxcredit.spreads._data.plan import make_plan
 from jaxcredit.spreads._kernels.subset_growth import Plan, Trace, search_simulated
@@ -66,18 +68,89 @@ def study(
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
+    errors: str = "paper",
 ) -> Study:
     """Search many series from a parameter set of the paper's Table 1, and record each verdict at the 5% level.
 
     Dates 25 to 27 are raised by `contamination` noise deviations at the first two maturities. The series share
     `envelopes` envelopes, each simulated from one series' own estimates, never from the truth. The estimates
     reported are those of each search's clean sample.
+
+    With other `errors` than the paper's each series gets a whole `forward_search`, which takes a second or so. Only
+    their envelopes use the `executor`, and there is no `checkpoint`.
     """
-    truth, data, plan, added = make_design(model, case, length, contamination)
+    design = make_design(model, case, length, contamination)
+    require_errors(errors)
     require_whole(replicates, "replicates", 1)
     require_whole(envelopes, "envelopes", 1, replicates)
     require_whole(envelope_replicates, "envelope_replicates", 19)
-    require_memory(10 * replicates * len(plan.sizes) * len(added), "This study", "fewer replicates")
+    require_memory(10 * replicates * len(design.plan.sizes) * len(design.added), "This study", "fewer replicates")
+    layout, running = lay_out(design.truth)[0], (envelope_replicates, seed, executor)
+    if errors == "paper":
+        searches = _compiled_searches(design, replicates, envelopes, *running, checkpoint, progress)
+    else:
+        searches = _whole_searches(design, model, errors, replicates, *running)
+    estimates, outcomes = [], []
+    for estimate, converged, kind, declared in searches:
+        found = {"all_found": declared[CONTAMINATED].all() and declared.sum() <= 4} if contamination else {}
+        estimates.append(estimate[: len(layout.names)])
+        outcomes.append(
+            {"converged": converged, "alarm": kind != NONE, "misfit": kind == MISFIT, "outliers": declared.sum()}
+            | found
+        )
+
+    table = pd.DataFrame(estimates, columns=list(layout.names))
+    title = (
+        f"Forward search, {type(design.truth).__name__}, case {case}, {length} dates, contamination {contamination:g}"
+    )
+    result = Study(
+        title, pd.Series(np.hstack(CASES[case]), table.columns), table, table * np.nan, pd.DataFrame(outcomes)
+    )
+    warn(*result._concerns())
+    return result
+
+
+Searched = tuple[np.ndarray, Any, str, np.ndarray]  # the estimates, whether they converged, the verdict, the outliers
+
+
+def _whole_searches(
+    design: Design,
+    model: str,
+    errors: str,
+    replicates: int,
+    envelope_replicates: int,
+    seed: int,
+    executor: Executor | None,
+) -> Iterator[Searched]:
+    length, shared = len(design.data.spreads), None
+    options: dict[str, Any] = {
+        "model": model,
+        "maturities": MATURITIES,
+        "replicates": envelope_replicates,
+        "executor": executor,
+    }
+    for drawn in replicate(_draw, replicates, design.truth, length, seed=seed):
+        with warnings.catch_warnings(action="ignore", category=JaxcreditWarning):
+            search = forward_search(drawn + design.added[:length], envelope=shared, seed=seed, errors=errors, **options)
+        shared = search.envelope if search.errors == "paper" else shared
+        yield search.params.to_numpy(), search.converged, search.verdict, search._outlying
+
+
+def _draw(key: Any, truth: AffineSpreads, length: int) -> Any:
+    return truth.simulate(key, length).spreads
+
+
+def _compiled_searches(
+    design: Design,
+    replicates: int,
+    envelopes: int,
+    envelope_replicates: int,
+    seed: int,
+    executor: Executor | None,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> Iterator[Searched]:
+    truth, data, plan, added = design
     gaps, steps = data.arrays()[1], np.argmax(plan.sizes) + 1
     traces = replicate(
         search_simulated,
@@ -103,24 +176,7 @@ def study(
             )
         )
 
-    estimates, outcomes = [], []
     for number, trace in enumerate(each):
         kind, _, declared = judge(plan.sizes[:steps], trace.distances, trace.subsets, laws[number % envelopes], 0.05)
-        clean = np.searchsorted(plan.sizes[:steps], length - declared.sum(), side="right") - 1
-        estimates.append(trace.estimates[clean])
-        outcome = {
-            "converged": trace.status[clean] == Status.CONVERGED,
-            "alarm": kind != NONE,
-            "misfit": kind == MISFIT,
-        }
-        found = {"all_found": declared[CONTAMINATED].all() and declared.sum() <= 4} if contamination else {}
-        outcomes.append(outcome | {"outliers": declared.sum()} | found)
-
-    layout = lay_out(truth)[0]
-    table = pd.DataFrame(estimates, columns=list(layout.names))
-    title = f"Forward search, {type(truth).__name__}, case {case}, {length} dates, contamination {contamination:g}"
-    result = Study(
-        title, pd.Series(np.hstack(CASES[case]), table.columns), table, table * np.nan, pd.DataFrame(outcomes)
-    )
-    warn(*result._concerns())
-    return result
+        clean = np.searchsorted(plan.sizes[:steps], len(data.spreads) - declared.sum(), side="right") - 1
+        yield trace.estimates[clean], trace.status[clean] == Status.CONVERGED, kind, declared

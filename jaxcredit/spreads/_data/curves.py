@@ -9,8 +9,9 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats, require_choice, require_whole
 from jaxcredit._base.curves import as_curves, stale_concerns, tenor_name, unit_concerns
 from jaxcredit._base.errors import DataWarning, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
-from jaxcredit.numerics.padding import pad, padded_length
+from jaxcredit.numerics.padding import pad, padded_length, roomy_length
 from jaxcredit.spreads._model.affine import CIR, MODELS, AffineSpreads
+from jaxcredit.spreads._model.robust import RobustSpreads
 
 MAX_DATES, MAX_FACTORS = 20_000, 5
 
@@ -31,9 +32,20 @@ class SpreadData(NamedTuple):
         gaps = np.array(self.gaps[0]) if even else pad(self.gaps, float(np.median(self.gaps)), length)
         return pad(self.spreads.to_numpy(), np.nan, length), gaps
 
+    def roomy_arrays(self, subset: Any = True, ahead: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For the robust filter, which skips its padding: also the cells to use, and the rows that are not padding."""
+        length = len(self.spreads) + ahead
+        spreads, gaps = self.arrays(room := roomy_length(length))
+        used = ~np.isnan(spreads) & pad(np.broadcast_to(subset, len(self.spreads)), False, room)[:, None]
+        return spreads, np.broadcast_to(gaps, room), used, np.arange(room) < length
+
+    def part(self, rows: slice) -> "SpreadData":
+        return SpreadData(self.spreads.iloc[rows], self.gaps[rows.start : rows.stop - 1])
+
     def concerns(self, model: AffineSpreads) -> list[JaxcreditWarning]:
         spreads = self.spreads
-        concerns = [*unit_concerns(spreads.to_numpy(), "spread"), *stale_concerns(spreads)]
+        stale = [] if isinstance(model, RobustSpreads) else stale_concerns(spreads)
+        concerns = [*unit_concerns(spreads.to_numpy(), "spread"), *stale]
         if not self.quoted.all():
             dates = calendars.name_dates(spreads.index[~self.quoted])
             concerns.append(DataWarning(f"There is no spread on {dates}; an empty date is skipped."))
@@ -42,6 +54,13 @@ class SpreadData(NamedTuple):
                 DataWarning(
                     f"Spreads are negative on {calendars.name_dates(spreads.index[negative])}, which CIR can explain "
                     "only as noise. Vasicek allows negative spreads."
+                )
+            )
+        elif (negative := (spreads < 0).any(axis=1)).any():
+            concerns.append(
+                DataWarning(
+                    f"Spreads are negative on {calendars.name_dates(spreads.index[negative])}. An intensity or a "
+                    "default probability from them is negative too, and means nothing: check the risk-free curve."
                 )
             )
         if spreads.shape[1] == 1:

@@ -37,3 +37,8 @@ def draw_factors(key: PRNGKeyArray, model: AffineSpreads, spreads: Array, gaps: 
     moves = (onward.decay[:, None] * identity, shocks[:, None] * identity)
     linear = LinearGaussian(model.theta, steps.predicted.covariance[0], *moves, loadings, noise, onward.shift, offset)
     return {"factor": kalman_sample(key, linear, jnp.where(used, spreads, jnp.nan))}
+
+
+@eqx.filter_jit
+def curves_at(model: AffineSpreads, factors: Array, years: Array) -> Array:
+    return model.spread_curve(factors, years)

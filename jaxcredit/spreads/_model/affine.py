@@ -208,6 +208,10 @@ class AffineSpreads(eqx.Module):
         constant, loading = self._bond(maturities[:, None])
         return -add_up(constant, axis=1) / maturities, loading / maturities[:, None]
 
+    @eqx.filter_jit
+    def _loadings(self) -> Array:
+        return self._measurement().loadings
+
     def _measurement(self) -> _factor_kalman.Measurement:
         return _factor_kalman.Measurement(*self._curve(self.maturities), self.noise**2)
 
@@ -297,6 +301,11 @@ class CIR(AffineSpreads):
     noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
     maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
     _process: ClassVar[ModuleType] = _cir
+
+    @property
+    def feller_ratio(self) -> ByFactor:
+        """2κθ/σ². Below 1 a factor reaches zero."""
+        return 2 * self.kappa * self.theta / self.sigma**2
 
     def _bond(self, time: Array) -> Bond:
         return _cir.bond(time, self.kappa * self.theta, self.kappa + self.risk_premium, self.sigma)

@@ -12,6 +12,8 @@ from jaxcredit._base.errors import InputError, plural
 from jaxcredit.inference._results.result import Result
 from jaxcredit.spreads._model.affine import AffineSpreads
 
+EPISODES = "episodes"  # the distance of a search under robust errors
+
 
 def _unit(sizes: np.ndarray, dates: int, maturities: int) -> np.ndarray:
     """The distance that stands for one unit of an F variable (Riani, Atkinson and Cerioli, 2009)."""
@@ -53,13 +55,10 @@ class Calibration:
 
     def threshold(self, alpha: float) -> float:
         """The score that a clean search passes somewhere with probability at most alpha."""
-        exceeding = int(alpha * (len(self.peaks) + 1) + 1e-9)
-        if exceeding < 1:
-            raise InputError(f"alpha = {alpha:g} needs at least {int(np.ceil(1 / alpha)) - 1} replicates. Use more.")
-        return float(self.peaks[-exceeding])
+        return _threshold(self.peaks, alpha)
 
     def p_value(self, peak: float) -> float:
-        return float((1 + np.sum(self.peaks >= peak)) / (1 + len(self.peaks)))
+        return _p_value(self.peaks, peak)
 
     def score(self, curve: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
         raw = order_statistic_score(curve, sizes, dates, self.maturities)
@@ -72,6 +71,17 @@ class Calibration:
     def carry(self, values: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
         """Values by step, moved to a search of another length so that the last steps correspond."""
         return np.interp(sizes * (self.dates - 1) / (dates - 1), self.sizes, values)
+
+
+def _threshold(peaks: np.ndarray, alpha: float) -> float:
+    exceeding = int(alpha * (len(peaks) + 1) + 1e-9)
+    if exceeding < 1:
+        raise InputError(f"alpha = {alpha:g} needs at least {int(np.ceil(1 / alpha)) - 1} replicates. Use more.")
+    return float(peaks[-exceeding])
+
+
+def _p_value(peaks: np.ndarray, peak: float) -> float:
+    return float((1 + np.sum(peaks >= peak)) / (1 + len(peaks)))
 
 
 def monitored(sizes: np.ndarray, dates: int) -> np.ndarray:
@@ -91,6 +101,7 @@ class Envelope(Result):
         sizes: The subset sizes.
         curves: The minimum distance outside the subset, one row a series and one column a size.
         distance: The kind of distance.
+        units: Under robust errors, the evidence of a bad quote and of a move that each count as a distance of one.
     """
 
     model: AffineSpreads
@@ -98,6 +109,7 @@ class Envelope(Result):
     sizes: np.ndarray
     curves: np.ndarray
     distance: str = eqx.field(static=True)
+    units: tuple[float, ...] = ()
 
     def bands(self, alpha: float = 0.05, *, dates: int | None = None, kind: str = "simulated") -> pd.DataFrame:
         """Pointwise 1 − alpha bands by subset size, "simulated" or by "order-statistics".
@@ -110,7 +122,17 @@ class Envelope(Result):
         dates = self.dates if dates is None else dates
         require_whole(dates, "dates", int(self.sizes[0]) + 1)
         sizes, levels = np.arange(self.sizes[0], dates), {"lower": alpha / 2, "median": 0.5, "upper": 1 - alpha / 2}
-        if kind == "order-statistics":
+        if self.distance == EPISODES:
+            if kind != "simulated":
+                raise InputError(
+                    "Under robust errors the distances have no order-statistic law. Use the simulated bands."
+                )
+            quantiles = {name: np.quantile(self.curves, level, axis=0) for name, level in levels.items()}
+            columns = {
+                name: np.interp(sizes - dates, self.sizes - self.dates, each) for name, each in quantiles.items()
+            }
+            columns["alarm"] = np.full(len(sizes), self._line(alpha))
+        elif kind == "order-statistics":
             count = len(self.model.maturities)
             columns = {name: order_statistic_quantile(level, sizes, dates, count) for name, level in levels.items()}
         else:
@@ -122,10 +144,17 @@ class Envelope(Result):
             columns = {name: law.distance(score, sizes, dates) for name, score in scores.items()}
         return pd.DataFrame(columns, pd.Index(sizes, name="size"))
 
+    def _line(self, alpha: float) -> float:
+        """The alarm line under robust errors, where the largest distance alone decides."""
+        return _threshold(np.sort(self.curves[:, -1]), alpha)
+
+    def _p_value(self, distance: float) -> float:
+        return _p_value(self.curves[:, -1], distance)
+
     def _require_suits(self, model: AffineSpreads, sizes: np.ndarray, distance: str) -> None:
         def design(each: AffineSpreads, kind: str) -> str:
             shape = f"{plural(each.factors, 'factor')}, {len(each.maturities)} maturities"
-            return f"{type(each).__name__} with {shape} and the {kind} distance"
+            return f"{type(each).__name__.removeprefix('Robust')} with {shape} and the {kind} distance"
 
         if design(self.model, self.distance) != design(model, distance):
             raise InputError(
@@ -135,7 +164,10 @@ class Envelope(Result):
         dates = int(sizes[-1])
         if not 2 / 3 <= dates / self.dates <= 3 / 2:
             raise InputError(f"The envelope is for {self.dates} dates, too far from {dates}. Run a new search.")
-        if not 0.6 <= monitored(sizes, dates).sum() / monitored(self.sizes, self.dates).sum() <= 1.6:
+        if (
+            distance != EPISODES
+            and not 0.6 <= monitored(sizes, dates).sum() / monitored(self.sizes, self.dates).sum() <= 1.6
+        ):
             raise InputError(
                 "The envelope was made with another step, so its alarm line does not apply. Use that step."
             )

@@ -11,12 +11,15 @@ from jaxcredit._base.checks import require_choice, require_fraction, require_who
 from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import BoundaryWarning, IdentificationWarning, JaxcreditWarning, listing, plural
 from jaxcredit._base.types import Array
-from jaxcredit.filters import _factor_kalman
+from jaxcredit.filters._factor_states import Gaussian
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._results.fit import Fit
 from jaxcredit.numerics.padding import pad
+from jaxcredit.numerics.student import freedom_of
 from jaxcredit.spreads._data.curves import SpreadData
-from jaxcredit.spreads._kernels.description import moments_ahead
+from jaxcredit.spreads._kernels.description import curves_at, moments_ahead
+from jaxcredit.spreads._model.affine import Filtered
+from jaxcredit.spreads._model.robust import Followed, RobustSpreads
 
 
 class SpreadFit(Fit):
@@ -31,20 +34,26 @@ class SpreadFit(Fit):
     spreads: pd.DataFrame
     gaps: np.ndarray
     subset: np.ndarray
+    _moved_on: int | None = None  # the row of a move that the paper's search left out, and that reaches the last date
+
+    @property
+    def errors(self) -> str:
+        """The kind of the model's errors: "paper" or "robust"."""
+        return "robust" if isinstance(self.model, RobustSpreads) else "paper"
 
     @property
     def floored(self) -> int:
         """On how many dates a filtered CIR factor was negative, and was set to zero."""
-        return int(on_host(self.model._filter(*self._arrays())).floored[: len(self.spreads)].sum())
+        return int(self._filtered().floored[: len(self.spreads)].sum())
 
     def factors(self, kind: str = "smoothed") -> pd.DataFrame:
         """The factors by date: "predicted", "filtered" or "smoothed"."""
         require_choice(kind, "kind", ("predicted", "filtered", "smoothed"))
-        found = (self.model._smooth if kind == "smoothed" else self.model._filter)(*self._arrays())
+        found = self.model._smooth(*self._arrays()) if kind == "smoothed" else self._filtered()
         return self._by_date(getattr(found, kind), [f"factor {j + 1}" for j in range(self.model.factors)])
 
     def predictions(self) -> pd.DataFrame:
-        """The model's spreads at the smoothed factors."""
+        """The model's spreads at the smoothed factors, with the smoothed errors where those persist."""
         return self._by_date(self.model._smooth(*self._arrays()).spreads, self.spreads.columns)
 
     def residuals(self, kind: str = "smoothed") -> pd.DataFrame:
@@ -52,22 +61,48 @@ class SpreadFit(Fit):
         require_choice(kind, "kind", ("smoothed", "one_step"))
         if kind == "smoothed":
             return self.spreads - self.predictions()
-        return self._by_date(self.model._filter(*self._arrays()).innovations, self.spreads.columns)
+        return self._by_date(self._filtered().innovations, self.spreads.columns)
 
     def forecast(self, steps: int = 10, *, alpha: float = 0.05) -> pd.DataFrame:
         """The coming spreads by date and maturity, noise included, at the estimated parameters.
 
-        The interval is Gaussian; for CIR it has the right mean and variance.
+        The interval is Gaussian; for CIR it has the right mean and variance. Under robust errors it is Student's t.
         """
         require_whole(steps, "steps", 1, 10_000)
         require_fraction(alpha, "alpha")
-        found, last = on_host(self.model._filter(*self._arrays())), len(self.spreads) - 1
-        state = _factor_kalman.Gaussian(found.filtered[last], found.filtered_covariance[last])
-        mean, deviation = on_host(moments_ahead(self.model, state, np.median(self.gaps) * np.arange(1, steps + 1)))
-        reach = special.ndtri(1 - alpha / 2) * deviation
+        if self.errors == "robust":
+            found = self._followed(steps).outlook
+            mean, deviation = (part[len(self.spreads) :][:steps, :, 0] for part in (found.locations, found.scales))
+            reach = special.stdtrit(freedom_of(float(self.model.tail)), 1 - alpha / 2) * deviation
+        else:
+            state, shift = self._last_state()
+            mean, deviation = on_host(moments_ahead(self.model, state, np.median(self.gaps) * np.arange(1, steps + 1)))
+            mean, reach = mean + shift, special.ndtri(1 - alpha / 2) * deviation
         index = pd.MultiIndex.from_product([calendars.following(self.spreads.index, steps), self.spreads.columns])
         columns = {"mean": mean, "lower": mean - reach, "upper": mean + reach}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def _last_state(self) -> tuple[Gaussian, np.ndarray]:
+        """After a move, from the dates since alone; with the part of it that the factors cannot give."""
+        (spreads, gaps, used), rows = self._arrays(), slice(self._moved_on, len(self.spreads))
+        if self._moved_on is not None:
+            used = ~np.isnan(spreads) & (np.arange(len(spreads)) >= self._moved_on)[:, None]
+        found = on_host(self.model._filter(spreads, gaps, used))
+        shift = np.zeros(spreads.shape[1])
+        if self._moved_on is not None:
+            shift = (self.spreads - self._curves_of(found.filtered)).iloc[rows].mean().fillna(0).to_numpy()
+        return Gaussian(found.filtered[rows][-1], found.filtered_covariance[rows][-1]), shift
+
+    def _curves_of(self, factors: np.ndarray) -> pd.DataFrame:
+        return self._by_date(curves_at(self.model, factors, self.spreads.columns.to_numpy()), self.spreads.columns)
+
+    def _followed(self, ahead: int = 0) -> Followed:
+        return on_host(self.model._follow(*self._data.roomy_arrays(self.subset, ahead)))
+
+    def _filtered(self) -> Filtered:
+        if self.errors == "paper":
+            return on_host(self.model._filter(*self._arrays()))
+        return self._followed().filtered(self._data.roomy_arrays()[0])
 
     @property
     def _data(self) -> SpreadData:
@@ -87,6 +122,8 @@ class SpreadFit(Fit):
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns = [*self._data.concerns(self.model), *super()._concerns()]
+        if self.errors == "robust":  # a part on its bound is merely off, and the errors make up for a floored factor
+            return [concern for concern in concerns if not isinstance(concern, BoundaryWarning)]
         if floored := self.floored:
             concerns.append(
                 BoundaryWarning(
