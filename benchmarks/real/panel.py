@@ -28,7 +28,7 @@ def burst(rng):
 
 
 def persistent(rng):
-    return pd.DataFrame(garch(rng)[0]).ewm(alpha=0.4, adjust=False).mean().to_numpy()
+    return pd.DataFrame(garch(rng, length=DATES + 20)[0]).ewm(alpha=0.4, adjust=False).mean().to_numpy()[20:]
 
 
 DESIGNS = {

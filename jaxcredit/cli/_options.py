@@ -45,14 +45,19 @@ def add_errors(parser: argparse.ArgumentParser, richer: str) -> None:
     )
 
 
-def add_holdout(parser: argparse.ArgumentParser, explained: str, refits: str = "never") -> None:
+def add_holdout(parser: argparse.ArgumentParser, explained: str) -> None:
     parser.add_argument("--holdout-from", metavar="DATE", help=explained)
     parser.add_argument(
         "--refit-every",
         type=positive,
         metavar="N",
-        help=f"in the backtest, fit again after N dates (default: {refits})",
+        help="in the backtest, fit again after N dates (default: never)",
     )
+
+
+def require_holdout(options: argparse.Namespace) -> None:
+    if options.refit_every is not None and options.holdout_from is None:
+        raise jc.InputError("--refit-every belongs to a backtest. Add --holdout-from.")
 
 
 def positive(text: str) -> int:

@@ -34,7 +34,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
-
+    _options.require_holdout(options)
     shade = _options.shaded_periods(options)
     curves = jc.io.read_curves(
         options.file,
@@ -47,8 +47,6 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     judged = None
     if options.holdout_from is not None:
         judged = jc.spreads.backtest(curves, **_options.chosen(options, "holdout_from refit_every model factors"))
-    elif options.refit_every is not None:
-        raise jc.InputError("--refit-every belongs to a backtest. Add --holdout-from.")
     if options.update is None:
         envelope = None if options.envelope is None else jc.load(options.envelope)
         settings = _options.chosen(options, "model factors replicates alpha distance criterion step seed errors")

@@ -1,6 +1,6 @@
 """Users' files as labelled pandas objects. Each reader logs what it read to the `jaxcredit` logger, at INFO."""
 
-from jaxcredit.io._defaults import read_defaults
+from jaxcredit.io._defaults import read_defaults, read_scenarios
 from jaxcredit.io._panels import read_panel
 from jaxcredit.io._rates import read_discount_curves, read_recoveries
 from jaxcredit.io._series import read_columns, read_counts, read_events, read_periods
@@ -16,4 +16,5 @@ __all__ = [
     "read_panel",
     "read_periods",
     "read_recoveries",
+    "read_scenarios",
 ]

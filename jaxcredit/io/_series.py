@@ -57,14 +57,15 @@ def count_column(table: Table, column: str | None, taken: Sequence[str] = ()) ->
     )
 
 
-def columns_of(table: Table, columns: str | Sequence[str] | None) -> pd.DataFrame:
+def columns_of(table: Table, columns: str | Sequence[str] | None, quiet: bool = False) -> pd.DataFrame:
     wanted = [columns] if isinstance(columns, str) else table.numeric_columns if columns is None else columns
     names = list(dict.fromkeys(table.find(name) for name in wanted))
     if not names:
         raise InputError(f"{table.file} has no column of numbers beside its dates.")
     values = {name: as_written(table, name) for name in names}
     frame = table.one_row_a_date(pd.DataFrame(values, table.dates))
-    table.report(frame, names)
+    if not quiet:
+        table.report(frame, names)
     return frame
 
 

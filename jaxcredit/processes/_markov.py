@@ -77,5 +77,9 @@ def draw_state(uniform: Scalar, probabilities: Float[Array, " state"]) -> Int[Ar
 
 
 def walk(start: Array, transition: Transition, uniforms: Float[Array, " time"]) -> Int[Array, " time"]:
-    """The states that follow `start`."""
-    return lax.scan(lambda state, uniform: (draw_state(uniform, transition[state]),) * 2, start, uniforms)[1]
+    """The states that follow `start`, under one matrix or the one that leads into each date."""
+
+    def step(state: Array, date: tuple[Scalar, Transition | None]) -> tuple[Array, Array]:
+        return (draw_state(date[0], (transition if date[1] is None else date[1])[state]),) * 2
+
+    return lax.scan(step, start, (uniforms, transition if transition.ndim == 3 else None))[1]

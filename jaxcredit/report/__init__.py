@@ -11,6 +11,7 @@ from jaxcredit.report._defaults_plots import (
     plot_effects,
     plot_probabilities,
     plot_residual_checks,
+    plot_scenarios,
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
 from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
@@ -48,6 +49,7 @@ __all__ = [
     "plot_quotes",
     "plot_redrawn_envelopes",
     "plot_residual_checks",
+    "plot_scenarios",
     "plot_series",
     "plot_spectrum",
     "plot_spreads",

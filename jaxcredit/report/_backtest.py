@@ -71,8 +71,18 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
     ]
     labels = [f"{backtest._column_name(column)} {level:.1%}" for column, level in backtest.quantiles.columns]
     tables = [
-        Table("backtest", table, f"Backtest: log scores, and pinball loss and 1% tails at {name}"),
+        Table("backtest", table, f"Backtest: log scores, and the pinball loss and 1% tails of {name}"),
         Table("backtest-forecasts", backtest.log_scores.join(backtest.quantiles.set_axis(labels, axis=1))),
     ]
-    title = "Forecasts out of sample"
-    return Page(title, backtest, [backtest._finding()], {"backtest": summary}, plots, tables, list(backtest.warnings))
+    findings = [backtest._finding()]
+    if (further := backtest.at_horizon) is not None:
+        summary["at_horizon"] = {
+            "steps": further.steps,
+            "winner": further._winner(),
+            "forecasters": records(further.table()),
+        }
+        tables.append(Table("backtest-horizon", further.table(), f"The same, {further.steps} dates ahead"))
+        findings.append(further._finding())
+    return Page(
+        "Forecasts out of sample", backtest, findings, {"backtest": summary}, plots, tables, list(backtest.warnings)
+    )

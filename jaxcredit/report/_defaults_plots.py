@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcredit._base import calendars
-from jaxcredit.defaults import CountFit
+from jaxcredit.defaults import CountFit, StressTest
 from jaxcredit.report._style import (
     BLUE,
     GREY,
@@ -151,4 +151,34 @@ def plot_residual_checks(fit: CountFit) -> Figure:
     pit.bar(heights.index, heights, 0.095, alpha=0.6)
     pit.axhline(1, color=INK)
     pit.set(title="PIT of one-step predictions", xlabel="probability", ylabel="density")
+    return figure
+
+
+@styled
+def plot_scenarios(stress: StressTest) -> Figure:
+    """A fan chart of the cumulative defaults in each scenario, up to twelve, and in their mix."""
+    names = [*stress.totals.index[:-1][:11], stress.totals.index[-1]]
+    figure, axes = panel_grid(
+        len(names), 2 if len(names) == 4 else 3, 2.6, sharex=True, sharey=not stress.totals["flag"].any()
+    )
+    for panel, name in zip(axes, names, strict=True):
+        path, flagged = stress.paths.loc[name], bool(stress.totals.loc[name, "flag"])
+        x, shade = positions(path.index), GREY if flagged else BLUE
+        for low, high, strength in (("5%", "95%", 0.2), ("25%", "75%", 0.4)):
+            panel.fill_between(
+                x,
+                path[low],
+                path[high],
+                color=shade,
+                alpha=strength,
+                lw=0,
+                label=None if flagged else f"{low} to {high}",
+            )
+        panel.plot(x, path["50%"], ".-" if len(x) < 3 else "-", color=INK, label="median")
+        for level, line in (("99%", "--"), ("99.9%", ":")):
+            panel.plot(x, path[level], line, color=RED, lw=1, label=level)
+        panel.set_title(f"{name[:30]}{': not reliable' * flagged}")
+        time_axis(panel, path.index)
+    axes[0].set_ylabel("cumulative defaults")
+    legend(figure, *axes)
     return figure

@@ -64,10 +64,10 @@ class Beside:
     def __init__(self, results: Sequence[Any]) -> None:
         self.left = [each for each in results if each is not None] if isinstance(results, list | tuple) else [results]
 
-    def take(self, kind: Any, index_name: str | None = None) -> Any:
-        """The first result of a kind, or None. Tables are told apart by the name of their index."""
+    def take(self, kind: Any, *index_names: str) -> Any:
+        """The first result of a kind, or None. Tables are told apart by the names of their index."""
         for position, each in enumerate(self.left):
-            if isinstance(each, kind) and (index_name is None or each.index.name == index_name):
+            if isinstance(each, kind) and (not index_names or tuple(each.index.names) == index_names):
                 return self.left.pop(position)
         return None
 

@@ -28,7 +28,7 @@ def write_page(page: Page, folder: PathLike) -> None:
 
 def to_text(page: Page) -> str:
     tables = [
-        f"{table.title}\n{as_text(table.frame.head(_PRINTED_ROWS), index=table.frame.index.name is not None)}"
+        f"{table.title}\n{as_text(table.frame.head(_PRINTED_ROWS), index=any(table.frame.index.names))}"
         for table in page.tables
         if table.printed and len(table.frame)
     ]

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior, QuoteFit
-from jaxcredit.defaults import CountFit
+from jaxcredit.defaults import Assessment, CountFit
 from jaxcredit.inference import Backtest, Fit, Posterior, Study
 from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.report._backtest import backtest_page
@@ -32,8 +32,9 @@ class Report:
         result: Any result of an analysis.
         beside: Further results to show with it. Beside a `QuoteFit`: its `Backtest`, a `PositionRisk`, and the fit
             before an update. Beside a CDS posterior: a `QuoteFit` with those, the posterior of CIR, and a
-            `ForecastComparison`. Beside a fit of default counts: its posterior, a `RegimeTest`, and the tables of
-            `compare_regimes` and `compare_covariates`. Beside a forward search: a `Backtest`, and the search before an
+            `ForecastComparison`. Beside a fit of default counts: its `Assessment` and that one's forecast (both are
+            otherwise made here), a `StressTest` and the rival's, a `Backtest`, its posterior, a `RegimeTest`, and the
+            tables that compare models or covariates. Beside a forward search: a `Backtest`, and the search before an
             update.
         shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
         forecast: For default counts or CDS quotes, a forecast to show in place of the default one.
@@ -109,6 +110,9 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
     match result:
         case CountFit():
             return count_page(result, beside, shade, result.forecast() if forecast is None else forecast)
+        case Assessment():
+            beside.left.append(result)
+            return _page_of(result.fit, beside, shade, forecast, recovery)
         case ForwardSearch():
             return search_page(result, beside, shade, recovery)
         case SpreadFit():

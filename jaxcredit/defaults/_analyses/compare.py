@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcredit._base.checks import key_from, require_whole
-from jaxcredit._base.errors import warn
-from jaxcredit.defaults._analyses.fit import MAX_REGIMES, estimate, pose
+from jaxcredit._base.checks import key_from, require_choice, require_whole
+from jaxcredit._base.errors import InputError, warn
+from jaxcredit.defaults._analyses.assess import Overdispersed
+from jaxcredit.defaults._analyses.fit import estimate, fit_each
 from jaxcredit.defaults._data.counts import CountData, align, prepare
+from jaxcredit.defaults._data.design import DISTRIBUTIONS, MAX_REGIMES, TooShortError, distribution_of, pose
 from jaxcredit.defaults._kernels.estimation import random_starts
 from jaxcredit.defaults._kernels.replicates import simulated_ratio
 from jaxcredit.defaults._results.count_fit import CountFit
@@ -64,6 +66,78 @@ def compare_covariates(
             row[f"p_value[{regime}]"] = 2 * special.ndtr(-abs(fit.params[effect] / fit.std_errors[effect]))
             row[f"contagion_p_value[{regime}]"] = contagion[regime]
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("covariate")
+
+
+def compare_models(
+    counts: Any,
+    covariates: Any = None,
+    *,
+    regimes: Sequence[int] = (1, 2, 3),
+    distribution: str = "poisson",
+    exposure: Any = None,
+    starts: int | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """One row for each number of regimes, under `distribution` both with a dispersion and without.
+
+    Models that the series is too short for are left out. Other `options` are those of `fit`.
+    """
+    require_choice(distribution, "distribution", DISTRIBUTIONS)
+    laws = [name for name, (link, _) in DISTRIBUTIONS.items() if link == DISTRIBUTIONS[distribution][0]]
+    fits = fit_each(prepare(counts, covariates, exposure), sorted(regimes), laws, starts, seed, options)
+    rows = {(fit.model.regimes, distribution_of(fit.model)): _criteria(fit) for fit in fits}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["regimes", "distribution"])
+
+
+def select_covariates(
+    counts: Any,
+    covariates: Any,
+    *,
+    regimes: int = 2,
+    exposure: Any = None,
+    starts: int = 24,
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Add the covariate that lowers BIC most, until none does. Other `options` are those of `fit`.
+
+    There is one row a step, from no covariates, with the `covariate` added and the p-value of `assess` for contagion.
+    """
+    require_whole(starts, "starts", 1, 100_000)
+    data = prepare(counts, covariates, exposure)
+    if data.covariates is None:
+        raise InputError("There are no covariates to choose from. Give them with --use.")
+    table, chosen, rows = data.covariates, list[str](), list[dict[str, Any]]()
+
+    def tried(names: list[str]) -> tuple[dict[str, Any], CountData, Any]:
+        own = data._replace(covariates=table[names] if names else None)
+        objective = pose(own, regimes, **options) if names else pose(own, regimes, **_without_covariates(options))
+        peaks = map_batch(climb, random_starts(key_from(seed), objective, starts), objective, lanes=lanes_for(1))
+        value, size = float(highest(peaks).value), objective.layout.size
+        bic = size * np.log(own.counts.iloc[objective.model._burn_in :].count()) - 2 * value
+        return (
+            {"covariate": "".join(names[-1:]), "parameters": size, "log_likelihood": value, "bic": bic},
+            own,
+            objective.model,
+        )
+
+    row, own, model = tried([])
+    while not rows or row["bic"] < rows[-1]["bic"]:
+        rows.append(row | {"contagion_p_value": Overdispersed(own, model, seed).contagion_p_value()})
+        chosen = [each["covariate"] for each in rows[1:]]
+        try:
+            trials = [tried([*chosen, name]) for name in table.columns if name not in chosen]
+        except TooShortError:
+            break
+        row, own, model = min(trials, key=lambda trial: trial[0]["bic"], default=(row, own, model))
+    return pd.DataFrame(rows).rename_axis("step")
+
+
+def _without_covariates(options: dict[str, Any]) -> dict[str, Any]:
+    shared = [name for name in options.get("shared", ()) if name != "effects"]
+    fixed = {name: value for name, value in dict(options.get("fixed", ())).items() if not name.startswith("effects")}
+    return options | {"shared": shared, "fixed": fixed, "switching": False}
 
 
 def _criteria(fit: CountFit) -> dict[str, Any]:

@@ -1,6 +1,7 @@
-"""Quasi-maximum likelihood from many starts, and the posterior."""
+"""Quasi-maximum likelihood from many starts."""
 
-from collections.abc import Collection, Sequence
+import itertools
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,34 +11,30 @@ from jaxcredit import inference
 from jaxcredit._base.checks import key_from, require_choice, require_whole
 from jaxcredit._base.errors import IdentificationWarning, InputError, listing, warn
 from jaxcredit.defaults._data.counts import CountData, prepare
+from jaxcredit.defaults._data.design import DISTRIBUTIONS, TooShortError, pose
 from jaxcredit.defaults._kernels.estimation import (
     climb_and_order,
     encode_within,
     in_order,
     random_starts,
     start_from,
-    terms_with_gaps,
-    terms_without_gaps,
 )
-from jaxcredit.defaults._model.switching_counts import SwitchingCounts
+from jaxcredit.defaults._model.switching_counts import BY_REGIME, SwitchingCounts
 from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.inference._analyses.maximize import conclude, usable
 from jaxcredit.inference._kernels.climb import highest
 from jaxcredit.inference._kernels.devices import lanes_for, map_batch
 from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.constraints import Constraint, Real
-from jaxcredit.inference._model.layout import Coordinates, Fixed, Layout, lay_out, require_values
+from jaxcredit.inference._model.layout import Coordinates, Fixed, Layout, lay_out
 
-DISTRIBUTIONS = ("poisson", "negative-binomial")
-MAX_REGIMES = 8
-_DATES_A_PARAMETER = 4
+_MOST_CHOSEN = 3  # regimes
 
 
 def fit(
     counts: Any,
     covariates: Any = None,
     *,
-    regimes: int = 2,
+    regimes: int | str = 2,
     distribution: str = "poisson",
     exposure: Any = None,
     fixed: Fixed = (),
@@ -46,61 +43,69 @@ def fit(
     recursion: str = "printed",
     starts: int | Sequence[SwitchingCounts] | None = None,
     seed: int = 0,
+    lags: Sequence[int] = (1,),
+    seasonal: float | None = None,
+    harmonics: int = 2,
+    switching: bool | Sequence[str] = False,
 ) -> CountFit:
     """Fit the model by quasi-maximum likelihood. Regimes come back in order of mean fitted count.
 
     Args:
         counts: One count a date; NaN where it is missing.
         covariates: One column a covariate, joined by date if both have dates. See `make_covariates`.
-        regimes: The number of regimes.
-        distribution: "poisson" or "negative-binomial".
-        exposure: The size of the population at risk on each date, in any unit.
+        regimes: The number of regimes, or "auto" for the lowest BIC from 1 to 3.
+        distribution: "poisson", "negative-binomial", or "auto" for the one of those with the lower BIC. Or "binomial"
+            or "beta-binomial", which give default probabilities.
+        exposure: The size of the population at risk on each date, in any unit; for binomial counts, the firms.
         fixed: Parameters to hold, such as `{"contagion[1]": 0}` or `{"persistence": 0}`.
         shared: Fields that are the same in every regime, such as `["persistence", "effects"]`.
         stable: Keep |a| < 1 and |a + b| < 1 in each regime. Outside that region a regime can explode.
         recursion: "printed", or "transposed" to reproduce the paper's tables.
         starts: The number of random starts, by default 40 a regime; or models to start from.
         seed: Sets the starts.
+        lags: The lags of the count, such as `[1, 12]`. With one above 1, the counts up to the last only start the
+            filter.
+        seasonal: The dates in a cycle, such as 12, for seasonal terms that all regimes share.
+        harmonics: How many sine waves make up that cycle; half its length gives any pattern.
+        switching: The covariates that move the transition probabilities, or True for all. To have them do nothing
+            else, add `fixed={"effects": 0}`.
     """
     data = prepare(counts, covariates, exposure)
-    result = estimate(data, pose(data, regimes, distribution, fixed, shared, stable, recursion), starts, seed)
+    options: dict[str, Any] = {"fixed": fixed, "shared": shared, "stable": stable, "recursion": recursion}
+    options |= {"lags": lags, "seasonal": seasonal, "harmonics": harmonics, "switching": switching}
+    if switching and regimes == 1:
+        raise InputError("One regime has no transitions. Use two or more, or drop switching.")
+    result = best_of(data, regimes, distribution, starts, seed, options)
     warn(*result._concerns())
     return result
 
 
-def pose(
+def best_of(
+    data: CountData, regimes: Any, distribution: str, starts: Any, seed: int, options: dict[str, Any]
+) -> CountFit:
+    require_choice(distribution, "distribution", [*DISTRIBUTIONS, "auto"])
+    counts = range(1, _MOST_CHOSEN + 1) if regimes == "auto" else [regimes]
+    laws = ["poisson", "negative-binomial"] if distribution == "auto" else [distribution]
+    return min(fit_each(data, counts, laws, starts, seed, options), key=lambda fit: fit.bic)
+
+
+def fit_each(
     data: CountData,
-    regimes: int,
-    distribution: str = "poisson",
-    fixed: Fixed = (),
-    shared: Collection[str] = (),
-    stable: bool = True,
-    recursion: str = "printed",
-) -> Objective:
-    """The likelihood to maximise."""
-    require_whole(regimes, "regimes", 1, MAX_REGIMES)
-    require_choice(distribution, "distribution", DISTRIBUTIONS)
-    require_values(fixed)
-    if "transition" in shared and regimes > 1:
-        raise InputError("transition cannot be shared; intercept, persistence, contagion, effects and dispersion can.")
-    zeros = np.zeros(regimes)
-    template = SwitchingCounts(
-        zeros,
-        zeros,
-        zeros,
-        np.full((regimes, regimes), 1 / regimes),
-        None if data.covariates is None else np.zeros((regimes, data.covariates.shape[1])),
-        None if distribution == "poisson" else np.ones(regimes),
-        recursion=recursion,
-    )
-    layout, template = lay_out(template, fixed, shared, constraints_for(data, stable))
-    _check_fixed(layout, template, stable)
-    if data.observed < (needed := _DATES_A_PARAMETER * layout.size):
-        raise InputError(
-            f"The series is too short: {data.observed} counts for {layout.size} parameters, where {needed} is the "
-            "least. Use a longer window, shorter periods, or fewer regimes or covariates."
-        )
-    return Objective(layout, template, data.arrays(), terms_with_gaps if data.has_gaps else terms_without_gaps)
+    regimes: Sequence[int],
+    distributions: Sequence[str],
+    starts: Any,
+    seed: int,
+    options: dict[str, Any],
+) -> Iterator[CountFit]:
+    """The first must suit the series' length. Larger models that do not are left out."""
+    for number, (count, distribution) in enumerate(itertools.product(regimes, distributions)):
+        try:
+            objective = pose(data, count, distribution, **options)
+        except TooShortError:
+            if not number:
+                raise
+        else:
+            yield estimate(data, objective, starts, seed)
 
 
 def estimate(
@@ -139,7 +144,7 @@ def _given_start(model: SwitchingCounts, objective: Objective) -> Coordinates:
 
 
 def _reorder(name: str, values: np.ndarray, order: np.ndarray) -> np.ndarray:
-    return values[order][:, order] if name == "transition" else values[order]
+    return values[order][:, order] if name == "transition" else values[order] if name in BY_REGIME else values
 
 
 def _keeps_fixed(layout: Layout, template: SwitchingCounts, order: np.ndarray) -> bool:
@@ -157,21 +162,3 @@ def _relabelled(objective: Objective, model: SwitchingCounts, order: np.ndarray)
         {block.name: block.constraint for block in blocks},
     )
     return Objective(layout, model, objective.data, objective.likelihood)
-
-
-def constraints_for(data: CountData, stable: bool) -> dict[str, Constraint]:
-    constraints: dict[str, Constraint] = {} if stable else {"persistence": Real(), "contagion": Real()}
-    if data.covariates is not None:
-        constraints["effects"] = Real(1 / data.covariates.std().to_numpy())
-    return constraints
-
-
-def _check_fixed(layout: Layout, template: SwitchingCounts, stable: bool) -> None:
-    held = {b.name: np.where(b.fixed, np.asarray(getattr(template, b.name)), np.nan) for b in layout.blocks}
-    a, b, rows = held["persistence"], held["contagion"], held["transition"]
-    if stable and ((abs(a) >= 1) | (abs(b) >= 2) | (abs(a + b) >= 1)).any():
-        raise InputError("The fixed values break |persistence| < 1 or |persistence + contagion| < 1. See stable=False.")
-    if (rows < 0).any() or (np.nansum(rows, axis=1) > 1 + 1e-9).any() or (abs(rows.sum(axis=1) - 1) > 1e-9).any():
-        raise InputError("The fixed transition probabilities must not be negative, and must let each row sum to 1.")
-    if (held.get("dispersion", np.ones(1)) <= 0).any():
-        raise InputError("A fixed dispersion must be positive.")

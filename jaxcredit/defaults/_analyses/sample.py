@@ -8,8 +8,9 @@ import equinox as eqx
 from jaxcredit import inference
 from jaxcredit._base.errors import warn
 from jaxcredit._base.types import Scalar
-from jaxcredit.defaults._analyses.fit import constraints_for, estimate, pose
+from jaxcredit.defaults._analyses.fit import estimate
 from jaxcredit.defaults._data.counts import prepare
+from jaxcredit.defaults._data.design import constraints_for, pose
 from jaxcredit.defaults._kernels.description import smoothed_states
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
@@ -32,19 +33,21 @@ def sample(
     warmup: int = 1000,
     target_acceptance: float = 0.9,
     seed: int = 0,
+    **terms: Any,
 ) -> inference.Posterior:
     """The posterior by NUTS, started from the best fit. Arguments are those of `fit` and `jc.inference.sample`.
 
     The default prior is `SwitchingCounts.log_prior`. Each draw has its regimes in order of mean fitted count.
+    `terms` are `lags`, `seasonal`, `harmonics` and `switching`.
     """
     settings, data = (
         ChainSettings(chains, draws, warmup, target_acceptance, seed),
         prepare(counts, covariates, exposure),
     )
-    best = estimate(data, pose(data, regimes, distribution, fixed, shared), None, seed)
+    best = estimate(data, pose(data, regimes, distribution, fixed, shared, **terms), None, seed)
     warn(*data.concerns())
     held = list(best.flags.index[best.flags == "fixed"])
-    objective = Objective(*lay_out(best.model, held, shared, constraints_for(data, stable=True)), data.arrays())
+    objective = Objective(*lay_out(best.model, held, shared, constraints_for(data, best.model, True)), best._arrays())
     posterior = draw_posterior(objective, log_prior or eqx.Partial(SwitchingCounts.log_prior, shared=shared), settings)
     warn(*posterior._concerns())
-    return with_states(posterior, data.counts.index, smoothed_states, seed, *data.arrays())
+    return with_states(posterior, data.counts.index, smoothed_states, seed, *best._arrays())

@@ -26,18 +26,32 @@ class CountData(NamedTuple):
 
     @property
     def has_gaps(self) -> bool:
-        return bool(self.counts.hasnans)
+        return bool(self.counts.loc[: self.counts.last_valid_index()].hasnans)
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-        """What the model takes, padded with missing counts, and with the exposure relative to its mean."""
+    def arrays(self, link: str = "log", room: int | None = None, usual: float | None = None) -> tuple[Any, ...]:
+        """What the model takes, padded with missing counts. The log link gets the exposure over its `usual` size."""
+        sizes = None
+        if self.exposure is not None:
+            sizes = pad(self.exposure.to_numpy() / (1 if link == "logit" else usual or self.exposure.mean()), 1.0, room)
+        covariates = None if self.covariates is None else pad(self.covariates.to_numpy(), 0.0, room)
+        return pad(self.counts.to_numpy(), np.nan, room), covariates, sizes
+
+    def before(self, row: int) -> "CountData":
+        return CountData(*(None if each is None else each.iloc[:row] for each in self))
+
+    def above_exposure(self) -> str:
+        """Names the counts above an exposure that counts firms, as one of whole numbers seems to."""
+        if self.exposure is None or (self.exposure % 1).any() or not (above := self.counts > self.exposure).any():
+            return ""
         return (
-            pad(self.counts.to_numpy(), np.nan),
-            None if self.covariates is None else pad(self.covariates.to_numpy(), 0.0),
-            None if self.exposure is None else pad(self.exposure.to_numpy() / self.exposure.mean(), 1.0),
+            f"The count is above the exposure on {calendars.name_dates(self.counts.index[above])} (first: "
+            f"{self.counts[above].iloc[0]:,.0f} defaults among {self.exposure[above].iloc[0]:,.0f} firms)."
         )
 
     def concerns(self) -> list[JaxcreditWarning]:
         messages = [*_extreme_counts(self.counts.dropna()), *_constant_stretches(self.counts.dropna())]
+        if above := self.above_exposure():
+            messages.append(f"{above} If the exposure is the number of firms, one of the two is wrong.")
         for name, column in () if self.covariates is None else self.covariates.items():
             if abs(column.mean()) > 2 * column.std():
                 messages.append(

@@ -5,11 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array
-from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts, pair_means
+from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.filters import _hamilton_gray
 from jaxcredit.processes import _markov
 
@@ -24,13 +23,13 @@ def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, ex
         [
             jnp.broadcast_to(model.intercept, (len(counts), model.regimes)),
             model._systematic(covariates, len(counts)),
-            jnp.append(feedback, steps.feedback[:-1])[:, None] * model.contagion,
+            jax.vmap(model._contagion)(jnp.concatenate([feedback[None], steps.feedback[:-1]])),
         ]
     )
 
     def part(drive: Array, start: Array) -> Array:
         signal = _hamilton_gray.propagate(
-            steps, model.transition, model.persistence, drive, start, model.recursion == "transposed"
+            steps, model._transitions(covariates), model.persistence, drive, start, model.recursion == "transposed"
         )
         return (pairs * signal).sum(axis=(1, 2))
 
@@ -40,10 +39,8 @@ def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, ex
         "terms": steps.log_likelihood,
         "predicted_pairs": jnp.exp(steps.log_predicted),
         "smoothed_pairs": pairs,
-        "pair_means": pair_means(steps, exposure),
+        "pair_means": model._means(steps, exposure),
         "parts": jax.vmap(part, out_axes=1)(inputs, jnp.array([level, 0.0, 0.0])),
-        "regime_signal": (steps.origin * steps.signal).sum(axis=1),
-        "feedback": steps.feedback,
     }
 
 
@@ -60,24 +57,3 @@ def chain_facts(transition: Array) -> tuple[Float[Array, "fact regime"], Float[A
         return jnp.stack([_markov.stationary_distribution(transition), _markov.expected_durations(transition)])
 
     return facts(transition), jax.jacfwd(facts)(transition)
-
-
-@eqx.filter_jit
-def simulate_ahead(
-    model: SwitchingCounts,
-    key: PRNGKeyArray,
-    last: tuple[Array, Array, Array],
-    steps: int,
-    paths: int,
-    covariates: Array | None,
-    exposure: Array | None,
-) -> Simulated:
-    """Paths from the last date's filtered probabilities, each regime's η there, and the last feedback."""
-    probabilities, signals, feedback = last
-
-    def one(key: PRNGKeyArray) -> Simulated:
-        first, rest = jr.split(key)
-        regime = _markov.draw_state(jr.uniform(first), probabilities)
-        return model._continue(rest, (regime, signals[regime], feedback), steps, covariates, exposure)
-
-    return jax.vmap(one)(jr.split(key, paths))

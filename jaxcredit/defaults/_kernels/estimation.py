@@ -29,6 +29,12 @@ def climb_and_order(start: Coordinates, objective: Objective) -> tuple[Peak, Arr
     return peak, jnp.argsort(objective.decode(peak.point)._smooth(*objective.data).regime_means)
 
 
+def intercept_for(model: SwitchingCounts, rate: Array, persistence: Any, contagion: Any) -> Array:
+    """The one that holds a regime at this count over its exposure."""
+    level = model._law.signal(rate)
+    return (1 - persistence) * level - contagion * (jnp.log1p(rate) if model.link == "log" else level)
+
+
 @eqx.filter_jit
 def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
     """Starts whose regimes sit at levels that the series visits, with memory from none to long."""
@@ -46,7 +52,7 @@ def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
         contagion = 0.95 - 1.45 * total**2 - persistence
         stay = 0.99 - 0.4 * stay[:, None] ** 2
         guess = {
-            "intercept": (1 - persistence) * jnp.log(level) - contagion * jnp.log1p(level),
+            "intercept": intercept_for(objective.model, level, persistence, contagion),
             "persistence": persistence,
             "contagion": contagion,
             "transition": stay * jnp.eye(regimes) + (1 - stay) / regimes,

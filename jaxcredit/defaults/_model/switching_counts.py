@@ -4,42 +4,30 @@ from collections.abc import Collection
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
-from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, require, require_choice, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
+from jaxcredit.defaults._model.count_laws import LINKS
+from jaxcredit.defaults._model.stability import Stable, StableLags
 from jaxcredit.filters import _hamilton_gray
 from jaxcredit.filters._hamilton_gray import Pairs, Steps
-from jaxcredit.inference._model.constraints import Context, Interval, Power, Simplex, parameter
+from jaxcredit.inference._model.constraints import Power, Simplex, by_keyword, parameter
 from jaxcredit.inference._model.layout import replace_fields
 from jaxcredit.numerics.linalg import add_up
-from jaxcredit.numerics.random import poisson
 from jaxcredit.processes import _markov
 
 ByRegime = Float[Array, " regime"]
 ByDate = Float[Array, " time"]
 Probabilities = Float[Array, "time regime"]
 
+BY_REGIME = ("intercept", "persistence", "contagion", "effects", "dispersion", "later_contagion")
 RECURSIONS = ("printed", "transposed")
-
-
-class Stable(Interval):
-    """An interval for a coefficient whose sum with `partner` must also lie between −1 and 1."""
-
-    partner: str = eqx.field(static=True)
-
-    def ends(self, context: Context) -> tuple[ArrayLike, ArrayLike]:
-        other, settled = context.fields[self.partner]
-        low = jnp.where(settled, jnp.maximum(self.low, -1 - other), self.low)
-        high = jnp.where(settled, jnp.minimum(self.high, 1 - other), self.high)
-        return (low.max(), high.min()) if context.shared else (low, high)
 
 
 class Filtered(NamedTuple):
@@ -73,6 +61,7 @@ class SwitchingCounts(eqx.Module):
 
     This is equation 2.1 of Berentsen, Bulla, Maruotti and Støve, with an exposure e relative to a typical date
     (1 if none is given). A missing count is NaN; its one-step prediction stands in for it in the next η.
+    The fields from `later_contagion` on are given by keyword, and extend that model.
 
     Attributes:
         intercept: d, one a regime.
@@ -82,6 +71,14 @@ class SwitchingCounts(eqx.Module):
         effects: β, one row a regime and one column a covariate.
         dispersion: φ, one a regime, for negative binomial counts with variance λ + λ²/φ (5.1).
         recursion: "printed" is equation 3.4. "transposed" transposes Γ* there, which reproduces the paper's tables.
+        later_contagion: Like b, one row a regime and one column for each of `later_lags`. The counts up to the last
+            lag only start the filter.
+        seasonal: Added to η in every regime: the weights of cos, sin, cos, … of the harmonics of `period` dates, which
+            are counted from the first.
+        switching: One row for each regime but the first, and one column a covariate. Its product with a date's
+            covariates is added to the log odds of being in that regime next, so Γ holds where they are zero.
+        link: "log"; or "logit" for binomial counts. Then e is the number of firms, η is the log odds of a default,
+            the feedback is log((Y + ½) / (e − Y + ½)), and a dispersion makes the counts beta-binomial.
     """
 
     intercept: ByRegime = parameter()
@@ -91,6 +88,12 @@ class SwitchingCounts(eqx.Module):
     effects: Float[Array, "regime covariate"] | None = parameter(default=None)
     dispersion: ByRegime | None = parameter(Power(-1.0, 1e-3, 1e5), default=None)
     recursion: str = eqx.field(static=True, default="printed", kw_only=True)
+    later_contagion: Float[Array, "regime lag"] | None = by_keyword(parameter(StableLags(-1.0, 1.0), default=None))
+    later_lags: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, converter=tuple)
+    seasonal: Float[Array, " wave"] | None = by_keyword(parameter(default=None))
+    period: float = eqx.field(static=True, default=12.0, kw_only=True)
+    switching: Float[Array, "other covariate"] | None = by_keyword(parameter(default=None))
+    link: str = eqx.field(static=True, default="log", kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("intercept", "persistence", "contagion", "dispersion"):
@@ -99,12 +102,25 @@ class SwitchingCounts(eqx.Module):
         self.transition = jnp.atleast_2d(as_array(self.transition, "transition"))
         if self.effects is not None and (effects := as_array(self.effects, "effects")).ndim < 2:
             self.effects = effects.reshape((1, -1) if self.regimes == 1 else (-1, 1))
+        for name, rows in {"later_contagion": self.regimes, "switching": self.regimes - 1}.items():
+            if getattr(self, name) is not None and (values := as_array(getattr(self, name), name)).ndim < 2:
+                setattr(self, name, values.reshape((1, -1) if rows == 1 else (-1, 1)))
 
     def __check_init__(self) -> None:
         m = self.regimes
         shapes = {"intercept": (m,), "persistence": (m,), "contagion": (m,), "transition": (m, m), "dispersion": (m,)}
         if self.effects is not None:
             shapes["effects"] = (m, self.effects.shape[-1])
+        if self.switching is not None and (self.effects is None or m == 1):
+            raise InputError("switching needs two or more regimes, and effects of the same covariates, which may be 0.")
+        if (self.later_contagion is None) == bool(self.later_lags) or min(self.later_lags, default=2) < 2:
+            raise InputError("Give later_contagion and later_lags together, with lags from 2 up.")
+        shapes["later_contagion"], shapes["switching"] = (
+            (m, len(self.later_lags)),
+            (m - 1, *shapes.get("effects", ())[1:]),
+        )
+        shapes["seasonal"] = (getattr(self.seasonal, "size", 0),)
+        require_choice(self.link, "link", LINKS)
         for name, shape in shapes.items():
             value = getattr(self, name)
             if value is not None and value.shape != shape:
@@ -148,16 +164,18 @@ class SwitchingCounts(eqx.Module):
     def log_prior(self, shared: Collection[str] = ()) -> Scalar:
         """The default prior of `jc.inference.sample`, up to a constant.
 
-        Intercepts are N(0, 5²), effects N(0, 10²) and log dispersions N(2, 2²). Persistence and contagion are uniform
-        over the stable region, and each row of the transition matrix over its simplex. A `shared` field counts once.
+        Intercepts are N(0, 5²), effects and seasonal terms N(0, 10²), switching N(0, 2.5²) and log dispersions N(2,
+        2²). Persistence and contagion are uniform over the stable region, and each row of the transition matrix over
+        its simplex. A `shared` field counts once.
         """
 
         def distinct(name: str) -> Array:
             return getattr(self, name)[:1] if name in shared else getattr(self, name)
 
         total = -jnp.sum((distinct("intercept") / 5) ** 2) / 2
-        if self.effects is not None:
-            total -= jnp.sum((distinct("effects") / 10) ** 2) / 2
+        for name, deviation in {"effects": 10, "seasonal": 10, "switching": 2.5}.items():
+            if getattr(self, name) is not None:
+                total -= jnp.sum((distinct(name) / deviation) ** 2) / 2
         if self.dispersion is not None:
             logs = jnp.log(distinct("dispersion"))
             total -= jnp.sum(((logs - 2) / 2) ** 2 / 2 + logs)
@@ -191,68 +209,97 @@ class SwitchingCounts(eqx.Module):
             if exposure.shape != counts.shape:
                 raise InputError(f"exposure must have shape {counts.shape}, one value a date, not {exposure.shape}.")
             require(exposure, lambda e: np.isfinite(e) & (e > 0), "exposure must be positive, with none missing")
+        if self.link == "logit":
+            if exposure is None:
+                raise InputError("Binomial counts need an exposure: the number of firms on each date.")
+            require(exposure - counts, lambda left: ~(left < 0), "Binomial counts must not exceed the exposure")
         return counts, covariates, exposure
 
     def _permuted(self, order: Int[Array, " regime"]) -> Self:
-        ordered = jax.tree.map(lambda field: field[order], self)
-        return replace_fields(ordered, {"transition": ordered.transition[:, order]})
+        ordered = {name: value[order] for name in BY_REGIME if (value := getattr(self, name)) is not None}
+        if self.switching is not None:
+            every = jnp.pad(self.switching, ((1, 0), (0, 0)))[order]
+            ordered["switching"] = every[1:] - every[0]
+        return replace_fields(self, ordered | {"transition": self.transition[order][:, order]})
 
-    def _start(self) -> tuple[Scalar, Scalar]:
-        """η_0 and log(1 + Y_0), as in appendix A.1."""
-        level = add_up(self.stationary_distribution() * self.intercept / (1 - self.persistence - self.contagion))
-        return level, jax.nn.softplus(level)
+    @property
+    def _law(self) -> Any:
+        return LINKS[self.link]
 
-    def _systematic(self, covariates: Array | None, length: int) -> Float[Array, "time regime"]:
-        if covariates is None or self.effects is None:
-            return jnp.zeros((length, self.regimes))
-        return add_up(covariates[:, None, :] * self.effects, axis=2)
+    @property
+    def _burn_in(self) -> int:
+        return max(self.later_lags, default=0)
 
-    def _log_mass_constant(self, count: Array) -> Array:
-        """The part of a count's log probability that is free of the intensity, by regime."""
-        if self.dispersion is None:
-            return -gammaln(count + 1)
-        phi = self.dispersion
-        return gammaln(phi + count) - gammaln(phi) - count * jnp.log(phi) - gammaln(count + 1)
+    def _start(self) -> tuple[Scalar, Array]:
+        """η_0 and log(1 + Y_0), as in appendix A.1. With later lags the feedback is that of each, latest first."""
+        fading = 1 - self.persistence - self.contagion
+        fading = fading if self.later_contagion is None else fading - self.later_contagion.sum(axis=1)
+        level = add_up(self.stationary_distribution() * self.intercept / fading)
+        feedback = self._law.usual_feedback(level)
+        return level, jnp.full(self._burn_in, feedback) if self.later_lags else feedback
 
-    def _log_mass_kernel(self, count: Array, log_mean: Array) -> Array:
-        """The rest of it: (3.6) or (5.1)."""
-        if self.dispersion is None:
-            return count * log_mean - jnp.exp(log_mean)
-        return count * log_mean - (self.dispersion + count) * jnp.log1p(jnp.exp(log_mean) / self.dispersion)
+    def _contagion(self, past: Array) -> ByRegime:
+        if self.later_contagion is None:
+            return self.contagion * past
+        return self.contagion * past[0] + add_up(self.later_contagion * past[np.array(self.later_lags) - 1], axis=1)
+
+    def _pushed(self, past: Array, feedback: Scalar) -> Array:
+        return jnp.append(feedback, past[:-1]) if self.later_lags else feedback
+
+    def _systematic(self, covariates: Array | None, length: int, first_row: Any = 0) -> Float[Array, "time regime"]:
+        total = jnp.zeros((length, self.regimes))
+        if covariates is not None and self.effects is not None:
+            total = add_up(covariates[:, None, :] * self.effects, axis=2)
+        if self.seasonal is None:
+            return total
+        waves = np.arange(len(self.seasonal))
+        angles = 2 * np.pi * (first_row + np.arange(length))[:, None] * (waves // 2 + 1) / self.period
+        return total + (jnp.cos(angles - waves % 2 * np.pi / 2) @ self.seasonal)[:, None]
+
+    def _transitions(self, covariates: Array | None) -> Float[Array, "*time regime regime"]:
+        if self.switching is None or covariates is None:
+            return self.transition
+        tilts = jnp.pad(covariates @ self.switching.T, ((0, 0), (1, 0)))
+        odds = self.transition * jnp.exp(jnp.maximum(tilts - tilts.max(axis=1, keepdims=True), -300))[:, None]
+        return odds / odds.sum(axis=2, keepdims=True)
+
+    def _means(self, steps: Steps, exposure: Array | None) -> Pairs:
+        return self._law.mean(steps.signal, None if exposure is None else exposure[:, None, None])
 
     @eqx.filter_jit
     def _run(self, counts: Array, covariates: Array | None, exposure: Array | None, gaps: bool = True) -> Steps:
         """The filter. `gaps=False` promises that counts are missing only at the end, and skips their stand-ins."""
-        seen = ~jnp.isnan(counts)
-        counts = jnp.where(seen, counts, 0.0)
-        offset = None if exposure is None else jnp.log(exposure)
-        feedback = jnp.log1p(counts if exposure is None else counts / exposure)
+        law, seen = self._law, ~jnp.isnan(counts)
+        counts, scored = jnp.where(seen, counts, 0.0), seen & (np.arange(len(counts)) >= self._burn_in)
+        offset, sizes = (None, None) if exposure is None else (law.offset(exposure), exposure[:, None])
 
-        def observe(past: Pairs, last: Scalar, log_predicted: Pairs, date: Any) -> tuple[Pairs, Pairs, Scalar]:
-            drive, count, seen, constant, offset, feedback = date
-            signal = drive + self.persistence * past + self.contagion * last
-            log_density = constant + self._log_mass_kernel(count, signal if offset is None else signal + offset)
+        def observe(past: Pairs, last: Array, log_predicted: Pairs, date: Any) -> tuple[Pairs, Pairs, Array]:
+            drive, count, seen, scored, constant, offset, size, feedback = date
+            signal = drive + self.persistence * past + self._contagion(last)
+            log_density = constant + law.log_kernel(count, signal, offset, self.dispersion)
             if gaps:
-                expected = add_up(add_up(jnp.exp(jnp.where(seen, 0.0, log_predicted + signal))))
-                feedback = jnp.where(seen, feedback, jnp.log1p(expected))
-            return jnp.where(seen, log_density, 0.0), signal, feedback
+                chances = jnp.exp(log_predicted)
+                expected = add_up(add_up(chances * law.mean(jnp.where(seen | (chances == 0), 0.0, signal), size)))
+                feedback = jnp.where(seen, feedback, law.feedback(expected, size))
+            return jnp.where(scored, log_density, 0.0), signal, self._pushed(last, feedback)
 
         drive = self.intercept + self._systematic(covariates, len(counts))
+        constants = law.log_constant(counts[:, None], sizes, self.dispersion)
         steps = _hamilton_gray.run_filter(
-            self.transition,
+            self._transitions(covariates),
             self.stationary_distribution(),
             self._start(),
             observe,
-            (drive, counts, seen, self._log_mass_constant(counts[:, None]), offset, feedback),
+            (drive, counts, seen, scored, constants, offset, exposure, law.feedback(counts, exposure)),
             self.recursion == "transposed",
         )
-        return steps._replace(log_likelihood=jnp.where(seen, steps.log_likelihood, 0.0))
+        return steps._replace(log_likelihood=jnp.where(scored, steps.log_likelihood, 0.0))
 
     @eqx.filter_jit
     def _filter(self, counts: Array, covariates: Array | None, exposure: Array | None) -> Filtered:
         steps = self._run(counts, covariates, exposure)
         predicted = jnp.exp(steps.log_predicted)
-        intensity = weighted_means(predicted, steps, exposure).sum(axis=1)
+        intensity = _weighted(predicted, self._means(steps, exposure)).sum(axis=1)
         filtered = jnp.exp(steps.log_filtered).sum(axis=1)
         return Filtered(predicted.sum(axis=1), filtered, intensity, steps.log_likelihood.sum())
 
@@ -260,7 +307,7 @@ class SwitchingCounts(eqx.Module):
     def _smooth(self, counts: Array, covariates: Array | None, exposure: Array | None) -> Smoothed:
         steps = self._run(counts, covariates, exposure)
         pairs = _hamilton_gray.smooth_pairs(steps)
-        smoothed, fitted = pairs.sum(axis=1), weighted_means(pairs, steps, exposure)
+        smoothed, fitted = pairs.sum(axis=1), _weighted(pairs, self._means(steps, exposure))
         seen = ~jnp.isnan(counts)[:, None]
         time_in_regime = jnp.maximum(jnp.where(seen, smoothed, 0.0).sum(axis=0), 1e-300)
         return Smoothed(smoothed, fitted.sum(axis=1), jnp.where(seen, fitted, 0.0).sum(axis=0) / time_in_regime)
@@ -278,32 +325,31 @@ class SwitchingCounts(eqx.Module):
         length: int,
         covariates: Array | None,
         exposure: Array | None,
+        first_row: Any = 0,
     ) -> Simulated:
         """Simulate onward from a regime, its η and the last feedback."""
         regime_key, count_key, mixing_key = jr.split(key, 3)
-        regimes = _markov.walk(state[0], self.transition, jr.uniform(regime_key, (length,)))
-        drive = (self.intercept + self._systematic(covariates, length))[jnp.arange(length), regimes]
-        scale = jnp.ones(length) if exposure is None else exposure
-        mixing = jnp.ones(length)
-        if self.dispersion is not None:
-            mixing = jr.gamma(mixing_key, self.dispersion[regimes]) / self.dispersion[regimes]
+        regimes = _markov.walk(state[0], self._transitions(covariates), jr.uniform(regime_key, (length,)))
+        drive = (self.intercept + self._systematic(covariates, length, first_row))[jnp.arange(length), regimes]
+        sizes, mixing = jnp.ones(length) if exposure is None else exposure, jnp.ones(length)
+        dispersion = None if self.dispersion is None else self.dispersion[regimes]
+        if dispersion is not None:
+            mixing = jr.gamma(mixing_key, dispersion) / dispersion
 
-        def step(carry: tuple[Scalar, Scalar], date: tuple[Array, ...]) -> tuple[tuple[Scalar, Scalar], Any]:
-            key, drive, persistence, contagion, scale, mixing = date
-            signal = drive + persistence * carry[0] + contagion * carry[1]
-            intensity = scale * jnp.exp(signal)
-            count = poisson(key, intensity * mixing)
-            return (signal, jnp.log1p(count / scale)), (count, intensity)
+        def step(carry: tuple[Scalar, Array], date: tuple[Array, ...]) -> tuple[tuple[Scalar, Array], Any]:
+            key, drive, regime, size, dispersion, mixing = date
+            signal = drive + self.persistence[regime] * carry[0] + self._contagion(carry[1])[regime]
+            count = self._law.draw(key, signal, size, dispersion, mixing)
+            return (signal, self._pushed(carry[1], self._law.feedback(count, size))), (
+                count,
+                self._law.mean(signal, size),
+            )
 
-        dates = (jr.split(count_key, length), drive, self.persistence[regimes], self.contagion[regimes], scale, mixing)
+        dates: Any = (jr.split(count_key, length), drive, regimes, sizes, dispersion, mixing)
         counts, intensity = lax.scan(step, state[1:], dates)[1]
         return Simulated(counts, regimes, intensity)
 
 
-def pair_means(steps: Steps, exposure: Array | None) -> Pairs:
-    return jnp.exp(steps.signal) * (1.0 if exposure is None else exposure[:, None, None])
-
-
-def weighted_means(weights: Pairs, steps: Steps, exposure: Array | None) -> Float[Array, "time regime"]:
+def _weighted(weights: Pairs, means: Pairs) -> Float[Array, "time regime"]:
     """Each regime's share of the expected count. A pair with no weight adds nothing, even if its mean overflowed."""
-    return jnp.where(weights > 0, weights * pair_means(steps, exposure), 0.0).sum(axis=1)
+    return jnp.where(weights > 0, weights * means, 0.0).sum(axis=1)

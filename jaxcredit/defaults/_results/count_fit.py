@@ -7,9 +7,8 @@ import pandas as pd
 from scipy import special
 
 from jaxcredit._base import calendars
-from jaxcredit._base.checks import key_from, require_choice, require_fraction, require_whole
+from jaxcredit._base.checks import require_choice, require_fraction, require_whole
 from jaxcredit._base.errors import (
-    DataWarning,
     FitError,
     IdentificationWarning,
     InputError,
@@ -18,10 +17,13 @@ from jaxcredit._base.errors import (
     plural,
     warn,
 )
-from jaxcredit._base.names import find_name
-from jaxcredit.defaults._data.counts import CountData, align, align_exposure
+from jaxcredit.defaults._data.counts import CountData
+from jaxcredit.defaults._data.design import distribution_of, name_of
+from jaxcredit.defaults._data.future import MAX_STEPS, extended, split_scenarios
 from jaxcredit.defaults._kernels import description
 from jaxcredit.defaults._results import predictive
+from jaxcredit.defaults._results.outlook import Forecaster, flagged
+from jaxcredit.defaults._results.stress_test import StressTest, summarise
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._model.layout import entry_names
 from jaxcredit.inference._results.fit import Fit
@@ -37,7 +39,7 @@ class CountFit(Fit):
     Attributes:
         counts: The counts, on their full calendar.
         covariates: The covariates on those dates, if any.
-        exposure: The exposure on those dates, if any. The model takes it divided by its mean.
+        exposure: The exposure on those dates, if any. The log link takes it divided by its mean.
     """
 
     counts: pd.Series
@@ -74,7 +76,8 @@ class CountFit(Fit):
     def contagion_test(self, kind: str = "hessian") -> pd.DataFrame:
         """In each regime, the one-sided Wald test of no contagion against a positive one.
 
-        Where a + b is on its bound, b moves only with a, and takes its standard error from it.
+        It takes the regimes and the distribution as given; `jc.defaults.assess` has the test that does not. Where a + b
+        is on its bound, b moves only with a, and takes its standard error from it.
         """
         rows = self._index.get_indexer(entry_names("contagion", (self.model.regimes,)))
         errors = self._delta_errors(np.eye(len(self._names))[rows], kind)
@@ -96,9 +99,14 @@ class CountFit(Fit):
         return self._by_date(self._describe()["parts"], ["baseline", "systematic", "contagion"])
 
     def predictions(self) -> pd.DataFrame:
-        """Each count beside its one-step prediction (3.14) and its smoothed one (3.15)."""
+        """Each count beside its one-step prediction (3.14) and its smoothed one (3.15).
+
+        Binomial counts also get the one-step `default_probability`.
+        """
         found = self._describe()
         table = self._by_date(np.c_[found["filter"].intensity, found["smooth"].intensity], ["one_step", "smoothed"])
+        if self.model.link == "logit":
+            table["default_probability"] = table["one_step"] / self.exposure
         return pd.concat([self.counts.rename("count"), table], axis=1)
 
     def residuals(self, kind: str = "smoothed") -> pd.Series:
@@ -120,17 +128,17 @@ class CountFit(Fit):
         """The PIT histogram of the one-step predictions, as a density. It is near 1 if they are calibrated."""
         require_whole(bins, "bins", 2, 1000)
         heights = predictive.pit_heights(
-            self._mixture("predicted_pairs", seen=True), self.counts.dropna().to_numpy(), bins
+            self._mixture("predicted_pairs", seen=True), self._scored.dropna().to_numpy(), bins
         )
         return pd.Series(heights, pd.Index((np.arange(bins) + 0.5) / bins, name="pit"), name="density")
 
     def scores(self) -> pd.DataFrame:
-        """Proper scores of each date's one-step prediction. Lower is better."""
-        seen = self.counts.dropna()
+        """Proper scores of each date's one-step prediction, in sample. Lower is better."""
+        seen = self._scored.dropna()
         quadratic, ranked = predictive.quadratic_and_ranked(
             self._mixture("predicted_pairs", seen=True), seen.to_numpy()
         )
-        logarithmic = -self._describe()["terms"][: len(self.counts)][self.counts.notna()]
+        logarithmic = -self._describe()["terms"][: len(self.counts)][self._scored.notna()]
         return pd.DataFrame({"logarithmic": logarithmic, "quadratic": quadratic, "ranked": ranked}, seen.index)
 
     def forecast(
@@ -142,33 +150,84 @@ class CountFit(Fit):
         alpha: float = 0.05,
         paths: int = 10_000,
         seed: int = 0,
+        regime: int | None = None,
+        uncertainty: bool = False,
     ) -> pd.DataFrame:
-        """The coming counts by simulation, with intervals and regime probabilities, at the estimated parameters.
+        """The coming counts by simulation, with intervals and regime probabilities.
 
         `plug_in` is the paper's forecast, which puts each prediction in place of its count. Covariates and exposure
-        that are not given for a date keep their last value, with a warning.
+        that are not given for a date keep their last value, with a warning. A forecast that cannot be relied on draws
+        a warning too, and has the reason in `attrs["flag"]`.
+
+        `regime` is the one to take the last date to be in; `plug_in` ignores it. `uncertainty` adds that of the
+        parameters, which otherwise stay at their estimates.
         """
-        require_whole(steps, "steps", 1, 1000)
-        require_whole(paths, "paths", 100, 50_000_000 // steps)
+        require_whole(steps, "steps", 1, MAX_STEPS)
         require_fraction(alpha, "alpha")
-        future, length = calendars.following(self.counts.index, steps), len(self.counts)
-        ahead = self._extended_data(future, covariates, exposure)
-        found = on_host(description.describe(self.model, *ahead))
-        last = (found["filter"].filtered[length - 1], found["regime_signal"][length - 1], found["feedback"][length - 1])
-        inputs = [None if values is None else values[length : length + steps] for values in ahead[1:]]
-        counts, _, intensity = on_host(
-            description.simulate_ahead(self.model, key_from(seed), last, steps, paths, *inputs)
-        )
-        if not np.isfinite(intensity).all():
+        future, rows = calendars.following(self.counts.index, steps), slice(len(self.counts), len(self.counts) + steps)
+        ahead = extended(self._data, future, covariates, exposure, self.model.link)
+        drawn = self._forecaster(uncertainty, seed).simulate(ahead, steps, paths, regime)
+        if not np.isfinite(drawn.intensity).all():
             raise FitError(
                 "Simulated counts explode under this fit, so it has no forecast. Use fewer steps or regimes."
             )
-        lower, median, upper = np.quantile(counts, [alpha / 2, 0.5, 1 - alpha / 2], axis=0, method="inverted_cdf")
-        columns = {"mean": intensity.mean(axis=0), "lower": lower, "median": median, "upper": upper}
-        columns["plug_in"] = found["filter"].intensity[length : length + steps]
-        for regime in self._regimes:
-            columns[f"regime {regime}"] = found["filter"].predicted[length : length + steps, regime - 1]
-        return pd.DataFrame(columns, future)
+        found = on_host(description.describe(self.model, *ahead))["filter"]
+        table = drawn.table(future, alpha).assign(plug_in=found.intensity[rows])
+        for each in self._regimes:
+            table[f"regime {each}"] = (
+                found.predicted[rows, each - 1] if regime is None else (drawn.regimes == each - 1).mean(axis=0)
+            )
+        if self.model.link == "logit":
+            table["default_probability"] = table["mean"] / ahead[2][rows]
+        table.attrs["flag"] = drawn.flag
+        warn(*flagged("The fitted model's forecast", drawn.flag))
+        return table
+
+    def stress(
+        self,
+        scenarios: Any,
+        weights: Any = None,
+        *,
+        regime: int | None = None,
+        uncertainty: bool = True,
+        paths: int = 40_000,
+        seed: int = 0,
+    ) -> StressTest:
+        """Cumulative defaults under named paths of the covariates, and under their mix.
+
+        Args:
+            scenarios: A mapping from names to tables, or one table indexed by (scenario, date). Each has the fit's
+                covariates, and perhaps an `exposure` and a `weight`, from the date after the last count.
+            weights: By name, in place of that column. By default the scenarios weigh the same.
+            regime: As for `forecast`, and so is `uncertainty`.
+            paths: Simulated for each scenario, from the same random numbers.
+            seed: Sets those.
+        """
+        (tables, shares), forecaster, drawn = (
+            split_scenarios(self._data, scenarios, weights),
+            self._forecaster(uncertainty, seed),
+            {},
+        )
+        for name, table in tables.items():
+            ahead = extended(
+                self._data,
+                table.index,
+                None if self.covariates is None else table,
+                table.get("exposure"),
+                self.model.link,
+            )
+            drawn[name] = forecaster.simulate(ahead, len(table), paths, regime)
+        result = summarise(drawn, shares, table.index, name_of(self.model))
+        warn(*result._concerns())
+        return result
+
+    @property
+    def _scored(self) -> pd.Series:
+        """The counts that are in the likelihood."""
+        return self.counts.where(np.arange(len(self.counts)) >= self.model._burn_in)
+
+    def _arrays(self) -> tuple[Any, ...]:
+        return self._data.arrays(self.model.link)
 
     @property
     def _data(self) -> CountData:
@@ -179,33 +238,20 @@ class CountFit(Fit):
         return pd.RangeIndex(1, self.model.regimes + 1, name="regime")
 
     def _describe(self) -> dict[str, Any]:
-        return on_host(description.describe(self.model, *self._data.arrays()))
+        return on_host(description.describe(self.model, *self._arrays()))
 
     def _by_date(self, values: np.ndarray, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(values[: len(self.counts)].copy(), self.counts.index, columns)
 
     def _mixture(self, weights: str, seen: bool = False) -> predictive.Mixture:
-        found, dispersion = self._describe(), self.model.dispersion
-        rows = np.flatnonzero(self.counts.notna() | (not seen))
-        shares, means = (found[name][rows].reshape(len(rows), -1) for name in (weights, "pair_means"))
-        by_pair = None if dispersion is None else np.tile(np.asarray(dispersion), self.model.regimes)
-        return predictive.Mixture(shares, np.where(shares > 0, means, 1.0), by_pair)
+        found, rows = self._describe(), np.flatnonzero(self._scored.notna() | (not seen))
+        return predictive.mixture_of(self.model, found[weights], found["pair_means"], self._arrays()[2], rows)
 
-    def _extended_data(self, future: pd.Index, covariates: Any, exposure: Any) -> tuple[Any, ...]:
-        """The model's arrays, continued over the future dates with missing counts."""
-        if (covariates is not None and self.covariates is None) or (exposure is not None and self.exposure is None):
-            raise InputError("This fit was made without covariates or exposure, so its forecast cannot take them.")
-        counts = pd.Series(np.r_[self.counts.to_numpy(), np.full(len(future), np.nan)])
-        table = None if self.covariates is None else _continued(self.covariates, covariates, future, "covariates")
-        arrays = CountData(counts, table, None).arrays()
-        if self.exposure is None:
-            return arrays
-        sizes = _continued(self.exposure.to_frame(), exposure, future, "exposure")
-        relative = align_exposure(sizes, counts.index).to_numpy() / self.exposure.mean()
-        return arrays[0], arrays[1], np.r_[relative, np.ones(len(arrays[0]) - len(relative))]
+    def _forecaster(self, uncertainty: bool, seed: int) -> Forecaster:
+        return Forecaster(self.model, list(self.flags.index[self.flags == "fixed"]), self._data, uncertainty, seed)
 
     def _title(self) -> str:
-        law = "Poisson" if self.model.dispersion is None else "negative binomial"
+        law = distribution_of(self.model).replace("poisson", "Poisson").replace("negative-", "negative ")
         dates = calendars.span(self.counts.index[0], self.counts.index[-1])
         return f"Markov-switching {law} autoregression, {plural(self.model.regimes, 'regime')}, {dates}"
 
@@ -215,7 +261,12 @@ class CountFit(Fit):
             names = ", ".join(f"{number} = {name}" for number, name in enumerate(self.covariates.columns, 1))
             paragraphs.append(f"effects[regime,covariate], with covariates {names}")
         tests = self.contagion_test()[["z", "p_value"]].add_prefix("contagion_")
-        return [*paragraphs, as_text(pd.concat([self.regimes(), tests], axis=1).rename(index="regime {}".format))]
+        conditional = "These Wald tests are conditional on the model. For a verdict, see jc.defaults.assess."
+        return [
+            *paragraphs,
+            conditional,
+            as_text(pd.concat([self.regimes(), tests], axis=1).rename(index="regime {}".format)),
+        ]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns = [*self._data.concerns(), *super()._concerns()]
@@ -228,6 +279,7 @@ class CountFit(Fit):
                 )
             )
         total = np.asarray(self.model.persistence) + np.asarray(self.model.contagion)
+        total += 0 if self.model.later_contagion is None else np.asarray(self.model.later_contagion).sum(axis=1)
         if (edge := abs(1 - total) < 1e-3).any():
             concerns.append(
                 IdentificationWarning(
@@ -236,22 +288,3 @@ class CountFit(Fit):
                 )
             )
         return concerns
-
-
-def _continued(past: pd.DataFrame, given: Any, future: pd.Index, name: str) -> pd.DataFrame:
-    """Past and future values in one table, numbered by row."""
-    coming = pd.DataFrame(np.nan, future, past.columns)
-    if isinstance(given, pd.DataFrame):
-        given = given[[find_name(column, given.columns, "column") for column in past.columns]]
-    if given is not None:
-        values = align(given, future, name, complete=False)
-        if values.shape[1] != past.shape[1]:
-            raise InputError(f"The fit has {past.shape[1]} columns of {name}, but {values.shape[1]} are given.")
-        coming = values.set_axis(past.columns, axis=1)
-    if (unknown := coming.isna().any(axis=1)).any():
-        warn(
-            DataWarning(
-                f"The forecast holds the {name} at the last known value from {calendars.iso(unknown.idxmax())}."
-            )
-        )
-    return pd.concat([past, coming], ignore_index=True).ffill()

@@ -69,14 +69,15 @@ def run_backtest(
     refit_every: int | None,
     forecasters: Mapping[str, Forecaster],
     cautions: tuple[str, ...],
+    levels: tuple[float, ...] = LEVELS,
 ) -> Backtest:
     """The first forecaster is the recommended one, and the last the rival."""
-    held_out, stretches = table.iloc[split:], list(_stretches(split, len(table), refit_every))
+    held_out, parts = table.iloc[split:], list(stretches(split, len(table), refit_every))
     present = held_out.notna().any(axis=1).to_numpy()
     outcomes, scores, quantiles, pit = held_out[present].rename_axis("date"), {}, {}, {}
-    columns = pd.MultiIndex.from_product([table.columns, LEVELS], names=[table.columns.name, "level"])
+    columns = pd.MultiIndex.from_product([table.columns, levels], names=[table.columns.name, "level"])
     for name, forecaster in forecasters.items():
-        found = Forecasts(*(np.concatenate(parts)[present] for parts in zip(*map(forecaster, stretches), strict=True)))
+        found = Forecasts(*(np.concatenate(each)[present] for each in zip(*map(forecaster, parts), strict=True)))
         if (lost := np.isnan(found.log_scores + found.quantiles.sum(axis=(1, 2)))).any():
             raise FitError(
                 f"The {name} has no forecast for {calendars.iso(outcomes.index[lost][0])}. Check the dates before."
@@ -85,10 +86,10 @@ def run_backtest(
         quantiles[name] = pd.DataFrame(found.quantiles.reshape(len(outcomes), -1), outcomes.index, columns)
         pit[name] = pd.DataFrame(found.pit, outcomes.index, table.columns).where(outcomes.notna())
     log_scores = pd.DataFrame(scores, outcomes.index).rename_axis(columns="forecaster")
-    return Backtest(log_scores, outcomes, len(stretches), quantiles, pit, cautions)
+    return Backtest(log_scores, outcomes, len(parts), quantiles, pit, cautions)
 
 
-def _stretches(split: int, length: int, refit_every: int | None) -> Iterator[slice]:
+def stretches(split: int, length: int, refit_every: int | None) -> Iterator[slice]:
     if refit_every is not None:
         require_whole(refit_every, "refit_every", 1)
     step = refit_every or length

@@ -107,3 +107,31 @@ def _entries(objective: Objective, point: Coordinates) -> Array:
     if not hasattr(model, "relabel"):
         return objective.layout.flatten(model)
     return objective.layout.flatten(objective.layout.relabelled(model, model.relabel(*objective.data)))
+
+
+def walk_from_peak(
+    chain: Array, key: PRNGKeyArray, peak: Coordinates, objective: Objective, draws: int, thin: int
+) -> Array:
+    """A short random walk in the box, for a forecast's uncertainty. Its first half tunes the size of the steps.
+
+    The prior is flat on bounded coordinates and N(0, 10²) on the others. Unlike a normal law around the peak, the walk
+    respects bounds and ridges.
+    """
+    from blackjax.mcmc import random_walk  # importing it starts JAX's backend
+
+    (low, high), kernel = objective.layout.box, random_walk.build_additive_step()
+    bounded = np.isfinite(high - low)
+    information = objective.slope(peak).information + np.diag(np.where(bounded, 12 / (high - low) ** 2, 0.01))
+    root = jnp.linalg.inv(jnp.linalg.cholesky(information)).T * 2.38 / len(peak) ** 0.5
+
+    def log_density(point: Coordinates) -> Scalar:
+        value = objective.value(point) - jnp.sum(~bounded * (point / 10) ** 2) / 2
+        return jnp.where(((point >= low) & (point <= high)).all() & jnp.isfinite(value), value, -jnp.inf)
+
+    def step(carry: tuple[Any, Scalar], inputs: tuple[PRNGKeyArray, Scalar]) -> tuple[Any, Coordinates]:
+        state, info = kernel(inputs[0], carry[0], log_density, random_walk.normal(jnp.exp(carry[1]) * root))
+        return (state, carry[1] + inputs[1] * (info.acceptance_rate - 0.25)), state.position
+
+    steps = 2 * draws * thin
+    inputs = (jr.split(jr.fold_in(key, chain), steps), 0.1 * (np.arange(steps) < steps // 2))
+    return lax.scan(step, (random_walk.init(peak, log_density), jnp.zeros(())), inputs)[1][steps // 2 :: thin]

@@ -59,8 +59,8 @@ def climb(
     start: Coordinates,
     objective: Objective,
     optimizer: optax.GradientTransformation | None = None,
-    max_steps: int = MAX_STEPS,
-    tolerance: float = TOLERANCE,
+    max_steps: Any = MAX_STEPS,
+    tolerance: Any = TOLERANCE,
 ) -> Peak:
     """Maximise from one start."""
     steps = 0

@@ -211,3 +211,8 @@ def parameter(constraint: Constraint | None = None, *, default: Any = dataclasse
 
 def _optional_array(value: Any) -> Array | None:
     return None if value is None else as_array(value)
+
+
+def by_keyword(field: Any) -> Any:
+    field.kw_only = True
+    return field

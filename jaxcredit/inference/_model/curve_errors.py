@@ -9,7 +9,7 @@ import numpy as np
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Scalar
-from jaxcredit.inference._model.constraints import Constraint, Interval, Memory, Power, parameter
+from jaxcredit.inference._model.constraints import Constraint, Interval, Memory, Power, by_keyword, parameter
 
 # Weak priors, since a year of quotes says little about a memory: each one's centre, and a value one deviation off.
 PRIORS = {
@@ -33,9 +33,7 @@ PRIORS = {
 
 def extension(constraint: Constraint) -> Any:
     """A parameter that is given by keyword, and that does nothing at its default of zero."""
-    field = parameter(constraint, default=0.0)
-    field.kw_only = True
-    return field
+    return by_keyword(parameter(constraint, default=0.0))
 
 
 class CurveErrors(eqx.Module):

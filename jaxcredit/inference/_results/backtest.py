@@ -25,6 +25,8 @@ class Backtest(Result):
             all the date's log quotes. The recommended forecaster is the first column, and the rival the last.
         outcomes: What came.
         fits: How many times each forecaster was fitted.
+        steps: How many dates ahead the forecasts are.
+        at_horizon: The same for a longer horizon, where the family gives one.
     """
 
     log_scores: pd.DataFrame
@@ -33,6 +35,8 @@ class Backtest(Result):
     _quantiles: dict[str, pd.DataFrame]
     _pit: dict[str, pd.DataFrame]
     _cautions: tuple[str, ...]
+    steps: int = 1
+    at_horizon: "Backtest | None" = None
 
     @property
     def recommended(self) -> str:
@@ -62,8 +66,8 @@ class Backtest(Result):
         `gap_when_changed` leaves out the dates that repeat the one before, whose density depends on the tick.
 
         The rest is for one `maturity`, by default the nearest to five years: the mean pinball loss over the levels
-        from 1% to 99%; and for each 1% tail the share of breaches, with the p-values of Kupiec's test of that share and
-        Christoffersen's of their independence.
+        from 1% to 99%; the share of PIT values in the middle 90%; and for each 1% tail the share of breaches, with the
+        p-values of Kupiec's test of that share and Christoffersen's of their independence.
         """
         column, rows = self._column(maturity), {}
         outcomes, changed = self.outcomes[column].dropna(), self._changed()
@@ -72,13 +76,14 @@ class Backtest(Result):
                 (scores - self.log_scores[self.rival]).to_numpy(),
                 self._quantiles[name][column].loc[outcomes.index, _TAIL : 1 - _TAIL],
             )
-            error = forecast_tests.hac_error(gaps, forecast_tests.usual_lags(len(gaps))) or np.nan
+            error = forecast_tests.hac_error(gaps, forecast_tests.usual_lags(len(gaps)) + self.steps - 1) or np.nan
             row = {"log_score": scores.mean(), "gap": gaps.mean(), "gap_error": error}
             row["p_value"] = 2 * special.ndtr(-abs(gaps.mean() / error))
-            row["gap_when_changed"] = gaps[changed].mean() if changed.any() else np.nan
+            row["gap_when_changed"] = gaps[changed].mean() if changed.any() and isinstance(column, float) else np.nan
             row["pinball"] = forecast_tests.pinball_loss(
                 outcomes.to_numpy(), quantiles.to_numpy(), quantiles.columns.to_numpy()
             )
+            row["coverage_90"] = self._pit[name][column].dropna().between(0.05, 0.95).mean()
             for side, breaches in (("lower", outcomes < quantiles[_TAIL]), ("upper", outcomes > quantiles[1 - _TAIL])):
                 row[f"{side}_breaches"] = breaches.mean()
                 row[f"{side}_kupiec"] = forecast_tests.kupiec(breaches.to_numpy(), _TAIL)
@@ -115,16 +120,20 @@ class Backtest(Result):
             stale = (
                 f", or {own['gap_when_changed']:+.2f} on the {self._changed().mean():.0%} of dates when a quote changed"
             )
+        where = f"At {self._column_name(self._column())} the" if isinstance(self._column(), float) else "The"
+        ahead, digits = f", {self.steps} dates ahead" * (self.steps > 1), 2 + (own["gap_error"] < 0.05)
         return (
-            f"In a backtest on {len(index):,} dates from {calendars.iso(index[0])}, {verdict}: the gap in log score is "
-            f"{own['gap']:+.2f} a date (standard error {own['gap_error']:.2f}){stale}. At "
-            f"{self._column_name(self._column())} the {self.recommended}'s pinball loss was "
-            f"{own['pinball'] / rival['pinball']:.2f} times {theirs}'s, and its 1% tails were breached on "
+            f"In a backtest on {len(index):,} dates from {calendars.iso(index[0])}{ahead}, {verdict}: the gap in log "
+            f"score is {own['gap']:+.{digits}f} a date (standard error "
+            f"{np.nan_to_num(own['gap_error']):.{digits}f}){stale}. "
+            f"{where} {self.recommended}'s pinball loss was {own['pinball'] / rival['pinball']:.2f} times {theirs}'s. "
+            "Its 90% "
+            f"intervals covered {own['coverage_90']:.0%}, and its 1% tails were breached on "
             f"{own['lower_breaches']:.1%} of the dates below and {own['upper_breaches']:.1%} above."
         )
 
     def _paragraphs(self) -> list[str]:
-        return [self._finding(), as_text(self.table().T)]
+        return [self._finding(), as_text(self.table().T), *(self.at_horizon._paragraphs() if self.at_horizon else [])]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns: list[JaxcreditWarning] = [DataWarning(text) for text in self._cautions]

@@ -54,12 +54,20 @@ SCHEMAS = {
     "inference.Posterior": _schema(inference.Posterior, _POSTERIOR, private="paths"),
     "inference.StatePaths": _schema(StatePaths, "dates draws values"),
     "inference.Study": _schema(inference.Study, "title truth estimates reported_errors outcomes"),
-    "inference.Backtest": _schema(inference.Backtest, "log_scores outcomes fits", private="quantiles pit cautions"),
+    "inference.Backtest": _schema(
+        inference.Backtest, "log_scores outcomes fits steps at_horizon", private="quantiles pit cautions"
+    ),
     "inference.BookResults": _schema(inference.BookResults, "results failures"),
     "defaults.SwitchingCounts": _schema(
-        defaults.SwitchingCounts, "intercept persistence contagion transition effects dispersion recursion"
+        defaults.SwitchingCounts,
+        "intercept persistence contagion transition effects dispersion recursion later_contagion later_lags seasonal "
+        "period switching link",
     ),
     "defaults.CountFit": _fit(defaults.CountFit, "counts covariates exposure"),
+    "defaults.Assessment": _schema(
+        defaults.Assessment, "fit rival contagion_p_value regimes_p_value alpha candidates", private="models"
+    ),
+    "defaults.StressTest": _schema(defaults.StressTest, "paths totals title"),
     "defaults.RegimeTest": _schema(defaults.RegimeTest, "regimes statistic simulated"),
     "defaults.Filtered": _schema(switching_counts.Filtered, "predicted filtered intensity log_likelihood"),
     "defaults.Smoothed": _schema(switching_counts.Smoothed, "smoothed intensity regime_means"),
@@ -142,6 +150,9 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "spreads.ForwardSearch": _adding(events=None, asked="paper", objection=""),
         "panel.PanelFit": _adding(seasons=None, volatility=None),
         "panel.Detection": _adding(factors=0, market=None, tails=None, objection=""),
+        "defaults.SwitchingCounts": _adding(
+            later_contagion=None, later_lags=(), seasonal=None, period=12.0, switching=None, link="log"
+        ),
         "cds.Market": _adding(coupon=None),
         "cds.ForecastComparison": _adding(posteriors=()),
     },

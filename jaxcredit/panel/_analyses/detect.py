@@ -24,6 +24,9 @@ from jaxcredit.panel._results.detection import MARKET_COLUMNS, Detection
 from jaxcredit.panel._results.panel_fit import PanelFit
 
 _MOST_PASSES = 3
+# A shock raises the volatility after it, and so its own two-sided scale. In GARCH simulations that shortens the tail
+# of a statistic about as much as being one of 250 values in its sigma.
+_LOCAL_FREEDOM = 250.0
 _FEWEST_SLOTS, _MOST_SLOTS = 8, 512
 
 
@@ -94,7 +97,7 @@ class _Request(NamedTuple):
     alpha: float
     kinds: int
     key: Any
-    own_cell_left_out: bool = False  # of the scale, so that a statistic is not part of its own sigma
+    freedom: float | None = None  # of sigma, where it is not that of the cells
 
     def plan(self, cleaned: Panel, lost: np.ndarray, calibrate: bool = True) -> _Plan:
         table = fit.order_table(cleaned, self.choices, lost) if isinstance(self.order, str) else None
@@ -110,7 +113,7 @@ class _Request(NamedTuple):
         freedom = float(np.median(counts) - 1 if self.choices.unit_variances else np.sum(counts - 1))
         sizes = (
             np.array(float(counts.sum())),
-            np.array(1e9 if self.own_cell_left_out else freedom),
+            np.array(self.freedom or freedom),
             np.array(self.alpha),
         )
         return plan._replace(
@@ -168,7 +171,7 @@ def _under_robust_errors(
     units, choices = data.series.shape[1], request.choices
     panel = _with_market(data, residuals, first.estimate.slopes) if loadings.size else data.arrays()
     common = Common(np.pad(loadings, ((0, len(panel.values) - units), (0, 0))), np.arange(len(panel.values)) < units)
-    own = request._replace(choices=dataclasses.replace(choices, unit_variances=units > 1), own_cell_left_out=True)
+    own = request._replace(choices=dataclasses.replace(choices, unit_variances=units > 1), freedom=_LOCAL_FREEDOM)
     # The raw fit's order may only mimic a crisis, so the search starts from a plain one.
     start = own.calibrated(first._replace(order=(1, 0)) if isinstance(request.order, str) else first, panel)
     slots = min(1 << (len(residuals) // 150).bit_length() + 1, _most_slots(len(residuals)))

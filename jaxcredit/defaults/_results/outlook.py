@@ -1,0 +1,103 @@
+"""Paths of the coming counts, and the reasons not to trust them."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._base.checks import key_from, require_whole
+from jaxcredit._base.errors import IdentificationWarning, listing
+from jaxcredit.defaults._data.counts import CountData
+from jaxcredit.defaults._data.design import pose_at
+from jaxcredit.defaults._kernels import outlook
+from jaxcredit.defaults._kernels.estimation import encode_within
+from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts
+from jaxcredit.inference._kernels.chains import walk_from_peak
+from jaxcredit.inference._kernels.devices import lanes_for, map_batch, on_host
+
+_CHAINS, _DRAWS, _THIN = 8, 25, 24
+_MARGIN = 0.1  # of a covariate's range in a regime
+_LARGE_SHARE = 0.2  # of the expected defaults
+
+
+class Forecaster:
+    """A fitted model, ready to simulate: at its estimates, or over draws of its parameters."""
+
+    def __init__(
+        self, model: SwitchingCounts, held: Collection[str], data: CountData, uncertainty: bool, seed: int
+    ) -> None:
+        self.model, self.data, self.key, self.points = model, data, key_from(seed), None
+        if uncertainty:
+            self.objective = pose_at(model, held, data)
+            peak = encode_within(self.objective.layout, model)
+            walks = map_batch(
+                walk_from_peak, np.arange(_CHAINS), self.key, peak, self.objective, _DRAWS, _THIN, lanes=lanes_for(1)
+            )
+            self.points = np.concatenate(walks)
+
+    def simulate(self, arrays: tuple[Any, ...], steps: int, paths: int, regime: int | None = None) -> "Paths":
+        require_whole(paths, "paths", 100, 50_000_000 // steps)
+        if regime is not None:
+            require_whole(regime, "regime", 1, self.model.regimes)
+        start = (np.array(len(self.data.counts)), np.array(outlook.ANY_REGIME if regime is None else regime - 1))
+        if self.points is None:
+            drawn = on_host(outlook.simulate_ahead(self.model, self.key, arrays, *start, steps, paths))
+        else:
+            draws, each = (_CHAINS + np.arange(len(self.points)), self.points), -(-paths // len(self.points))
+            found = map_batch(
+                outlook.simulate_at, draws, self.objective, self.key, arrays, *start, steps, each, lanes=lanes_for(1)
+            )
+            drawn = Simulated(*(part.swapaxes(0, 1).reshape(-1, steps)[:paths] for part in found))
+        counts, intensity = (np.where(np.isnan(part), np.inf, part) for part in (drawn.counts, drawn.intensity))
+        reasons = [self._unseen(arrays[1], drawn.regimes, intensity), _exploding(intensity)]
+        return Paths(counts, intensity, drawn.regimes, "; ".join(filter(None, reasons)))
+
+    def _unseen(self, covariates: np.ndarray | None, regimes: np.ndarray, intensity: np.ndarray) -> str:
+        """Whether much of the forecast carries a regime's slopes beyond the covariates of its own dates."""
+        if covariates is None or self.data.covariates is None or self.model.effects is None:
+            return ""
+        (length, _), steps = self.data.covariates.shape, np.arange(regimes.shape[1])
+        past, coming = covariates[:length], covariates[length:][: len(steps)]
+        likeliest = np.asarray(self.model._smooth(*self.data.arrays(self.model.link)).smoothed)[:length].argmax(axis=1)
+        shares, found = np.minimum(intensity, 1e100) / np.minimum(intensity, 1e100).sum(), []
+        for regime, slopes in enumerate(np.asarray(self.model.effects)):
+            own = past[likeliest == regime] if (likeliest == regime).any() else past[:1]
+            low, high = own.min(axis=0) - _MARGIN * np.ptp(own, axis=0), own.max(axis=0) + _MARGIN * np.ptp(own, axis=0)
+            outside, there = ((coming < low) | (coming > high)) & (slopes != 0), regimes == regime
+            cells = there & outside.any(axis=1)
+            found.append(
+                (max(cells.mean(), shares[cells].sum()), regime, self.data.covariates.columns[outside.any(axis=0)])
+            )
+        if sum(share for share, *_ in found) < _LARGE_SHARE:
+            return ""
+        _, regime, names = max(found, key=lambda each: each[0])
+        seen = "the sample" if self.model.regimes == 1 else f"regime {regime + 1}"
+        return f"it takes {listing(names)} outside what {seen} has seen"
+
+
+class Paths(NamedTuple):
+    """By path and date."""
+
+    counts: np.ndarray
+    intensity: np.ndarray
+    regimes: np.ndarray
+    flag: str  # why their figures cannot be relied on; empty if they can
+
+    def table(self, future: pd.Index, alpha: float) -> pd.DataFrame:
+        lower, median, upper = np.quantile(self.counts, [alpha / 2, 0.5, 1 - alpha / 2], axis=0, method="inverted_cdf")
+        return pd.DataFrame(
+            {"mean": self.intensity.mean(axis=0), "lower": lower, "median": median, "upper": upper}, future
+        )
+
+
+def _exploding(intensity: np.ndarray) -> str:
+    totals = np.sort(intensity.sum(axis=1))
+    if np.isfinite(totals[-1]) and totals[-len(totals) // 100 :].sum() < _LARGE_SHARE * totals.sum():
+        return ""
+    return "a few exploding paths drive its mean"
+
+
+def flagged(what: str, flag: str) -> list[IdentificationWarning]:
+    advice = "Go by the quantiles of a model with one regime, or let the covariates move the regime (--switching)."
+    return [IdentificationWarning(f"{what} is not reliable: {flag}. {advice}")] if flag else []
