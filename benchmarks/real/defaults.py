@@ -25,11 +25,11 @@ DESIGNS = {
 }
 
 
-def verdicts(_, series=200):
-    """How often each is found at the 5% level, in 200 series of each independent kind and 100 of the others."""
+def verdicts(_, series=200, designs=DESIGNS):
+    """How often each is found at the 5% level, in 200 series of each independent kind and 50 of the others."""
     rows = {}
-    for name, draw in DESIGNS.items():
-        seeds = range(series if name.startswith("Independent") else series // 2)
+    for name, draw in designs.items():
+        seeds = range(series if name.startswith("Independent") else series // 4)
         found = (jc.defaults.assess(jc.defaults.fit(draw(seed), regimes=1, starts=2), seed=seed) for seed in seeds)
         rows[name] = pd.DataFrame(
             [{"contagion": each.contagion_found, "regimes": each.regimes_found} for each in found]
@@ -71,22 +71,20 @@ def backtests(data):
 
 
 def replay(data):
-    """Fitted to September 2007, and given the next 36 months' covariates. There were 160 bankruptcies."""
+    """Given the covariates of 2007-10 to 2010-09, when there were 160 bankruptcies, by the end of the fit."""
     counts, _, macro = series(data)
-    before = counts[:"2007-09"]
-    covariates = jc.defaults.make_covariates(macro, ["UNRATE:diff", "SPREAD:center"], before)
     models = {
         "Two Poisson regimes": {},
         "One negative binomial regime": {"regimes": 1, "distribution": "negative-binomial"},
         "Two, with switching": {"switching": True},
-        "Two, with switching and shared effects": {"switching": True, "shared": ["effects"]},
-        "Two, with switching and no effects": {"switching": True, "fixed": {"effects": 0}},
     }
     rows = {}
-    for name, options in models.items():
-        fit = jc.defaults.fit(before, covariates, **options)
-        totals = fit.stress(covariates["2007-10":"2010-09"]).table().iloc[0]
-        rows[name] = {"bic": fit.bic, **totals[["mean", "5%", "50%", "95%", "flag"]]}
+    for last in ("2017-09", "2007-09"):
+        covariates = jc.defaults.make_covariates(macro, ["UNRATE:diff", "SPREAD:center"], counts[:last])
+        for name, options in models.items():
+            fit = jc.defaults.fit(counts[:last], covariates, **options)
+            totals = fit.stress(covariates["2007-10":"2010-09"]).table().iloc[0]
+            rows[last, name] = {"bic": fit.bic, **totals[["mean", "5%", "50%", "95%", "flag"]]}
     return pd.DataFrame(rows).T
 
 

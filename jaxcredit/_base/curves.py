@@ -15,9 +15,9 @@ from jaxcredit._base.units import FINEST_TICK
 
 MAX_MATURITIES, LONGEST_MATURITY = 40, 100.0
 
-_TENOR = re.compile(r"(?<![\d.,])(\d+(?:[.,]\d+)?)[ _-]*(y(?:ea)?rs?|y|m(?:on)?ths?|mos?|m|w(?:ee)?ks?|w)(?![a-z])")
+_TENOR = re.compile(r"(?<![\d.,])(\d+(?:[.,]\d+)?)[ _-]*(y(?:ea)?rs?|y|m(?:on)?ths?|mos?|m|w(?:ee)?ks?|w|年)(?![a-z])")
 UPFRONT = re.compile(r"up.?front|\bpuf\b|^(points|pts)\b")  # in a header without its letter case
-_IN_A_YEAR = {"y": 1, "m": 12, "w": 52}
+_IN_A_YEAR = {"y": 1, "m": 12, "w": 52, "年": 1}
 
 
 def split_tenor(label: Any) -> tuple[str, float] | None:
@@ -54,15 +54,17 @@ def known_ticks(values: np.ndarray) -> np.ndarray:
     return (ticks * (misses.to_numpy() < 0.2)).max(axis=1, initial=FINEST_TICK)[np.maximum(quoted.cumsum() - 1, 0)]
 
 
-def as_curves(values: Any, maturities: Any, name: str, max_dates: int, *, allow_empty: bool = False) -> pd.DataFrame:
+def as_curves(
+    values: Any, maturities: Any, name: str, max_dates: int, *, allow_empty: bool = False, most: int = MAX_MATURITIES
+) -> pd.DataFrame:
     """A table sorted by date, with maturities in years as its columns, shortest first."""
     labelled = isinstance(values, pd.Series | pd.DataFrame)
     frame = calendars.in_order(pd.DataFrame(values), name) if labelled else None
     array = as_floats(values if frame is None else frame, name)
     array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not (1 <= len(array) <= max_dates and 1 <= array.shape[1] <= MAX_MATURITIES):
+    if array.ndim != 2 or not (1 <= len(array) <= max_dates and 1 <= array.shape[1] <= most):
         raise InputError(
-            f"{name} must have one row a date and one column a maturity, up to {max_dates:,} and {MAX_MATURITIES}; "
+            f"{name} must have one row a date and one column a maturity, up to {max_dates:,} and {most}; "
             f"the shape is {array.shape}."
         )
     if maturities is None and frame is not None:

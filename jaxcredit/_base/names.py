@@ -3,6 +3,7 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from jaxcredit._base.errors import InputError, listing
@@ -10,7 +11,15 @@ from jaxcredit._base.errors import InputError, listing
 
 def plain(name: Any) -> str:
     """A name without its letter case or spacing."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return spelling(name).casefold()
+
+
+def spelling(name: Any) -> str:
+    """A name with plain spaces, and repaired if it was UTF-8 read as a Windows code page."""
+    text = str(name)
+    with suppress(UnicodeError):
+        text = text if text.isascii() else text.encode("cp1252").decode()
+    return " ".join(unicodedata.normalize("NFKC", text).split())
 
 
 def find_name(wanted: Any, names: Iterable[Any], noun: str) -> Any:
@@ -24,4 +33,4 @@ def find_name(wanted: Any, names: Iterable[Any], noun: str) -> Any:
     by_plain = {plain(name): name for name in names}
     close = [by_plain[each] for each in difflib.get_close_matches(plain(wanted), by_plain)]
     hint = f"Did you mean {listing(close)}? " if close else ""
-    raise InputError(f"There is no {noun} {wanted!r}. {hint}The {noun}s are {listing(names, 15)}.")
+    raise InputError(f"There is no {noun} {wanted!r}. {hint}The choices are {listing(names, 15)}.")

@@ -22,9 +22,21 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--to", dest="end", metavar="DATE", help="the last date; a month or year counts whole")
     group.add_argument("--date-column", metavar="NAME", help="the column of dates, where it is not plain")
     group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2017, where it is not plain")
+    group.add_argument("--date-origin", choices=["excel", "r", "sas"], help="of day numbers; Stata's is SAS's")
+    _add_where(group, "--where", "keep one name: ticker=ALPHA, a label of the header, or sheet=, table= or column=")
+    group.add_argument("--missing", action="append", metavar="MARK", help="a marker of a gap, such as -99.99; or none")
+    group.add_argument("--zero", action="append", metavar="MARK", help="a marker that means zero, such as -")
     group.add_argument("--duplicates", choices=["first", "last"], help="the row to keep where a date's rows conflict")
     group.add_argument("--decimal", choices=["point", "comma"], help="how to read 1,234, where it is not plain")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
+    group = parser.add_argument_group("a book of names, which several FILEs also make")
+    group.add_argument(
+        "--each", metavar="COLUMN", help="run for every value of this key, as --where would; needs --out"
+    )
+    group.add_argument(
+        "--workers", type=positive, metavar="N", help="processes (default: one a core, as memory allows)"
+    )
+    add_scheduler(group)
     add_output(parser)
     parser.add_argument(
         "--shade",
@@ -34,6 +46,31 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
         metavar="PERIOD",
         help="periods to shade in plots: 2007-12:2009-06, or a file with a 0/1 column such as FRED's USREC",
     )
+
+
+def add_files(parser: argparse.ArgumentParser, holds: str) -> None:
+    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help=holds)
+
+
+def add_scheduler(parser: Any) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
+
+
+def add_second_file(parser: Any, role: str, holds: str, column: bool = False, among: Any = None) -> None:
+    (among or parser).add_argument(f"--{role}", type=Path, metavar="FILE", help=holds)
+    _add_where(parser, f"--{role}-where", f"as --where, for --{role}")
+    if column:
+        parser.add_argument(f"--{role}-column", metavar="NAME", help=f"as --column, for --{role}")
+
+
+def _add_where(parser: Any, flag: str, explained: str) -> None:
+    def choice(text: str) -> tuple[str, str]:
+        key, equals, value = text.partition("=")
+        if not (key and equals):
+            raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE, such as ticker=ALPHA")
+        return key.strip(), value.strip()
+
+    parser.add_argument(flag, type=choice, action="append", default=[], metavar="KEY=VALUE", help=explained)
 
 
 def add_errors(parser: argparse.ArgumentParser, richer: str) -> None:
@@ -100,20 +137,22 @@ def chosen(options: argparse.Namespace, names: str) -> dict[str, Any]:
 
 
 def read_options(options: argparse.Namespace) -> Any:
-    return {
-        "start": options.start,
-        "end": options.end,
-        "date_column": options.date_column,
-        "date_order": options.date_order,
-        "duplicates": options.duplicates,
-        "decimal": options.decimal,
-        "sheet": options.sheet,
-    }
+    missing = options.missing and [mark for mark in options.missing if mark != "none"]
+    settled = chosen(options, "start end date_column date_order date_origin duplicates decimal sheet zero")
+    return settled | {"where": where(options), "missing": missing}
 
 
-def second_file(options: argparse.Namespace) -> Any:
+def where(options: argparse.Namespace, role: str = "") -> dict[str, str]:
+    pairs = getattr(options, f"{role}_where" if role else "where")
+    if len(dict(pairs)) < len(pairs):
+        raise jc.InputError("Each key takes one value. To run several names, use --each.")
+    return dict(pairs)
+
+
+def second_file(options: argparse.Namespace, role: str = "") -> Any:
     """A second file is read whole. The options meant for FILE apply to it only where it is itself in doubt."""
-    return read_options(options) | {"start": None, "end": None, "second_file": True}
+    own = {"second_file": role.replace("_", "-") or True, "where": where(options, role) if role else None}
+    return read_options(options) | {"start": None, "end": None} | own
 
 
 def require_range(value: int, flag: str, low: int, high: int) -> None:

@@ -14,16 +14,15 @@ import jaxcredit as jc
 
 log = logging.getLogger("jaxcredit")
 
+Analyse = Callable[[argparse.Namespace], "jc.report.Report"]
 
-def publish(analyse: Callable[[argparse.Namespace], "jc.report.Report"], options: argparse.Namespace) -> None:
+
+def publish(analyse: Analyse, options: argparse.Namespace) -> None:
     jc.configure()
     if options.out is not None:
         jc.report.require_writable(options.out)
     with listening(options.quiet) as heard:
-        report = analyse(options)
-        for text in report.warnings:
-            heard.warn(text)
-        report.inputs, report.warnings = heard.notes, heard.warnings
+        report = heard_report(analyse, options, heard)
         if options.out is not None:
             report.write(options.out)
     if options.json:
@@ -33,7 +32,15 @@ def publish(analyse: Callable[[argparse.Namespace], "jc.report.Report"], options
     sys.stdout.flush()
 
 
-def publish_resumable(analyse: Callable[[argparse.Namespace], "jc.report.Report"], options: argparse.Namespace) -> None:
+def heard_report(analyse: Analyse, options: argparse.Namespace, heard: "Heard") -> "jc.report.Report":
+    report = analyse(options)
+    for text in report.warnings:
+        heard.warn(text)
+    report.inputs, report.warnings = heard.notes, heard.warnings
+    return report
+
+
+def publish_resumable(analyse: Analyse, options: argparse.Namespace) -> None:
     """The same for an analysis that keeps checkpoints, which are of no use once its report is written."""
     options.checkpoint = options.out and options.out / ".jaxcredit-checkpoint"
     publish(analyse, options)
@@ -53,9 +60,9 @@ def optional(part: str, failure: type[Exception] = jc.JaxcreditError) -> Iterato
 class Heard(logging.Handler):
     """Keeps what the library logs and warns, and passes it on to standard error as it comes."""
 
-    def __init__(self, quiet: bool) -> None:
+    def __init__(self, quiet: bool, echo: bool) -> None:
         super().__init__()
-        self.quiet = quiet
+        self.quiet, self.echo = quiet, echo
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
@@ -67,7 +74,8 @@ class Heard(logging.Handler):
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
-            print(f"warning: {text}", file=sys.stderr)
+            if self.echo:
+                print(f"warning: {text}", file=sys.stderr)
 
     def show_warning(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, jc.JaxcreditWarning):
@@ -77,8 +85,8 @@ class Heard(logging.Handler):
 
 
 @contextmanager
-def listening(quiet: bool) -> Iterator[Heard]:
-    heard = Heard(quiet)
+def listening(quiet: bool, echo: bool = True) -> Iterator[Heard]:
+    heard = Heard(quiet, echo)
     level, propagate = log.level, log.propagate
     log.addHandler(heard)
     log.setLevel(logging.INFO)

@@ -8,7 +8,8 @@ from typing import Any
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import log, optional, publish_resumable
+from jaxcredit.cli._book import run_for_names
+from jaxcredit.cli._output import log, optional
 
 _RATE, _RECOVERY = 0.03, 0.4
 _LONGEST_HOLDOUT, _FEWEST_TO_BACKTEST = 500, 40
@@ -16,10 +17,12 @@ _LONGEST_HOLDOUT, _FEWEST_TO_BACKTEST = 500, 40
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="par spreads by date and maturity")
+    _options.add_files(parser, "par spreads by date and maturity")
     discounting = parser.add_mutually_exclusive_group()
-    discounting.add_argument("--curve", type=Path, metavar="FILE", help="Svensson parameters or zero yields by date")
     discounting.add_argument("--rate", type=_options.decimal, metavar="R", help=f"a flat rate (default: {_RATE})")
+    _options.add_second_file(
+        parser, "curve", "Svensson parameters or zero yields by date", column=True, among=discounting
+    )
     add("--curve-units", choices=["bp", "percent", "decimal"], help="of zero yields, unless the cells or headers say")
     add(
         "--recovery", metavar="R", help=f"a share, or a column of FILE (default: its recovery column, else {_RECOVERY})"
@@ -57,9 +60,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tenor", metavar="T", help="a tenor such as 5Y, or its last day (default: the quoted one nearest 5Y)")
     add("--position-coupon", type=_options.share, metavar="C", help="(default: --coupon, or else today's par spread)")
     add("--level", type=_options.share, default=0.99, metavar="P", help="of its value at risk (default: 0.99)")
-    add = parser.add_argument_group("the posterior of the paper's model").add_argument
+    add = (group := parser.add_argument_group("the posterior of the paper's model")).add_argument
     add("--no-posterior", action="store_true", help="leave it out, which saves minutes")
-    add("--short-rate", type=Path, metavar="FILE", help="a series to correlate innovations with (default: the curve's)")
+    _options.add_second_file(group, "short-rate", "a series to correlate innovations with (default: the curve's)")
     add("--sampler", choices=["guided", "paper"], default="guided", help="(default: guided)")
     add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
     add("--draws", type=int, metavar="N", help="kept from each chain (default: until the diagnostics pass)")
@@ -69,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish_resumable(analyse, options)
+    run_for_names(analyse, options, curves=True)
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
@@ -161,7 +164,12 @@ def _read(options: argparse.Namespace, updating: bool = False) -> tuple[Any, dic
     if isinstance(recovery, float):
         log.info(f"The recovery is {recovery:.0%} on every date")
     if options.curve is not None:
-        rate = jc.io.read_discount_curves(options.curve, units=options.curve_units, **_options.second_file(options))
+        rate = jc.io.read_discount_curves(
+            options.curve,
+            units=options.curve_units,
+            column=options.curve_column,
+            **_options.second_file(options, "curve"),
+        )
     elif rate is not None:
         log.info(f"The discount rate is {rate:.2%} on every date")
     if options.coupon is not None:
@@ -172,7 +180,10 @@ def _read(options: argparse.Namespace, updating: bool = False) -> tuple[Any, dic
 def _short_rate(options: argparse.Namespace) -> Any:
     if options.short_rate is None:
         return None
-    table = jc.io.read_columns(options.short_rate, **_options.second_file(options))
+    table = jc.io.read_columns(options.short_rate, **_options.second_file(options, "short_rate"))
     if table.shape[1] != 1:
-        raise jc.InputError(f"{options.short_rate.name} must have one column of numbers, not {table.shape[1]}.")
+        raise jc.InputError(
+            f"{options.short_rate.name} must have one column of numbers, not {table.shape[1]}. Choose it with "
+            "--short-rate-where column=NAME."
+        )
     return table.iloc[:, 0]

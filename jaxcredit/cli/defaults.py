@@ -4,12 +4,12 @@ import argparse
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import log, optional, publish
+from jaxcredit.cli._book import run_for_names
+from jaxcredit.cli._output import log, optional
 
 
 def regimes(text: str) -> int | str:
@@ -22,11 +22,12 @@ def lags(text: str) -> list[int]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="counts by date, or with --events one row a default")
+    _options.add_files(parser, "counts by date, or with --events one row a default")
     add("--regimes", type=regimes, metavar="N|auto", help="auto chooses by BIC (default: 2, or 1 for a short series)")
     add("--column", metavar="NAME", help="the column of counts, where there are several")
     add("--events", choices=["week", "month", "quarter", "year"], help="count the rows in each such period")
-    add("--covariates", type=Path, metavar="FILE", help="series to join by date (default: FILE's own columns)")
+    add("--sum", dest="total", metavar="COLUMN", help="add up the counts and the exposure over this key")
+    _options.add_second_file(parser, "covariates", "series to join by date (default: FILE's own columns)")
     add(
         "--use",
         action="extend",
@@ -47,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--harmonics", type=int, default=2, metavar="N", help="the sine waves in that cycle (default: 2)")
     add("--switching", nargs="*", metavar="NAME", help="let these covariates, or all, move the transitions")
     add("--select", action="store_true", help="choose among the covariates, one after another")
-    add("--scenarios", type=Path, metavar="FILE", help="named, weighted paths of the covariates")
+    _options.add_second_file(parser, "scenarios", "named, weighted paths of the covariates")
     add("--start-regime", type=int, metavar="N", help="the regime that the fitted model's forecasts start from")
     add("--uncertainty", action="store_true", help="add that of the parameters to the fitted model's forecast too")
     _options.add_holdout(parser, "also judge forecasts from this date on, against one negative binomial regime")
@@ -68,19 +69,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(analyse, options)
+    run_for_names(analyse, options)
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
     _check(options)
     shade, reading = _options.shaded_periods(options), _options.read_options(options)
     counts, covariates, exposure = jc.io.read_defaults(
-        options.file, options.column, **_options.chosen(options, "events covariates use exposure"), **reading
+        options.file,
+        options.column,
+        **_options.chosen(options, "events covariates use exposure total"),
+        covariates_where=_options.where(options, "covariates"),
+        **reading,
     )
     scenarios, beside = None, []
     if options.scenarios is not None:
         history = {"history": options.covariates or options.file, **_options.chosen(options, "use exposure")}
-        scenarios = jc.io.read_scenarios(options.scenarios, counts, **history, **reading)
+        history["history_where"] = _options.where(options, "covariates" if options.covariates else "")
+        scenarios = jc.io.read_scenarios(
+            options.scenarios, counts, **history, **_options.second_file(options, "scenarios")
+        )
     model = _options.chosen(options, "distribution shared seed lags seasonal harmonics")
     model |= {"exposure": exposure, "fixed": _options.fixed_values(options)}
     model["switching"] = False if options.switching is None else options.switching or True

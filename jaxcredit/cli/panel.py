@@ -1,11 +1,11 @@
 """Find spikes, shocks and level shifts in many series, and estimate a regression free of them."""
 
 import argparse
-from pathlib import Path
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import log, publish
+from jaxcredit.cli._book import run_for_names
+from jaxcredit.cli._output import log
 
 
 def order(text: str) -> tuple[int, int] | str:
@@ -21,7 +21,7 @@ def seasonal(text: str) -> float | str | None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="series by date: wide, or long with a column of units")
+    _options.add_files(parser, "series by date: wide, or long with a column of units")
     add(
         "--column", action="extend", nargs="+", metavar="NAME", help="the units (default: all), or a long file's values"
     )
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(analyse, options)
+    run_for_names(analyse, options)
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":

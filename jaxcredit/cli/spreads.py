@@ -5,15 +5,15 @@ from pathlib import Path
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import publish
+from jaxcredit.cli._book import run_for_names
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="spreads by date and maturity, or yields with --riskfree")
+    _options.add_files(parser, "spreads by date and maturity, or yields with --riskfree")
     add("--model", choices=["vasicek", "cir"], default="vasicek", help="(default: vasicek)")
     add("--factors", type=int, default=1, metavar="N", help="(default: 1)")
-    add("--riskfree", type=Path, metavar="FILE", help="risk-free yields to subtract, in the same units")
+    _options.add_second_file(parser, "riskfree", "risk-free yields to subtract, in the same units", column=True)
     _options.add_curve_reading(parser)
     _options.add_errors(parser, "errors that persist, heavy tails and changing volatility")
     _options.add_holdout(parser, "also judge forecasts from this date on, against a random walk")
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(analyse, options)
+    run_for_names(analyse, options, curves=True)
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
@@ -42,6 +42,8 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
         units=options.units,
         maturities=options.maturities,
         riskfree=options.riskfree,
+        riskfree_column=options.riskfree_column,
+        riskfree_where=_options.where(options, "riskfree"),
         **_options.read_options(options),
     )
     judged = None
@@ -59,5 +61,5 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     last = earlier.fit.spreads.index[-1]
     new = curves[curves.index > last]
     if new.empty:
-        raise jc.InputError(f"{options.file.name} has no date after {last:%Y-%m-%d}, where the saved search ends.")
+        raise jc.InputError(f"The file has no date after {last:%Y-%m-%d}, where the saved search ends.")
     return jc.report.Report(earlier.update(new), beside=[earlier, judged], shade=shade, recovery=options.recovery)

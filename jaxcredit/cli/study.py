@@ -1,14 +1,12 @@
 """Run one cell of a paper's simulation study, here or on a Dask cluster."""
 
 import argparse
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
 from typing import Any
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import log, publish_resumable
+from jaxcredit.cli._book import cluster
+from jaxcredit.cli._output import publish_resumable
 
 _STUDIES = ("defaults", "spreads", "cds", "panel")
 # Each option's type, its meaning, and the studies that take it.
@@ -26,13 +24,12 @@ _CELL: dict[str, tuple[Any, str, tuple[str, ...]]] = {
         ("panel",),
     ),
 }
-_CONNECT_SECONDS = 15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", choices=_STUDIES, metavar="NAME", help="defaults, spreads, cds or panel")
     parser.add_argument("--replicates", type=int, metavar="N", help="(default: 1000; cds: 50)")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
+    _options.add_scheduler(parser)
     for name, (kind, meaning, studies) in _CELL.items():
         flag = f"--{name.replace('_', '-')}"
         parser.add_argument(
@@ -55,7 +52,7 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
         cell["replicates"] = options.replicates
         if options.name == "spreads":
             cell.setdefault("envelope_replicates", min(max(options.replicates, 100), 10_000))
-    with _cluster(options.scheduler) as executor:
+    with cluster(options.scheduler) as executor:
         study = getattr(jc, options.name).study(
             seed=options.seed,
             executor=executor,
@@ -64,23 +61,3 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
             **cell,
         )
     return jc.report.Report(study)
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[Executor | None]:
-    if address is None:
-        yield None
-        return
-
-    try:
-        from distributed import Client
-    except ImportError:
-        raise jc.InputError('--scheduler needs Dask: pip install "dask[distributed]"') from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError):
-        raise jc.InputError(f"No Dask scheduler answers at {address}. Start one with `dask scheduler`.") from None
-    with client:
-        if not client.nthreads():
-            log.info(f"Waiting for workers: start them with `dask worker {address}`")
-        yield client.get_executor(pure=False)

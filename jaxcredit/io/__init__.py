@@ -1,12 +1,14 @@
 """Users' files as labelled pandas objects. Each reader logs what it read to the `jaxcredit` logger, at INFO."""
 
 from jaxcredit.io._defaults import read_defaults, read_scenarios
+from jaxcredit.io._layout import split_file
 from jaxcredit.io._panels import read_panel
 from jaxcredit.io._rates import read_discount_curves, read_recoveries
 from jaxcredit.io._series import read_columns, read_counts, read_events, read_periods
-from jaxcredit.io._term_structures import read_curves
+from jaxcredit.io._term_structures import is_one_curve, read_curves
 
 __all__ = [
+    "is_one_curve",
     "read_columns",
     "read_counts",
     "read_curves",
@@ -17,4 +19,5 @@ __all__ = [
     "read_periods",
     "read_recoveries",
     "read_scenarios",
+    "split_file",
 ]

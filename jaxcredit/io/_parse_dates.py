@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -17,6 +18,13 @@ _MONTHS = (
     "januar februar märz april mai juni juli august september oktober november dezember",
     "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
     "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
+    "januari februari maart april mei juni juli augustus september oktober november december",
+    "januar februar marts april maj juni juli augusti september oktober november desember",
+    "styczeń luty marzec kwiecień maj czerwiec lipiec sierpień wrzesień październik listopad grudzień",
+    "stycznia lutego marca kwietnia maja czerwca lipca sierpnia września października listopada grudnia",
+    "jänner feber maerz april mai juni juli august setiembre oktober november dezember",
 )
 _TIME = re.compile(
     r"(?:t|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
@@ -24,7 +32,17 @@ _TIME = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
+_ERAS = {
+    "r": 2018,
+    "令和": 2018,
+    "h": 1988,
+    "平成": 1988,
+    "s": 1925,
+    "昭和": 1925,
+}  # Japan's, by the year before their first
 _FURTHEST_YEARS_AHEAD = 15
+
+ORIGINS = {"excel": "1899-12-30", "r": "1970-01-01", "sas": "1960-01-01"}  # of day numbers. Stata's is SAS's
 
 
 class Parts(NamedTuple):
@@ -74,8 +92,10 @@ def _from_number(digits: str) -> Parts | None:
 
 
 def _from_text(text: str) -> tuple[Parts | None, Parts | None]:
-    text = _ORDINAL.sub("", _WEEKDAY.sub("", text))
-    if not re.fullmatch(r"\w[\w\-/.,: ]*", text):
+    text = re.sub(r" del? ", " ", _ORDINAL.sub("", _WEEKDAY.sub("", text)))
+    if era := re.fullmatch(rf"({'|'.join(_ERAS)})(\d\d?)([./年]\d\d?[./月]\d\d?日?)", text):
+        text = f"{_ERAS[era[1]] + int(era[2])}{era[3]}"
+    if not re.fullmatch(r"\w[\w\-/.,: ]*", text) or re.fullmatch(r"\d{4}[-/]\d\d? \d+", text):  # a month and a number
         return None, None
     tokens = re.findall(r"\d+|[^\W\d]+", re.sub("[年月日]", " ", text))
     numbers = [token for token in tokens if token.isdecimal()]
@@ -94,7 +114,7 @@ def _from_text(text: str) -> tuple[Parts | None, Parts | None]:
             parts = _parts(year, str(3 * int(rest) - 2), "1")
         elif words == ["w"] and 1 <= int(rest) <= datetime.date(max(int(year), 1), 12, 28).isocalendar().week:
             parts = Parts(*datetime.date.fromisocalendar(max(int(year), 1), int(rest), 1).timetuple()[:3])
-    if len(words) == 1 and (month := _month(words[0])) and 1 <= len(numbers) <= 2:
+    if len(words) == 1 and (month := month_of(words[0])) and 1 <= len(numbers) <= 2:
         year, day = (numbers[0], numbers[1:]) if sizes[0] == 4 else (numbers[-1], numbers[:-1])
         parts = _parts(year, str(month), day[0] if day else "1") if len(year) in (2, 4) else None
     return parts, parts
@@ -104,9 +124,17 @@ def _parts(year: str, month: str, day: str) -> Parts | None:
     return Parts(int(year), int(month), int(day), 0, len(year) == 2) if len(month) <= 2 >= len(day) else None
 
 
-def _month(word: str) -> int | None:
-    word = {"mrz": "märz"}.get(word, word)
-    found = {number for names in _MONTHS for number, name in enumerate(names.split(), 1) if name.startswith(word)}
+def _unaccented(text: str) -> str:
+    return "".join(letter for letter in unicodedata.normalize("NFD", text) if not unicodedata.combining(letter))
+
+
+@lru_cache(maxsize=1 << 10)
+def month_of(word: str) -> int | None:
+    """From its name, or the first three or more letters of that."""
+    word = _unaccented(word.lower().rstrip("."))
+    word = {"mrz": "marz", "mrt": "maart"}.get(word, word)
+    every = (enumerate(_unaccented(names).split(), 1) for names in _MONTHS)
+    found = {number for names in every for number, name in names if name.startswith(word)}
     return found.pop() if len(word) >= 3 and len(found) == 1 else None
 
 
@@ -120,7 +148,7 @@ def _valid(parts: Parts | None) -> Parts | None:
 
 
 def settle(
-    cells: Sequence[Any], lines: np.ndarray, order: str | None, where: str, *, calendar_first: bool
+    cells: Sequence[Any], lines: np.ndarray, order: str | None, origin: str | None, where: str, *, calendar_first: bool
 ) -> tuple[pd.DatetimeIndex, list[str]]:
     """The dates of cells that each have a reading, and notes on any choice made.
 
@@ -128,6 +156,11 @@ def settle(
     """
     codes, unique = pd.factorize(np.asarray(cells, dtype=object))
     found = [reading for reading in map(readings, unique) if reading is not None]
+    if all(each.plain_number for each in found):
+        numbers = np.array([float(str(cell).lstrip("'")) for cell in unique]).astype(int)
+        if 2200 < numbers.max() < 100_000 or (origin and not calendar_first and numbers.max() < 100_000):
+            dates, note = _from_day_numbers(numbers, origin, where, calendar_first)
+            return dates[codes], [note]
 
     def example(position: int) -> str:
         return f"{unique[position]!r} on line {lines[np.argmax(codes == position)]}"
@@ -162,6 +195,35 @@ def settle(
     if any(getattr(each, way).short_year for each in found):
         notes.append(f"two-digit years are read as {options[way].year.min()} to {options[way].year.max()}")
     return options[way][codes], notes
+
+
+def _from_day_numbers(
+    numbers: np.ndarray, origin: str | None, where: str, calendar_first: bool
+) -> tuple[pd.DatetimeIndex, str]:
+    """From the only origin that gives dates which are not far ahead; or weekdays alone, or the ends of months."""
+    every = {
+        name: pd.DatetimeIndex((np.datetime64(day) + numbers).astype("datetime64[s]")) for name, day in ORIGINS.items()
+    }
+    latest = datetime.date.today().year + _FURTHEST_YEARS_AHEAD
+    possible = {name: dates for name, dates in every.items() if name == "excel" or dates.year.max() <= latest}
+
+    def tidy(dates: pd.DatetimeIndex) -> bool:
+        if calendars.frequency(dates.sort_values()) == "D":
+            return len(dates) >= 10 and bool((dates.day_of_week < 5).all())
+        return len(dates) >= 3 and bool(dates.is_month_start.all() or dates.is_month_end.all())
+
+    fitting = list(possible) if len(possible) == 1 else [name for name, dates in possible.items() if tidy(dates)]
+    if origin is None or (calendar_first and len(fitting) == 1):
+        if len(fitting) != 1:
+            meanings = ", ".join(
+                f"{calendars.iso(dates[0])} with --date-origin {name}" for name, dates in possible.items()
+            )
+            raise InputError(
+                f"{where} has day numbers for dates. Say what they count from: {numbers[0]} is {meanings} (Stata's "
+                "too)."
+            )
+        origin = fitting[0]
+    return every[origin], f"dates are day numbers from {ORIGINS[origin]}"
 
 
 def _other_meaning(

@@ -10,6 +10,7 @@ _MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "–", "—", "na", "n/a", "n.a.", "n.a", "nan", "nat", "nd", "n.d.", "null", "none"}
     | {"<na>", "#n/a", "#na", "#n/a n/a", "#nv", "\\n", "missing"}
     | {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
+    | {":", "…", "/", "x", "[x]", "[c]", "[z]", "[u]", "n.v.", "k.a."}  # statistical offices' marks
 )
 _NUMBER = re.compile(
     r"(?P<open>\()?\s*(?P<sign>[-+]?)\s*[$€£¥]?\s*(?P<inner>-?)"
@@ -24,6 +25,7 @@ _FORMS = {
     for mark, other in (".,", ",.")
 }
 
+DASHES = ("-", "–", "—")
 UNIT_SIZES = {"decimal": 1.0, "percent": 1e-2, "bp": 1e-4}
 
 

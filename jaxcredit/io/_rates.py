@@ -1,42 +1,108 @@
 """Readers for discount curves and recovery rates."""
 
+import dataclasses
+import re
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 
 from jaxcredit._base.errors import InputError, listing
-from jaxcredit._base.files import PathLike
 from jaxcredit._base.names import plain
 from jaxcredit.cds._data.market import SVENSSON_COLUMNS
-from jaxcredit.io._series import columns_of
-from jaxcredit.io._table import ReadOptions, log, read_table
-from jaxcredit.io._term_structures import curves_of, in_decimals
+from jaxcredit.io._layout import Source
+from jaxcredit.io._options import ReadOptions, flag
+from jaxcredit.io._series import as_written, columns_of
+from jaxcredit.io._table import Table, log
+from jaxcredit.io._term_structures import in_decimals, joined_curves, tenors_apart
 
 _NO_VALUE = -999.99  # the Federal Reserve's marker; real betas can be far more negative
 
 
-def read_discount_curves(path: PathLike, *, units: str | None = None, **options: Unpack[ReadOptions]) -> pd.DataFrame:
-    """Svensson parameters (BETA0 to TAU2, betas in percent), or else zero yields by maturity in `units`, by date."""
-    table = read_table(path, options)
-    found = {
-        key: name for name in table.names if (key := plain(name).replace(" ", "").replace("_", "")) in SVENSSON_COLUMNS
-    }
-    if not found:
+_PARAMETER = re.compile(r"(?<![^\W_])(?:(beta|b|β)[ _]?([0-4])|(?:tau|t|τ)[ _]?([12]))(?![^\W_])")
+_VALUES = re.compile(r"(obs[ _]?)?value|wert|valeur|valor")
+
+
+def read_discount_curves(
+    path: Source, *, units: str | None = None, column: str | None = None, **options: Unpack[ReadOptions]
+) -> pd.DataFrame:
+    """Svensson parameters (BETA0 to TAU2, betas in percent), or else zero yields by maturity in `units`, by date.
+
+    `column` is as for `read_curves`.
+    """
+    tables = tenors_apart(path, options)
+    table = next(iter(tables.values()))
+    wide = (
+        _parameters({name: [name, *table.labels(name)] for name in dict.fromkeys(table.numeric_columns)}, table)
+        if column is None
+        else {}
+    )
+    keys = {name: _parameters({label: [label] for label in set(table.text(name))}, None) for name in _worded(table)}
+    key = next((name for name, found in keys.items() if found), None)
+    if not wide and key is None:
         try:
-            return curves_of(table, None, units, None, noun="yield")
+            return joined_curves(tables, column, units, None, noun="yield")
         except InputError as error:
             raise InputError(str(error).replace("--units", "--curve-units")) from None
+    found = wide or keys[key or ""]
     needed = SVENSSON_COLUMNS if {"beta3", "tau2"} & set(found) else ["beta0", "beta1", "beta2", "tau1"]
     if absent := [key.upper() for key in needed if key not in found]:
         raise InputError(f"{table.file} has Svensson parameters, but no column {listing(absent)}.")
-    frame = columns_of(table, [found[key] for key in needed]).set_axis(needed, axis=1)
+    table = dataclasses.replace(table, options=table.options | {"missing": []})  # real betas can look like markers
+    frame = (
+        columns_of(table, [found[name][0] for name in needed])
+        if wide
+        else _long(table, key or "", [found[name] for name in needed], column)
+    )
     log.info("  Svensson parameters, with the betas in percent")
-    return frame.mask(frame == _NO_VALUE)
+    return frame.set_axis(needed, axis=1).mask(lambda values: values == _NO_VALUE)
 
 
-def read_recoveries(path: PathLike, column: str | None = None, **options: Unpack[ReadOptions]) -> pd.Series | None:
+def _worded(table: Table) -> list[str]:
+    return [name for name in table.names if name not in table.numeric_columns and table.names.count(name) == 1]
+
+
+def _parameters(labels: dict[str, list[str]], table: Table | None) -> dict[str, list[str]]:
+    """Which names hold each parameter, under labels such as BETA0, "Beta 0", b0, or a code with .B0. in it."""
+    found = defaultdict(list)
+    for name, own in labels.items():
+        if match := next(filter(None, (_PARAMETER.search(plain(label)) for label in own)), None):
+            found[f"beta{match[2]}" if match[1] else f"tau{match[3]}"].append(name)
+    if "beta0" not in found and {"beta1", "beta2", "beta3"} <= set(found):  # numbered from one
+        found = defaultdict(
+            list, {f"beta{int(key[4]) - 1}" if key.startswith("beta") else key: names for key, names in found.items()}
+        )
+    if table is not None and len(found) > 2 and (twice := [names for names in found.values() if len(names) > 1]):
+        raise InputError(
+            f"{table.file} has several curves: {listing(twice[0])}. Choose one with {flag(table.options, 'where')} "
+            "column=LABEL."
+        )
+    return dict(found) if len(found) > 2 and any(key.startswith("beta") for key in found) else {}
+
+
+def _long(table: Table, key: str, labels: list[list[str]], column: str | None) -> pd.DataFrame:
+    candidates = [name for name in table.numeric_columns if _VALUES.fullmatch(plain(name))] or table.numeric_columns
+    if column is None and len(candidates) != 1:
+        raise InputError(
+            f"{table.file} could have its values in {listing(candidates)}. Choose one with --curve-column."
+        )
+    name, texts = table.find(column or candidates[0]), table.text(key)
+    parts = [table.rows(np.isin(texts, own)) for own in labels]
+    frames = [
+        rows.one_row_a_date(pd.DataFrame({name: as_written(rows, name)}, rows.dates), used=[key]) for rows in parts
+    ]
+    frame = pd.concat(frames, axis=1, sort=True)
+    table.report(frame, [key, name])
+    return frame
+
+
+def read_recoveries(
+    path: Source | Sequence[Source], column: str | None = None, **options: Unpack[ReadOptions]
+) -> pd.Series | None:
     """The recovery by date, as a share, from the named column or from the only one so called; None if there is none."""
-    table = read_table(path, options, again=True)
+    table = next(iter(tenors_apart(path, options, again=True).values()))
     names = [table.find(column)] if column else [name for name in table.numeric_columns if "recovery" in plain(name)]
     if len(names) > 1:
         raise InputError(

@@ -1,5 +1,7 @@
 """Readers for counts, event dates and plain columns."""
 
+import re
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Unpack
@@ -9,24 +11,60 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
-from jaxcredit._base.files import PathLike
-from jaxcredit.io._table import ReadOptions, Table, log, read_table
+from jaxcredit._base.names import plain
+from jaxcredit.io._layout import Source
+from jaxcredit.io._options import ReadOptions
+from jaxcredit.io._table import Table, log, read_table
+
+_TOTAL = re.compile(r"(all|total|totaal|totale|sum|insgesamt|gesamt|ensemble)\b")
 
 
 def read_columns(
-    path: PathLike, columns: str | Sequence[str] | None = None, **options: Unpack[ReadOptions]
+    path: Source, columns: str | Sequence[str] | None = None, **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
     """Numeric columns by date, as written; by default all of them. For covariates, exposures and short rates."""
     return columns_of(read_table(path, options), columns)
 
 
-def read_counts(path: PathLike, column: str | None = None, **options: Unpack[ReadOptions]) -> pd.Series:
-    """One count a date. `column` is needed only where the file has several columns of numbers."""
+def read_counts(
+    path: Source, column: str | None = None, *, total: str | None = None, **options: Unpack[ReadOptions]
+) -> pd.Series:
+    """One count a date.
+
+    `column` is needed only where the file has several columns of numbers. `total` names a key column to sum over.
+    """
     table = read_table(path, options)
-    return columns_of(table, count_column(table, column)).iloc[:, 0]
+    return counts_of(table, [count_column(table, column, [table.find(total)] if total else [])], total).iloc[:, 0]
 
 
-def read_events(path: PathLike, **options: Unpack[ReadOptions]) -> pd.DatetimeIndex:
+def counts_of(table: Table, names: list[str], total: str | None) -> pd.DataFrame:
+    """The counts and any exposure. A sum is missing where one of its parts is."""
+    table.as_counts(names[0])
+    if total is None:
+        return columns_of(table, names)
+    numbers, parts = pd.DataFrame({name: as_written(table, name) for name in names}, table.dates), {}
+    for label, rows in pd.Series(table.text(total)).groupby(table.text(total), sort=False).indices.items():
+        parts[label] = table.rows(rows).one_row_a_date(numbers.iloc[rows], f" for {label}")
+    if whole := [label for label in parts if _TOTAL.match(plain(label))]:
+        raise InputError(
+            f"{table.file} has a {total} called {whole[0]}, so a sum would count twice. Use --where "
+            f"{shlex.quote(f'{total}={whole[0]}')}."
+        )
+    by_date = pd.concat(parts.values()).groupby(level=0)
+    if (fewer := by_date.size() < len(parts)).any():
+        warn(
+            DataWarning(
+                f"{table.file} lacks a row for some {total} on {calendars.name_dates(fewer.index[fewer])}. It adds "
+                "nothing there."
+            )
+        )
+    frame = by_date.sum().where(by_date.count().eq(by_date.size(), axis=0))
+    table.report(frame, [*names, table.find(total)])
+    log.info(f"  summed over {total}: {listing(parts)}")
+    return frame
+
+
+def read_events(path: Source, **options: Unpack[ReadOptions]) -> pd.DatetimeIndex:
     """The dates of a file with one row an event, in order. Count them with `jc.defaults.count_events`."""
     table = read_table(path, options, events=True)
     if (table.sample != "").any():
@@ -59,7 +97,7 @@ def count_column(table: Table, column: str | None, taken: Sequence[str] = ()) ->
 
 def columns_of(table: Table, columns: str | Sequence[str] | None, quiet: bool = False) -> pd.DataFrame:
     wanted = [columns] if isinstance(columns, str) else table.numeric_columns if columns is None else columns
-    names = list(dict.fromkeys(table.find(name) for name in wanted))
+    names = list(dict.fromkeys(name for label in wanted for name in all_called(table, label)))
     if not names:
         raise InputError(f"{table.file} has no column of numbers beside its dates.")
     values = {name: as_written(table, name) for name in names}
@@ -67,6 +105,10 @@ def columns_of(table: Table, columns: str | Sequence[str] | None, quiet: bool = 
     if not quiet:
         table.report(frame, names)
     return frame
+
+
+def all_called(table: Table, label: str) -> list[str]:
+    return [table.find(name) for name in table.matching(label) or [label]]
 
 
 def as_written(table: Table, name: str) -> np.ndarray:

@@ -1,99 +1,107 @@
-"""Finding the table in a grid: its header, its date column and its dated rows."""
+"""Finding a table's date column and its dated rows."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
 from jaxcredit._base.names import find_name, plain
-from jaxcredit.io._cells import Grid
-from jaxcredit.io._parse_dates import looks_like_date, readings
+from jaxcredit.io._grid import Grid, as_text
+from jaxcredit.io._header import date_share, sample_of
+from jaxcredit.io._parse_dates import looks_like_date, month_of, readings
 from jaxcredit.io._parse_numbers import is_missing, parse
 
+_PARTS = {
+    "year": "year yr jahr année annee año ano anno jaar rok år",
+    "quarter": "quarter qtr quartal trimestre kwartaal kwartał",
+    "month": "month mon monat mois mes mês mese maand miesiąc månad måned",
+    "week": "week wk woche kw kalenderwoche semaine semana settimana tydzień vecka uge uke",
+    "day": "day tag jour día dia giorno dag dzień",
+}
 _DATE_HEADER = re.compile(r"date|datum|fecha|^data$|(?<![a-z])(time|year|month|quarter|period|day|week|jahr|yyyy\w*)$")
-_UNIT_OR_BLANK = re.compile(r"[(\[]?(|%|per ?cent|pct|bps?|basis points)[)\]]?")
 
 
-def sample_of(cells: np.ndarray, size: int = 200) -> np.ndarray:
-    return cells[:: max(1, len(cells) // size)]
+class NoDatesError(InputError):
+    """A grid has no column of dates, though it may have a row of them."""
 
 
-def date_share(cells: np.ndarray, *, plain_numbers: bool) -> float:
-    found = [readings(cell) for cell in sample_of(cells) if not is_missing(cell)]
-    return sum(each is not None and (plain_numbers or not each.plain_number) for each in found) / max(len(found), 1)
+def part_named(name: str) -> str | None:
+    """Which part of a date a header names."""
+    return next(
+        (part for part, words in _PARTS.items() if plain(name).removeprefix("iso").strip(" _") in words.split()), None
+    )
 
 
-def find_header(grid: Grid) -> tuple[list[str], int]:
-    """The column names, and the row after them. Columns without a name get their position."""
-    cells = grid.cells
-    anchor = _anchor(cells)
-    dated = np.array([readings(cell) is not None for cell in cells[:1000, anchor]] + [True])
-    first = int(np.argmax(dated[:-1] & dated[1:])) if dated[:-1].any() else min(1, len(cells))
-    typical = np.median((sample_of(cells[first:] if first < len(cells) else cells) != "").sum(axis=1))
-
-    def merit(row: int) -> tuple[int, int, int]:
-        names = [cell for cell in np.delete(cells[row], anchor) if not _UNIT_OR_BLANK.fullmatch(plain(cell))]
-        return len(set(names)), sum(parse(cell) is None for cell in cells[row] if cell != ""), row
-
-    def wide_enough(row: int) -> bool:
-        return (cells[row] != "").sum() + (cells[row, anchor] == "") > 0.6 * typical
-
-    # The first row of data may have an undated one right below it.
-    first = next((row for row in range(1, first) if dated[row] and wide_enough(row) and wide_enough(row - 1)), first)
-    header = max((row for row in range(first) if not dated[row] and wide_enough(row)), key=merit, default=None)
-    given = [""] * cells.shape[1] if header is None else [as_text(cell) for cell in cells[header]]
-    names = [" ".join(name.split()) or f"column {position}" for position, name in enumerate(given, 1)]
-    return names, 0 if header is None else header + 1
+def names_months(cells: np.ndarray) -> bool:
+    filled = [cell for cell in sample_of(cells) if cell != ""]
+    return sum(isinstance(cell, str) and month_of(cell) is not None for cell in filled) > 0.7 * len(filled) > 0
 
 
-def as_text(cell: Any) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else cell
+def are_years(cells: np.ndarray) -> bool:
+    filled = [as_text(cell) for cell in sample_of(cells[cells != ""])]
+    return sum(bool(re.fullmatch(r"(1[89]|2[01])\d\d", cell)) for cell in filled) > 0.7 * len(filled) > 0
 
 
-def _anchor(cells: np.ndarray) -> int:
-    """A column that tells rows of data from the rows above them."""
-    for plain_numbers in (False, True):
-        for position, column in enumerate(cells.T):
-            if date_share(column, plain_numbers=plain_numbers) > 0.5 and (sample_of(column) != "").mean() > 0.5:
-                return position
-    return 0
+def written_dates(body: np.ndarray) -> list[int]:
+    return [i for i, column in enumerate(body.T) if date_share(column, plain_numbers=False) >= 0.5]
 
 
 def find_date_column(names: list[str], body: np.ndarray, wanted: str | None, file: str) -> int:
     if wanted is not None:
         return names.index(find_name(wanted, names, "column"))
-    found = [i for i, column in enumerate(body.T) if date_share(column, plain_numbers=False) >= 0.5]
-    named = [i for i, name in enumerate(names) if _DATE_HEADER.search(plain(name))]
-    found = found or [i for i in named if date_share(body[:, i], plain_numbers=True) >= 0.5]
+    named = [i for i, name in enumerate(names) if _DATE_HEADER.search(plain(name)) or part_named(name) == "year"]
+    found = (
+        written_dates(body)
+        or [i for i in named if date_share(body[:, i], plain_numbers=True) >= 0.5]
+        or _unnamed(names, body)
+    )
     exact = [i for i in found if plain(names[i]) == "date"]
-    twins = [i for i in found if re.fullmatch(r"date[._ ]?\d+", plain(names[i]))]  # each series with dates of its own
+    twins = [i for i in found if re.fullmatch(r"date[._ ]?\d+", plain(names[i]))]
     if len(found) == 1 or (len(exact) == 1 and (body[:, twins] == body[:, exact]).all()):
         return (exact or found)[0]
     if found:
         raise InputError(
             f"{file} has several date columns: {listing(names[i] for i in found)}. Choose one with --date-column."
         )
-    if sum(date_share(np.array([name]), plain_numbers=False) for name in names) > len(names) / 2:
-        raise InputError(f"{file} has its dates across the top. Transpose it, so that each date has a row.")
-    raise InputError(
+    raise NoDatesError(
         f"{file} has no column of dates among {listing(names)}. Write dates as 2017-09-30, or name the column with "
         "--date-column."
     )
 
 
+def _unnamed(names: list[str], body: np.ndarray) -> list[int]:
+    """Years beside the names of months; or a first column with no header, of dates such as 2017 or 201709."""
+    for position in range(min(body.shape[1] - 1, 4)):
+        if are_years(body[:, position]) and names_months(body[:, position + 1]):
+            return [position]
+    long = np.mean([len(as_text(cell)) in (6, 8) for cell in sample_of(body[:, 0])]) > 0.7
+    dated = are_years(body[:, 0]) or (long and date_share(body[:, 0], plain_numbers=True) > 0.7)
+    return [0] if dated and re.fullmatch(r"column 1|unnamed: ?0", plain(names[0])) else []
+
+
 def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.ndarray, list[int]]:
-    """The date of each row, and the columns that it comes from: a year joins a month or quarter column."""
-    lowered = [plain(name) for name in names]
-    choices = [["month", "day"], ["month"], ["quarter"]]
-    parts = next((choice for choice in choices if set(choice) <= set(lowered)), None)
-    if lowered[position] != "year" or parts is None:
+    """The date of each row, and the columns that it comes from: a year joins a month, quarter or week."""
+    if part_named(names[position]) != "year" and not are_years(body[:, position]):
         return body[:, position], [position]
-    columns = [position, *map(lowered.index, parts)]
-    joiner = "-Q" if parts == ["quarter"] else "-"
+    parts = {part_named(name): i for i, name in reversed(list(enumerate(names)))}
+    for beside in range(max(position - 1, 0), min(position + 2, len(names))):
+        if names_months(body[:, beside]):
+            parts.setdefault("month", beside)
+    choices = [("-", ["month", "day"]), ("-W", ["week"]), ("-", ["month"]), ("-Q", ["quarter"])]
+    joiner, chosen = next((each for each in choices if set(each[1]) <= set(parts)), ("", []))
+    if not chosen:
+        return body[:, position], [position]
+    columns = [position, *(parts[name] for name in chosen)]
+    # A year may stand only in the first of its rows.
+    years = (
+        pd.Series(body[:, position]).mask((body[:, position] == "") & (body[:, columns[1]] != "")).ffill().fillna("")
+    )
     joined = [
-        joiner.join(as_text(cell).lstrip("Qq") for cell in row) if row[0] != "" else "" for row in body[:, columns]
+        joiner.join([as_text(year), *(re.sub(r"^(?i:q|k?w|m)\s*(?=\d)|\.$", "", as_text(cell)) for cell in row)])
+        if year != ""
+        else ""
+        for year, row in zip(years, body[:, columns[1:]], strict=True)
     ]
     return np.array(joined, dtype=object), columns
 
@@ -136,26 +144,26 @@ def dated_rows(
     return dated
 
 
-def units_row(rows: np.ndarray) -> list[str]:
-    """What the rows between the header and the data say about each column."""
-    return [" ".join(map(as_text, column)) for column in rows.T]
-
-
-def check_widths(grid: Grid, start: int, dated: np.ndarray, file: str) -> None:
-    """A row longer than the header has shifted cells; a shorter one may have been cut."""
+def misfits(grid: Grid, start: int) -> np.ndarray:
+    """For each row after the header: 1 if it is longer than the header, −1 if it is shorter, and otherwise 0."""
     if grid.separator is None:
-        return
-    widths, lines, cells = (each[start:][dated] for each in (grid.widths, grid.lines, grid.cells))
+        return np.zeros(len(grid.cells) - start, int)
     if start:
         header = np.flatnonzero(grid.cells[start - 1] != "")[-1] + 1
     else:
-        header = int(np.median([np.flatnonzero(row != "")[-1] + 1 for row in sample_of(cells)]))
-    if (long := (cells[:, max(header, grid.widths[start - 1] if start else 0) :] != "").any(axis=1)).any():
+        header = int(np.median([np.flatnonzero(row != "")[-1] + 1 for row in sample_of(grid.cells)]))
+    long = (grid.cells[start:, max(header, grid.widths[start - 1] if start else 0) :] != "").any(axis=1)
+    return np.where(long, 1, -1 * (grid.widths[start:] < header))
+
+
+def check_widths(misfit: np.ndarray, lines: np.ndarray, separator: str | None, file: str) -> None:
+    """A row longer than the header has shifted cells; a shorter one may have been cut."""
+    if (long := misfit > 0).any():
         raise InputError(
-            f"{file}, line {lines[long][0]}: the row has more cells than the {plural(header, 'column')} of the table. "
-            f"A value may hold the separator {grid.separator!r}: quote it, or name every column."
+            f"{file}, line {lines[long][0]}: the row has more cells than the table has columns. "
+            f"A value may hold the separator {separator!r}: quote it, or name every column."
         )
-    if (short := widths < header).any():
+    if (short := misfit < 0).any():
         warn(
             DataWarning(
                 f"{file} has {plural(int(short.sum()), 'row')} with fewer cells than the header (line "

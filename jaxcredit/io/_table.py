@@ -3,41 +3,31 @@
 import dataclasses
 import logging
 import re
+import shlex
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.checks import require_choice
-from jaxcredit._base.errors import InputError, listing, plural
-from jaxcredit._base.files import PathLike
+from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
 from jaxcredit._base.names import find_name, plain
-from jaxcredit.io import _structure
-from jaxcredit.io._cells import read_grid
+from jaxcredit.io import _markers, _structure
+from jaxcredit.io._header import Header, sample_of
+from jaxcredit.io._keys import explaining, key_labels
+from jaxcredit.io._layout import Source, labelled, load
+from jaxcredit.io._options import ReadOptions, flag
 from jaxcredit.io._parse_dates import settle
-from jaxcredit.io._parse_numbers import decimal_mark, is_missing, parse
+from jaxcredit.io._parse_numbers import DASHES, decimal_mark, is_missing, parse
 
 log = logging.getLogger("jaxcredit")
 
 _ROW_NUMBER = re.compile(r"column 1|unnamed: ?\d+|row ?(names?|id|number)?|index|id|obs|no\.?|nr\.?|#|x")
+_FIRM = re.compile(r"ticker|issuer|(reference )?entity")
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-\n]")
-
-
-class ReadOptions(TypedDict, total=False):
-    """What every reader takes."""
-
-    start: Any  # the first date to keep; "2017-09" counts as the whole month
-    end: Any  # the last date to keep
-    date_column: str | None
-    date_order: str | None  # "dmy" or "mdy"
-    duplicates: str | None  # "first" or "last": the row to keep where rows of one date conflict
-    decimal: str | None  # "point" or "comma"
-    sheet: str | None
-    second_file: bool  # the other options were meant for another file, and only settle doubts in this one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +35,8 @@ class Table:
     """The dated rows of a file, within the window and in the file's order."""
 
     file: str
-    names: list[str]
-    captions: dict[str, str]  # what stands under each name, such as a unit
+    header: Header
+    headings: list[str]  # what the date column says in each row of the header
     cells: np.ndarray
     lines: np.ndarray
     dates: pd.DatetimeIndex
@@ -54,22 +44,49 @@ class Table:
     options: ReadOptions
     sample: np.ndarray  # rows from the whole file, to judge columns by
 
+    @property
+    def names(self) -> list[str]:
+        return self.header.names
+
+    def labels(self, name: str) -> list[str]:
+        """What each row of the header says about a column."""
+        return list(self.header.labels[:, self._position(name)])
+
+    def matching(self, label: str) -> list[str]:
+        """The columns that have this name or label; those with numbers, if any of them have."""
+        found = [self.names[i] for i in labelled(self.header, label)] if label not in self._positions else [label]
+        return found if len(found) == 1 else [name for name in found if name in self.numeric_columns] or found
+
     def find(self, name: str) -> str:
+        if len(found := self.matching(name)) > 1:
+            distinct = len(set(found)) > 1
+            advice = f"Choose one of {listing(found)}" if distinct else "Give them different names"
+            raise InputError(f"{self.file}: More than one column is called {name!r}. {advice}.")
         try:
-            return find_name(name, self.names, "column")
+            return found[0] if found else find_name(name, self.names, "column")
         except InputError as error:
             raise InputError(f"{self.file}: {error}") from None
 
     def column(self, name: str) -> np.ndarray:
-        return self.cells[:, self.names.index(self.find(name))]
+        return self.cells[:, self._position(name)]
 
     def text(self, name: str) -> np.ndarray:
-        codes, unique = pd.factorize(self.column(name))
-        return np.array([_structure.as_text(cell) for cell in unique], dtype=object)[codes]
+        return key_labels(self.column(name))
+
+    def _position(self, name: str) -> int:
+        return self._positions[self.find(name)]
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        """Of the names that only one column has."""
+        counts = Counter(self.names)
+        return {name: position for position, name in enumerate(self.names) if counts[name] == 1}
 
     def rows(self, kept: np.ndarray) -> "Table":
         part = dataclasses.replace(self, cells=self.cells[kept], lines=self.lines[kept], dates=self.dates[kept])
-        vars(part)["_decimal"] = self._decimal  # one reading for the whole file
+        vars(part).update(
+            _decimal=self._decimal, numeric_columns=self.numeric_columns
+        )  # one reading for the whole file
         return part
 
     @cached_property
@@ -87,6 +104,44 @@ class Table:
 
     def numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A column's values, NaN where missing, and the unit written beside each ("" for none)."""
+        values, units = self._parsed(name)
+        for value in _markers.sentinels(values) if self.options.get("missing") is None else ():
+            own = values == value
+            where = f"{self.file}, column {name}: {value:g} on {_lines(self.lines[own])} looks like the mark of a gap"
+            if value < 0 and (own.sum() > 1 or value < -100):
+                values[own] = np.nan
+                warn(
+                    DataWarning(
+                        f"{where}, and is taken as missing. Confirm that with --missing {value:g}, or keep it with "
+                        "--missing none."
+                    )
+                )
+            else:
+                warn(
+                    DataWarning(
+                        f"{where}, but is taken as a number. Drop it with --missing {value:g}, or keep it with "
+                        "--missing none."
+                    )
+                )
+        return values, units
+
+    def as_counts(self, name: str) -> None:
+        """Settle what only a count can: that 1,234 has no fraction, and that a dash may be a zero."""
+        cells = pd.unique(self.column(name))
+        numbers = [number for number in map(parse, cells) if number is not None]
+        if self._decimal is None:
+            whole = [
+                mark for mark in ("point", "comma") if all((getattr(each, mark) or 0) % 1 == 0 for each in numbers)
+            ]
+            vars(self)["_decimal"] = whole[0] if len(whole) == 1 else None
+        if (dashes := [cell for cell in cells if cell in DASHES]) and not any(each.point == 0 for each in numbers):
+            raise InputError(
+                f"{self.file}, column {name}: {dashes[0]!r} stands on "
+                f"{_lines(self.lines[self.column(name) == dashes[0]])}, and no count is 0. Say what it means with "
+                f"--zero {dashes[0]} or --missing {dashes[0]}."
+            )
+
+    def _parsed(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         cells = self.column(name)
         if self._decimal == "point" and (values := _plain_numbers(cells)) is not None:
             return values, np.full(len(values), "")
@@ -97,13 +152,24 @@ class Table:
                 values[position], units[position] = self._number(cell, name)
         return values[codes], units[codes]
 
-    def one_row_a_date(self, frame: pd.DataFrame, label: str = "") -> pd.DataFrame:
-        """A frame with this table's rows, sorted, with repeated dates settled."""
+    def one_row_a_date(self, frame: pd.DataFrame, label: str = "", used: Sequence[str] = ()) -> pd.DataFrame:
+        """A frame with this table's rows, sorted, with repeated dates settled. It came from the `used` columns."""
         repeated = frame.index.duplicated(keep=False)
         if repeated.any():
             differs = (frame[repeated].groupby(level=0).nunique(dropna=False) > 1).any(axis=1)
             keep = self.options.get("duplicates")
-            if differs.any() and keep is None:
+            if differs.any() and (
+                advice := self._about_keys([*used, *frame.columns], frame.index.isin(differs.index[differs]))
+            ):
+                if keep is None:
+                    raise InputError(f"{self.file} has several rows for a date{label}, {advice}")
+                warn(
+                    DataWarning(
+                        f"--duplicates {keep} may splice different series of {self.file}: it has several rows for a "
+                        f"date, {advice}"
+                    )
+                )
+            elif differs.any() and keep is None:
                 dates = differs.index[differs]
                 raise InputError(
                     f"{self.file} has duplicate dates with different values{label}: {calendars.name_dates(dates)} "
@@ -115,15 +181,48 @@ class Table:
             frame = frame[~dropped]
         return frame.sort_index().rename_axis("date")
 
+    def _about_keys(self, used: Sequence[Any], conflicting: np.ndarray) -> str:
+        free = [name for name in self._positions if name not in used and (self.column(name) != "").mean() > 0.3]
+        worded = {name: self.text(name) for name in free if name not in self.numeric_columns}
+        whole = [
+            name
+            for name in free
+            if name not in worded
+            and (values := _plain_numbers(self.column(name))) is not None
+            and not (values % 1).any()
+        ]
+        if not (keys := explaining(self.dates, worded, {name: self.column(name) for name in whole})):
+            return ""
+        row = int(np.argmax(conflicting & (self.column(keys[0]) != "")))
+        choice = " ".join(
+            f"{flag(self.options, 'where')} {shlex.quote(f'{name}={self.text(name)[row]}')}" for name in keys
+        )
+        told = " and ".join(f"{name} ({listing(pd.unique(self.text(name)), 5)})" for name in keys)
+        key, advice = shlex.quote(keys[0]), f"told apart by {told}. Choose one with {choice}"
+        return (
+            f"{advice}."
+            if self.options.get("second_file")
+            else f"{advice}, or run them all with --each {key}. For counts, --sum {key} adds them up."
+        )
+
     def report(self, frame: pd.DataFrame, used: Sequence[str], units: str = "") -> None:
         """Log the dates, columns, units and missing cells that were read."""
         dates = f"{plural(len(frame), 'date')}, {calendars.span(frame.index[0], frame.index[-1])}"
         missing = plural(int(frame.isna().sum().sum()), "missing cell")
         log.info(f"  {dates}; {listing(used, 12)}{f' in {units}' if units else ''}; {missing}")
+        taken, columns = set(used), zip(self.names, self.sample.T, strict=True)
         if unused := [
-            name for name, cells in zip(self.names, self.sample.T, strict=True) if name not in used and any(cells)
+            name for name, cells in columns if name not in taken and (any(cells) or not name.startswith("column "))
         ]:
-            log.info(f"  columns not used: {listing(unused, 6)}")
+            log.info(f"  columns not used: {listing(unused, 12)}")
+        for name in (name for name in unused if _FIRM.fullmatch(plain(name)) and name in self._positions):
+            if self.dates.is_unique and len(firms := pd.unique(self.text(name)[self.column(name) != ""])) > 1:
+                warn(
+                    DataWarning(
+                        f"{self.file} joins the rows of several values of {name}: {listing(firms, 5)}. Choose one with "
+                        f"{flag(self.options, 'where')}."
+                    )
+                )
 
     @cached_property
     def _decimal(self) -> str | None:
@@ -151,58 +250,60 @@ class Table:
         raise InputError(f"{self.file}, {place}, column {name}: {cell!r} {problem}.")
 
 
-def read_table(path: PathLike, options: ReadOptions, *, events: bool = False, again: bool = False) -> Table:
+def read_table(source: Source, options: ReadOptions, *, events: bool = False, again: bool = False) -> Table:
     """`again` is for a file whose layout has been logged already."""
-    if unknown := set(options) - set(ReadOptions.__annotations__):
-        raise TypeError(f"Unknown option {listing(unknown)}. The options are {listing(ReadOptions.__annotations__)}.")
-    for name, choices in {"date_order": "dmy mdy", "duplicates": "first last", "decimal": "point comma"}.items():
-        require_choice(options.get(name), name, [None, *choices.split()])
-    path, second_file, say = Path(path), options.get("second_file", False), log.debug if again else log.info
-    grid = read_grid(path, options.get("sheet"), optional_sheet=second_file)
-    names, start = _structure.find_header(grid)
-    body, lines = grid.cells[start:], grid.lines[start:]
-    if not len(body):
-        raise InputError(f"{path.name} has a header but no rows of data.")
-    wanted = options.get("date_column")
-    if second_file and plain(wanted) not in map(plain, names):
-        wanted = None
-    position = _structure.find_date_column(names, body, wanted, path.name)
-    cells, date_columns = _structure.date_cells(names, body, position)
-    dated = _structure.dated_rows(cells, body, lines, names, path.name, events=events)
-    _structure.check_widths(grid, start, dated, path.name)
-    dates, notes = settle(cells[dated], lines[dated], options.get("date_order"), path.name, calendar_first=second_file)
+    layout, say = load(source, options, events=events), log.debug if again else log.info
+    file, names, body, lines = layout.name, layout.header.names, layout.body, layout.lines
+    dated = _structure.dated_rows(layout.dates, body, lines, names, file, events=events)
+    _structure.check_widths(layout.misfits[dated], lines[dated], layout.separator, file)
+    given = (options.get("date_order"), options.get("date_origin"))
+    dates, notes = settle(
+        layout.dates[dated], lines[dated], *given, file, calendar_first=bool(options.get("second_file"))
+    )
     if dates.normalize().nunique() == dates.nunique():  # a time that tells no rows apart is only a closing time
         dates = dates.normalize()
 
-    say(f"Read {path.name} ({grid.form}): {plural(len(dates), 'row')}, dated by {names[position]}")
-    if notes:
+    source_columns = " and ".join(names[i] for i in layout.date_columns)
+    say(f"Read {file} ({layout.form}): {plural(len(dates), 'row')}, with dates from the column {source_columns!r}")
+    if notes := [*notes, *(f"only {key} {value}" for key, value in layout.chosen)]:
         say(f"  {'; '.join(notes)}")
-    if len(skipped := np.r_[grid.lines[: max(start - 1, 0)], lines[~dated]]):
+    if len(skipped := np.unique(np.r_[layout.skipped, lines[~dated]])):
         say(f"  left out titles, notes and other rows without a date: {_lines(skipped)}")
     inside = calendars.within(dates, options.get("start"), options.get("end"))
     if not inside.any():
         raise InputError(
-            f"{path.name} has no date in the window: it runs from {calendars.span(dates.min(), dates.max())}. "
+            f"{file} has no date in the window: it runs from {calendars.span(dates.min(), dates.max())}. "
             "Change --from and --to."
         )
     if not inside.all():
         say(f"  left out {plural(int((~inside).sum()), 'row')} outside the window")
-    others = [i for i in range(len(names)) if i not in date_columns]
-    captions = dict(zip(names, _structure.units_row(body[: np.argmax(dated)]), strict=True))
-    body = body[np.ix_(dated, np.array(others, dtype=int))]
-    kept_names = [names[i] for i in others]
+    others = [i for i in range(len(names)) if i not in layout.date_columns]
+    body, header = body[np.ix_(dated, np.array(others, dtype=int))], layout.header.columns(others)
+    for markers, meaning in ((options.get("missing"), ""), (options.get("zero"), "0")):
+        for column in body.T if _markers.as_list(markers) else ():
+            column[_markers.marked(column, _markers.as_list(markers))] = meaning
+    headings = [" ".join(row) for row in layout.header.labels[:, layout.date_columns]]
     table = Table(
-        path.name,
-        kept_names,
-        captions,
+        file,
+        _flags_renamed(header, sample_of(body)),
+        headings,
         body,
         lines[dated],
         dates,
-        grid.separator,
+        layout.separator,
         options,
-        _structure.sample_of(body),
+        sample_of(body),
     )
     return table if inside.all() else table.rows(inside)
+
+
+def _flags_renamed(header: Header, sample: np.ndarray) -> Header:
+    """Statistical offices put a column of flags under the same name as each column of numbers."""
+    counts, names = Counter(header.names), list(header.names)
+    for position, name in enumerate(names):
+        if counts[name] > 1 and not any(map(parse, sample[:, position])):
+            names[position] = f"{name} (text)"
+    return header._replace(names=names)
 
 
 def _lines(numbers: np.ndarray) -> str:
@@ -225,8 +326,3 @@ def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
     except ValueError:
         return None
     return None if np.isinf(values).any() else values
-
-
-def for_second_file(options: ReadOptions) -> ReadOptions:
-    """A second file is read whole, since lags and carried-over rates reach before the window."""
-    return options | {"start": None, "end": None, "second_file": True}

@@ -1,9 +1,9 @@
 """Readers for term structures: spreads, yields and CDS quotes, wide or long."""
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Unpack
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,50 +13,107 @@ from jaxcredit._base.checks import require_choice
 from jaxcredit._base.curves import UPFRONT, split_tenor, tenor_name, unit_concerns
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
 from jaxcredit._base.files import PathLike
-from jaxcredit._base.names import find_name, plain
-from jaxcredit.io._parse_numbers import UNIT_SIZES, is_missing
-from jaxcredit.io._table import ReadOptions, Table, log, read_table
+from jaxcredit._base.names import plain
+from jaxcredit.io._layout import SeveralTablesError, Source, lay_out
+from jaxcredit.io._options import ReadOptions, flag
+from jaxcredit.io._parse_numbers import UNIT_SIZES
+from jaxcredit.io._table import Table, log, read_table
+from jaxcredit.io._tenors import NO_DATA, tenor_column, tenor_under, wide_curve
 
-_TENOR_HEADER = re.compile(r"tenor|maturity|term\b")
 _UNIT_WORDS = {"percent": re.compile(r"%|\b(per ?cent|pct)\b"), "bp": re.compile(r"(?<![a-z])(bps?|basis points)\b")}
-_TENOR_UNITS = {"month": 12, "week": 52, "day": 365}
-_NO_DATA = re.compile(r"rating|recovery")
 
 
 def read_curves(
-    path: PathLike,
+    path: Source | Sequence[Source],
     column: str | None = None,
     *,
     units: str | None = None,
     maturities: Sequence[float | str] | None = None,
     riskfree: PathLike | None = None,
     upfronts: bool = False,
+    riskfree_column: str | None = None,
+    riskfree_where: Mapping[str, Any] | None = None,
     **options: Unpack[ReadOptions],
 ) -> pd.DataFrame:
     """A term structure as decimals, one row a date and one column a maturity in years.
 
     Args:
-        path: A wide file with columns such as `5Y`, `60M` or `Spread5y`, or a long one with a column of tenors.
-        column: The column of values in a long file, or the shared part of the names in a wide one.
+        path: A wide file with columns such as `5Y`, `60M` or `Spread5y`, or a long one with a column of tenors. It may
+            have a sheet for each tenor, or be a list of files that are named for theirs.
+        column: The column of values in a long file, or in a wide one a label or the shared part of the names.
         units: "bp", "percent" or "decimal". Needed unless the cells or the headers say.
-        maturities: Those to keep; by default all.
+        maturities: Those to keep; by default all. For a single series whose name has none, its maturity.
         riskfree: A file of risk-free yields, subtracted on the dates and maturities that both files have.
         upfronts: Whether the values are points upfront, for the `coupon` option of `jc.cds`. Columns named as
             upfronts are refused without it.
+        riskfree_column: The `column` of the risk-free file, and `riskfree_where` is its `where`.
     """
-    table = read_table(path, options)
-    curves = curves_of(table, column, units, maturities, "upfront" if upfronts else "spread")
+    tables = tenors_apart(path, options)
+    curves = joined_curves(tables, column, units, maturities, "upfront" if upfronts else "spread")
     if riskfree is None:
         return curves
-    second = read_table(riskfree, options | {"second_file": True})
-    return _subtract(curves, curves_of(second, None, units, None, noun="yield"), table.file, second.file)
+    second = tenors_apart(riskfree, options | {"second_file": "riskfree", "where": riskfree_where})
+    files = (next(iter(each.values())).file for each in (tables, second))
+    return _subtract(curves, joined_curves(second, riskfree_column, units, None, noun="yield"), *files)
 
 
-def curves_of(
-    table: Table, column: str | None, units: str | None, maturities: Sequence[float | str] | None, noun: str = "spread"
+def tenors_apart(
+    path: Source | Sequence[Source], options: ReadOptions, again: bool = False
+) -> dict[float | None, Table]:
+    """A table for each tenor where they have a file, a sheet or a table each; and otherwise one, under None."""
+    if isinstance(path, list | tuple):
+        titled = {Path(each).stem: each for each in path}
+        if len(path) == 1:
+            return tenors_apart(path[0], options, again)
+        if len(titled) < len(path) or not (tenors := _one_curve(titled)):
+            raise InputError(
+                "The files of one curve must be named alike but for their tenors, such as acme-1Y.csv and acme-5Y.csv."
+            )
+        return {years: read_table(each, options, again=again) for years, each in zip(tenors, path, strict=True)}
+    try:
+        return {None: read_table(path, options, again=again)}  # type: ignore[arg-type]
+    except SeveralTablesError as several:
+        if all(map(str.isdigit, several.tables)) or not (tenors := _one_curve(several.tables)):
+            raise
+        parts = (
+            lay_out(grid, f"{Path(str(path)).name}, {title}", options, False) for title, grid in several.tables.items()
+        )
+        return {years: read_table(part, options, again=again) for years, part in zip(tenors, parts, strict=True)}
+
+
+def is_one_curve(paths: Sequence[PathLike]) -> bool:
+    """Whether files are named alike but for their tenors, so that `read_curves` joins them."""
+    return bool(_one_curve([Path(each).stem for each in paths]))
+
+
+def _one_curve(titles: Iterable[str]) -> list[float]:
+    """The tenors of titles that differ in nothing else; empty if they do."""
+    found = [tenor for title in titles for tenor in [split_tenor(title)]]
+    tenors = [tenor for tenor in found if tenor]
+    alike = len(set(tenors)) == len(found) and len({stem for stem, _ in tenors}) == 1
+    return [years for _, years in tenors] if alike else []
+
+
+def joined_curves(
+    tables: dict[float | None, Table],
+    column: str | None,
+    units: str | None,
+    maturities: Sequence[float | str] | None,
+    noun: str,
+) -> pd.DataFrame:
+    if None in tables:
+        return _curves_of(tables[None], column, units, maturities, noun)
+    wanted = _chosen([years for years in tables if years], maturities, listing(table.file for table in tables.values()))
+    return pd.concat(
+        [_curves_of(tables[years], column, units, [years], noun) for years in sorted(wanted)], axis=1, sort=True
+    )
+
+
+def _curves_of(
+    table: Table, column: str | None, units: str | None, maturities: Sequence[float | str] | None, noun: str
 ) -> pd.DataFrame:
     require_choice(units, "units", [None, *UNIT_SIZES])
-    tenors = _tenor_column(table)
+    tenors = tenor_column(table)
     frame, used, unit = (
         _long(table, tenors, column, units, maturities) if tenors else _wide(table, column, units, maturities)
     )
@@ -80,13 +137,14 @@ def curves_of(
 def in_decimals(table: Table, name: str, units: str | None, otherwise: str | None = None) -> tuple[np.ndarray, str]:
     """A column as decimals, and its unit. A unit written in a cell or the header must agree with the stated one."""
     values, written = table.numbers(name)
-    header = _unit_in(name) or _unit_in(table.captions[name])
+    header = next(filter(None, map(_unit_in, [name, *table.labels(name)])), None)
     for label in (other for other in table.names if plain(other) in ("unit", "units")):
         codes, texts = pd.factorize(table.text(label))
         written = np.where(written == "", np.array([_unit_in(text) or "" for text in texts])[codes], written)
-    if header and units and header != units:
+    bare = (written == "") & np.isfinite(values) & (values != 0)
+    if header and units and header != units and bare.any():
         raise InputError(f"{table.file}: the column {name!r} says it is in {header}, but --units says {units}.")
-    bare, default = (written == "") & np.isfinite(values) & (values != 0), header or units or otherwise
+    default = header or units or otherwise
     if bare.any() and default is None:
         row = int(np.argmax(bare))
         raise InputError(
@@ -119,78 +177,44 @@ def _chosen(found: Sequence[float], maturities: Sequence[float | str] | None, fi
 def _wide(
     table: Table, column: str | None, units: str | None, maturities: Sequence[float | str] | None
 ) -> tuple[pd.DataFrame, list[str], str]:
-    groups: dict[str, list[tuple[float, str]]] = defaultdict(list)
-    for name in table.names:
-        if tenor := split_tenor(name):
-            groups[tenor[0]].append((tenor[1], name))
-    for name in table.numeric_columns:  # beside DGS6MO, DGS10 counts years
-        if (bare := re.fullmatch(r"([a-z]+)[ _]?(\d\d?)", plain(name))) and bare[1] in groups:
-            groups[bare[1]].append((float(bare[2]), name))
-    stems = [s for s, found in groups.items() if any(name in table.numeric_columns for _, name in found)]
-    stems = [stem for stem in stems if not _NO_DATA.search(stem)]
-    if column is None:  # a lone CompositeDepth5y beside a whole curve is no rival to it
-        stems = [stem for stem in stems if len(groups[stem]) > 1] or stems
-    if not stems:
+    names = wide_curve(table, column, maturities is None) or _single_series(table, column, maturities)
+    read = {years: in_decimals(table, names[years], units) for years in _chosen(list(names), maturities, table.file)}
+    frame, used = (
+        pd.DataFrame({years: values for years, (values, _) in read.items()}, table.dates),
+        [names[years] for years in read],
+    )
+    return (
+        table.one_row_a_date(frame, used=list(names.values())),
+        used,
+        " and ".join(sorted({unit for _, unit in read.values() if unit})),
+    )
+
+
+def _single_series(table: Table, column: str | None, maturities: Sequence[float | str] | None) -> dict[float, str]:
+    if maturities is None or len(maturities) != 1 or not (tenor := split_tenor(maturities[0])):
         raise InputError(
             f"{table.file} has no column named for a maturity among {listing(table.names)}. Name them like 5Y or 60M, "
-            "or give the file a column of tenors."
+            "or give the file a column of tenors. For a single series, give its maturity: --maturities 5Y."
         )
-    if column is None and len(stems) > 1:
-        examples = listing(f"{stem!r} ({groups[stem][0][1]})" for stem in stems)
-        raise InputError(f"{table.file} has several sets of maturities: {examples}. Choose one with --column.")
-    members = groups[stems[0] if column is None else find_name(column, stems, "set of maturities")]
-    names = dict(members)
-    if len(names) < len(members):
-        raise InputError(f"{table.file} has two columns for one maturity among {listing(n for _, n in members)}.")
-    if maturities is None and (strays := _strays(table, groups, names)):
-        warn(DataWarning(f"{table.file}: left out {listing(strays)}. If a maturity, name it like {members[0][1]}."))
-    read = {years: in_decimals(table, names[years], units) for years in _chosen(list(names), maturities, table.file)}
-    frame = table.one_row_a_date(pd.DataFrame({years: values for years, (values, _) in read.items()}, table.dates))
-    return frame, [names[years] for years in read], " and ".join(sorted({unit for _, unit in read.values() if unit}))
+    return {tenor[1]: _value_column(table, column, "")}
 
 
-def _strays(table: Table, groups: dict[str, list[tuple[float, str]]], curve: dict[float, str]) -> list[str]:
-    """Columns that seem to hold a maturity which the curve lacks."""
-    lone = [each[0] for stem, each in groups.items() if len(each) == 1 and not _NO_DATA.search(stem)]
-    named = {name for years, name in lone if years not in curve}
-    return [
-        name
-        for name in table.numeric_columns
-        if name in named or (re.fullmatch(r"\d+ ?[a-z]+", plain(name)) and not split_tenor(name))
-    ]
-
-
-def _tenor_column(table: Table) -> str | None:
-    """The column of tenors, if the table is long."""
-    found = []
-    for name, cells in zip(table.names, table.sample.T, strict=True):
-        labels = {cell for cell in cells if not is_missing(cell)}
-        tenors = [_tenor_under(name, label) for label in labels]
-        named = _TENOR_HEADER.search(plain(name))
-        if labels and np.mean([t is not None for t in tenors]) > 0.5 and (named or name not in table.numeric_columns):
-            found.append((not named, any(tenor and tenor[0] for tenor in tenors), name))
-    wide = sum(split_tenor(name) is not None for name in table.numeric_columns) > 1
-    return min(found)[2] if found and not wide else None
-
-
-def _tenor_under(header: str, label: str | float) -> tuple[str, float] | None:
-    """A bare number counts years, unless its header names another unit."""
-    in_a_year = next((count for word, count in _TENOR_UNITS.items() if word in plain(header)), 1)
-    return split_tenor(float(label) / in_a_year if re.fullmatch(r"\d+(\.\d+)?", str(label)) else label)
-
-
-def _long(
-    table: Table, tenor_column: str, column: str | None, units: str | None, maturities: Sequence[float | str] | None
-) -> tuple[pd.DataFrame, list[str], str]:
-    candidates = [name for name in table.numeric_columns if name != tenor_column and not _NO_DATA.search(plain(name))]
+def _value_column(table: Table, column: str | None, tenors: str) -> str:
+    candidates = [name for name in table.numeric_columns if name != tenors and not NO_DATA.search(plain(name))]
     if column is None and len(candidates) != 1:
         raise InputError(
             f"{table.file} has {plural(len(candidates), 'column')} of values: {listing(candidates)}. "
-            "Choose one with --column."
+            f"Choose one with {flag(table.options, 'column')}."
         )
-    name = candidates[0] if column is None else table.find(column)
-    labels = pd.Series(table.text(tenor_column))
-    tenors = {label: _tenor_under(tenor_column, label) for label in labels.unique()}
+    return candidates[0] if column is None else table.find(column)
+
+
+def _long(
+    table: Table, key: str, column: str | None, units: str | None, maturities: Sequence[float | str] | None
+) -> tuple[pd.DataFrame, list[str], str]:
+    name = _value_column(table, column, key)
+    labels = pd.Series(table.text(key))
+    tenors = {label: tenor_under(key, label) for label in labels.unique()}
     years = labels.map({label: tenor[1] if tenor else np.nan for label, tenor in tenors.items()}).to_numpy(float)
     if np.isnan(years).any():
         unread = np.isnan(years)
@@ -204,8 +228,10 @@ def _long(
     for maturity in _chosen(np.unique(years[~np.isnan(years)]).tolist(), maturities, table.file):
         rows = table.rows(years == maturity)
         values, unit = in_decimals(rows, name, units)
-        columns[maturity] = rows.one_row_a_date(pd.DataFrame(values, rows.dates), f" at {tenor_name(maturity)}")[0]
-    return pd.DataFrame(columns).sort_index().rename_axis("date"), [tenor_column, name], unit
+        columns[maturity] = rows.one_row_a_date(
+            pd.DataFrame(values, rows.dates), f" at {tenor_name(maturity)}", [name, key]
+        )[0]
+    return pd.DataFrame(columns).sort_index().rename_axis("date"), [key, name], unit
 
 
 def _subtract(yields: pd.DataFrame, riskfree: pd.DataFrame, file: str, other: str) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from jaxcredit._base.files import require_writable
 from jaxcredit.report._backtest import plot_breaches, plot_pit
+from jaxcredit.report._book import write_book
 from jaxcredit.report._cds_plots import plot_changes, plot_fitted_curves, plot_holdout, plot_intensity, plot_kurtosis
 from jaxcredit.report._defaults_plots import (
     plot_autocorrelations,
@@ -57,4 +58,5 @@ __all__ = [
     "plot_term_structure",
     "require_writable",
     "write",
+    "write_book",
 ]

@@ -13,7 +13,7 @@ from jaxcredit.inference import Backtest, Posterior
 from jaxcredit.report import _defaults_plots as plots
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._inference_pages import posterior_plot
-from jaxcredit.report._page import Beside, Page, Plot, Table, fit_summary, parameter_summary, records
+from jaxcredit.report._page import FINDING, NEWS, Beside, Page, Plot, Table, fit_summary, parameter_summary, records
 from jaxcredit.report._style import Shade
 
 
@@ -81,11 +81,18 @@ def _add_assessment(page: Page, assessment: Assessment, recommended: pd.DataFram
     }
     page.tables.append(Table("candidates", assessment.candidates, "The candidates, in sample, and their weights"))
     page.saved["assessment.npz"] = assessment
+    page.figures = {"contagion": assessment.contagion_found, "regimes": assessment.regimes_found}
+    page.alerts += [(FINDING, "Contagion is found.")] * assessment.contagion_found
     findings = [*assessment._verdicts(), *filter(None, [assessment._comparison()])]
     if recommended is None:
         return findings
     weights = listing(f"{name} ({weight:.0%})" for name, weight in recommended.attrs.get("weights", {}).items())
     recommended = _with_flag(recommended)
+    first = recommended.iloc[0]
+    page.figures |= {"last": counts.iloc[-1], "next": first["mean"], "next_99%": first["99%"]}
+    page.figures |= first.filter(["default_probability"]).to_dict()
+    if (ratio := first["mean"] / counts.mean()) > 1.5:
+        page.alerts.append((NEWS + 1 - 1 / ratio, f"The forecast is {ratio:.1f} times the average count."))
     page.summary["recommended_forecast"] = records(recommended)
     page.tables.insert(1, Table("recommended-forecast", recommended, "The recommended forecast"))
     last = f"The last count is {counts.iloc[-1]:,.0f}, on {calendars.iso(counts.index[-1])}."

@@ -14,6 +14,9 @@ from jaxcredit._base.errors import InputError
 from jaxcredit.inference import Fit, Posterior, Study
 
 SUMMARY_VERSION = 1
+# Urgencies, each of which a fraction may refine: something happened on the latest dates; or earlier; or is in doubt.
+NEWS, FINDING, DOUBT = 3.0, 2.0, 1.0
+RECENT = 5  # dates
 
 
 class Plot(NamedTuple):
@@ -42,6 +45,8 @@ class Page:
     warnings: list[str]
     inputs: list[str] = dataclasses.field(default_factory=list)
     saved: dict[str, Any] = dataclasses.field(default_factory=dict)  # further objects to save, by file name
+    figures: dict[str, Any] = dataclasses.field(default_factory=dict)  # for a book's table
+    alerts: list[tuple[float, str]] = dataclasses.field(default_factory=list)  # why to look, each with its urgency
 
     def absorb(self, other: "Page", saved_as: str) -> None:
         """Add another page after this one. A field of the summary that both have takes the other's value."""
@@ -50,12 +55,14 @@ class Page:
         self.plots += other.plots
         self.tables += other.tables
         self.warnings += [text for text in other.warnings if text not in self.warnings]
+        self.figures |= other.figures
+        self.alerts += other.alerts
         self.saved |= {saved_as: other.result, **other.saved}
 
     def full_summary(self) -> dict[str, Any]:
         head = {"format_version": SUMMARY_VERSION}
         tail = {"findings": self.findings, "warnings": self.warnings, "input": self.inputs}
-        return _strict(head | self.summary | tail)
+        return strict(head | self.summary | tail)
 
 
 class Beside:
@@ -109,12 +116,12 @@ def p_value_words(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else "p > 0.99" if p_value > 0.99 else f"p = {p_value:.2g}"
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
     """Plain JSON values: null for NaN and infinity, ISO text for dates."""
     if isinstance(value, dict):
-        return {str(key): _strict(item) for key, item in value.items()}
+        return {str(key): strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [strict(item) for item in value]
     if isinstance(value, pd.Timestamp | pd.Period):
         return calendars.iso(value)
     if isinstance(value, np.generic):

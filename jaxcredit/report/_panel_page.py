@@ -9,7 +9,18 @@ from jaxcredit._base import calendars
 from jaxcredit._base.errors import listing, plural
 from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.report import _panel_plots as plots
-from jaxcredit.report._page import Page, Plot, Table, fit_summary, p_value_words, parameter_summary, records
+from jaxcredit.report._page import (
+    FINDING,
+    NEWS,
+    RECENT,
+    Page,
+    Plot,
+    Table,
+    fit_summary,
+    p_value_words,
+    parameter_summary,
+    records,
+)
 from jaxcredit.report._style import Shade
 
 _SPECTRUM = "The residuals' periodogram, pooled over units, should scatter around the fitted density."
@@ -77,6 +88,16 @@ def detection_page(detection: Detection, shade: Shade) -> Page:
         ),
         Plot("Spectrum", _SPECTRUM, lambda: plots.plot_spectrum(detection)),
     ]
+    page.figures = {"errors": detection.errors, "events": len(events), "expected_events": detection.expected_events}
+    for row in by_size.reindex(columns=["unit", "date", "p_value"]).itertuples():
+        if row.p_value < 0.05 or row.date in detection.effects.index[-RECENT:]:
+            urgency = NEWS if row.date in detection.effects.index[-RECENT:] else FINDING
+            page.alerts.append(
+                (
+                    urgency + 0.99 * (1 - np.nan_to_num(row.p_value)),
+                    f"An event in {row.unit} on {calendars.iso(row.date)}.",
+                )
+            )
     page.title, page.result, page.warnings = "Events in a panel", detection, list(detection.warnings)
     return page
 

@@ -11,7 +11,7 @@ from jaxcredit.cds import PositionRisk, QuoteFit
 from jaxcredit.cds._results.hazard_curve import amount
 from jaxcredit.inference import Backtest
 from jaxcredit.report._backtest import backtest_page
-from jaxcredit.report._page import Beside, Page, Plot, Table, parameter_summary, records
+from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, Table, parameter_summary, records
 from jaxcredit.report._style import BLUE, INK, Shade, legend, log_scale, panels, positions, styled, time_axis
 
 _SHOWN_DATES = 60
@@ -71,6 +71,7 @@ def quotes_page(fit: QuoteFit, beside: Beside, shade: Shade, forecast: pd.DataFr
         list(fit.warnings),
         saved={"quotes.npz": fit},
     )
+    _add_alerts(page, fit, table)
     if (backtest := beside.take(Backtest)) is not None:
         page.absorb(backtest_page(backtest, shade), "backtest.npz")
     if (earlier := beside.take(QuoteFit)) is not None:
@@ -84,6 +85,31 @@ def quotes_page(fit: QuoteFit, beside: Beside, shade: Shade, forecast: pd.DataFr
         Table("quote-states", states),
     ]
     return page
+
+
+def _add_alerts(page: Page, fit: QuoteFit, table: pd.DataFrame) -> None:
+    maturity, first = benchmark_maturity(fit.spreads.tail(1)), max(len(fit.spreads) - RECENT, 1)
+    row, quotes = table[table["maturity"] == maturity].iloc[0], fit.spreads[maturity]
+    page.figures = {
+        "last_date": row["after"],
+        "maturity": tenor_name(maturity),
+        "last_bp": row["last"],
+        "next_1%": row["1.0%"],
+        "next_99%": row["99.0%"],
+    }
+    low, high = fit._quantiles(slice(first, len(quotes)), np.array([0.001, 0.999]))[
+        :, fit.spreads.columns.get_loc(maturity)
+    ].T
+    changes = quotes.ffill().pct_change().iloc[first:]
+    for date, change in changes[(quotes.iloc[first:] < low) | (quotes.iloc[first:] > high)].items():
+        page.alerts.append(
+            (
+                NEWS + min(abs(change), 0.99),
+                f"The {tenor_name(maturity)} moved {change:+.1%} on {calendars.iso(date)}, beyond its 0.1% tail.",
+            )
+        )
+    if (speed := fit.states()[["speed", "error_scale"]].pow([0.5, 1]).iloc[-1].max()) > 2:
+        page.alerts.append((FINDING + 1 - 1 / speed, f"Its volatility is {speed:.1f} times the usual."))
 
 
 def _by_steps(forecast: pd.DataFrame) -> pd.DataFrame:
@@ -145,6 +171,7 @@ def _add_position(page: Page, fit: QuoteFit, risk: PositionRisk) -> None:
         f"in every spread changes its value by {amount(risk.cs01.sum())}, and a default by "
         f"{amount(risk.jump_to_default)}."
     )
+    page.figures |= {"value_at_risk": risk.value_at_risk}
     page.summary["position"] = vars(risk) | {"cs01": risk.cs01.rename(tenor_name).to_dict()}
     page.summary["hazard_curve"] = records(hazards)
     page.tables += [

@@ -10,7 +10,6 @@ import jinja2
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.files import PathLike, write_together
 from jaxcredit._base.version import __version__
 from jaxcredit.inference._results.result import as_text, number
 from jaxcredit.io._saved.archive import to_bytes
@@ -20,10 +19,10 @@ from jaxcredit.report._style import to_png
 _SHOWN_ROWS, _PRINTED_ROWS = 60, 30
 
 
-def write_page(page: Page, folder: PathLike) -> None:
+def to_files(page: Page) -> dict[str, bytes]:
     files = {f"{table.name}.csv": to_csv(table.frame) for table in page.tables}
     files |= {name: to_bytes(value) for name, value in {"fit.npz": page.result, **page.saved}.items()}
-    write_together(folder, files | {"report.html": to_html(page).encode(), "summary.json": to_json(page).encode()})
+    return files | {"report.html": to_html(page).encode(), "summary.json": to_json(page).encode()}
 
 
 def to_text(page: Page) -> str:
@@ -53,13 +52,17 @@ def to_csv(frame: pd.DataFrame) -> bytes:
 
 
 def to_html(page: Page) -> str:
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("jaxcredit.report", "."), autoescape=True)
-    return environment.get_template("report.html").render(
+    return render(
+        "report.html",
         page=page,
         plots=[(plot, _picture(plot)) for plot in page.plots],
-        tables=[_shown(table) for table in page.tables if table.title and len(table.frame)],
-        version=__version__,
+        tables=[shown(table) for table in page.tables if table.title and len(table.frame)],
     )
+
+
+def render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("jaxcredit.report", "."), autoescape=True)
+    return environment.get_template(template).render(version=__version__, **values)
 
 
 def _picture(plot: Plot) -> str:
@@ -76,7 +79,7 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename_axis("date" if calendars.is_dated(frame.index) else "row").reset_index(allow_duplicates=True)
 
 
-def _shown(table: Table) -> dict[str, Any]:
+def shown(table: Table, most: int = _SHOWN_ROWS) -> dict[str, Any]:
     def cell(value: Any) -> str:
         return "–" if pd.isna(value) else number(value) if isinstance(value, float) else calendars.iso(value)
 
@@ -85,6 +88,6 @@ def _shown(table: Table) -> dict[str, Any]:
         "title": table.title,
         "name": table.name,
         "header": [str(name) for name in flat.columns],
-        "rows": [[cell(value) for value in row] for row in flat.head(_SHOWN_ROWS).itertuples(index=False)],
-        "more": len(flat) - _SHOWN_ROWS,
+        "rows": [[cell(value) for value in row] for row in flat.head(most).itertuples(index=False)],
+        "more": len(flat) - most,
     }

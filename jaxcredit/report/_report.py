@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.files import PathLike, require_writable
+from jaxcredit._base.files import PathLike, require_writable, write_together
 from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior, QuoteFit
 from jaxcredit.defaults import Assessment, CountFit
 from jaxcredit.inference import Backtest, Fit, Posterior, Study
@@ -19,7 +19,7 @@ from jaxcredit.report._inference_pages import fit_page, posterior_page, study_pa
 from jaxcredit.report._page import Beside, Page
 from jaxcredit.report._panel_page import detection_page, panel_page
 from jaxcredit.report._quotes_page import quotes_page
-from jaxcredit.report._render import to_text, write_page
+from jaxcredit.report._render import to_files, to_text
 from jaxcredit.report._spreads_page import search_page, spread_page
 from jaxcredit.report._style import Shade
 from jaxcredit.spreads import ForwardSearch, SpreadFit
@@ -82,7 +82,7 @@ class Report:
         The folder is made if need be. Earlier files there are replaced only once all the new ones are whole.
         """
         require_writable(folder)
-        write_page(self._page, folder)
+        write_together(folder, to_files(self._page))
 
     def __repr__(self) -> str:
         return self.reading()

@@ -10,7 +10,7 @@ from jaxcredit._base.errors import listing, plural
 from jaxcredit.inference import Backtest
 from jaxcredit.report import _spreads_plots as plots
 from jaxcredit.report._backtest import backtest_page
-from jaxcredit.report._page import Beside, Page, Plot, Table, fit_summary, p_value_words, records
+from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, Table, fit_summary, p_value_words, records
 from jaxcredit.report._style import Shade
 from jaxcredit.spreads import CIR, ForwardSearch, SpreadFit
 from jaxcredit.spreads._results.events import TOO_EARLY
@@ -114,6 +114,17 @@ def search_page(search: ForwardSearch, beside: Beside, shade: Shade, recovery: f
         *_search_plots(search, recovery),
     ]
     page.title, page.result, page.warnings = "Outliers in credit spreads", search, list(search.warnings)
+    page.figures = {name: page.summary[name] for name in ("verdict", "p_value", "errors")}
+    page.figures |= {"bad_quotes": len(search.bad_quotes), "market_moves": len(search.market_moves)}
+    if len(recent := search.outliers.intersection(search.fit.spreads.index[-RECENT:])):
+        page.alerts.append((NEWS + 0.99 - search.p_value, f"Out of line on {calendars.name_dates(recent)}."))
+    elif search.verdict != "none" or search._doubtful_from() is not None:
+        page.alerts.append(
+            (
+                FINDING + 0.99 - min(search.p_value, 0.99),
+                search._finding() if search.verdict != "none" else "A late jump.",
+            )
+        )
     page.saved["envelope.npz"] = search.envelope
     if (backtest := beside.take(Backtest)) is not None:
         page.absorb(backtest_page(backtest, shade), "backtest.npz")

@@ -71,13 +71,16 @@ def test_what_may_be_data_is_not_left_out_in_silence(write, reader, text, length
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("Date,A,Date.1,B / 2020-01-13,1,2020-01-14,5 / 2020-01-14,2,2020-01-15,6", "several date columns"),
-        ("Date,A,B / 2020-01-13,1,5 / 2020-01-14,1,5 / Date,A,C / 2020-02-13,1,6", "line 4: a second header"),
+        (
+            "Trade date,A,Maturity date,B / 2020-01-13,1,2025-01-14,5 / 2020-01-14,2,2025-01-15,6",
+            "several date columns",
+        ),
+        ("Date,A,B / 2020-01-13,1,5 / 2020-01-14,1,5 / Date,A,C / 2020-02-13,1,6", "2 tables.*line 4"),
         ("date,n / " + " / ".join(f"{year}:{part},1" for year in (2019, 2020) for part in range(1, 5)), "quarters"),
         ("date,n / 2009/10,1 / 2010/11,2 / 2011/12,3", "fiscal years"),
         ("date,n / " + " / ".join(pd.bdate_range("2020-01-02", periods=100).strftime("%y/%m/%d,1")), "year first"),
     ],
-    ids=["paired dates", "second header", "quarters", "fiscal years", "year first"],
+    ids=["two kinds of date", "second header", "quarters", "fiscal years", "year first"],
 )
 def test_a_doubtful_layout_is_refused(write, text, cause):
     with pytest.raises(jc.InputError, match=cause):

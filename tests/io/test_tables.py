@@ -94,7 +94,7 @@ def test_a_regular_calendar_settles_day_and_month_and_nothing_else_does(write):
         ("date,n\n13/01/2001,1\n01/14/2001,2", "mixes date orders"),
         ("date,n\n2001-01-01,1\n2001-01-01,2", "--duplicates"),
         ("date,n\n2001-01-01,1\n2001-01-02,1,234", "line 3: the row has more cells"),
-        ("date;n\n2001-01-01;1,234\n2001-01-02;2", "--decimal"),
+        ("date;n\n2001-01-01;1,000\n2001-01-02;2", "--decimal"),
         ("date,n\n2001-01-01,1%\n2001-01-02,2", "one unit"),
         ("date,n,n\n2001-01-01,1,2\n2001-01-02,2,3", "n, n"),
         ("opened,closed,n\n2001-01-01,2002-01-01,1\n2001-01-02,2002-01-01,1", "--date-column"),

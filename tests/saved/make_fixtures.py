@@ -20,7 +20,11 @@ def results():
     counts = pd.Series(counting.simulate(key, 96).counts, pd.period_range("2010-01", periods=96, freq="M"))
     slump = pd.Series(np.sin(np.arange(96)), counts.index, name=AWKWARD[0])
     yield counting
-    yield jc.defaults.fit(counts, slump, starts=8)
+    yield (counted := jc.defaults.fit(counts, slump, starts=8))
+    yield from (
+        jc.defaults.assess(counted),
+        counted.stress({"flat": slump[:3].to_frame().reset_index(drop=True)}, paths=1000),
+    )
     yield jc.defaults.bootstrap_regimes(counts, replicates=8, starts=2)
     yield jc.defaults.study(case=1, length=96, replicates=8)
 

@@ -7,12 +7,12 @@ from typing import Any, Unpack
 import jax.random as jr
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from jaxcredit._base.checks import key_from, require_choice, require_whole
 from jaxcredit._base.errors import FitError, warn
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.progress import bar
 from jaxcredit.cds._analyses.fit import is_clocked, rough_fit
 from jaxcredit.cds._data.by_date import short_rate_changes
 from jaxcredit.cds._data.market import Market, MarketOptions
@@ -127,14 +127,14 @@ def run_chains(
             start = adaptation.start_chains(start_key, rough_fit(market, quotes, clocked), quotes, chains, clocked)
             run = chain_runs.begin(start, quotes)
         wanted = draws or _FIRST_LOOK
-        with tqdm(desc=model, unit=" draws", initial=int(run.chunks) * CHUNK, disable=not progress, leave=False) as bar:
+        with bar(None, None, "draws", progress, desc=model, initial=int(run.chunks) * CHUNK) as shown:
             while True:
-                bar.total = job.warmup_chunks * CHUNK + wanted
-                while run.chunks * CHUNK < bar.total:
+                shown.total = job.warmup_chunks * CHUNK + wanted
+                while run.chunks * CHUNK < shown.total:
                     run = chain_runs.advance(run, job._replace(quotes=quotes))
                     _check_prices(run.states, market, quotes)
                     keeper.write_now_and_then((level, run))
-                    bar.update(CHUNK)
+                    shown.update(CHUNK)
                 found = _parameters(run, wanted, clocked)
                 if (
                     draws is not None

@@ -13,6 +13,7 @@ from jaxcredit._base.names import plain
 from jaxcredit.cds._data.market import MAX_DATES, SVENSSON_COLUMNS, Market
 from jaxcredit.cds._model.discount import Svensson, ZeroCurve
 
+_MOST_YIELDS = 1200
 _LONGEST_HOLIDAY = 5  # days, weekend included
 
 
@@ -65,7 +66,7 @@ def _curve_table(rate: Any) -> pd.DataFrame | pd.Series:
         table[["tau1", "tau2"]] = table[["tau1", "tau2"]].where(lambda taus: taus > 0)
         table.loc[one_hump, ["beta3", "tau2"]] = [0.0, -1.0]
         return table
-    yields = as_curves(rate, None, "rate", 10 * MAX_DATES)
+    yields = as_curves(rate, None, "rate", 10 * MAX_DATES, most=_MOST_YIELDS)
     return yields.interpolate(method="index", axis=1, limit_direction="both")
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_array, is_traced, require, require_whole
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
 from jaxcredit.cds._model import schedule, survival
@@ -169,18 +170,18 @@ class TimeChangedCIR(eqx.Module):
         """The drift and the variance for each unit of business time."""
         return self.mu - self.kappa_p * intensity, self.sigma**2 * jnp.maximum(intensity, VARIANCE_FLOOR)
 
-    @eqx.filter_jit
+    @program
     def _default(self, time: Array, intensity: Array, order: int | None) -> Array:
         if order is None:
             return survival.exact_default(self, time, intensity)
         return survival.series_default(self, time, intensity, order)
 
-    @eqx.filter_jit
+    @program
     def _calendar_intensity(self, intensity: Array) -> Array:
         sizes, rates = _clock.jump_quadrature(self.alpha)
         return (rates * survival.business_default(self, sizes, intensity[..., None])).sum(axis=-1)
 
-    @eqx.filter_jit
+    @program
     def _legs(
         self,
         maturity: Array,
@@ -205,7 +206,7 @@ class TimeChangedCIR(eqx.Module):
         legs = lax.map(lambda pair: one(*pair), (maturity.ravel(), intensity.ravel()))
         return Legs((1 - recovery) * legs[0].reshape(maturity.shape), legs[1].reshape(maturity.shape))
 
-    @eqx.filter_jit
+    @program
     def _implied(
         self, maturity: Array, spread: Array, rate: Any, recovery: Array, quarters: int, accrual: bool
     ) -> Array:
@@ -232,7 +233,7 @@ class TimeChangedCIR(eqx.Module):
 
         return lax.scan(step, start, (elapsed, jr.normal(shock_key, (length,))))[1], jnp.append(dt, elapsed[:-1])
 
-    @eqx.filter_jit
+    @program
     def _simulate(
         self,
         key: PRNGKeyArray,

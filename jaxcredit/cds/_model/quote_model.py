@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, as_floats, require, require_whole
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY, FINEST_TICK
 from jaxcredit.cds._model import default_table, quote_steps
@@ -129,13 +130,13 @@ class QuoteModel(CurveErrors, _PaperParameters):
         start = self.mu / self.kappa_p if start is None else as_array(start, "start")
         return self._simulate(key, *_undated(length, maturities, rate, recovery, dt, tick), start)
 
-    @eqx.filter_jit
+    @program
     def _run(self, frame: Frame, dates: QuoteDate) -> tuple[Belief, Outlook]:
         prepared = quote_steps.prepare(self, frame)
         start = quote_steps.first_belief(prepared, jax.tree.map(lambda leaf: leaf[0], dates))
         return scan_live(lambda belief, date: quote_steps.filter_step(prepared, belief, date), start, dates, dates.live)
 
-    @eqx.filter_jit
+    @program
     def _simulate(self, key: PRNGKeyArray, frame: Frame, dates: QuoteDate, start: Scalar) -> Simulated:
         prepared, first = quote_steps.prepare(self, frame), jax.tree.map(lambda leaf: leaf[0], dates)
         return continue_from(key, prepared, quote_steps.first_belief(prepared, first, start), dates)

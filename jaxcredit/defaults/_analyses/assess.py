@@ -83,7 +83,7 @@ class Overdispersed:
         largest = _largest_scores(self.observations)
         ratio = 2 * (_top(self.one).value - _top(without).value)
         alone = (1 + np.sum(largest >= ratio - 1e-3)) / (1 + len(largest))
-        if self.two is None:
+        if self.two is None or alone > 0.5:  # the second could only raise a p-value that is large already
             return float(alone)
         ratio = 2 * (self.two.peak.value - _top(self._from_random_starts(self._pose(2, cap=0.0), _ROUGH)).value)
         return float(max(alone, special.chdtrc(1, ratio) / 2 + special.chdtrc(2, ratio) / 4 if ratio > 0.05 else 1.0))

@@ -2,7 +2,6 @@
 
 from concurrent.futures import Executor
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -10,6 +9,7 @@ from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.errors import warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.programs import program
 from jaxcredit.defaults._data.counts import MAX_DATES
 from jaxcredit.defaults._kernels.replicates import fit_simulated, reported
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
@@ -56,7 +56,7 @@ def study(
     names = [*layout.names, *entry_names("stationary", (2,))]
     result = Study(
         f"Default counts, case {case}, {length} dates",
-        pd.Series(np.asarray(jax.jit(reported)(layout, truth)), names),
+        pd.Series(np.asarray(program(reported)(layout, truth)), names),
         pd.DataFrame(estimates, columns=names),
         pd.DataFrame(errors, columns=names),
         pd.DataFrame(outcomes),

@@ -10,6 +10,7 @@ from jaxcredit._base import calendars
 from jaxcredit._base.errors import DataWarning, InputError, listing, warn
 from jaxcredit._base.names import find_name, plain
 from jaxcredit.defaults._data.counts import CountData, align, align_exposure
+from jaxcredit.defaults._data.covariates import by_period
 
 MIX, MAX_STEPS, MAX_SCENARIOS = "mix", 1000, 100
 
@@ -44,12 +45,24 @@ def split_scenarios(data: CountData, scenarios: Any, weights: Any) -> tuple[dict
     return paths, _weights(tables, weights)
 
 
+def is_replay(dates: pd.Index, index: pd.Index) -> bool:
+    """Whether a scenario ends before the counts do."""
+    code = calendars.calendar_of(index) or "D"
+    return bool(calendars.own_periods(dates, code).max() <= calendars.own_periods(index, code)[-1])
+
+
 def _path(data: CountData, name: str, table: pd.DataFrame) -> pd.DataFrame:
     wanted = [] if data.covariates is None else list(data.covariates.columns)
     sized = [] if data.exposure is None else [column for column in table if plain(column) == "exposure"]
     table = table[[*(find_name(column, table.columns, "scenario column") for column in wanted), *sized]]
     steps, index = len(table), data.counts.index
-    if calendars.is_dated(table.index) and calendars.is_dated(index):
+    if calendars.is_dated(table.index) and calendars.is_dated(index) and is_replay(table.index, index):
+        table = by_period(table, calendars.calendar_of(index) or "D").reset_index(drop=True)
+        steps = len(table)
+        warn(
+            DataWarning(f"The scenario {name} lies in the past, so it is replayed from the date after the last count.")
+        )
+    elif calendars.is_dated(table.index) and calendars.is_dated(index):
         code = calendars.calendar_of(index) or "D"
         ahead = calendars.own_periods(calendars.following(index, MAX_STEPS + 1), code)
         steps = int(
@@ -57,9 +70,7 @@ def _path(data: CountData, name: str, table: pd.DataFrame) -> pd.DataFrame:
         )
     if not 1 <= steps <= MAX_STEPS:
         raise InputError(
-            f"The scenario {name} must cover 1 to {MAX_STEPS:,} dates after the last count, on "
-            f"{calendars.iso(index[-1])}. To replay a past period, end the counts before it with --to, or date it "
-            "after them."
+            f"The scenario {name} must cover 1 to {MAX_STEPS:,} dates after the last count, not {steps:,}."
         )
     future = calendars.following(index, steps)
     table = table if calendars.is_dated(table.index) and calendars.is_dated(index) else table.set_axis(future)

@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.filters import _hamilton_gray
 from jaxcredit.processes import _markov
 
 
-@eqx.filter_jit
+@program
 def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, exposure: Array | None) -> dict[str, Any]:
     """Everything that the filter and smoother say about each date."""
     steps = model._run(counts, covariates, exposure)
@@ -49,7 +49,7 @@ def smoothed_states(_: PRNGKeyArray, model: SwitchingCounts, *data: Any) -> dict
     return {"regime_probability": found.smoothed, "intensity": found.intensity}
 
 
-@jax.jit
+@program
 def chain_facts(transition: Array) -> tuple[Float[Array, "fact regime"], Float[Array, "fact regime regime regime"]]:
     """The stationary distribution and the expected durations, with their derivatives in the transition matrix."""
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -10,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts
 from jaxcredit.filters._hamilton_gray import Steps
@@ -47,7 +47,7 @@ def _ahead(values: Array | None, row: Array, steps: int) -> Array | None:
     return None if values is None else lax.dynamic_slice_in_dim(values, row, steps)
 
 
-@eqx.filter_jit
+@program
 def simulate_ahead(
     model: SwitchingCounts, key: PRNGKeyArray, data: tuple[Any, ...], row: Array, regime: Array, steps: int, paths: int
 ) -> Simulated:
@@ -61,7 +61,7 @@ def simulate_at(draw: tuple[Array, Array], objective: Objective, key: PRNGKeyArr
     return simulate_ahead(objective.decode(draw[1]), jr.fold_in(key, draw[0]), *rest)
 
 
-@eqx.filter_jit
+@program
 def at_horizon(
     model: SwitchingCounts, key: PRNGKeyArray, data: tuple[Any, ...], first: Array, stop: Array, steps: int, paths: int
 ) -> tuple[Float[Array, " row"], Float[Array, "row path"]]:

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, require, require_choice, require_whole
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.defaults._model.count_laws import LINKS
 from jaxcredit.defaults._model.stability import Stable, StableLags
@@ -266,7 +267,7 @@ class SwitchingCounts(eqx.Module):
     def _means(self, steps: Steps, exposure: Array | None) -> Pairs:
         return self._law.mean(steps.signal, None if exposure is None else exposure[:, None, None])
 
-    @eqx.filter_jit
+    @program
     def _run(self, counts: Array, covariates: Array | None, exposure: Array | None, gaps: bool = True) -> Steps:
         """The filter. `gaps=False` promises that counts are missing only at the end, and skips their stand-ins."""
         law, seen = self._law, ~jnp.isnan(counts)
@@ -295,7 +296,7 @@ class SwitchingCounts(eqx.Module):
         )
         return steps._replace(log_likelihood=jnp.where(scored, steps.log_likelihood, 0.0))
 
-    @eqx.filter_jit
+    @program
     def _filter(self, counts: Array, covariates: Array | None, exposure: Array | None) -> Filtered:
         steps = self._run(counts, covariates, exposure)
         predicted = jnp.exp(steps.log_predicted)
@@ -303,7 +304,7 @@ class SwitchingCounts(eqx.Module):
         filtered = jnp.exp(steps.log_filtered).sum(axis=1)
         return Filtered(predicted.sum(axis=1), filtered, intensity, steps.log_likelihood.sum())
 
-    @eqx.filter_jit
+    @program
     def _smooth(self, counts: Array, covariates: Array | None, exposure: Array | None) -> Smoothed:
         steps = self._run(counts, covariates, exposure)
         pairs = _hamilton_gray.smooth_pairs(steps)
@@ -312,7 +313,7 @@ class SwitchingCounts(eqx.Module):
         time_in_regime = jnp.maximum(jnp.where(seen, smoothed, 0.0).sum(axis=0), 1e-300)
         return Smoothed(smoothed, fitted.sum(axis=1), jnp.where(seen, fitted, 0.0).sum(axis=0) / time_in_regime)
 
-    @eqx.filter_jit
+    @program
     def _simulate(self, key: PRNGKeyArray, length: int, covariates: Array | None, exposure: Array | None) -> Simulated:
         first, rest = jr.split(key)
         regime = _markov.draw_state(jr.uniform(first), self.stationary_distribution())

@@ -197,7 +197,8 @@ class CountFit(Fit):
 
         Args:
             scenarios: A mapping from names to tables, or one table indexed by (scenario, date). Each has the fit's
-                covariates, and perhaps an `exposure` and a `weight`, from the date after the last count.
+                covariates, and perhaps an `exposure` and a `weight`, from the date after the last count. One dated in
+                the past is replayed from there.
             weights: By name, in place of that column. By default the scenarios weigh the same.
             regime: As for `forecast`, and so is `uncertainty`.
             paths: Simulated for each scenario, from the same random numbers.

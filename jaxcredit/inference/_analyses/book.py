@@ -5,9 +5,8 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
 
-from tqdm.auto import tqdm
-
 from jaxcredit._base.errors import JaxcreditWarning, listing, warn
+from jaxcredit._base.progress import bar
 from jaxcredit.inference._analyses.workers import run_each
 
 
@@ -36,7 +35,7 @@ def run_book(
     items = dict(book.items()) if hasattr(book, "items") else {item: item for item in book}
     results, failures = {}, {}
     finished = run_each(partial(analysis, **options), items, executor)
-    for name, outcome in tqdm(finished, total=len(items), unit=" names", disable=not progress, leave=False):
+    for name, outcome in bar(finished, len(items), "names", progress):
         try:
             results[name] = outcome()
         except Exception as error:

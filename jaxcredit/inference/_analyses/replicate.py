@@ -9,13 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
 
 from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.config import require_float64
 from jaxcredit._base.errors import DataWarning, warn
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.progress import bar
 from jaxcredit._base.types import Array
 from jaxcredit.inference._analyses.checkpoint import Checkpoint, fingerprint
 from jaxcredit.inference._analyses.workers import run_each
@@ -83,12 +83,12 @@ def _gather(
         require_writable(checkpoint)
     chunks = {first: range(first, first + size) for first in range(0, replicates, size)}
     results: Any = None
-    with tqdm(total=replicates, unit=" replicates", disable=not progress, leave=False) as bar:
+    with bar(None, replicates, "replicates", progress) as shown:
         for first, result in _finished(job, chunks, executor, checkpoint):
             results = _empty(result, replicates) if results is None else results
             for whole, part in zip(_arrays(results), _arrays(result), strict=True):
                 whole[first : first + size] = part[: replicates - first]
-            bar.update(min(size, replicates - first))
+            shown.update(min(size, replicates - first))
     return results
 
 

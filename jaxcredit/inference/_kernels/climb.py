@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError, listing
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.ascent import Status, ascend
 from jaxcredit.inference._kernels.covariance import assess
@@ -43,10 +43,10 @@ def starting_point(layout: Layout, model: Any) -> Coordinates:
     return point
 
 
-_encode = eqx.filter_jit(Layout.encode)
+_encode = program(Layout.encode)
 
 
-@eqx.filter_jit
+@program
 def scatter(layout: Layout, point: Coordinates, key: PRNGKeyArray, count: int) -> Float[Array, "start coordinate"]:
     """The point itself, then standard normal moves from it in unbounded coordinates."""
     if count == 1:
@@ -102,7 +102,7 @@ def highest(peaks: Peak, eligible: Any = True) -> Peak:
     return jax.tree.map(lambda leaf: leaf[best], peaks)
 
 
-@eqx.filter_jit
+@program
 def examine_peak(objective: Objective, point: Coordinates) -> tuple[Any, ...]:
     model = objective.decode(point)
     return model, objective.layout.flatten(model), assess(objective, point)

@@ -10,6 +10,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcredit._base.checks import is_traced
+from jaxcredit._base.programs import program
 
 
 def inside_transformation(*trees: Any) -> bool:
@@ -54,7 +55,7 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(fetch, tree)
 
 
-@eqx.filter_jit
+@program
 def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], devices: int) -> Any:
     arrays, rest = eqx.partition((function, args), eqx.is_array)
     constants = []

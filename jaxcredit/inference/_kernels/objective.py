@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxcredit._base.checks import as_array
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.ascent import Slope
 from jaxcredit.inference._model.layout import Coordinates, Layout
@@ -51,7 +52,7 @@ class Objective(eqx.Module):
     def decode(self, point: Coordinates) -> Any:
         return self.layout.decode(point, self.model)
 
-    @eqx.filter_jit
+    @program
     def model_at(self, point: Coordinates) -> Any:
         """`decode`, compiled for use outside other compiled code."""
         return self.decode(point)

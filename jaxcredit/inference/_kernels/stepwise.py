@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels import ascent
 from jaxcredit.inference._kernels.ascent import Climb, Slope
@@ -18,8 +19,8 @@ from jaxcredit.inference._model.layout import Coordinates
 
 _MOST_STEPS = 150
 
-_advance = jax.jit(ascent.advance, static_argnames="secant")
-_begin = jax.jit(ascent.begin)
+_advance = program(ascent.advance)
+_begin = program(ascent.begin)
 
 
 class Penalty(NamedTuple):
@@ -44,7 +45,7 @@ def climb_stepwise(objective: Objective, start: Coordinates, rows: int, penalty:
                 scores.sum(axis=1) - penalty.precision * gap,
             )
             found = Slope(value, gradient, scores @ scores.T + np.diag(penalty.precision))
-        state = on_host(_advance(state, found, box, tolerance=tolerance, max_steps=_MOST_STEPS, secant=True))
+        state = on_host(_advance(state, found, box, tolerance=np.array(tolerance), max_steps=_MOST_STEPS, secant=True))
     return state
 
 

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._model.constraints import Interval, Memory, Positive, parameter
 from jaxcredit.numerics import student
@@ -28,7 +29,7 @@ class RandomWalk(eqx.Module):
     tail: Scalar = parameter(Interval(0.0, 2.0))  # one over the degrees of freedom
     scale: Scalar = parameter(Positive())
 
-    @eqx.filter_jit
+    @program
     def run(self, start: Float[Array, "series series"], changes: Changes) -> tuple[Array, Array]:
         """Each date's log density and each series' scale, from the covariance `start`."""
         freedom, identity = student.freedom_of(self.tail), jnp.eye(len(start))

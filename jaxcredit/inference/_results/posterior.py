@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.errors import ConfigurationError, ConvergenceWarning, JaxcreditWarning, listing, plural
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.inference._model.layout import Layout, entry_names, replace_fields
 from jaxcredit.inference._results.result import Result, as_text
@@ -182,7 +183,7 @@ def posterior_fields(layout: Layout, model: Any, entries: Float[np.ndarray, "cha
     }
 
 
-@eqx.filter_jit
+@program
 def _diagnose(entries: Float[Array, "chain draw entry"]) -> tuple[Array, Array]:
     import blackjax  # importing it starts JAX's backend
 

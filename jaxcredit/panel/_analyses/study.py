@@ -2,7 +2,6 @@
 
 from concurrent.futures import Executor
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -10,6 +9,7 @@ from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.errors import InputError, warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.programs import program
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._kernels.devices import lanes_for
 from jaxcredit.inference._results.study import Study
@@ -25,7 +25,7 @@ from jaxcredit.panel._kernels.replicates import (
 )
 from jaxcredit.panel._kernels.whittle import Panel
 
-_patterns = eqx.filter_jit(event_statistics.patterns_of)
+_patterns = program(event_statistics.patterns_of)
 _LARGEST = (25, 320)  # of the paper's sizes. Smaller ones are padded to it, so that one program serves all three
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, signal, special
+from scipy import fft, linalg, special
 
 from jaxcredit.panel._kernels.volatility import FEWEST_FOR_A_MARKET
 
@@ -19,14 +19,22 @@ _MOST_FACTORS, _TRACY_WIDOM = 3, 3.3  # its 99.9% point
 def whitening(model: Any, length: int) -> np.ndarray:
     lags = np.arange(1, length)
     differencing = np.r_[1.0, np.cumprod((lags - 1 - float(model.d)) / lags)]
-    return signal.lfilter(np.r_[1, -np.asarray(model.ar)], np.r_[1, -np.asarray(model.ma)], differencing)
+    bands = np.tile(np.r_[1, -np.asarray(model.ma)][:, None], length)
+    return linalg.solve_banded(
+        (len(bands) - 1, 0), bands, np.convolve(differencing, np.r_[1, -np.asarray(model.ar)])[:length]
+    )
+
+
+def _convolved(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    room = fft.next_fast_len(len(columns) + len(weights), real=True)
+    return fft.irfft(fft.rfft(columns, room, axis=0) * fft.rfft(weights, room)[:, None], room, axis=0)[: len(columns)]
 
 
 def innovations(model: Any, residuals: pd.DataFrame) -> np.ndarray:
     """By date and unit. NaN at a gap, and at the start and after a gap, where the past is unknown."""
     centred = (residuals - residuals.median()).reset_index(drop=True)
     filled = centred.interpolate(limit_area="inside").fillna(0).to_numpy()
-    found = signal.fftconvolve(filled, whitening(model, len(filled))[:, None], axes=0)[: len(filled)]
+    found = _convolved(filled, whitening(model, len(filled)))
     return np.where(centred.notna() & centred.shift().notna(), found, np.nan)
 
 
@@ -87,7 +95,7 @@ class Scores(NamedTuple):
         sizes = pd.DataFrame(np.abs(self.capped))
         sizes = ((sizes - sizes.mean()) / sizes.std()).fillna(0).to_numpy()
         kernel = np.isin(np.arange(_LAGS.stop), _LAGS)
-        products = sizes * signal.lfilter(1.0 * kernel, 1, sizes, axis=0)
+        products = sizes * _convolved(sizes, 1.0 * kernel)
         spread = np.sqrt(len(_LAGS) * (sizes**2).sum()) * self.dependence
         # In a short panel the sum is skewed to the right, which the larger line allows for.
         return bool(products.sum() > 4 * spread)

@@ -1,8 +1,8 @@
 """The covariances of a Whittle fit."""
 
-import equinox as eqx
 import jax.numpy as jnp
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.covariance import Uncertainty, assess
 from jaxcredit.inference._kernels.objective import Objective, with_derivatives
@@ -14,7 +14,7 @@ from jaxcredit.panel._model.arfima import ARFIMA, whittle_terms
 Order = tuple[int, int]
 
 
-@eqx.filter_jit
+@program
 def examine(
     panel: Panel, spec: Spec, found: Estimate, lost: Array, order: Order, fixed_d: bool
 ) -> tuple[ARFIMA, Uncertainty, dict[str, Array]]:

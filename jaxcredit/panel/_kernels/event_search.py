@@ -7,13 +7,13 @@ event keeps a type that it got from a contaminated fit. A unit's events are size
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.devices import lanes_for
 from jaxcredit.numerics.fourier import Grid
@@ -58,7 +58,7 @@ class Outcome(NamedTuple):
     weights: Weights | None  # under robust errors
 
 
-@eqx.filter_jit
+@program
 def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int, common: Common | None = None) -> Outcome:
     """With `common`, under robust errors: each round also finds the local volatilities and the common part."""
     units, regressors, length = panel.regressors.shape
@@ -248,7 +248,7 @@ def _rough_effects(residuals: Array, seen: Array, events: Events) -> Float[Array
     return spikes + (members @ cleaned / jnp.maximum(members.sum(axis=1), 1))[segment]
 
 
-@eqx.filter_jit
+@program
 def rival_scores(panel: Panel, spec: Spec, outcome: Outcome, kinds: int) -> Float[Array, "unit slot kind"]:
     """The t of each kind at each event's date, with the unit's other events removed."""
     shared, each = _by_unit(panel, spec, outcome.estimate, outcome.weights, kinds)

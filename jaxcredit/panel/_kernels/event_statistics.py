@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -11,6 +10,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics import toeplitz
 from jaxcredit.numerics.linalg import add_up
@@ -154,7 +154,7 @@ def spread_out(lens: Lens, sizes: ByKind) -> Float[Array, " time"]:
     )
 
 
-@eqx.filter_jit
+@program
 def exact_statistics(
     model: ARFIMA, residuals: Array, seen: Array | None, live: Array, kinds: int, roots: Array | None = None
 ) -> tuple[Array, Array]:
@@ -172,7 +172,7 @@ def exact_statistics(
     return jax.vmap(one)(residuals, seen, roots)
 
 
-@eqx.filter_jit
+@program
 def circulant_statistics(model: ARFIMA, residuals: Array, kinds: int) -> tuple[Array, Array]:
     """The paper's statistics, in which the two ends of a series touch. Only the spike and the shift are then exact."""
     length = residuals.shape[1]
@@ -189,7 +189,7 @@ def circulant_statistics(model: ARFIMA, residuals: Array, kinds: int) -> tuple[A
     return (products / information)[:, :kinds], (products / jnp.sqrt(information))[:, :kinds]
 
 
-@eqx.filter_jit
+@program
 def critical_value(
     key: PRNGKeyArray, model: ARFIMA, live: Array, kinds: int, cells: Scalar, freedom: Scalar, alpha: Scalar
 ) -> Scalar:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.numerics import toeplitz
 from jaxcredit.panel._kernels import event_statistics
@@ -80,13 +80,13 @@ def evened(panel: Panel, weights: Weights) -> tuple[Panel, ByUnit]:
     return panel._replace(values=series[0], regressors=series[1:].swapaxes(0, 1)), factors
 
 
-@eqx.filter_jit
+@program
 def own_parts(panel: Panel, weights: Weights) -> Panel:
     """Evened, without what the units have in common."""
     return evened(panel._replace(values=panel.values - weights.common), weights)[0]
 
 
-@eqx.filter_jit
+@program
 def even_out(panel: Panel, model: ARFIMA, slopes: Array, last: Weights) -> tuple[Panel, ByUnit, Weights]:
     """For a fit alone, which keeps the common part in its errors."""
     units = len(panel.values)

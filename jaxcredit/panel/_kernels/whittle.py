@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Complex, Float
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.ascent import Slope, Status, ascend
 from jaxcredit.inference._kernels.objective import with_derivatives
@@ -53,7 +54,7 @@ class Spec(eqx.Module):
         ar, ma = (from_partial_autocorrelations(part) for part in (point[: self.lags], point[self.lags + 1 :]))
         return ARFIMA(ar, point[self.lags], ma, sigma)
 
-    @eqx.filter_jit
+    @program
     def model_at(self, point: Point) -> ARFIMA:
         """`model`, compiled for use outside other compiled code."""
         return self.model(point)
@@ -238,7 +239,7 @@ def _best_process(
     return points[best], scale, statuses[best], steps[best], values - values[best]
 
 
-@eqx.filter_jit
+@program
 def fit_panel(panel: Panel, spec: Spec, lost: Array) -> Estimate:
     units, regressors, _ = panel.regressors.shape
     return estimate(

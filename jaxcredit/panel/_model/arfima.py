@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, is_traced, require, require_whole
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._model.constraints import Interval, Positive, Stationary, parameter
 from jaxcredit.numerics import toeplitz
@@ -117,7 +117,7 @@ class ARFIMA(eqx.Module):
             -2 * self.d * jnp.log(jnp.maximum(jnp.abs(2 * jnp.sin(frequencies / 2)), 1e-300))
         )
 
-    @eqx.filter_jit
+    @program
     def _density(self, frequencies: Array) -> Array:
         return self.sigma**2 / (2 * jnp.pi) * self._shape(frequencies)
 
@@ -131,14 +131,14 @@ class ARFIMA(eqx.Module):
             return shape
         return jnp.where(grid.counts > 0, grid.forward(grid.backward(shape) * overlaps).real, 1.0)
 
-    @eqx.filter_jit
+    @program
     def _series_terms(self, series: Float[Array, "unit time"]) -> Array:
         seen, grid = ~jnp.isnan(series), make_grid(series.shape[1], series.shape[1])
         centred = jnp.where(seen, series - jnp.nanmean(series, axis=1, keepdims=True), 0.0)
         power = squared(grid.forward(centred)).sum(axis=0) / seen.sum()
         return whittle_terms(self, power, seen.sum(), overlaps_of(seen, grid), grid)
 
-    @eqx.filter_jit
+    @program
     def _impulse_response(self, length: int) -> Array:
         response = fractional_weights(-self.d, length)
         response -= sum(c * jnp.pad(response, (lag, 0))[:length] for lag, c in enumerate(self.ma, 1))
@@ -163,18 +163,18 @@ class ARFIMA(eqx.Module):
         )
         return jnp.fft.rfft(fractional).real * self._short_shape(np.linspace(0, np.pi, half + 1))
 
-    @eqx.filter_jit
+    @program
     def _autocovariances(self, length: int, memory: int) -> Array:
         """For a sigma of one."""
         return jnp.fft.irfft(self._embedding(length, memory))[:length]
 
-    @eqx.filter_jit
+    @program
     def _simulate(self, key: PRNGKeyArray, count: int, length: int, memory: int) -> Float[Array, "unit time"]:
         roots = jnp.sqrt(jnp.abs(self._embedding(length, memory)))
         noise = jr.normal(key, (count, 2 * len(roots) - 2))
         return self.sigma * jnp.fft.irfft(roots * jnp.fft.rfft(noise))[:, :length]
 
-    @eqx.filter_jit
+    @program
     def _forecast(self, series: Array, steps: int, mean: Scalar | None, memory: int) -> Forecast:
         mean = jnp.nanmean(series) if mean is None else mean
         extended = jnp.append(series - mean, jnp.full(steps, jnp.nan))
@@ -193,7 +193,7 @@ def fractional_difference(series: Any, d: Any) -> Array:
     return _difference(series, as_array(d, "d"))
 
 
-@jax.jit
+@program
 def _difference(series: Array, d: Scalar) -> Array:
     return jnp.moveaxis(toeplitz.convolve(jnp.moveaxis(series, 0, -1), fractional_weights(d, len(series))), -1, 0)
 

@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from scipy import special
 
 from jaxcredit._base.curves import known_ticks
+from jaxcredit._base.programs import program
 from jaxcredit.inference._analyses.maximize import maximize_stepwise
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._kernels.objective import Objective
@@ -23,7 +23,7 @@ from jaxcredit.spreads._results.spread_fit import SpreadFit
 _TEST_LEVEL, _TRIMMED = 0.001, 0.1
 _PRIORS = PRIORS | {"persistence": (0.98, 0.85)}  # the errors of a short window need not last as a decade's do
 
-_pose = eqx.filter_jit(pose)
+_pose = program(pose)
 
 
 def objection(fit: SpreadFit) -> str | None:

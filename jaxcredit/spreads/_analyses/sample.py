@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxcredit._base.errors import warn
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference import Posterior
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
@@ -47,7 +48,7 @@ def sample(
     warn(*data.concerns(template))
     best = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), seed=seed)
     values, gaps, used = best._arrays()
-    objective = eqx.filter_jit(pose)(template, np.where(used, values, np.nan), gaps, fixed, tuple(shared))
+    objective = program(pose)(template, np.where(used, values, np.nan), gaps, fixed, tuple(shared))
     prior = log_prior or eqx.Partial(AffineSpreads._log_prior, shared=tuple(shared))
     posterior = draw_posterior(dataclasses.replace(objective, model=best.model), prior, settings)
     warn(*posterior._concerns())

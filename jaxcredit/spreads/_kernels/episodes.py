@@ -7,7 +7,6 @@ Student's log-likelihood from taking that pattern out, which one large move alon
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -15,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics import student
 from jaxcredit.numerics.linalg import eliminate, product
@@ -75,7 +75,7 @@ def _local_scatter(surprises: Array, pattern: Pattern) -> tuple[Array, Array]:
     return lax.scan(step, (weights, jnp.ones_like(weights), squares, squares), length=5)[0][2:]
 
 
-@eqx.filter_jit
+@program
 def bad_quotes(surprises: Float[Array, "time maturity"], pattern: Pattern) -> BadQuotes:
     surprises, (length, size) = jnp.where(pattern.seen, surprises, 0.0), surprises.shape
     scatter, inverse = _local_scatter(surprises, pattern)
@@ -116,7 +116,7 @@ def bad_quotes(surprises: Float[Array, "time maturity"], pattern: Pattern) -> Ba
     return BadQuotes(evidence, single, whole, distances, scatter)
 
 
-@eqx.filter_jit
+@program
 def moves(changes: Float[Array, "time maturity"], pattern: Pattern) -> tuple[Float[Array, "length time"], Array]:
     """The evidence that the curve's level drifts for some dates from each row, at the volatility known before it.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.ascent import Status, choose
 from jaxcredit.inference._kernels.climb import Peak, climb
@@ -46,7 +47,7 @@ class Trace(NamedTuple):
     status: Array
 
 
-@eqx.filter_jit
+@program
 def search(anchor: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
     """`anchor` is a model near the whole sample's best fit. It serves only as a starting value."""
     objective = _anchored(anchor, spreads, gaps)
@@ -54,7 +55,7 @@ def search(anchor: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> T
     return _grow(objective, point, subset, plan)
 
 
-@eqx.filter_jit
+@program
 def resume(
     anchor: AffineSpreads, model: AffineSpreads, subset: Array, spreads: Curves, gaps: Array, plan: Plan
 ) -> Trace:

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, require, require_whole
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
 from jaxcredit.filters import _factor_kalman
@@ -208,7 +209,7 @@ class AffineSpreads(eqx.Module):
         constant, loading = self._bond(maturities[:, None])
         return -add_up(constant, axis=1) / maturities, loading / maturities[:, None]
 
-    @eqx.filter_jit
+    @program
     def _loadings(self) -> Array:
         return self._measurement().loadings
 
@@ -227,25 +228,25 @@ class AffineSpreads(eqx.Module):
             self.theta, variance, onward, self._measurement(), spreads, used, floor=self._process is _cir, form=form
         )
 
-    @eqx.filter_jit
+    @program
     def _terms(self, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
         return _factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used, Factored), used)
 
-    @eqx.filter_jit
+    @program
     def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
         steps = self._run(spreads, gaps, used, Factored)
         innovations = spreads - self.spread_curve(steps.predicted.mean)
         total = _factor_kalman.log_likelihood_terms(steps, used).sum()
         return Filtered(*steps.predicted, *steps.filtered, innovations, steps.floored, total)
 
-    @eqx.filter_jit
+    @program
     def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
         mean, covariance = _factor_kalman.smooth(
             self._run(spreads, gaps, used, Factored), self._onward(gaps, len(spreads))
         )
         return Smoothed(mean, covariance, self.spread_curve(mean))
 
-    @eqx.filter_jit
+    @program
     def _simulate(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> Simulated:
         factor_key, noise_key = jr.split(key)
         draw = jax.vmap(self._process.draw, (0, 0, None, 0, 0, 0))

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import FINEST_TICK
 from jaxcredit.filters import LinearGaussian, _noisy_curves, kalman_smoother
@@ -77,20 +78,20 @@ class RobustSpreads(CurveErrors, AffineSpreads):
         shift, kept, variance, slope = self._process.step(gap, self.theta, self.kappa, self.sigma)
         return shift + (kept - 1) * state, kept, speed * (variance + slope * state)
 
-    @eqx.filter_jit
+    @program
     def _follow(self, spreads: Curves, gaps: Array, used: Array, live: Any = True) -> Followed:
         errors, before = self._errors(), jnp.roll(jnp.broadcast_to(gaps, len(spreads)), 1)
         dates, live = (jnp.where(used, spreads, 0.0), used, before), jnp.broadcast_to(live, len(spreads))
         return scan_live(self._stepper(errors), self._first_belief(errors), dates, live)[1]
 
-    @eqx.filter_jit
+    @program
     def _terms(self, spreads: Curves, gaps: Array, used: Array, live: Any = True) -> Float[Array, " time"]:
         return self._follow(spreads, gaps, used, live).outlook.log_likelihood
 
     def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
         return self._follow(spreads, gaps, used).filtered(spreads)
 
-    @eqx.filter_jit
+    @program
     def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
         """Of the normal model that has the filter's changing scales. The curves include the persistent errors."""
         outlook, before, _, after, _ = self._follow(spreads, gaps, used)
@@ -114,7 +115,7 @@ class RobustSpreads(CurveErrors, AffineSpreads):
         mean, covariance = kalman_smoother(linear, jnp.where(used & (outlook.stale < 0.5)[:, None], spreads, jnp.nan))
         return Smoothed(mean[:, :count], covariance[:, :count, :count], offset + mean @ linear.loadings.T)
 
-    @eqx.filter_jit
+    @program
     def _simulate(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> Simulated:
         return self._draw(key, length, gaps, start)[0]
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -10,6 +9,7 @@ import numpy as np
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.filtering.quadrature import Steps
 from jaxcredit.cds._kernels.pricing import price_table
@@ -92,7 +92,7 @@ class _Date(NamedTuple):
     clock_key: PRNGKeyArray
 
 
-@eqx.filter_jit
+@program
 def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: int, clocked: bool) -> Steps:
     """A particle is an intensity with the one before it. The first stage resamples only on dates that need it."""
     table, dt = price_table.tabulate_model(model, quotes, clocked), quotes.dt
@@ -151,7 +151,7 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
     return _run(Method(move, weigh, report, look_ahead, order_by=lambda cloud: cloud[0]), count, dates, shifts[:, 1::2])
 
 
-@eqx.filter_jit
+@program
 def sir_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: int, clocked: bool) -> Steps:
     """The bootstrap filter. A particle is an intensity with the business time that led to it."""
     table, dt = price_table.tabulate_model(model, quotes, clocked), quotes.dt

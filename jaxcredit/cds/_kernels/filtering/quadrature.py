@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Float
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Dates, Quotes
@@ -81,7 +81,7 @@ def transition_matrix(model: TimeChangedCIR, grid: Grid, dt: Array, clocked: boo
     return (matrix + jnp.diag(jnp.maximum(1 - leaving, 0.0))) / jnp.maximum(leaving, 1.0)[:, None]
 
 
-@eqx.filter_jit
+@program
 def run_filter(model: TimeChangedCIR, quotes: Quotes, grid: Grid, clocked: bool) -> Steps:
     matrix = transition_matrix(model, grid, quotes.dt, clocked)
     defaults = price_table.defaults_at(price_table.tabulate_model(model, quotes, clocked), quotes, grid.nodes)

@@ -1,11 +1,11 @@
 """The quote model's filter, as fits, backtests and forecasts use it."""
 
-import equinox as eqx
 import jax
 import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.cds._model import quote_steps
 from jaxcredit.cds._model.quote_model import QuoteModel, continue_from
@@ -14,7 +14,7 @@ from jaxcredit.inference._kernels.devices import lanes_for, map_batch, on_host
 from jaxcredit.numerics.padding import pad
 from jaxcredit.numerics.student import StudentMixture
 
-_prepare = eqx.filter_jit(quote_steps.prepare)
+_prepare = program(quote_steps.prepare)
 
 
 def terms(model: QuoteModel, frame: Frame, dates: QuoteDate) -> Array:

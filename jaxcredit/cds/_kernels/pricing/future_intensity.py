@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -12,12 +11,13 @@ from scipy import special
 
 from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.processes import _cir, _clock
 
-_clock_nodes = eqx.filter_jit(_clock.quadrature)
+_clock_nodes = program(_clock.quadrature)
 
 
 def intensity_quantiles(model: TimeChangedCIR, intensity: float, horizon: float, levels: Sequence[float]) -> np.ndarray:
@@ -45,7 +45,7 @@ def intensity_quantiles(model: TimeChangedCIR, intensity: float, horizon: float,
     return high**2
 
 
-@eqx.filter_jit
+@program
 def stationary_pairs(key: PRNGKeyArray, model: TimeChangedCIR, horizon: Array, count: int) -> tuple[Array, Array]:
     """Intensities now and later, and weights. Long business times, which make the kurtosis, are drawn more often."""
     elapsed, chances = _clock.quadrature(horizon, model.alpha, 64)

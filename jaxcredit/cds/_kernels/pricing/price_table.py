@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._model import default_table
 from jaxcredit.cds._model.default_table import Table
@@ -89,14 +89,14 @@ def best_intensities(table: Table, quotes: Quotes) -> Float[Array, " time"]:
     return lax.fori_loop(0, 16, gauss_newton, jnp.zeros(quotes.dates.live.shape))
 
 
-@eqx.filter_jit
+@program
 def fitted_spreads(
     model: TimeChangedCIR, quotes: Quotes, path: Float[Array, " time"], clocked: bool = True
 ) -> Float[Array, "time maturity"]:
     return jnp.exp(path_log_spreads(tabulate_model(model, quotes, clocked), quotes, path)).T
 
 
-@eqx.filter_jit
+@program
 def survey(model: TimeChangedCIR, quotes: Quotes, clocked: bool) -> tuple[Array, Array]:
     """Each date's best intensity, and the precision that its quotes give it."""
     table = tabulate_model(model, quotes, clocked)
@@ -104,7 +104,7 @@ def survey(model: TimeChangedCIR, quotes: Quotes, clocked: bool) -> tuple[Array,
     return best, (errors_and_slopes(table, quotes, best)[1] ** 2).sum(axis=0) / model.noise**2
 
 
-@eqx.filter_jit
+@program
 def exact_spreads(
     model: TimeChangedCIR, years: Array, intensity: Array, rate: Any, recovery: Array, quarters: int
 ) -> Array:

@@ -1,6 +1,5 @@
 """Starting chains, and tuning them from what they have done so far."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -8,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
+from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Quotes
@@ -20,7 +20,7 @@ _START_SPREAD = 0.03
 _TARGET_ACCEPTANCE = 0.5
 
 
-@eqx.filter_jit
+@program
 def start_chains(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, chains: int, clocked: bool) -> State:
     """Scattered around a rough fit, each with a path drawn near the dates' best intensities."""
     centre = jnp.stack([jnp.log(model.mu), model.kappa_q, jnp.log(model.sigma), jnp.log(jnp.minimum(model.alpha, 1e3))])
@@ -68,7 +68,7 @@ def retune(tuning: Tuning, window: dict[str, np.ndarray], walked: Walked, quotes
     )
 
 
-@jax.jit
+@program
 def summarize_quotes(point: Point, noise: Scalar, path: Path, deviation: Path, quotes: Quotes) -> tuple[Kernels, Array]:
     """The Gaussian kernel with the same mean slope and curvature as each date's log-likelihood, over its posterior.
 
