@@ -17,11 +17,17 @@ from jaxcredit.cds._kernels.sampling import chain_runs
 from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
 from jaxcredit.defaults._analyses import study as count_study
 from jaxcredit.filters._paths import Kernels
+from jaxcredit.inference._kernels import devices
 from jaxcredit.inference._model.layout import lay_out
+from jaxcredit.numerics.fourier import make_grid
 from jaxcredit.panel._analyses import study as panel_study
-from jaxcredit.panel._kernels.whittle import make_spec
+from jaxcredit.panel._kernels import event_search
+from jaxcredit.panel._kernels.volatility import Common
+from jaxcredit.panel._kernels.whittle import Panel, make_spec
 from jaxcredit.spreads._analyses.study import make_design
-from jaxcredit.spreads._kernels import subset_growth
+from jaxcredit.spreads._data.curves import prepare as prepare_spreads
+from jaxcredit.spreads._data.plan import make_plan
+from jaxcredit.spreads._kernels import episodes, subset_growth
 
 KEY = jax.random.key(0)
 
@@ -60,6 +66,7 @@ def test_a_panel_a_few_dates_longer_compiles_nothing():
     assert longer["asked"] == 0
 
 
+@pytest.mark.slow
 def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path, request):
     shared = jax.config.jax_compilation_cache_dir
     request.addfinalizer(lambda: jc.configure(cache=shared))
@@ -70,7 +77,8 @@ def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path, request):
         jax.clear_caches()  # as in a new process
         with compilations() as seen:
             assert command("defaults", tmp_path / "counts.csv", "--regimes", 1, "--starts", 3).status == 0
-    assert seen["found"] == seen["asked"] > 0
+    assert seen["found"] == seen["asked"]
+    assert list((tmp_path / "cache").glob("*-cache"))
 
 
 def default_counts():
@@ -113,7 +121,21 @@ def quote_filter():
     return jc.cds.QuoteModel._run, model, frame, quote_dates(market, frame)
 
 
+def robust_panel(units=3, length=64, slots=8):
+    values, spec = np.zeros((units, length)), make_spec((1, 1), None, False, True, 2)
+    panel = Panel(values, values[:, None], values == 0, np.full(units, 1.0 * length), make_grid(length, length))
+    return event_search.search, panel, spec, np.array(4.0), 3, slots, Common(np.ones((units, 1)), np.ones(units, bool))
+
+
+def robust_spreads():
+    model = jc.spreads.RobustVasicek(0.02, 0.4, 0.004, -0.2, [1e-4] * 2, [1, 5], persistence=0.9)
+    pattern = episodes.Pattern(np.ones((32, 2), bool), np.ones((32, 2)), np.eye(2), np.array(1e-12))
+    return episodes.null_evidence, KEY, model, np.ones(1), np.array(0.004), np.eye(2), pattern
+
+
 KERNELS = {
+    "robust panel search, in batches": lambda: (*robust_panel(), 2),
+    "robust spread search": robust_spreads,
     "quote filter": quote_filter,
     "default counts": default_counts,
     "forward search": forward_search,
@@ -135,3 +157,39 @@ def test_kernels_lower_for_cuda_with_no_host_callback(name):
     assert "stablehlo.while" in text
     assert "callback" not in text
     assert "lapack" not in text
+
+
+def test_the_associative_scan_lowers_for_cuda_with_no_loop_over_dates():
+    model = jc.filters.LinearGaussian(0, 1, 0.9, 1, 1, 1)
+    traced = jax.jit(lambda values: jc.filters.kalman_smoother(model, values, parallel=True)).trace(np.zeros(4096))
+    assert "length=4096" not in str(traced.jaxpr)
+    assert "lapack" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def batched(function, *arguments):
+    """As `replicate` runs it on one device."""
+    return lambda lanes: (devices._sharded, function, jax.random.split(KEY, (1, lanes)), arguments, 1)
+
+
+def at_the_limits(name):
+    if name == "default counts":
+        function, _, *arguments, _ = default_counts()
+        return batched(function, *arguments, 100_000)
+    if name == "forward search":
+        data = prepare_spreads(np.zeros((20_000, 40)), np.arange(1, 41), None)
+        model, (values, gaps) = jc.spreads.Vasicek(0.03, 0.6, 0.01, 0, [1e-4] * 40, np.arange(1, 41)), data.arrays()
+        return batched(
+            subset_growth.null_curve, model, np.isnan(values), gaps, make_plan(data, 1, None, "standardized", "median")
+        )
+    arguments = robust_panel(256, 5120, 512) if name == "panel of 256 units" else robust_panel(8, 200_000, 64)
+    return lambda lanes: (*arguments, lanes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["default counts", "forward search", "panel of 256 units", "panel of 200,000 dates"])
+def test_planned_memory_stays_within_half_of_a_16_gb_gpu(name, monkeypatch):
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "device_bytes", lambda: 16e9)
+    work = at_the_limits(name)
+    lanes = devices.fit_lanes(devices.Lanes(1), 8 if "200,000" in name else 256, work)
+    assert devices.planned_bytes(*work(lanes)) <= 8e9

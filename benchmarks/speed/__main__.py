@@ -8,7 +8,7 @@ from importlib import import_module, metadata
 
 import pandas as pd
 
-FAMILIES = ["defaults", "spreads", "cds", "quotes", "panel"]
+FAMILIES = ["defaults", "spreads", "cds", "quotes", "panel", "robust"]
 
 
 def main():
@@ -26,12 +26,14 @@ def main():
     for family in options.families or FAMILIES:
         for row in import_module(f"benchmarks.speed.{family}").compare(options, cores):
             sides = pd.DataFrame(
-                [row.ours[:3], row.peer[:3]], ["jaxcredit", row.peer_name], ["compile s", "run s", "MB"]
+                [row.ours[:3], row.peer[:3]], ["jaxcredit", row.peer_name], ["set-up s", "run s", "MB"]
             )
             ours, peer = row.ours, row.peer
             print(f"\n{family}: {row.work}\n{sides.round(2)}")
             print(
-                f"ratio {peer.run_seconds / ours.run_seconds:.1f} without compilation, "
+                "no ratio: the peer's ESS is under 100"
+                if not row.rated
+                else f"ratio {peer.run_seconds / ours.run_seconds:.1f} without set-up, "
                 f"{peer.run_seconds / (ours.run_seconds + ours.compile_seconds):.1f} counting only ours, "
                 f"{sum(peer[:2]) / sum(ours[:2]):.1f} counting both"
             )

@@ -1,11 +1,13 @@
 """The default sampler against the paper's scheme and NumPyro's NUTS, and the auxiliary filter against a bootstrap one.
 
 The paper's scheme and the NumPy filter are our own. NUTS gets our pricing, the clock integrated out, a start inside
-the posterior and its variances as the mass matrix. Warm-up is not counted for any sampler. The data are J.C. Penney's
+the posterior and its variances as the mass matrix. Set-up counts the start, compilation and warm-up. The samplers
+run on 250 dates, each until its ESS is 100 or for five minutes. The data are J.C. Penney's
 quotes of 2002-2011 if JAXCREDIT_DATA names a folder with them, and are otherwise simulated.
 """
 
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from benchmarks.speed.harness import Row, cold_and_warm, isolated, scaled, timed
 from jaxcredit.cds._data.tabulation import tabulate_market
 
 WANTED_ESS, WANTED_VARIANCE, FILTER_RUNS = 400, 0.01, 40
+SAMPLED_DATES, LEAST_ESS, MOST_SECONDS = 250, 100, 300
 
 
 def markets():
@@ -43,7 +46,12 @@ def described(draws):
     return draws.mean(axis=0), draws.var(axis=0), np.array([float(arviz.ess(column[None])) for column in draws.T])
 
 
+def enough(draws, seconds):
+    return seconds > MOST_SECONDS or described(draws)[2].min() >= LEAST_ESS
+
+
 def chain(sampler, chunks, start):
+    began = time.perf_counter()
     import jax
 
     import jaxcredit as jc
@@ -51,20 +59,22 @@ def chain(sampler, chunks, start):
     from jaxcredit.cds._data.tabulation import tabulate_market
     from jaxcredit.cds._kernels.sampling import adaptation, chain_runs
 
-    market = markets()[0]
+    market = markets()[0].part(slice(SAMPLED_DATES))
     quotes = tabulate_market(market)
     model = rough_fit(market, quotes, True) if start is None else jc.cds.TimeChangedCIR(*start)
     job = chain_runs.Job(
         jax.random.key(0), quotes, jc.cds.Priors(), np.arange(len(quotes.dates.live)) % 2.0, sampler, 16
     )
     run = chain_runs.begin(adaptation.start_chains(jax.random.key(1), model, quotes, 1, True), quotes)
-    first, _ = timed(lambda: chain_runs.advance(run, job))
-    seconds = []
-    for _ in range(job.warmup_chunks + chunks):
-        spent, run = timed(lambda run=run: chain_runs.advance(run, job))
-        seconds.append(spent)
+    for _ in range(job.warmup_chunks):
+        run = chain_runs.advance(run, job)
+    set_up, seconds = time.perf_counter() - began, 0.0
+    while not seconds or not enough(np.concatenate(run.draws, axis=1)[0], seconds):
+        for _ in range(chunks):
+            spent, run = timed(lambda run=run: chain_runs.advance(run, job))
+            seconds += spent
     draws = np.concatenate(run.draws, axis=1)[0]
-    return first - np.median(seconds), sum(seconds[job.warmup_chunks :]), (described(draws), draws, run.paths[:, 0])
+    return set_up, seconds, (described(draws), draws, run.paths[:, 0])
 
 
 def nuts(draws, paths):
@@ -76,7 +86,7 @@ def nuts(draws, paths):
     from jaxcredit.cds._kernels.pricing import price_table
     from jaxcredit.processes._clock import step_log_density
 
-    market, priors = markets()[0], jc.cds.Priors()
+    market, priors = markets()[0].part(slice(SAMPLED_DATES)), jc.cds.Priors()
     quotes, length = tabulate_market(market), len(market.spreads)
     logged = np.arange(6) != 2
 
@@ -101,11 +111,11 @@ def nuts(draws, paths):
     state = begin(jnp.r_[free[-1], paths[-1, :length]], 20, rng_key=jax.random.key(0), **options)
     compiling, step = timed(lambda: jax.jit(step).lower(state).compile())
     seconds, kept = [], []
-    for _ in range(20 + 80):
+    while len(kept) % 100 or not kept or not enough(np.array(kept[20:]), sum(seconds)):
         spent, state = timed(lambda state=state: jax.block_until_ready(step(state)))
         seconds.append(spent)
         kept.append(np.asarray(state.z[:6]))
-    return compiling, sum(seconds[20:]), (described(np.asarray(natural(np.array(kept[20:])))),)
+    return compiling + sum(seconds[:20]), sum(seconds[20:]), (described(np.asarray(natural(np.array(kept[20:])))),)
 
 
 def auxiliary(parameters, particles, runs):
@@ -165,12 +175,13 @@ def compare(options, cores):
         other, _, other_ess = theirs.answer[0]
         gap = np.abs(mean - other) / np.sqrt(variance * (1 / ess + 1 / other_ess))
         yield Row(
-            f"{WANTED_ESS} effective draws of the worst parameter, on 2,088 dates",
+            f"{WANTED_ESS} effective draws of the worst parameter, on {SAMPLED_DATES} dates",
             name,
             scaled(mine, WANTED_ESS / ess.min()),
             scaled(theirs, WANTED_ESS / other_ess.min()),
             gap.max() < 4,
             f"means differ by at most {gap.max():.1f} Monte Carlo errors; ESS {ess.round()} and {other_ess.round()}",
+            other_ess.min() >= LEAST_ESS,
         )
 
     yield compare_filters(mean, cores)

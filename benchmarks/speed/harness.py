@@ -9,6 +9,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
+_STARTED = time.perf_counter()
+
 
 class Measured(NamedTuple):
     compile_seconds: float
@@ -26,6 +28,7 @@ class Row(NamedTuple):
     peer: Measured
     agrees: bool
     agreement: str
+    rated: bool = True  # false where the peer's figure is too rough for a ratio
 
 
 def isolated(function, *args, cores):
@@ -47,12 +50,13 @@ def timed(work):
 
 
 def cold_and_warm(work, repeats=1):
-    """Run JAX work with no cache on disk, and again. The first run's extra time is its tracing and compilation."""
+    """Run JAX work with no cache on disk, and again. Set-up is the process's start and the first run's extra."""
     import jaxcredit as jc
 
     jc.configure(cache=False)
     warnings.simplefilter("ignore", jc.JaxcreditWarning)  # failures are counted in the answers
-    cold, _ = timed(work)
+    work()
+    cold = time.perf_counter() - _STARTED
     warm, answer = min((timed(work) for _ in range(repeats)), key=lambda run: run[0])
     return max(cold - warm, 0.0), warm, answer
 

@@ -1,6 +1,7 @@
 """The panel study against our own plain NumPy and SciPy version, and a large panel's time and memory.
 
-The peer does less: it uses the circulant statistics, fits from one start, and sizes the events jointly once. It runs
+The peer does less: it uses the circulant statistics, fits from one start, takes every unit's largest event in each
+round, and sizes the events jointly once. It runs
 the first panels of each size, and its time is scaled up. Our time also includes simulating the panels.
 """
 
@@ -70,11 +71,13 @@ def detect(y, x):
         shifts = np.r_[np.inf, np.cumsum(2 * np.cumsum(lagged) - lagged[0])[::-1][1:]]
         information = np.array([np.full(length, lagged[0]), np.ones(length), shifts])[:, None]
         scores = np.abs(products) / np.sqrt(information * variance)
-        kind, unit, date = np.unravel_index(scores.argmax(), scores.shape)
         if scores.max() <= CRITICAL:
             break
-        cleaned[unit] -= products[kind, unit, date] / information[kind, 0, date] * pattern(kind, date, point, length)
-        events.append((unit, kind, date))
+        for unit in np.flatnonzero(scores.max(axis=(0, 2)) > CRITICAL):
+            kind, date = np.unravel_index(scores[:, unit].argmax(), scores[:, unit].shape)
+            size = products[kind, unit, date] / information[kind, 0, date]
+            cleaned[unit] -= size * pattern(kind, date, point, length)
+            events.append((unit, kind, date))
     cleaned = y.copy()
     for unit in {event[0] for event in events}:
         design = np.array([pattern(kind, date, point, length) for own, kind, date in events if own == unit])

@@ -1,7 +1,8 @@
 """The forward search against the same search written by us on statsmodels' state-space model.
 
 The peer has the same blocks, starts, restarts, distance and limits on the parameters, and uses statsmodels' own
-L-BFGS fit. It runs the first few series, and its time is scaled up. Our time also includes simulating the series.
+L-BFGS fit, at the loosest tolerance whose maxima are as high as ours. It runs the first few series, and its time is
+scaled up. Our time also includes simulating the series.
 """
 
 import warnings
@@ -11,7 +12,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from benchmarks.speed.harness import Row, cold_and_warm, isolated, scaled, timed
 
-LENGTH, PEER_SERIES, DT = 60, 6, 1 / 250
+LENGTH, PEER_SERIES, DT = 60, 4, 1 / 250
+TOLERANCES = (1e10, 1e9, 1e8, 1e7)  # L-BFGS's factr; the last is its default
 MATURITIES = np.array([3.0, 5.0, 7.0, 10.0])
 
 
@@ -20,12 +22,13 @@ def ours(replicates):
 
     import jaxcredit as jc
     from jaxcredit.spreads._analyses.forward_search import simulate_envelope
+    from jaxcredit.spreads._analyses.simulation import Simulation
     from jaxcredit.spreads._analyses.study import CASES, make_design
     from jaxcredit.spreads._kernels import subset_growth
 
     def envelope():
         truth, data, plan, _ = make_design("vasicek", 1, LENGTH, 0.0)
-        return simulate_envelope(data, truth, plan, replicates, seed=0)
+        return simulate_envelope(data, truth, plan, Simulation(replicates, 0))
 
     compiling, running, _ = cold_and_warm(envelope)
     truth, data, plan, padding = make_design("vasicek", 1, LENGTH, 0.0)
@@ -63,12 +66,12 @@ class Vasicek(MLEModel):
         self.ssm.initialize_known(np.array([theta]), np.array([[sigma**2 / (2 * kappa)]]))
 
 
-def refit(spreads, subset, starts):
+def refit(spreads, subset, starts, tolerance):
     model = Vasicek(np.where(subset[:, None], spreads, np.nan))
     best = (-np.inf, starts[0])
     for start in starts:
         try:
-            params = model.fit(start, disp=False, maxiter=60, return_params=True)
+            params = model.fit(start, disp=False, maxiter=60, factr=tolerance, return_params=True)
         except np.linalg.LinAlgError:
             continue
         best = max(best, (np.nan_to_num(model.loglike(params), nan=-np.inf), params), key=lambda pair: pair[0])
@@ -83,41 +86,45 @@ def refit(spreads, subset, starts):
     return params, value, ((errors @ np.linalg.pinv(scatter, hermitian=True)) * errors).sum(axis=1)
 
 
-def search(spreads, blocks, anchor):
+def search(spreads, blocks, anchor, tolerance):
     masks = [np.isin(np.arange(LENGTH), block) for block in blocks]
-    fits = [refit(spreads, mask, [anchor]) for mask in masks]
+    fits = [refit(spreads, mask, [anchor], tolerance) for mask in masks]
     best = np.argmin([np.median(distances) for _, _, distances in fits])
     params, subset, record = fits[best][0], masks[best], []
     for size in range(subset.sum(), LENGTH + 1):
-        params, value, distances = refit(spreads, subset, [params, anchor] if size in (15, 27) else [params])
+        params, value, distances = refit(spreads, subset, [params, anchor] if size in (15, 27) else [params], tolerance)
         record.append((subset, value))
         subset = np.isin(np.arange(LENGTH), np.argsort(distances)[: size + 1])
     return record
 
 
-def peer(series, blocks, anchor):
+def peer(series, blocks, anchor, tolerance):
     warnings.simplefilter("ignore")
-    return 0.0, *timed(lambda: [search(spreads, blocks, anchor) for spreads in series])
+    return 0.0, *timed(lambda: [search(spreads, blocks, anchor, tolerance) for spreads in series])
 
 
 def compare(options, cores):
     mine = isolated(ours, options.replicates, cores=cores)
     series, blocks, anchor, found = mine.answer
-    theirs = isolated(peer, series, blocks, anchor, cores=cores[:1])
-    gaps = np.array(
-        [
-            values[step] - value
-            for (subsets, values), record in zip(found, theirs.answer, strict=True)
-            for step, (subset, value) in enumerate(record)
-            if (subsets[step] == subset).all()
-        ]
-    )
+    for tolerance in TOLERANCES:
+        theirs = isolated(peer, series, blocks, anchor, tolerance, cores=cores[:1])
+        gaps = np.array(
+            [
+                values[step] - value
+                for (subsets, values), record in zip(found, theirs.answer, strict=True)
+                for step, (subset, value) in enumerate(record)
+                if (subsets[step] == subset).all()
+            ]
+        )
+        if np.median(gaps) < 0.01:
+            break
     yield Row(
         f"{options.replicates} forward searches of {LENGTH} dates",
         "ours on statsmodels",
         mine,
         scaled(theirs, options.replicates / PEER_SERIES / len(cores)),
         np.median(gaps) > -0.01 and gaps.mean() > -0.05,
-        f"on the {len(gaps)} subsets that both searches visit, our log-likelihood is higher by {gaps.mean():+.3f} on "
-        f"average and {np.median(gaps):+.3f} at the median; {(gaps > 0.01).sum()} higher, {(gaps < -0.01).sum()} lower",
+        f"with factr {tolerance:.0e}, on the {len(gaps)} subsets that both searches visit, our log-likelihood is "
+        f"higher by {gaps.mean():+.3f} on average and {np.median(gaps):+.3f} at the median; {(gaps > 0.01).sum()} "
+        f"higher, {(gaps < -0.01).sum()} lower",
     )

@@ -7,18 +7,13 @@ start <- scan("start.csv", quiet = TRUE)
 compiling <- system.time(compile("switching.cpp", flags = "-O2"))[["elapsed"]]
 dyn.load(dynlib("switching"))
 as_data <- function(y) list(y = as.double(y), feedback = log1p(as.double(y)), log_factorial = lgamma(as.double(y) + 1))
-margin <- 1e-8
-lower <- c(-Inf, -Inf, rep(-1 + 2 * margin, 4), margin, margin)
-upper <- c(Inf, Inf, rep(1 - 2 * margin, 4), 1 - margin, 1 - margin)
+parameters <- list(d = start[1:2], free_a = qlogis((start[3:4] + 1) / 2), free_total = qlogis((start[5:6] + 1) / 2),
+                   free_stay = qlogis(start[7:8]))
 
 running <- system.time({
-  parameters <- list(d = start[1:2], a = start[3:4], total = start[5:6], stay = start[7:8])
-  model <- MakeADFun(as_data(series[1, ]), parameters, DLL = "switching", silent = TRUE)
   fit_one <- function(row) {
-    data <- as_data(series[row, ])
-    for (name in names(data)) model$env$data[[name]] <- data[[name]]
-    fit <- suppressWarnings(nlminb(start, model$fn, model$gr, lower = lower, upper = upper,
-                                   control = list(iter.max = 500, eval.max = 1000)))
+    model <- MakeADFun(as_data(series[row, ]), parameters, DLL = "switching", silent = TRUE)
+    fit <- suppressWarnings(nlminb(model$par, model$fn, model$gr, control = list(iter.max = 500, eval.max = 1000)))
     errors <- tryCatch(suppressWarnings(sqrt(diag(solve(model$he(fit$par))))), error = function(e) rep(NA, 8))
     c(-fit$objective, fit$convergence, errors[1])
   }

@@ -1,5 +1,5 @@
-// The two-regime quasi-likelihood for TMB. It carries two regimes instead of four pairs, as jaxcredit does, and
-// the data can be swapped without a new tape.
+// The two-regime quasi-likelihood for TMB. It carries two regimes instead of four pairs, as jaxcredit does.
+// The data are constants of the tape, and logits make the stable region unbounded: both are TMB's quicker form.
 #include <TMB.hpp>
 
 template <class Type>
@@ -7,14 +7,14 @@ Type objective_function<Type>::operator()() {
   DATA_VECTOR(y);
   DATA_VECTOR(feedback);       // log(1 + y)
   DATA_VECTOR(log_factorial);  // log(y!)
-  DATA_UPDATE(y);
-  DATA_UPDATE(feedback);
-  DATA_UPDATE(log_factorial);
   PARAMETER_VECTOR(d);
-  PARAMETER_VECTOR(a);
-  PARAMETER_VECTOR(total);  // a + b, so that the stable region is a box
-  PARAMETER_VECTOR(stay);
+  PARAMETER_VECTOR(free_a);
+  PARAMETER_VECTOR(free_total);  // of a + b
+  PARAMETER_VECTOR(free_stay);
 
+  vector<Type> a = Type(2) * invlogit(free_a) - Type(1);
+  vector<Type> total = Type(2) * invlogit(free_total) - Type(1);
+  vector<Type> stay = invlogit(free_stay);
   vector<Type> b = total - a;
   Type move[2][2] = {{stay(0), 1 - stay(0)}, {1 - stay(1), stay(1)}};
   Type first = move[1][0] / (move[0][1] + move[1][0]);

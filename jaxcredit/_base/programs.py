@@ -13,6 +13,7 @@ import platform
 import sys
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, wraps
 from importlib import metadata
@@ -28,6 +29,7 @@ from jax.experimental import serialize_executable
 
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import write_together
+from jaxcredit._base.machine import available_cores
 from jaxcredit._base.progress import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,8 +37,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _KNOWN_CODE = {"jaxcredit", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg", "functools"}
 _SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
 _UNUSUAL = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
-# These cut the time to compile by more than half, and the programs run as fast.
-_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# These halve the time to compile, and the programs run within about a tenth as fast.
+_QUICK_COMPILATION: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
@@ -97,6 +99,8 @@ def _filled(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> An
 def _find(function: Callable[..., Any], key: tuple[Any, ...], arrays: list[Any]) -> _Program | None:
     try:
         name = hashlib.sha256(_surroundings() + _pickled((function.__module__, function.__qualname__, key))).hexdigest()
+        if not function.__module__.startswith("jaxcredit.") or "<" in function.__qualname__:  # it may hold anything
+            return None
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     if not (folder := jax.config.values["jax_compilation_cache_dir"]):
@@ -104,9 +108,11 @@ def _find(function: Callable[..., Any], key: tuple[Any, ...], arrays: list[Any])
             return _compile(function, key[0], key[1], arrays)
     path = Path(folder, f"jaxcredit-{name}-cache")
     with suppress(Exception):  # absent or damaged
-        executable, outline, constants, devices = pickle.loads(zlib.decompress(path.read_bytes()))
+        (code, inputs, outputs), outline, constants, devices = pickle.loads(zlib.decompress(path.read_bytes()))
         _start_lapack()
-        run = serialize_executable.deserialize_and_load(*executable, execution_devices=jax.local_devices()[:devices])
+        run = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:devices]
+        )
         return _Program(run, jax.tree.structure(outline), constants)
     with compiling():
         found = _compile(function, key[0], key[1], arrays)
@@ -177,3 +183,14 @@ def _surroundings() -> bytes:
 def _start_lapack() -> None:
     """JAX binds LAPACK when it lowers a call to it, which a kept program has skipped."""
     jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+
+
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """Run independent tasks in threads. The compiler releases the interpreter, so they compile at once."""
+    if min(available_cores(), len(tasks)) == 1 or any(
+        getattr(jax.config, name) for name in ("jax_default_device", "jax_disable_jit")
+    ):
+        return [task() for task in tasks]  # those settings would not reach a thread
+    with ThreadPoolExecutor(len(tasks) - 1) as pool:
+        others = [pool.submit(task) for task in tasks[1:]]
+        return [tasks[0](), *(future.result() for future in others)]

@@ -21,7 +21,7 @@ def publish(analyse: Analyse, options: argparse.Namespace) -> None:
     jc.configure()
     if options.out is not None:
         jc.report.require_writable(options.out)
-    with listening(options.quiet) as heard:
+    with listening(options.quiet) as heard, jc.report.show_compilation(not options.quiet):
         report = heard_report(analyse, options, heard)
         if options.out is not None:
             report.write(options.out)

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_curve_reading(parser)
     _options.add_errors(parser, "errors that persist, heavy tails and changing volatility")
     _options.add_holdout(parser, "also judge forecasts from this date on, against a random walk")
-    add("--replicates", type=int, metavar="N", help="searches for the envelope (default: 1000; 200 past 250 dates)")
+    add("--replicates", type=int, metavar="N", help="searches for the envelope (default: until the verdict is settled)")
     add("--alpha", type=float, default=0.05, metavar="P", help="the false-alarm rate (default: 0.05)")
     add("--recovery", type=_options.share, default=0.4, metavar="R", help="for default probabilities (default: 0.4)")
     add("--distance", choices=["standardized", "paper"], default="standardized", help="(default: standardized)")

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.filters import _factor_kalman
+from jaxcredit.filters import _factor_kalman, _kalman_tree
 from jaxcredit.filters._kalman_steps import Backward, Belief, Found, draw_sources, filter_step
 from jaxcredit.filters._linear_gaussian import LinearGaussian
 from jaxcredit.processes._affine import Step
@@ -41,18 +41,23 @@ class SmoothedStates(NamedTuple):
     smoothed_covariance: Covariances
 
 
-def kalman_filter(model: LinearGaussian, observations: Any) -> FilteredStates:
+def kalman_filter(model: LinearGaussian, observations: Any, *, parallel: bool = False) -> FilteredStates:
     """Filter observations with one row a date, and NaN for a missing cell.
 
     A few independent factors seen through constant loadings and independent noises take a faster path: give
     `initial_covariance`, `transition` and both other covariances as diagonals.
 
     A cell that the model fixes exactly has no density. That raises an error, or gives NaN inside compiled code.
+
+    `parallel` takes an associative scan, whose depth is the log of the length, for a long series on a GPU. It does
+    more work, loses digits under a very vague prior, and needs each date's observations to keep some variance given
+    the last state.
     """
     values, (cells, states) = model._checked(observations), model.loadings.shape[-2:]
     squares = (model.initial_covariance, model.transition, model.state_covariance, model.noise_covariance)
     independent = max(each.ndim for each in squares) < 2 and model.loadings.ndim == 2
-    found = (_filter_factors if independent and cells * states**2 <= _MOST_UNROLLED else _filter)(model, values)
+    in_turn = _filter_factors if independent and cells * states**2 <= _MOST_UNROLLED else _filter
+    found = (_filter_at_once if parallel else in_turn)(model, values)
     if not is_traced(found) and not (finite := np.isfinite(found.log_likelihood_terms)).all():
         raise InputError(
             f"The observations of row {np.argmin(finite)} have no density: the model leaves one of them no variance, "
@@ -61,9 +66,12 @@ def kalman_filter(model: LinearGaussian, observations: Any) -> FilteredStates:
     return found
 
 
-def kalman_smoother(model: LinearGaussian, observations: Any) -> SmoothedStates:
-    """Smooth observations with one row a date, and NaN for a missing cell."""
-    return _smooth(model, model._checked(observations))
+def kalman_smoother(model: LinearGaussian, observations: Any, *, parallel: bool = False) -> SmoothedStates:
+    """Smooth observations with one row a date, and NaN for a missing cell. `parallel` is as for `kalman_filter`."""
+    found = (_smooth_at_once if parallel else _smooth)(model, model._checked(observations))
+    if parallel and not is_traced(found) and not np.isfinite(found.smoothed).all():
+        raise InputError("Some observations have no variance given the last state. Add noise, or use parallel=False.")
+    return found
 
 
 def kalman_sample(key: PRNGKeyArray, model: LinearGaussian, observations: Any) -> Means:
@@ -86,6 +94,17 @@ def _in_states(filtered: Belief, coordinates: Means) -> Means:
 def _filter(model: LinearGaussian, values: Array) -> FilteredStates:
     terms, *predicted, (mean, basis, covariance), _, _ = _run(model, values)
     return FilteredStates(predicted[0], predicted[1], mean, basis @ covariance @ basis.mT, terms, terms.sum())
+
+
+@jax.jit
+def _filter_at_once(model: LinearGaussian, values: Array) -> FilteredStates:
+    found = _kalman_tree.filter_states(model._dated(values))
+    return FilteredStates._make([*found, found[-1].sum()])
+
+
+@jax.jit
+def _smooth_at_once(model: LinearGaussian, values: Array) -> SmoothedStates:
+    return SmoothedStates(*_kalman_tree.smooth_states(model._dated(values)))
 
 
 @jax.jit

@@ -147,7 +147,7 @@ def read_scenarios(
     }
     wanted = {given[plain(label)]: label for label in labels if plain(label) in given} | extras
     names, paths, code = (
-        table.text(keys[0]) if keys else np.full(len(table.dates), Path(path).stem),
+        table.text(keys[0]) if keys else np.full(len(table.dates), Path(table.file).stem),
         {},
         calendars.calendar_of(counts.index) or "D",
     )

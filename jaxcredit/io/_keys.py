@@ -22,7 +22,7 @@ def explaining(dates: pd.DatetimeIndex, worded: dict[str, np.ndarray], numbered:
     A key's labels recur, so a note on one revised row is none. Numbers, such as a firm's code, count only where most
     dates repeat and they account for nearly all of it.
     """
-    groups, found = pd.factorize(dates)[0], []
+    groups, found = pd.factorize(dates)[0], list[str]()
     mostly = dates.nunique() <= 0.6 * len(dates)
     codes = {name: pd.factorize(cells)[0] for name, cells in (worded | (numbered if mostly else {})).items()}
     recurring = {

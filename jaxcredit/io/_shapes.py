@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ def stacked_tables(grid: Grid) -> dict[str, Grid]:
         header.start + int(np.argmax(dated[header.start :])),
     )
 
-    def heads(row: int) -> bool:
+    def heads(row: Any) -> bool:
         own = [plain(as_text(cell)) for cell in cells[row]]
         words = sum(parse(cell) is None and not is_missing(cell) for cell in cells[row])
         return own == names or (

@@ -1,6 +1,7 @@
 """Plots, each a function that returns a matplotlib figure, and the `Report` that the command line prints and writes."""
 
 from jaxcredit._base.files import require_writable
+from jaxcredit._base.progress import show_compilation
 from jaxcredit.report._backtest import plot_breaches, plot_pit
 from jaxcredit.report._book import write_book
 from jaxcredit.report._cds_plots import plot_changes, plot_fitted_curves, plot_holdout, plot_intensity, plot_kurtosis
@@ -57,6 +58,7 @@ __all__ = [
     "plot_study",
     "plot_term_structure",
     "require_writable",
+    "show_compilation",
     "write",
     "write_book",
 ]

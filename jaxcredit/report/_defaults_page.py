@@ -179,7 +179,10 @@ def _findings(fit: CountFit, regimes: pd.DataFrame, forecast: pd.DataFrame) -> l
         f"{fit.log_likelihood:.2f}, reached by {fit.starts_at_best} of {len(fit.start_log_likelihoods)} starts."
     ]
     for regime, row in regimes.iterrows():
-        lasts = f" It holds {row.stationary:.0%} of the time, in spells of about {row.duration:,.0f} {period}s."
+        lasts = (
+            f" It holds {row.stationary:.0%} of the time, in spells of about "
+            f"{plural(round(min(row.duration, 1e9)), period)}."
+        )
         findings.append(
             f"In the fit, regime {regime} averages {row.mean_count:,.2f} defaults a {period}."
             f"{lasts if len(regimes) > 1 and row.duration < 10 * len(index) and fit.model.switching is None else ''} "

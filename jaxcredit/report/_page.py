@@ -112,10 +112,6 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return frame.reset_index().rename(columns=lambda name: str(name).replace(" ", "_")).to_dict("records")
 
 
-def p_value_words(p_value: float) -> str:
-    return "p < 0.001" if p_value < 0.001 else "p > 0.99" if p_value > 0.99 else f"p = {p_value:.2g}"
-
-
 def strict(value: Any) -> Any:
     """Plain JSON values: null for NaN and infinity, ISO text for dates."""
     if isinstance(value, dict):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import listing, plural
+from jaxcredit.inference._results.result import p_value_words
 from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.report import _panel_plots as plots
 from jaxcredit.report._page import (
@@ -17,7 +18,6 @@ from jaxcredit.report._page import (
     Plot,
     Table,
     fit_summary,
-    p_value_words,
     parameter_summary,
     records,
 )

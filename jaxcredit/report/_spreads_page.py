@@ -8,9 +8,10 @@ from jaxcredit._base import calendars
 from jaxcredit._base.curves import benchmark_maturity, tenor_name
 from jaxcredit._base.errors import listing, plural
 from jaxcredit.inference import Backtest
+from jaxcredit.inference._results.result import p_value_words
 from jaxcredit.report import _spreads_plots as plots
 from jaxcredit.report._backtest import backtest_page
-from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, Table, fit_summary, p_value_words, records
+from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, Table, fit_summary, records
 from jaxcredit.report._style import Shade
 from jaxcredit.spreads import CIR, ForwardSearch, SpreadFit
 from jaxcredit.spreads._results.events import TOO_EARLY

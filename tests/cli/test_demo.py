@@ -1,6 +1,9 @@
 import json
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_demo_says_its_data_are_simulated_and_finds_what_was_planted(command, tmp_path):
     run = command("demo", "--out", tmp_path)
     summaries = {path.parent.name: json.loads(path.read_text()) for path in tmp_path.glob("*/summary.json")}
@@ -8,6 +11,9 @@ def test_the_demo_says_its_data_are_simulated_and_finds_what_was_planted(command
     assert all(
         summary["findings"][0].startswith("Simulated") and summary["converged"] for summary in summaries.values()
     )
-    assert {"2024-02-02", "2024-02-05", "2024-02-06"} <= set(summaries["spreads"]["outliers"])
-    assert "The outliers are 2024-02-02 to 2024-02-06." in summaries["spreads"]["findings"]
-    assert {event["unit"] for event in summaries["panel"]["events"] if event["type"] == "LS"} == {"bank 10", "bank 13"}
+    assert summaries["defaults"]["contagion_found"]
+    assert {"2024-02-12", "2024-02-13", "2024-02-14"} <= {quote["date"] for quote in summaries["spreads"]["bad_quotes"]}
+    assert "2024-04-22" in [move["start"] for move in summaries["spreads"]["market_moves"]]
+    assert summaries["cds"]["backtest"]["forecasters"][0]["gap"] > 0
+    assert {"bank C", "bank H"} <= {event["unit"] for event in summaries["panel"]["events"]}
+    assert [event["date"] for event in summaries["panel"]["market_events"]] == ["2020-03-13"]

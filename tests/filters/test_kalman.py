@@ -203,3 +203,21 @@ def test_bad_input_is_named(change, values, said):
     )
     with pytest.raises(jc.InputError, match=said):
         kalman_filter(LinearGaussian(**fields | {"loadings": np.eye(2)} | change), values)
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+def test_the_associative_scan_matches_the_sequential_one_with_its_gradients(rank):
+    model, values = random_model(3, rank=rank)
+
+    def outputs(scales, parallel):
+        scaled = jax.tree.unflatten(
+            jax.tree.structure(model), [a * b for a, b in zip(scales, jax.tree.leaves(model), strict=True)]
+        )
+        found = (*kalman_filter(scaled, values, parallel=parallel), *kalman_smoother(scaled, values, parallel=parallel))
+        return sum(jnp.sin(part).sum() for part in found), found
+
+    in_turn, at_once = (
+        jax.jit(jax.grad(outputs, has_aux=True), static_argnums=1)(np.ones(8), each) for each in (False, True)
+    )
+    for ours, theirs in zip(jax.tree.leaves(at_once), jax.tree.leaves(in_turn), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)

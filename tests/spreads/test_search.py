@@ -10,7 +10,7 @@ import jaxcredit as jc
 from jaxcredit.spreads import Vasicek, fit, forward_search
 from jaxcredit.spreads._data.plan import subset_sizes
 from jaxcredit.spreads._kernels.distances import distances
-from jaxcredit.spreads._results.envelope import order_statistic_quantile, order_statistic_score
+from jaxcredit.spreads._results.envelope import is_settled, order_statistic_quantile, order_statistic_score
 
 NOISE = np.array([4e-4, 3e-4, 2e-4, 4e-4])
 TRUTH = Vasicek(0.03, 0.6, 0.01, -0.2, NOISE, [3, 5, 7, 10])
@@ -178,3 +178,22 @@ def test_doubtful_input_gives_a_finite_flagged_fit(change, options, cause):
     result = fit(change(simulated(0)), **options)
     assert np.isfinite([result.log_likelihood, *result.params]).all()
     assert cause in " ".join(result.warnings)
+
+
+def test_the_envelope_stops_once_the_verdict_is_settled(search, spreads):
+    early = forward_search(spreads[:60])
+    assert (len(early.envelope.curves) < 1000, list(early.outliers)) == (True, list(search.outliers))
+    np.testing.assert_allclose(early.envelope.curves[:128], search.envelope.curves[:128])
+
+
+def test_stopping_early_keeps_the_level():
+    rng, alarms, used = np.random.default_rng(0), 0, 0
+    for observed in (np.arange(2000) + 0.5) / 2000:
+        draws = rng.random(1000)
+        for count in (128, 256, 512, 1000):
+            p_value = (1 + np.sum(draws[:count] >= observed)) / (1 + count)
+            if is_settled(lambda level, p_value=p_value: p_value <= level, count, 0.05):
+                break
+        alarms, used = alarms + (p_value <= 0.05), used + count
+    assert alarms / 2000 == pytest.approx(0.05, abs=0.006)  # only series near the line are in doubt
+    assert used / 2000 < 250

@@ -27,6 +27,7 @@ from jaxcredit.cds._model.priors import Priors
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calendar_intensities
 from jaxcredit.filters._paths import Kernels
 from jaxcredit.inference._analyses.checkpoint import Checkpoint
+from jaxcredit.inference._kernels.devices import sequential_work
 from jaxcredit.inference._model.layout import lay_out
 from jaxcredit.inference._results.posterior import KEPT_PATHS, Posterior, StatePaths, posterior_fields
 from jaxcredit.numerics.padding import pad
@@ -146,7 +147,8 @@ def run_chains(
         keeper.write((level, run))
         return _posterior(found, run, market, quotes)
 
-    return on_fine_table(market, on_table, int(kept_level))
+    with sequential_work("The sampler"):
+        return on_fine_table(market, on_table, int(kept_level))
 
 
 def _check_prices(states: State, market: Market, quotes: Quotes) -> None:

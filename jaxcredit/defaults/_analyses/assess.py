@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxcredit._base.checks import key_from, require_fraction
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.programs import side_by_side
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._data.design import TooShortError, distribution_of, name_of, pose, terms_of
 from jaxcredit.defaults._kernels import verdicts
@@ -20,7 +21,7 @@ from jaxcredit.defaults._results.assessment import Assessment, pool_weights
 from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.inference._analyses.maximize import conclude, usable
 from jaxcredit.inference._kernels.climb import Peak, highest
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch
+from jaxcredit.inference._kernels.devices import Lanes, map_batch
 from jaxcredit.inference._kernels.objective import Objective
 
 _BATCH = 24  # climbs, so that starts and simulated series share one program
@@ -38,11 +39,16 @@ def assess(fit: CountFit, *, alpha: float = 0.05, seed: int = 0) -> Assessment:
         raise InputError(f"assess takes the result of jc.defaults.fit, not a {type(fit).__name__}.")
     require_fraction(alpha, "alpha")
     models = Overdispersed(fit._data, fit.model, seed)
-    rival = usable(conclude(models.single, highest(models.one), models.one))._extended(CountFit, **fit._data._asdict())
+    regimes, contagion, rival = side_by_side(
+        lambda: models.regimes_p_value(alpha),
+        models.contagion_p_value,
+        lambda: usable(conclude(models.single, highest(models.one), models.one))._extended(
+            CountFit, **fit._data._asdict()
+        ),
+    )
     members = models.candidates(fit.model, fit.free_parameters)
     table = weigh_candidates(members, fit._arrays())
-    p_values = (models.contagion_p_value(), models.regimes_p_value(alpha))
-    return Assessment(fit, rival, *p_values, alpha, table, tuple(model for model, _ in members))
+    return Assessment(fit, rival, contagion, regimes, alpha, table, tuple(model for model, _ in members))
 
 
 class _Two(NamedTuple):
@@ -104,7 +110,7 @@ class Overdispersed:
         observed, simulated = ratios(self.single.data[0][None])[0], np.zeros(0)
         while True:
             numbers = len(simulated) + np.arange(_BATCH)
-            series = map_batch(verdicts.simulate_like, numbers, self.key, null, self.single, lanes=lanes_for(1))
+            series = map_batch(verdicts.simulate_like, numbers, self.key, null, self.single, lanes=Lanes(1))
             simulated = np.r_[simulated, ratios(series)]
             exceeding = np.sum(~(simulated < observed))  # a series that cannot be fitted counts against the claim
             if exceeding >= _ENOUGH_EXCEEDING or len(simulated) * alpha >= (9.6 if exceeding else 4.8):
@@ -129,7 +135,7 @@ def _climb(objective: Objective, series: np.ndarray, starts: np.ndarray, effort:
 def _in_batches(function: Any, items: tuple[np.ndarray, ...], *args: Any) -> Any:
     count = len(items[0])
     batches = np.minimum(np.arange(-(-count // _BATCH) * _BATCH), count - 1).reshape(-1, _BATCH)
-    found = [map_batch(function, tuple(each[rows] for each in items), *args, lanes=lanes_for(1)) for rows in batches]
+    found = [map_batch(function, tuple(each[rows] for each in items), *args, lanes=Lanes(1)) for rows in batches]
     if isinstance(found[0], Peak):
         return Peak(*(np.concatenate(parts)[:count] for parts in zip(*found, strict=True)))
     return np.concatenate(found)[:count]

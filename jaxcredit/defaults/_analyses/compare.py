@@ -20,7 +20,7 @@ from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.defaults._results.regime_test import RegimeTest
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._kernels.climb import climb, highest
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch
+from jaxcredit.inference._kernels.devices import Lanes, map_batch
 from jaxcredit.inference._model.layout import entry_names
 
 
@@ -113,7 +113,7 @@ def select_covariates(
     def tried(names: list[str]) -> tuple[dict[str, Any], CountData, Any]:
         own = data._replace(covariates=table[names] if names else None)
         objective = pose(own, regimes, **options) if names else pose(own, regimes, **_without_covariates(options))
-        peaks = map_batch(climb, random_starts(key_from(seed), objective, starts), objective, lanes=lanes_for(1))
+        peaks = map_batch(climb, random_starts(key_from(seed), objective, starts), objective, lanes=Lanes(1))
         value, size = float(highest(peaks).value), objective.layout.size
         bic = size * np.log(own.counts.iloc[objective.model._burn_in :].count()) - 2 * value
         return (
@@ -175,7 +175,7 @@ def bootstrap_regimes(
     smaller, larger = pose(data, regimes - 1, **options), pose(data, regimes, **options)
     null = estimate(data, smaller, starts, seed)
     points = random_starts(key_from(seed), larger, starts)
-    best = highest(map_batch(climb, points, larger, lanes=lanes_for(1))).value
+    best = highest(map_batch(climb, points, larger, lanes=Lanes(1))).value
     simulated = replicate(
         simulated_ratio,
         replicates,
@@ -184,7 +184,7 @@ def bootstrap_regimes(
         larger,
         starts,
         seed=seed,
-        batch_size=lanes_for(1),
+        batch_size=Lanes(1),
         executor=executor,
         progress=progress,
     )

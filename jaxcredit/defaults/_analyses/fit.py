@@ -23,7 +23,7 @@ from jaxcredit.defaults._model.switching_counts import BY_REGIME, SwitchingCount
 from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.inference._analyses.maximize import conclude, usable
 from jaxcredit.inference._kernels.climb import highest
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch
+from jaxcredit.inference._kernels.devices import Lanes, map_batch
 from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.layout import Coordinates, Fixed, Layout, lay_out
 
@@ -118,7 +118,7 @@ def estimate(
         starts = 40 * template.regimes if starts is None else starts
         require_whole(starts, "starts", 1, 100_000)
         points = np.asarray(random_starts(key_from(seed), objective, starts))
-    peaks, orders = map_batch(climb_and_order, points, objective, lanes=lanes_for(1))
+    peaks, orders = map_batch(climb_and_order, points, objective, lanes=Lanes(1))
 
     # Ordering the regimes must not move a fixed value to another label, if any start allows that.
     keeps_labels = np.array([_keeps_fixed(layout, template, order) for order in orders])

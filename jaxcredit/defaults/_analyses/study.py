@@ -14,7 +14,7 @@ from jaxcredit.defaults._data.counts import MAX_DATES
 from jaxcredit.defaults._kernels.replicates import fit_simulated, reported
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.devices import lanes_for
+from jaxcredit.inference._kernels.devices import Lanes
 from jaxcredit.inference._model.layout import entry_names, lay_out
 from jaxcredit.inference._results.study import Study
 
@@ -48,7 +48,7 @@ def study(
         layout,
         length,
         seed=seed,
-        batch_size=lanes_for(1),
+        batch_size=Lanes(1),
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,

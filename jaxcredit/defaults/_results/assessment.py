@@ -1,5 +1,6 @@
 """A fit beside its simple rival: the verdicts on regimes and contagion, and the pooled forecast."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from scipy import special
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction, require_whole
 from jaxcredit._base.errors import FitError, warn
+from jaxcredit._base.programs import side_by_side
 from jaxcredit.defaults._data.design import name_of
 from jaxcredit.defaults._data.future import MAX_STEPS, extended
 from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.defaults._results.outlook import Forecaster, Paths, flagged
-from jaxcredit.inference._results.result import Result, as_text
+from jaxcredit.inference._results.result import Result, as_text, p_value_words
 
 RECOMMENDED = "forecast date"  # the name of its index, by which a report knows the recommended forecast
 
@@ -90,12 +92,14 @@ class Assessment(Result):
         require_fraction(alpha, "alpha")
         data, link, future = self.fit._data, self.fit.model.link, calendars.following(self.fit.counts.index, steps)
         ahead, own = extended(data, future, covariates, exposure, link), name_of(self.fit.model)
-        drawn = {
-            name: (
-                self.fit._forecaster(True, seed) if name == own else Forecaster(model, [], data, True, seed)
-            ).simulate(ahead, steps, paths)
-            for name, model in zip(self.candidates.index, self._models, strict=True)
-        }
+
+        def simulate(model: Any) -> Paths:
+            held = list(self.fit.flags.index[self.fit.flags == "fixed"]) if name_of(model) == own else []
+            return Forecaster(model, held, data, True, seed).simulate(ahead, steps, paths)
+
+        drawn = dict(
+            zip(self.candidates.index, side_by_side(*(partial(simulate, each) for each in self._models)), strict=True)
+        )
         weights = self.candidates["weight"][
             [name for name in drawn if not drawn[name].flag] or [name_of(self.rival.model)]
         ]
@@ -118,11 +122,11 @@ class Assessment(Result):
 
     def _verdicts(self) -> list[str]:
         contagion = (
-            f"Contagion is found (p = {self.contagion_p_value:.2g}): more defaults follow a high count than regimes or "
-            "overdispersion explain. A slow cause that the model lacks would look the same."
+            f"Contagion is found ({p_value_words(self.contagion_p_value)}): more defaults follow a high count than "
+            "regimes or overdispersion explain. A slow cause that the model lacks would look the same."
             if self.contagion_found
-            else f"No contagion is found (p = {self.contagion_p_value:.2g})."
-        ).replace("p = 0)", "p < 0.001)")
+            else f"No contagion is found ({p_value_words(self.contagion_p_value)})."
+        )
         regimes = f"{'Regimes are' if self.regimes_found else 'No regimes are'} found (p = {self.regimes_p_value:.2g})."
         if np.isnan(self.regimes_p_value):
             regimes = "The series is too short to test for regimes."

@@ -14,7 +14,7 @@ from jaxcredit.defaults._kernels import outlook
 from jaxcredit.defaults._kernels.estimation import encode_within
 from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts
 from jaxcredit.inference._kernels.chains import walk_from_peak
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch, on_host
+from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host
 
 _CHAINS, _DRAWS, _THIN = 8, 25, 24
 _MARGIN = 0.1  # of a covariate's range in a regime
@@ -32,7 +32,7 @@ class Forecaster:
             self.objective = pose_at(model, held, data)
             peak = encode_within(self.objective.layout, model)
             walks = map_batch(
-                walk_from_peak, np.arange(_CHAINS), self.key, peak, self.objective, _DRAWS, _THIN, lanes=lanes_for(1)
+                walk_from_peak, np.arange(_CHAINS), self.key, peak, self.objective, _DRAWS, _THIN, lanes=Lanes(1)
             )
             self.points = np.concatenate(walks)
 
@@ -46,7 +46,7 @@ class Forecaster:
         else:
             draws, each = (_CHAINS + np.arange(len(self.points)), self.points), -(-paths // len(self.points))
             found = map_batch(
-                outlook.simulate_at, draws, self.objective, self.key, arrays, *start, steps, each, lanes=lanes_for(1)
+                outlook.simulate_at, draws, self.objective, self.key, arrays, *start, steps, each, lanes=Lanes(1)
             )
             drawn = Simulated(*(part.swapaxes(0, 1).reshape(-1, steps)[:paths] for part in found))
         counts, intensity = (np.where(np.isnan(part), np.inf, part) for part in (drawn.counts, drawn.intensity))

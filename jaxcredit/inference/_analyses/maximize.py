@@ -25,7 +25,7 @@ from jaxcredit.inference._kernels.climb import (
     starting_point,
 )
 from jaxcredit.inference._kernels.covariance import examine_information
-from jaxcredit.inference._kernels.devices import inside_transformation, lanes_for, map_batch, on_host
+from jaxcredit.inference._kernels.devices import Lanes, inside_transformation, map_batch, on_host
 from jaxcredit.inference._kernels.objective import Objective, as_data
 from jaxcredit.inference._kernels.stepwise import Penalty, climb_stepwise
 from jaxcredit.inference._model.constraints import Constraint
@@ -73,7 +73,7 @@ def maximize(
     else:
         require_whole(starts, "starts", 1, 100_000)
         points = scatter(layout, starting_point(layout, model), key_from(seed), starts)
-    peaks = map_batch(climb, points, objective, optimizer, max_steps, tolerance, lanes=lanes_for(1))
+    peaks = map_batch(climb, points, objective, optimizer, max_steps, tolerance, lanes=Lanes(1))
     fit = conclude(objective, highest(peaks), peaks)
     if inside_transformation(fit):
         return fit

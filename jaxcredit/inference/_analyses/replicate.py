@@ -19,10 +19,13 @@ from jaxcredit._base.progress import bar
 from jaxcredit._base.types import Array
 from jaxcredit.inference._analyses.checkpoint import Checkpoint, fingerprint
 from jaxcredit.inference._analyses.workers import run_each
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch, on_host
+from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_cpu, on_host, working_devices
 from jaxcredit.inference._kernels.objective import as_data
 
+FIRST_LOOK = 128
+
 _LEAST_A_CALL = 32  # replicates that a device runs in one call: enough to even out their unequal times
+_A_TASK, _FEWEST_TASKS, _MOST_TASKS = 64, 8, 256
 
 
 def replicate(
@@ -45,21 +48,61 @@ def replicate(
         args: Passed to every call. New arrays of the same shapes compile nothing.
         seed: Sets every key.
         batch_size: Replicates that one device holds at a time. It bounds the working memory. The default is 8 on
-            a CPU, where a batch waits for its slowest member, and 2,048 on a GPU.
+            a CPU, where a batch waits for its slowest member, and on a GPU as many as half its memory holds, up to
+            2,048.
         executor: Runs the chunks elsewhere, such as a process pool or a Dask cluster.
         checkpoint: A folder that keeps finished chunks. The same call resumes from it.
         progress: Show a progress bar on standard error.
     """
+    job = _job(function, replicates, args, seed, batch_size)
+    return _gather(
+        job, replicates, chunk_size(replicates, job.batch_size, executor is not None), executor, checkpoint, progress
+    )
+
+
+def replicate_until(
+    settled: Callable[[Any], bool],
+    function: Callable[..., Any],
+    most: int,
+    *args: Any,
+    seed: int,
+    executor: Executor | None,
+    progress: bool,
+) -> np.ndarray:
+    """The first replicates of an array: 128, and then twice as many, until they have `settled` the question."""
+    job, found = _job(function, most, args, seed, Lanes(1)), list[np.ndarray]()
+    size = chunk_size(FIRST_LOOK, job.batch_size, executor is not None)
+    while (done := sum(map(len, found))) < most and not (done and settled(np.concatenate(found))):
+        found.append(_gather(job, min(done or FIRST_LOOK, most - done), size, executor, None, progress, done))
+    return np.concatenate(found)
+
+
+def chunk_size(replicates: int, batch_size: Any, remote: bool) -> int:
+    """Equal chunks, so that one program serves them all. The last may run a little past the end.
+
+    Remote ones are sized by the work alone, since this machine's devices say nothing of the workers'.
+    """
+    if remote:
+        size = min(max(_A_TASK, replicates // _MOST_TASKS), max(replicates // _FEWEST_TASKS, 1))
+    else:
+        lanes = batch_size if on_cpu() or not isinstance(batch_size, Lanes) else 256 * batch_size
+        size = min(lanes * -(-_LEAST_A_CALL // lanes) * len(working_devices()), 1 << (replicates - 1).bit_length())
+    return (
+        size
+        if -replicates % size < 0.05 * replicates or (size <= _A_TASK and not remote)
+        else -(-replicates // -(-replicates // size))
+    )
+
+
+def _job(
+    function: Callable[..., Any], replicates: int, args: tuple[Any, ...], seed: int, batch_size: int | None
+) -> "_Job":
     require_float64()
     require_whole(replicates, "replicates", 1)
     require_memory(16 * replicates, f"A study of {replicates:,} replicates", "fewer")
-    batch_size = lanes_for(8) if batch_size is None else batch_size
+    batch_size = Lanes(8) if batch_size is None else batch_size
     require_whole(batch_size, "batch_size", 1)
-    job = _Job(function, on_host(as_data(args)), seed, batch_size)
-    # Equal chunks, so that one program serves them all; the last may run past the end.
-    size = batch_size * -(-_LEAST_A_CALL // batch_size) * jax.local_device_count()
-    size = min(size, 1 << (replicates - 1).bit_length())
-    return _gather(job, replicates, size, executor, checkpoint, progress)
+    return _Job(function, on_host(as_data(args)), seed, batch_size)
 
 
 def replicate_uncompiled(
@@ -76,12 +119,18 @@ def replicate_uncompiled(
 
 
 def _gather(
-    job: "_Job", replicates: int, size: int, executor: Executor | None, checkpoint: PathLike | None, progress: bool
+    job: "_Job",
+    replicates: int,
+    size: int,
+    executor: Executor | None,
+    checkpoint: PathLike | None,
+    progress: bool,
+    start: int = 0,
 ) -> Any:
     require_whole(job.seed, "seed", 0, 2**63 - 1)
     if checkpoint is not None:
         require_writable(checkpoint)
-    chunks = {first: range(first, first + size) for first in range(0, replicates, size)}
+    chunks = {first: range(start + first, start + first + size) for first in range(0, replicates, size)}
     results: Any = None
     with bar(None, replicates, "replicates", progress) as shown:
         for first, result in _finished(job, chunks, executor, checkpoint):

@@ -1,6 +1,10 @@
 """Batches spread over every device."""
 
-from collections.abc import Callable
+import logging
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +14,14 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcredit._base.checks import is_traced
+from jaxcredit._base.errors import ConfigurationError, InputError
+from jaxcredit._base.machine import available_bytes
 from jaxcredit._base.programs import program
+
+_GPU_LANES, _SHARE_OF_MEMORY, _MOST_PADDING = 256, 0.5, 0.05
+
+_log = logging.getLogger("jaxcredit")
+_fitted: dict[Any, int] = {}
 
 
 def inside_transformation(*trees: Any) -> bool:
@@ -18,9 +29,70 @@ def inside_transformation(*trees: Any) -> bool:
     return is_traced((trees, jax.device_put(0.0)))
 
 
-def lanes_for(on_cpu: int) -> int:
-    """How many items a device works on at once. A core does best with few: all wait for the slowest."""
-    return on_cpu if jax.default_backend() == "cpu" else 256 * on_cpu
+class Lanes(int):
+    """How many items a core does best to work on at once: few, since all wait for the slowest.
+
+    A GPU takes up to 256 times as many, as its memory allows. The device that does the work makes that choice.
+    """
+
+
+def working_devices() -> list[Any]:
+    """Those of the default device's platform."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+
+
+def on_cpu() -> bool:
+    chosen = jax.config.values["jax_default_device"]
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+@contextmanager
+def sequential_work(name: str) -> Iterator[None]:
+    """For long recursions over few numbers, where a GPU would pay for a kernel launch at every step."""
+    if (choice := os.environ.get("JAXCREDIT_SEQUENTIAL") or "cpu") not in ("cpu", "gpu"):
+        raise ConfigurationError(f"JAXCREDIT_SEQUENTIAL must be cpu or gpu, not {choice!r}.")
+    if on_cpu():
+        yield
+    elif choice == "gpu":
+        _log.info(f"{name} runs on the GPU, as JAXCREDIT_SEQUENTIAL asks")
+        yield
+    else:
+        _log.info(f"{name} runs on the CPU, since its steps are sequential; JAXCREDIT_SEQUENTIAL=gpu overrides that")
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            yield
+
+
+def device_bytes() -> float:
+    return (working_devices()[0].memory_stats() or {}).get("bytes_limit") or available_bytes()
+
+
+def planned_bytes(function: Callable[..., Any], *args: Any) -> float:
+    """What the compiler plans for a call: its arguments, its results and its scratch space."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    compiled = jax.jit(lambda own: eqx.filter(function(*eqx.combine(own, rest)), eqx.is_array)).lower(arrays).compile()
+    plan: Any = compiled.memory_analysis()
+    return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+
+
+def fit_lanes(wanted: Lanes, count: int, work: Callable[[int], tuple[Any, ...]]) -> int:
+    """How many of `count` items to batch on this device. `work` gives the function and its arguments for so many."""
+    if on_cpu():
+        return int(wanted)
+    leaves, structure = jax.tree.flatten(work(1))
+    key = (structure, count, wanted, device_bytes(), *(each.shape if eqx.is_array(each) else each for each in leaves))
+    if key not in _fitted:
+        budget = _SHARE_OF_MEMORY * device_bytes()
+        # Two at once take every branch of a switch, as any batch does.
+        lanes = int(min(_GPU_LANES * wanted, count, 2 * budget // planned_bytes(*work(min(count, 2)))))
+        while lanes > 2 and (planned := planned_bytes(*work(lanes))) > budget:
+            lanes = int(0.9 * lanes * budget / planned)
+        if lanes < 2 and (planned := planned_bytes(*work(1))) > device_bytes():
+            raise InputError(
+                f"This work needs {planned / 1e9:,.1f} GB, which the GPU lacks. Run it with JAX_PLATFORMS=cpu."
+            )
+        _fitted[key] = max(lanes, 1)
+    return _fitted[key]
 
 
 def map_batch(function: Callable[..., Any], batch: Any, *args: Any, lanes: int) -> Any:
@@ -30,12 +102,15 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, lanes: int) 
     """
     if inside_transformation(batch, args):
         return eqx.filter_vmap(lambda item: function(item, *args))(batch)
-    count = len(jax.tree.leaves(batch)[0])
-    devices = min(jax.local_device_count(), count)
-    rounds = -(-count // (devices * lanes))
-    lanes = -(-count // (devices * rounds))
-    index = np.minimum(np.arange(devices * rounds * lanes), count - 1).reshape(devices * rounds, lanes)
-    results = _sharded(function, jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch), on_host(args), devices)
+    count, args = len(jax.tree.leaves(batch)[0]), on_host(args)
+
+    def taken(index: np.ndarray) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(index, count - 1)], batch)
+
+    if isinstance(lanes, Lanes):
+        lanes = fit_lanes(lanes, count, lambda size: (_sharded, function, taken(np.arange(size)[None]), args, 1))
+    devices, rounds, lanes = spread(count, len(working_devices()), lanes)
+    results = _sharded(function, taken(np.arange(devices * rounds * lanes).reshape(-1, lanes)), args, devices)
 
     def unbatch(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
@@ -43,6 +118,16 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, lanes: int) 
         return np.asarray(leaf).reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:count]
 
     return jax.tree.map(unbatch, results)
+
+
+def spread(count: int, devices: int, lanes: int) -> tuple[int, int, int]:
+    """Devices, rounds and lanes that hold the items with little padding, and are as wide as that allows."""
+    for each in range(-(-count // devices), count + 1):
+        for rounds in range(-(-each // lanes), each + 1):
+            shape = (-(-count // each), rounds, -(-each // rounds))
+            if math.prod(shape) <= (1 + _MOST_PADDING) * count or (devices <= 4 and math.prod(shape) - count < devices):
+                return shape
+    return 1, count, 1
 
 
 def on_host(tree: Any) -> Any:
@@ -72,6 +157,6 @@ def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], de
 
     if devices > 1:
         split, whole = PartitionSpec("device"), PartitionSpec()
-        mesh = Mesh(np.array(jax.local_devices()[:devices]), ("device",))
+        mesh = Mesh(np.array(working_devices()[:devices]), ("device",))
         on_device = jax.shard_map(on_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
     return eqx.combine(on_device(batch, arrays), constants[0])

@@ -13,7 +13,7 @@ from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels import ascent
 from jaxcredit.inference._kernels.ascent import Climb, Slope
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch, on_host
+from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host, sequential_work
 from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.layout import Coordinates
 
@@ -30,13 +30,14 @@ class Penalty(NamedTuple):
     precision: np.ndarray
 
 
+@sequential_work("The fit")
 def climb_stepwise(objective: Objective, start: Coordinates, rows: int, penalty: Penalty, tolerance: float) -> Climb:
     """Maximise the penalised sum of the first `rows` terms, by scoring with the outer product."""
     box, directions = objective.layout.box, np.eye(len(start))
     state = on_host(_begin(np.asarray(start), box))
     while state.status == ascent.RUNNING:
         terms, scores = (
-            each[:, :rows] for each in map_batch(_along, directions, state.trial, objective, lanes=lanes_for(1))
+            each[:, :rows] for each in map_batch(_along, directions, state.trial, objective, lanes=Lanes(1))
         )
         gap = state.trial - penalty.centre
         with np.errstate(invalid="ignore", over="ignore"):  # a step too far is refused, as any worse one is

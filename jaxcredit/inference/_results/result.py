@@ -53,6 +53,10 @@ def number(value: float) -> str:
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
 
 
+def p_value_words(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else "p > 0.99" if p_value > 0.99 else f"p = {p_value:.2g}"
+
+
 def as_text(table: pd.DataFrame, *, index: bool = True) -> str:
     text = table.to_string(float_format=number, na_rep="-", index=index, index_names=False)
     return "\n".join(line.rstrip() for line in text.splitlines())

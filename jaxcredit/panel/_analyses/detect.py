@@ -10,7 +10,8 @@ from scipy import special
 from jaxcredit._base.checks import key_from, require_fraction
 from jaxcredit._base.errors import FitError, InputError, warn
 from jaxcredit._base.machine import require_memory
-from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit._base.programs import side_by_side
+from jaxcredit.inference._kernels.devices import Lanes, fit_lanes, on_host
 from jaxcredit.panel._analyses import fit, significance
 from jaxcredit.panel._analyses.events import event_table, market_table
 from jaxcredit.panel._data.assumptions import Scores, innovations, whitening
@@ -172,15 +173,23 @@ def _under_robust_errors(
     panel = _with_market(data, residuals, first.estimate.slopes) if loadings.size else data.arrays()
     common = Common(np.pad(loadings, ((0, len(panel.values) - units), (0, 0))), np.arange(len(panel.values)) < units)
     own = request._replace(choices=dataclasses.replace(choices, unit_variances=units > 1), freedom=_LOCAL_FREEDOM)
-    # The raw fit's order may only mimic a crisis, so the search starts from a plain one.
-    start = own.calibrated(first._replace(order=(1, 0)) if isinstance(request.order, str) else first, panel)
+    # A weak autoregression in the raw fit may only mimic a crisis, so the search starts without it.
+    start = first._replace(order=(0, 0)) if isinstance(request.order, str) and _is_weak(first.model) else first
     slots = min(1 << (len(residuals) // 150).bit_length() + 1, _most_slots(len(residuals)))
-    plan, outcome, _ = _settle(panel, own, start, max(slots, _FEWEST_SLOTS), common)
+    nothing = fit.no_loss(panel)[:units]
+    (plan, outcome, _), (raw, _) = side_by_side(
+        lambda: _settle(panel, own, own.calibrated(start, panel), max(slots, _FEWEST_SLOTS), common),
+        lambda: fit.fit_robustly(data, choices, start.order, nothing),
+    )
     cleaned, table = fit.fit_robustly(_without(data, outcome), choices, request.order, outcome.found.lost[:units])
-    raw = fit.fit_robustly(data, choices, cleaned.order, 0 * outcome.found.lost[:units])[0]
+    raw = raw if raw.order == cleaned.order else fit.fit_robustly(data, choices, cleaned.order, nothing)[0]
     assert outcome.weights is not None
     result = _conclude(panel, own, plan, outcome, outcome.weights.scores, cleaned, raw, table)
     return dataclasses.replace(result, factors=loadings.shape[1])
+
+
+def _is_weak(model: Any) -> bool:
+    return bool(np.sum(whitening(model, 50)[1:] ** 2) < 0.05)
 
 
 def _with_market(data: PanelData, residuals: pd.DataFrame, slopes: np.ndarray) -> Panel:
@@ -266,7 +275,9 @@ def _search_with_room(
 ) -> Outcome:
     length = panel.values.shape[1]
     require_memory(250 * slots * length, "The search", "a higher critical value")
-    outcome = on_host(event_search.search(panel, spec, np.array(critical), kinds, slots, common))
+    arguments = (panel, spec, np.array(critical), kinds, slots, common)
+    lanes = fit_lanes(Lanes(1), len(panel.values), lambda size: (event_search.search, *arguments, size))
+    outcome = on_host(event_search.search(*arguments, lanes))
     if not np.isfinite(outcome.found.effects).all() or not np.isfinite(outcome.estimate.log_likelihood):
         raise FitError("Without its events the panel has no variation left to fit. Look for stale or constant units.")
     if outcome.found.crowded.any() and slots < _most_slots(length):

@@ -11,7 +11,7 @@ from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.programs import program
 from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.devices import lanes_for
+from jaxcredit.inference._kernels.devices import Lanes
 from jaxcredit.inference._results.study import Study
 from jaxcredit.numerics.fourier import make_grid
 from jaxcredit.numerics.padding import padded_length
@@ -64,7 +64,7 @@ def study(
         bool(contamination),
         errors == "robust",
         seed=seed,
-        batch_size=lanes_for(1),
+        batch_size=Lanes(1),
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,

@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._kernels.devices import lanes_for
 from jaxcredit.numerics.fourier import Grid
 from jaxcredit.numerics.linalg import eliminate
 from jaxcredit.panel._kernels import event_statistics, weighting, whittle
@@ -59,8 +58,13 @@ class Outcome(NamedTuple):
 
 
 @program
-def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int, common: Common | None = None) -> Outcome:
-    """With `common`, under robust errors: each round also finds the local volatilities and the common part."""
+def search(
+    panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int, common: Common | None = None, lanes: int = 1
+) -> Outcome:
+    """With `common`, under robust errors: each round also finds the local volatilities and the common part.
+
+    `lanes` units are searched at once. More than one take every branch, and so the memory of the largest.
+    """
     units, regressors, length = panel.regressors.shape
 
     def one_round(old: Outcome) -> Outcome:
@@ -82,7 +86,7 @@ def search(panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int, c
         found = lax.map(
             lambda own: _search_unit(*_focused(lens, own), panel.grid, own.residuals, own.sigma, critical, slots),
             each,
-            batch_size=None if lanes_for(1) == 1 else lanes_for(1),
+            batch_size=None if lanes == 1 else lanes,
         )
         # Among many events a few will always sit on the critical value.
         changed = _codes(found.events, length) != _codes(old.found.events, length)

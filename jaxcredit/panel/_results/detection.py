@@ -103,7 +103,7 @@ class Detection(CleanedFit):
     def _by_chance(self) -> str:
         if self._tails is None or self.events.empty:
             return ""
-        freedom, expected = self._tails
+        (freedom, expected), beyond = self._tails, (self.events["p_value"] < 0.05).sum()
         tails = (
             "The other values are about normal"
             if freedom > 30
@@ -111,7 +111,7 @@ class Detection(CleanedFit):
         )
         return (
             f"{tails}, so their tails alone would give about {expected:,.{0 if expected >= 9.5 else 1}f} such events. "
-            f"{(self.events['p_value'] < 0.05).sum():,} of the {len(self.events):,} found go beyond that, at p < 0.05."
+            f"{beyond:,} of the {len(self.events):,} found {'goes' if beyond == 1 else 'go'} beyond that, at p < 0.05."
         )
 
     def _choice(self) -> str:

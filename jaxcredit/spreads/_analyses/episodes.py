@@ -1,7 +1,7 @@
 """The search under robust errors: for quotes that enter and leave, and for moves that stay."""
 
-from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,10 @@ import pandas as pd
 from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.units import FINEST_TICK
-from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.devices import lanes_for, on_host
+from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._model.layout import replace_fields
 from jaxcredit.spreads._analyses.robust_fit import estimate_robustly
+from jaxcredit.spreads._analyses.simulation import Simulation
 from jaxcredit.spreads._data.changes import Changes, find_changes
 from jaxcredit.spreads._data.curves import SpreadData
 from jaxcredit.spreads._data.plan import default_step, subset_sizes
@@ -28,13 +28,6 @@ from jaxcredit.spreads._results.verdict import NONE, OUTLIERS
 _LEFT_OUT = dict.fromkeys(("white", "white_response", "momentum"), 0.0)
 _MOST_ROUNDS, _FEWEST_CHANGES = 8, 15
 _LARGE_MOVE, _LARGE_DISTANCE = 6.0, 60.0  # in local deviations; and squared, for each maturity
-
-
-class Simulation(NamedTuple):
-    replicates: int
-    seed: int
-    executor: Executor | None = None
-    progress: bool = False
 
 
 def search_episodes(
@@ -56,14 +49,22 @@ def search_episodes(
             "window."
         )
     sizes = subset_sizes(int(data.quoted.sum()) // 2, int(data.quoted.sum()), default_step(length))
-    envelope = envelope or _simulate(fit, changes, sizes, simulation)
-    line = envelope._line(alpha)
 
-    errors, distances, found = _take_out_bad_quotes(spreads.to_numpy(), changes, envelope.units[0], line)
-    cleaned, outlying = spreads - errors, np.array(errors.any(axis=1))
-    moves = _lasting_moves(cleaned, changes, found, envelope, line, distances)
-    for move in moves:
-        outlying[move.first : move.last + 1] |= move.p_value <= alpha
+    def findings(envelope: Envelope, level: float) -> tuple[np.ndarray, np.ndarray, list[MarketMove], np.ndarray]:
+        line = envelope._line(level)
+        errors, distances, found = _take_out_bad_quotes(spreads.to_numpy(), changes, envelope.units[0], line)
+        moves, outlying = (
+            _lasting_moves(spreads - errors, changes, found, envelope, line, distances),
+            np.array(errors.any(axis=1)),
+        )
+        for move in moves:
+            outlying[move.first : move.last + 1] |= move.p_value <= level
+        return errors, distances, moves, outlying
+
+    if envelope is None:
+        terms = (episodes.null_evidence, *_null_terms(fit, changes))
+        envelope = simulation.envelope(partial(_as_envelope, fit, sizes), lambda *at: findings(*at)[-1], alpha, *terms)
+    errors, distances, moves, outlying = findings(envelope, alpha)
     if errors.any():
         fit = estimate_robustly(data, template, np.logical_not(errors.any(axis=1)), _LEFT_OUT, start=fit.model)
 
@@ -78,7 +79,7 @@ def search_episodes(
         "distances": pd.DataFrame(np.tile(distances, (len(sizes), 1)), index, spreads.index),
         "subsets": pd.DataFrame(ranks <= sizes[:, None], index, spreads.index),
         "estimates": pd.DataFrame([fit.params] * len(sizes), index).assign(log_likelihood=fit.log_likelihood),
-        "_events": (bad_quote_table(spreads, errors), move_table(cleaned, moves), outlying & data.quoted),
+        "_events": (bad_quote_table(spreads, errors), move_table(spreads - errors, moves), outlying & data.quoted),
     }
 
 
@@ -102,23 +103,16 @@ def _scan(values: np.ndarray, changes: Changes) -> BadQuotes:
     return found
 
 
-def _simulate(fit: SpreadFit, changes: Changes, sizes: np.ndarray, simulation: Simulation) -> Envelope:
+def _null_terms(fit: SpreadFit, changes: Changes) -> tuple[Any, ...]:
     scatter = _scan(fit.spreads.to_numpy(), changes).scatter[: len(changes.rows) - 1]
     deviations = np.sqrt(np.einsum("tii->ti", scatter))
     values, vectors = np.linalg.eigh((scatter / deviations[:, None] / deviations[..., None]).mean(axis=0))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * np.median(deviations, axis=0)
     fresh = replace_fields(fit.model, dict.fromkeys(("staleness", "stale_response"), np.zeros(())))
-    terms = (fresh, fit.factors("filtered").median().to_numpy(), np.median(fit.gaps), root, changes.pattern)
-    replicates, seed, executor, progress = simulation
-    evidence = replicate(
-        episodes.null_evidence,
-        replicates,
-        *terms,
-        seed=seed,
-        batch_size=lanes_for(1),
-        executor=executor,
-        progress=progress,
-    )
+    return (fresh, fit.factors("filtered").median().to_numpy(), np.median(fit.gaps), root, changes.pattern)
+
+
+def _as_envelope(fit: SpreadFit, sizes: np.ndarray, evidence: np.ndarray) -> Envelope:
     if (finite := np.isfinite(evidence).all(axis=(1, 2))).mean() < 0.9:
         raise FitError("Many series simulated from the fitted model overflow. Try fewer factors, or errors='paper'.")
     # Each kind is measured against its own 95% point, so that neither crowds the other out of the alarm.

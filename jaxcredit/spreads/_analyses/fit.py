@@ -9,8 +9,9 @@ from jaxcredit._base.checks import key_from, require_errors, require_whole
 from jaxcredit._base.errors import InputError, warn
 from jaxcredit.inference._analyses.maximize import conclude, usable
 from jaxcredit.inference._kernels.ascent import Status
-from jaxcredit.inference._kernels.climb import climb, highest
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch
+from jaxcredit.inference._kernels.climb import Peak, climb, highest
+from jaxcredit.inference._kernels.devices import Lanes, map_batch
+from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.layout import Fixed, lay_out, require_values
 from jaxcredit.inference._results.fit import SAME_MAXIMUM
 from jaxcredit.numerics.padding import pad
@@ -59,7 +60,7 @@ def fit(
     template, subset = check_request(data, model, factors, exclude, () if errors == "robust" else fixed, shared)
     if errors != "robust":
         result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
-    if errors == "robust" or (errors == "auto" and objection(result)):
+    if errors == "robust" or (errors == "auto" and objection(result.model, data)):
         result = estimate_robustly(data, template, subset, fixed if require_values(fixed) else (), shared)
     warn(*result._concerns())
     return result
@@ -82,7 +83,15 @@ def check_request(
     return template, subset
 
 
-def estimate(
+def estimate(data: SpreadData, template: AffineSpreads, subset: np.ndarray, **options: Any) -> SpreadFit:
+    return examined(data, subset, *find_peak(data, template, subset, **options))
+
+
+def examined(data: SpreadData, subset: np.ndarray, objective: Objective, peak: Peak, peaks: Peak) -> SpreadFit:
+    return usable(conclude(objective, peak, peaks))._extended(SpreadFit, **data._asdict(), subset=subset)
+
+
+def find_peak(
     data: SpreadData,
     template: AffineSpreads,
     subset: np.ndarray,
@@ -92,7 +101,7 @@ def estimate(
     starts: int | None = None,
     seed: int = 0,
     known: AffineSpreads | None = None,
-) -> SpreadFit:
+) -> tuple[Objective, Peak, Peak]:
     """`known` is a model to start from, beside the random starts."""
     starts = 20 * template.factors if starts is None else starts
     require_whole(starts, "starts", 1, 100_000)
@@ -107,7 +116,7 @@ def estimate(
         key_from(seed),
         starts,
     )
-    peaks = map_batch(climb, points, objective, None, 500, _TOLERANCE, lanes=lanes_for(1))
+    peaks = map_batch(climb, points, objective, None, 500, _TOLERANCE, lanes=Lanes(1))
     if isinstance(template, CIR):
         # Its floor puts kinks in the likelihood. A climb that stalls on one has converged if another start agrees.
         confirmed = (np.isclose(peaks.value[:, None], peaks.value, rtol=0, atol=SAME_MAXIMUM)).sum(axis=1) > 1
@@ -115,5 +124,4 @@ def estimate(
             status=np.where((peaks.status == Status.STALLED) & confirmed, Status.CONVERGED, peaks.status)
         )
     peak = highest(peaks)
-    peak = peak._replace(point=slowest_first(objective, peak.point))
-    return usable(conclude(objective, peak, peaks))._extended(SpreadFit, **data._asdict(), subset=subset)
+    return objective, peak._replace(point=slowest_first(objective, peak.point)), peaks

@@ -11,14 +11,14 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_errors, require_fraction, require_whole
 from jaxcredit._base.errors import FitError, InputError, warn
-from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
-from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.devices import lanes_for, on_host
+from jaxcredit._base.programs import side_by_side
+from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.numerics.padding import pad, padded_length
-from jaxcredit.spreads._analyses.episodes import Simulation, search_episodes
-from jaxcredit.spreads._analyses.fit import estimate
+from jaxcredit.spreads._analyses.episodes import search_episodes
+from jaxcredit.spreads._analyses.fit import estimate, examined, find_peak
 from jaxcredit.spreads._analyses.robust_fit import objection
+from jaxcredit.spreads._analyses.simulation import Simulation
 from jaxcredit.spreads._data.curves import SpreadData, prepare, template_for
 from jaxcredit.spreads._data.plan import block_size, default_step, make_plan
 from jaxcredit.spreads._kernels import subset_growth
@@ -121,7 +121,8 @@ def forward_search(
 
     Args:
         spreads: As for `fit`, and so are `model`, `factors`, `maturities` and `dt`.
-        replicates: Simulated searches for the envelope: by default 1,000 up to 250 dates, and 200 beyond.
+        replicates: Simulated searches for the envelope. By default they stop once more could not change the
+            verdict, at 128 or more: at most 1,000 up to 250 dates, and 200 beyond.
         envelope: The envelope of an earlier search, to use in place of a new one.
         alpha: How often a clean series raises an alarm.
         distance: "standardized" scales each innovation by its own covariance first; "paper" does not.
@@ -144,7 +145,14 @@ def forward_search(
         require_whole(step, "step", 1)
     data = prepare(spreads, maturities, dt)
     length = len(data.spreads)
-    replicates = (1000 if length <= 250 else 200) if replicates is None else replicates
+    simulation = Simulation(
+        (1000 if length <= 250 else 200) if replicates is None else replicates,
+        seed,
+        executor,
+        progress,
+        replicates is None,
+    )
+    replicates = simulation.replicates
     require_whole(replicates, "replicates", max(int(np.ceil(1 / alpha)) - 1, 10))
     first_size = block_size(padded_length(length), data.spreads.shape[1], factors)
     template = template_for(data, model, factors, least_dates=max(20, 2 * first_size + 4))
@@ -162,20 +170,24 @@ def forward_search(
     settings: dict[str, Any] = {"_step": step, "_seed": seed, "_asked": errors, "_objection": ""}
     reusable = envelope is not None and envelope.distance == EPISODES
     if errors != "robust" and not reusable:
-        whole = estimate(data, template, np.ones(length, dtype=bool), seed=seed)
-        if errors == "paper" or (why := objection(whole)) is None:
-            trace = _recorded(subset_growth.search(whole.model, *data.arrays(), plan), plan, length)
-            if envelope is None:
-                envelope = simulate_envelope(
-                    data, null_model(template, trace), plan, replicates, seed, executor, progress
+        everything = np.ones(length, dtype=bool)
+        objective, peak, peaks = find_peak(data, template, everything, seed=seed)
+        whole = objective.model_at(peak.point)
+        if errors == "paper" or (why := objection(whole, data)) is None:
+
+            def searched() -> tuple[Trace, Envelope]:
+                trace = _recorded(subset_growth.search(whole, *data.arrays(), plan), plan, length)
+                return trace, envelope or simulate_envelope(
+                    data, null_model(template, trace), plan, simulation, trace, alpha
                 )
+
+            # The second checks the whole sample's fit, and compiles what the last fit will need.
+            (trace, envelope), _ = side_by_side(searched, lambda: examined(data, everything, objective, peak, peaks))
             result, why = _conclude(data, template, trace, envelope, alpha, settings), "too many dates are out of line"
             if errors == "paper" or result.verdict != MISFIT:
                 return _announced(result)
         settings["_objection"] = why
-    found = search_episodes(
-        data, template, alpha, Simulation(replicates, seed, executor, progress), envelope if reusable else None
-    )
+    found = search_episodes(data, template, alpha, simulation, envelope if reusable else None)
     return _announced(ForwardSearch(**found, **settings))
 
 
@@ -188,31 +200,26 @@ def simulate_envelope(
     data: SpreadData,
     model: AffineSpreads,
     plan: Plan,
-    replicates: int,
-    seed: int,
-    executor: Executor | None = None,
-    progress: bool = False,
-    checkpoint: PathLike | None = None,
+    simulation: Simulation,
+    trace: Trace | None = None,
+    alpha: float = 0.05,
 ) -> Envelope:
-    spreads, gaps = data.arrays()
-    curves = replicate(
-        subset_growth.null_curve,
-        replicates,
-        model,
-        np.isnan(spreads),
-        gaps,
-        plan,
-        seed=seed,
-        batch_size=lanes_for(1),
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
-    steps = plan.sizes < plan.sizes[-1]
-    finite = np.isfinite(curves[:, steps]).all(axis=1)
-    if finite.mean() < 0.9:
-        raise FitError("The search fails on many series simulated from the fitted model. Try fewer factors or Vasicek.")
-    return Envelope(model, int(plan.sizes[-1]), plan.sizes[steps], curves[finite][:, steps], plan.distance)
+    """A sequential simulation needs the `trace` that it is to judge."""
+    (spreads, gaps), steps = data.arrays(), plan.sizes < plan.sizes[-1]
+
+    def built(curves: np.ndarray) -> Envelope:
+        if (finite := np.isfinite(curves[:, steps]).all(axis=1)).mean() < 0.9:
+            raise FitError(
+                "The search fails on many series simulated from the fitted model. Try fewer factors or Vasicek."
+            )
+        return Envelope(model, int(plan.sizes[-1]), plan.sizes[steps], curves[finite][:, steps], plan.distance)
+
+    def verdict(envelope: Envelope, level: float) -> np.ndarray:
+        assert trace is not None
+        found = judge(trace.subsets.sum(axis=1), trace.distances, trace.subsets, Calibration(envelope), level)
+        return np.append(found.outliers, found.kind == MISFIT)
+
+    return simulation.envelope(built, verdict, alpha, subset_growth.null_curve, model, np.isnan(spreads), gaps, plan)
 
 
 def _recorded(trace: Trace, plan: Plan, length: int) -> Trace:

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from jaxcredit._base.curves import known_ticks
@@ -26,9 +27,12 @@ _PRIORS = PRIORS | {"persistence": (0.98, 0.85)}  # the errors of a short window
 _pose = program(pose)
 
 
-def objection(fit: SpreadFit) -> str | None:
+def objection(model: AffineSpreads, data: SpreadData) -> str | None:
     """Why the paper's errors fail, by rank tests of its one-step errors without the largest tenth of the dates."""
-    errors = fit.residuals("one_step").dropna(how="all").iloc[1:]
+    spreads, gaps = data.arrays()
+    errors = (
+        pd.DataFrame(np.array(model._filter(spreads, gaps, ~np.isnan(spreads)).innovations)).dropna(how="all").iloc[1:]
+    )
     errors -= errors.median()
     scores = errors.abs() / errors.abs().where(errors != 0).median()
     calm = scores.max(axis=1).rank(pct=True, method="first") <= 1 - _TRIMMED

@@ -14,10 +14,11 @@ from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._kernels.ascent import Status
-from jaxcredit.inference._kernels.devices import lanes_for
+from jaxcredit.inference._kernels.devices import Lanes
 from jaxcredit.inference._model.layout import lay_out
 from jaxcredit.inference._results.study import Study
 from jaxcredit.spreads._analyses.forward_search import forward_search, null_model, simulate_envelope
+from jaxcredit.spreads._analyses.simulation import Simulation
 from jaxcredit.spreads._data.curves import SpreadData, prepare
 from jaxcredit.spreads._data.plan import make_plan
 from jaxcredit.spreads._kernels.subset_growth import Plan, Trace, search_simulated
@@ -160,7 +161,7 @@ def _compiled_searches(
         gaps,
         plan,
         seed=seed,
-        batch_size=lanes_for(1),
+        batch_size=Lanes(1),
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,
@@ -172,7 +173,12 @@ def _compiled_searches(
         null = null_model(truth, each[number])
         laws.append(
             Calibration(
-                simulate_envelope(data, null, plan, envelope_replicates, own_seed, executor, progress, checkpoint)
+                simulate_envelope(
+                    data,
+                    null,
+                    plan,
+                    Simulation(envelope_replicates, own_seed, executor, progress, checkpoint=checkpoint),
+                )
             )
         )
 

@@ -1,5 +1,6 @@
 """Envelopes for the minimum distance: simulated, by order statistics, and calibrated over the whole curve."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,8 @@ from jaxcredit.inference._results.result import Result
 from jaxcredit.spreads._model.affine import AffineSpreads
 
 EPISODES = "episodes"  # the distance of a search under robust errors
+
+_DOUBT = 0.002
 
 
 def _unit(sizes: np.ndarray, dates: int, maturities: int) -> np.ndarray:
@@ -175,3 +178,17 @@ class Envelope(Result):
     def _paragraphs(self) -> list[str]:
         name = type(self.model).__name__
         return [f"Envelope of {len(self.curves):,} forward searches on {self.dates} dates simulated from {name}"]
+
+
+def is_settled(verdict_at: Callable[[float], Any], replicates: int, alpha: float) -> bool:
+    """Whether a verdict is the same at both ends of a confidence interval for the simulated alarm line.
+
+    The true line lies beyond either end with a chance of 0.2%, which bounds what each look adds to the level.
+    """
+    below = special.bdtr(np.arange(replicates + 1), replicates, alpha)
+    low, high = np.searchsorted(below, [_DOUBT, 1 - _DOUBT]) + np.array([0, 1])
+    return bool(
+        low >= 1
+        and high <= replicates
+        and np.array_equal(*(verdict_at(rank / (replicates + 1)) for rank in (low, high)))
+    )

@@ -10,7 +10,7 @@ from jaxcredit._base.types import Array
 from jaxcredit.cds._model import quote_steps
 from jaxcredit.cds._model.quote_model import QuoteModel, continue_from
 from jaxcredit.cds._model.quote_steps import Belief, Frame, Outlook, Prepared, QuoteDate
-from jaxcredit.inference._kernels.devices import lanes_for, map_batch, on_host
+from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host
 from jaxcredit.numerics.padding import pad
 from jaxcredit.numerics.student import StudentMixture
 
@@ -35,7 +35,7 @@ def simulate_ahead(
 ) -> np.ndarray:
     """Quotes by path, date and maturity, for the dates from row `first` on."""
     future = jax.tree.map(lambda leaf: pad(leaf[first:], 0), dates)
-    return map_batch(_path, np.arange(paths), key, _prepare(model, frame), belief, future, lanes=lanes_for(1))
+    return map_batch(_path, np.arange(paths), key, _prepare(model, frame), belief, future, lanes=Lanes(1))
 
 
 def _path(number: Array, key: PRNGKeyArray, prepared: Prepared, belief: Belief, dates: QuoteDate) -> Array:
