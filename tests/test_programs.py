@@ -19,7 +19,7 @@ jc.configure()
 traced = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, fun_name="", **__: traced.append(fun_name))
 fit = jc.panel.fit(np.random.default_rng(0).normal(size=(40, 2)), order=(0, 0))
-print(fit.params["d"], fit.std_errors["d"], "fit_panel" in traced)
+print(fit.params["d"], fit.std_errors["d"], any("fit_panel" in name for name in traced))
 """
 
 

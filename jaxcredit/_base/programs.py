@@ -11,10 +11,11 @@ import os
 import pickle
 import platform
 import sys
+import uuid
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache, wraps
 from importlib import metadata
 from pathlib import Path
@@ -97,10 +98,10 @@ def _filled(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> An
 
 
 def _find(function: Callable[..., Any], key: tuple[Any, ...], arrays: list[Any]) -> _Program | None:
+    if not function.__module__.startswith("jaxcredit.") or "<" in function.__qualname__:  # a closure may hold anything
+        return None
     try:
         name = hashlib.sha256(_surroundings() + _pickled((function.__module__, function.__qualname__, key))).hexdigest()
-        if not function.__module__.startswith("jaxcredit.") or "<" in function.__qualname__:  # it may hold anything
-            return None
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     if not (folder := jax.config.values["jax_compilation_cache_dir"]):
@@ -133,8 +134,12 @@ def _compile(function: Callable[..., Any], structure: Any, constants: tuple[Any,
         shape[:] = result, tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
         return [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
 
-    flat.__name__ = function.__name__
-    return _Program(jax.jit(flat).lower(arrays).compile(_compiler_options()), *shape)
+    # An executable that came from JAX's cache is broken once it is saved again. So the name is one that JAX's cache
+    # never holds, and where JAX lets one thread say so, it keeps no copy.
+    flat.__name__, options = f"{function.__name__}_{uuid.uuid4().hex}", _compiler_options()
+    worth_keeping = getattr(sys.modules.get("jax._src.config"), "persistent_cache_min_compile_time_secs", nullcontext)
+    with worth_keeping(float("inf")):
+        return _Program(jax.jit(flat).lower(arrays).compile(options), *shape)
 
 
 @cache

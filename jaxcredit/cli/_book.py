@@ -40,7 +40,10 @@ def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
     with listening(options.quiet) as heard:
         sources, saved = _sources(options), _saved_fits(getattr(options, "update", None))
         log.info(f"The book has {len(sources):,} names")
-    book = {name: (source, saved and saved.get(name, options.update / name)) for name, source in sources.items()}
+    book = {
+        name: (source, None if saved is None else saved.get(name, options.update / name))
+        for name, source in sources.items()
+    }
     own = argparse.Namespace(**settings, quiet=True, out=None, checkpoint=None)
     # A second file's content counts too, so that a run resumes only where nothing has changed.
     paths = [

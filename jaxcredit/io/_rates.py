@@ -79,7 +79,9 @@ def _parameters(labels: dict[str, list[str]], table: Table | None) -> dict[str, 
             f"{table.file} has several curves: {listing(twice[0])}. Choose one with {flag(table.options, 'where')} "
             "column=LABEL."
         )
-    return dict(found) if len(found) > 2 and any(key.startswith("beta") for key in found) else {}
+    # B1, B2 and B3 alone are ratings.
+    spelt_out = any("beta" in plain(name) for names in found.values() for name in names)
+    return dict(found) if len(found) > 2 and "beta0" in found and ("tau1" in found or spelt_out) else {}
 
 
 def _long(table: Table, key: str, labels: list[list[str]], column: str | None) -> pd.DataFrame:

@@ -97,7 +97,7 @@ def _places(names: list[str]) -> dict[str, str]:
 
     def place(name: str, slug: str) -> str:
         plain = slug and slug == name and counts[slug.lower()] == 1 and not _RESERVED.fullmatch(slug)
-        return slug if plain else f"{slug or 'name'}~{_digest(name)[:10]}"
+        return slug if plain else f"{slug or 'name'}~{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:10]}"
 
     return {name: f"names/{place(name, slug)}" for name, slug in slugs.items()}
 
@@ -118,9 +118,10 @@ def _digest(value: Any) -> str:
 
 def _content(value: Any) -> Iterator[bytes]:
     """A file counts by what it holds, and a part of one by its cells, whichever lines they stand on."""
-    if isinstance(value, Path):
-        with suppress(OSError):
-            yield value.read_bytes()
+    if isinstance(value, str | Path):
+        yield str(value).encode(errors="replace") * isinstance(value, str)
+        with suppress(OSError, ValueError):
+            yield Path(value).read_bytes() if Path(value).is_file() else b""
     elif isinstance(value, pd.Series | pd.DataFrame):
         yield value.to_csv().encode()
     elif isinstance(value, list | tuple | dict):

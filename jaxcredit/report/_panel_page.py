@@ -80,7 +80,7 @@ def detection_page(detection: Detection, shade: Shade) -> Page:
         "Events by unit and date", "A larger mark has a larger |t|.", lambda: plots.plot_events(detection, shade=shade)
     )
     page.plots = [
-        *([events_map] if len(events) else []),
+        *([events_map] if len(events) + len(detection.market_events) else []),
         Plot(
             "Series",
             "The units with the largest events, in the units of the input.",

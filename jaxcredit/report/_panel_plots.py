@@ -50,6 +50,8 @@ def plot_events(detection: Detection, *, shade: Shade = ()) -> Figure:
     figure, (axes,) = panels(height=min(1.4 + 0.22 * len(units), 8))
     sizes = np.minimum(18 * events["t"].abs().to_numpy(float) / detection.critical_value, 120)
     _draw_events(axes, events, index, units.get_indexer(events["unit"]) + 1, sizes / (1 + len(units) / 200))
+    for date in index.get_indexer(detection.market_events["date"]):
+        axes.axvline(positions(index)[date], color=GREY, ls="--", lw=1, label="market event")
     axes.plot(positions(index)[[0, -1]], [1, 1], alpha=0)  # the axis spans the whole sample
     axes.set(ylim=(len(units) + 0.6, 0.4), ylabel="unit")
     if len(units) <= _MOST_NAMED:

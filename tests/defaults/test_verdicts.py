@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -6,6 +8,8 @@ from scipy import stats
 
 import jaxcredit as jc
 from jaxcredit.defaults import SwitchingCounts, assess, backtest, fit
+from jaxcredit.defaults._results import assessment
+from jaxcredit.defaults._results.outlook import Forecaster
 
 MONTHS = pd.date_range("1990-01-01", periods=390, freq="MS")
 CASE_1 = SwitchingCounts([0.5, 0.3], [-0.5, 0.4], [-0.35, 0.5], [[0.95, 0.05], [0.05, 0.95]])
@@ -22,6 +26,18 @@ def test_independent_overdispersed_counts_are_called_that():
     assert summary["rival"]["is_better"]
     assert "No contagion is found" in " ".join(summary["findings"])
     assert summary["recommended_forecast"][0]["mean"] == pytest.approx(3, abs=0.6)
+
+
+def test_the_pool_draws_on_each_candidate_by_its_weight():
+    found = assess(fit(noise(0)))
+    steady = SwitchingCounts([np.log(50)] * 2, [0, 0], [0, 0], [[0.9, 0.1], [0.1, 0.9]])
+    members = found.candidates[:2].assign(weight=[0.1, 0.9])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            assessment, "Forecaster", lambda model, held, data, _, seed: Forecaster(model, held, data, False, seed)
+        )
+        pooled = dataclasses.replace(found, candidates=members, _models=(steady, found.rival.model)).forecast(1)
+    assert pooled["mean"].item() == pytest.approx(5 + 0.9 * found.rival.forecast(1)["mean"].item())
 
 
 def test_true_regimes_and_contagion_are_found():

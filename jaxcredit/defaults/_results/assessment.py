@@ -104,11 +104,8 @@ class Assessment(Result):
             [name for name in drawn if not drawn[name].flag] or [name_of(self.rival.model)]
         ]
         weights, flag = weights / weights.sum(), drawn[weights.index[0]].flag
-        parts = zip(
-            *((part[: round(weight * paths)] for part in drawn[name][:3]) for name, weight in weights.items()),
-            strict=True,
-        )
-        pooled = Paths._make([*map(np.concatenate, parts), flag])
+        parts = [[part[: round(weight * paths)] for part in drawn[name][:3]] for name, weight in weights.items()]
+        pooled = Paths._make([*map(np.concatenate, zip(*parts, strict=True)), flag])
         if not np.isfinite(pooled.intensity).all():
             raise FitError("Simulated counts explode under every candidate, so there is no forecast. Use fewer steps.")
         table = pooled.table(future.rename(RECOMMENDED), alpha)
@@ -130,7 +127,7 @@ class Assessment(Result):
         regimes = f"{'Regimes are' if self.regimes_found else 'No regimes are'} found (p = {self.regimes_p_value:.2g})."
         if np.isnan(self.regimes_p_value):
             regimes = "The series is too short to test for regimes."
-        return [contagion, regimes + " The counts are overdispersed." * self.overdispersed]
+        return [contagion, regimes + " The counts are overdispersed." * (self.overdispersed and not self.regimes_found)]
 
     def _comparison(self) -> str:
         own, rival = name_of(self.fit.model), name_of(self.rival.model)
