@@ -21,7 +21,11 @@ def blocks(page, language):
 def beside_its_family(path):
     """In the same process as the family's tests, which have compiled the same programs."""
     family = {"README": "defaults", "own-model": "filters", "architecture": "inference"}.get(path.stem, path.stem)
-    return pytest.param(path, id=path.name, marks=pytest.mark.xdist_group(family))
+    return pytest.param(
+        path,
+        id=path.name,
+        marks=[pytest.mark.xdist_group(family), *[pytest.mark.slow] * (path.stem in ("own-model", "cds"))],
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -82,6 +82,7 @@ def test_a_curve_too_inverted_for_any_hazard_names_the_maturity():
         jc.cds.hazard_curve({"1Y": 0.2, "2Y": 0.15, "3Y": 0.05, "5Y": 0.2}, "2024-05-02")
 
 
+@pytest.mark.slow
 def test_upfronts_are_converted_date_by_date_and_price_their_own_curve(tmp_path):
     dates, rate = pd.bdate_range("2024-03-14", periods=8), jc.cds.Svensson([4, -2, 1, 3], [2, 9])
     spreads = pd.DataFrame(np.outer(np.linspace(1, 1.2, 8), [0.004, 0.02]), dates, [1.0, 5.0])

@@ -73,7 +73,7 @@ def test_the_predictive_density_integrates_to_one(quotes):
 
 def test_the_fit_recovers_the_parameters(fit):
     assert fit.converged
-    assert (abs(fit.params - pd.Series(VALUES)) < 4 * fit.std_errors).all()
+    assert (abs(fit.params - pd.Series(VALUES)[fit.params.index]) < 4 * fit.std_errors).all()
     assert fit.log_likelihood == pytest.approx(fit.states()["log_likelihood"].sum())
     assert fit.conf_int().notna().all().all()
 
@@ -163,7 +163,7 @@ def test_the_command_forecasts_without_the_posterior_and_updates(command, quotes
     table.to_csv(tmp_path / "quotes.csv")
     given = ["cds", tmp_path / "quotes.csv", "--units", "bp", "--no-roll", "--json"]
     first = command(*given, "--no-posterior", "--to", DATES[-6].date(), "--out", tmp_path / "out").summary
-    assert first["findings"][0].startswith(f"The last 5Y quote is {1e4 * quotes.iloc[-6, 1]:,.0f} bp")
+    assert first["findings"][0].startswith(f"The last 5Y quote is {table.iloc[-6, 1]:,.0f} bp")
     assert first["backtest"]["winner"] == "quote model"
     assert "The recovery starts only on 2010-01-11" in " ".join(first["warnings"])
     later = command(*given, "--update", tmp_path / "out/fit.npz").summary

@@ -28,6 +28,7 @@ def test_the_papers_sample(command, data, seed):
     assert "persistence[1] = 1 is on its bound" in run.err
 
 
+@pytest.mark.slow
 def test_filings_give_the_same_fit_as_their_counts(command, data):
     window = ["--events", "month", "--from", "1985-01", "--to", "2017-09"]
     events = command("defaults", data / "defaults/bankruptcy-filings.csv", *window, "--json").summary
@@ -41,6 +42,7 @@ def test_published_files_read_as_they_are(data):
     assert (len(macro), macro.loc["1959-02-01", "INDPRO"]) == (729, 23.0681)
 
 
+@pytest.mark.slow
 def test_a_run_writes_its_files_and_keeps_names_as_text(command, counts_file, tmp_path):
     out = tmp_path / "out"
     options = ["--regimes", 1, "--exposure", "firms", "--use", "=1+1<script>$x$", "--starts", 4, "--compare"]

@@ -205,7 +205,7 @@ def test_bad_input_is_named(change, values, said):
         kalman_filter(LinearGaussian(**fields | {"loadings": np.eye(2)} | change), values)
 
 
-@pytest.mark.parametrize("rank", [None, 1])
+@pytest.mark.parametrize("rank", [None, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_associative_scan_matches_the_sequential_one_with_its_gradients(rank):
     model, values = random_model(3, rank=rank)
 

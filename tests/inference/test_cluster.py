@@ -34,6 +34,7 @@ def estimates(summary):
     return pd.DataFrame(summary["parameters"])
 
 
+@pytest.mark.slow
 def test_a_cluster_of_one_device_workers_gives_the_same_study(client, command):
     remote = command(*STUDY, "--scheduler", client.scheduler.address).summary
     assert set(client.run(lambda: jax.local_device_count()).values()) == {1}

@@ -24,6 +24,7 @@ from jaxcredit.io._saved.nodes import attributes_of
 FILES = sorted(Path(__file__).parent.glob("format-*/*.npz"))
 FIRST = Path(__file__).with_name("format-1")
 REPORTS = ["defaults.CountFit", "spreads.ForwardSearch", "cds.IntensityPosterior", "panel.Detection", "inference.Study"]
+COMPILING = ["defaults.Assessment", "spreads.ForwardSearch", "cds.QuoteFit"]  # their figures take long
 OTHER_REPORTS = [
     "spreads.SpreadFit",
     "cds.ForecastComparison",
@@ -65,13 +66,19 @@ def test_a_posterior_of_format_1_gives_arviz_its_mean_states():
     np.testing.assert_array_equal(posterior.to_arviz().states["intensity"], posterior.states["intensity"])
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=f"{path.parent.name}/{path.stem}", marks=[pytest.mark.slow] * (path.stem in COMPILING))
+        for path in FILES
+    ],
+)
 def test_a_released_file_opens_whole_and_gives_its_figures(path, tmp_path):
     value = jc.load(path)
     assert type(value) is schema.SCHEMAS[path.stem].kind
     expected, found = json.loads(path.with_name("figures.json").read_text())[path.stem], figures(value)
-    assert found.keys() == expected.keys()
-    for name in found:
+    assert found.keys() >= expected.keys()  # a class may have gained a forecast since
+    for name in expected:
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6)
     jc.save(value, tmp_path / "again.npz")
     again = jc.load(tmp_path / "again.npz")
@@ -170,6 +177,7 @@ def reports(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_pages_and_tables(reports):
     for page in reports.glob("*/report.html"):
         assert "<script" not in page.read_text(encoding="utf-8")
@@ -180,6 +188,7 @@ def test_names_stay_text_in_pages_and_tables(reports):
         assert not cells.str.match(r"[=+@]").any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REPORTS)
 def test_a_browser_shows_each_report(reports, kind, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -83,6 +83,7 @@ def test_a_saved_search_takes_a_jump_and_gives_both_readings(search, spreads, tm
     np.testing.assert_allclose(jc.io.read_curves(tmp_path / "cleaned.csv"), updated.cleaned)
 
 
+@pytest.mark.slow
 def test_the_papers_errors_are_kept_where_they_hold_and_follow_a_late_jump():
     curves = simulated(3, Vasicek(*PAPERS)).iloc[:60]
     curves.iloc[-3:] += 0.02

@@ -24,6 +24,7 @@ def test_the_posterior_recovers_parameters_and_factors(name, sigma):
     ).all()
 
 
+@pytest.mark.slow
 def test_the_posterior_of_one_parameter_is_that_of_a_grid():
     truth = jc.spreads.Vasicek(0.03, 0.6, 0.01, -0.2, [3e-4] * 2, [1, 5])
     spreads = truth.simulate(jax.random.key(0), 14).spreads

@@ -131,7 +131,7 @@ class Reader:
         fields = migrated(name, {stored: self.read(value) for stored, value in node["fields"].items()}, self.version)
         if set(fields) != set(attributes):
             raise InputError(f"The saved {name} has the fields {', '.join(fields)}, which its class no longer matches.")
-        values = {attributes[stored]: value for stored, value in fields.items()}
+        values = {attribute: fields[stored] for stored, attribute in attributes.items()}
         if is_named_tuple(kind):
             return tuple.__new__(kind, [values[attribute] for attribute in attributes_of(kind)])
         # As JAX rebuilds a pytree: a batch of models is valid, though no constructor would take it.
