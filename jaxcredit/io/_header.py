@@ -32,6 +32,10 @@ def date_share(cells: np.ndarray, *, plain_numbers: bool) -> float:
     return sum(each is not None and (plain_numbers or not each.plain_number) for each in found) / max(len(found), 1)
 
 
+def heads_dates(label: str) -> bool:
+    return bool(re.fullmatch(r"dates?([._ ]?\d+| \w)?", plain(label)))
+
+
 def anchor_of(cells: np.ndarray) -> tuple[int, np.ndarray]:
     """A column that tells rows of data from other rows, and which of its cells are dates."""
     columns = [i for i, column in enumerate(cells.T) if (sample_of(column) != "").mean() > 0.5]
@@ -75,7 +79,9 @@ def find_header(cells: np.ndarray) -> Header:
     valued = [
         i
         for i, column in enumerate(body.T)
-        if i != anchor and any(parse(cell) for cell in column[:: len(column) // 30 + 1])
+        if i != anchor
+        and not heads_dates(labels[0, i])
+        and any(parse(cell) for cell in column[:: len(column) // 30 + 1])
     ]
     if len(set(labels[0, valued])) == len(valued):
         return Header(_named(labels[0]), labels, main + 1)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.names import plain
 
 _MONTHS = (
     "january february march april may june july august september october november december",
@@ -63,7 +64,7 @@ class Readings(NamedTuple):
 
 @lru_cache(maxsize=1 << 16)
 def readings(cell: Any) -> Readings | None:
-    text = f"{cell:.15g}" if isinstance(cell, float) else " ".join(cell.lower().replace("–", "-").lstrip("'").split())
+    text = f"{cell:.15g}" if isinstance(cell, float) else plain(cell).replace("–", "-").lstrip("'")
     if re.fullmatch(r"\d+(\.0+)?", text) and not re.fullmatch(r"\d\d?\.\d{4}", text):
         parts = _valid(_from_number(text.split(".")[0]))
         return parts and Readings(parts, parts, plain_number=True)
@@ -131,7 +132,7 @@ def _unaccented(text: str) -> str:
 @lru_cache(maxsize=1 << 10)
 def month_of(word: str) -> int | None:
     """From its name, or the first three or more letters of that."""
-    word = _unaccented(word.lower().rstrip("."))
+    word = _unaccented(plain(word).rstrip("."))
     word = {"mrz": "marz", "mrt": "maart"}.get(word, word)
     every = (enumerate(_unaccented(names).split(), 1) for names in _MONTHS)
     found = {number for names in every for number, name in names if name.startswith(word)}
@@ -230,10 +231,10 @@ def _other_meaning(
     texts: list[str], found: list[Readings], options: list[pd.DatetimeIndex], order: str | None
 ) -> str | None:
     """Why a column whose cells all read as dates still cannot be trusted, and what to do."""
-    plain = [each.dmy for each in found if each.dmy and each.dmy == each.mdy]
+    clear = [each.dmy for each in found if each.dmy and each.dmy == each.mdy]
     forced = sum(each.dmy is None or each.mdy is None for each in found)
-    early = all(each.day <= 12 for each in plain) and any(each.day != each.month for each in plain)
-    if early and forced == len(found) - len(plain) > 0:
+    early = all(each.day <= 12 for each in clear) and any(each.day != each.month for each in clear)
+    if early and forced == len(found) - len(clear) > 0:
         return "look half converted by a spreadsheet, which swaps day and month up to the 12th. Import them as text"
     pairs = [re.fullmatch(r"(\d{4})[-/:](\d\d?)", text) for text in texts]
     if all(pairs) and options[0].year.nunique() > 1:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcredit._base.names import plain, spelling
 from jaxcredit.io._grid import Grid, as_text, make_grid
-from jaxcredit.io._header import Header, anchor_of, date_share, find_header, sample_of
+from jaxcredit.io._header import Header, anchor_of, date_share, find_header, heads_dates, sample_of
 from jaxcredit.io._parse_dates import readings
 from jaxcredit.io._parse_numbers import is_missing, parse
 from jaxcredit.io._structure import are_years, names_months, part_named, written_dates
@@ -111,7 +111,7 @@ def on_shared_dates(
     header: Header, body: np.ndarray, lines: np.ndarray
 ) -> tuple[Header, np.ndarray, np.ndarray] | None:
     """Series that each follow a date column of their own, joined by date; None if that is not the layout."""
-    columns = written_dates(body)
+    columns = sorted({*written_dates(body), *(i for i, name in enumerate(header.names) if heads_dates(name))})
     stems = {re.sub(r"[\W_\d]+|(?<= )\w+$|^column \d+", "", plain(header.names[i])).rstrip("s") for i in columns}
     blocks = [range(a + 1, b) for a, b in itertools.pairwise([*columns, body.shape[1]])]
     if len(columns) < 2 or not (len(stems) == 1 or all("date" in plain(header.names[i]) for i in columns)):

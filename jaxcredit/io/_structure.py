@@ -19,6 +19,7 @@ _PARTS = {
     "week": "week wk woche kw kalenderwoche semaine semana settimana tydzień vecka uge uke",
     "day": "day tag jour día dia giorno dag dzień",
 }
+_HEADINGS = ("name", "code", "price", "ticker", "field", "column 1")
 _DATE_HEADER = re.compile(r"date|datum|fecha|^data$|(?<![a-z])(time|year|month|quarter|period|day|week|jahr|yyyy\w*)$")
 
 
@@ -40,7 +41,7 @@ def names_months(cells: np.ndarray) -> bool:
 
 def are_years(cells: np.ndarray) -> bool:
     filled = [as_text(cell) for cell in sample_of(cells[cells != ""])]
-    return sum(bool(re.fullmatch(r"(1[89]|2[01])\d\d", cell)) for cell in filled) > 0.7 * len(filled) > 0
+    return sum(bool(re.fullmatch(r"(1[89]|2[01])\d\d([.,]0)?", cell)) for cell in filled) > 0.7 * len(filled) > 0
 
 
 def written_dates(body: np.ndarray) -> list[int]:
@@ -71,10 +72,14 @@ def find_date_column(names: list[str], body: np.ndarray, wanted: str | None, fil
 
 
 def _unnamed(names: list[str], body: np.ndarray) -> list[int]:
-    """Years beside the names of months; or a first column with no header, of dates such as 2017 or 201709."""
+    """Years beside the names of months, or a first column such as 2017 or 201709 with no header."""
     for position in range(min(body.shape[1] - 1, 4)):
         if are_years(body[:, position]) and names_months(body[:, position + 1]):
             return [position]
+    numbers = pd.to_numeric(pd.Series(body[:, 0]), errors="coerce").dropna()
+    # The headings of a header's rows stand above the dates. Day numbers there must run in order.
+    if plain(names[0]) in _HEADINGS and len(numbers) > len(body) / 2 and numbers.between(10_000, 60_000).all():
+        return [0] * (numbers.is_unique and (numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing))
     long = np.mean([len(as_text(cell)) in (6, 8) for cell in sample_of(body[:, 0])]) > 0.7
     dated = are_years(body[:, 0]) or (long and date_share(body[:, 0], plain_numbers=True) > 0.7)
     return [0] if dated and re.fullmatch(r"column 1|unnamed: ?0", plain(names[0])) else []
@@ -98,7 +103,12 @@ def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.nd
         pd.Series(body[:, position]).mask((body[:, position] == "") & (body[:, columns[1]] != "")).ffill().fillna("")
     )
     joined = [
-        joiner.join([as_text(year), *(re.sub(r"^(?i:q|k?w|m)\s*(?=\d)|\.$", "", as_text(cell)) for cell in row)])
+        joiner.join(
+            [
+                re.sub(r"[.,]0$", "", as_text(year)),
+                *(re.sub(r"^(?i:q|k?w|m)\s*(?=\d)|\.0?$", "", as_text(cell)) for cell in row),
+            ]
+        )
         if year != ""
         else ""
         for year, row in zip(years, body[:, columns[1:]], strict=True)

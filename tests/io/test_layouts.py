@@ -186,6 +186,8 @@ def write(tmp_path):
     [
         ("Anno;Mese;n / 2019;gennaio;1 / 2019;febbraio;2 / ;marzo;1.003", "2019-03-01"),
         (";;n;n / 2019;Oktober;1;p / 2019;November;2;p / 2019;Dezember;1003;e", "2019-12-01"),
+        ("Jahr;Monat;n / 2019.0;Januar;1 / 2019.0;Februar;2 / 2019.0;Ma\u0308rz;1003", "2019-03-01"),
+        ("Name,n / Code,X1 / 43466,1 / 43497,2 / 43525,1003", "2019-03-01"),
         ("year,week,n / 2020,52,1 / 2020,53,2 / 2021,1,1003", "2021-01-04"),
         ("date n /  2019-01   1 / 2019-02 2 / 2019-03 1003", "2019-03-01"),
         ("year month n / 2019 1 1 / 2019 2 2 / 2019 3 1003", "2019-03-01"),
@@ -211,6 +213,11 @@ def test_day_numbers_are_read_by_their_weekdays_or_questioned(write, origin):
     if origin != "1899-12-30":
         with pytest.raises(jc.InputError, match="--date-origin r"):
             read_counts(numbered(pd.date_range("2020-01-01", periods=30)))
+
+
+def test_series_with_day_numbers_of_their_own(write):
+    series = read_panel(write("A,,B, / Date,Last,Date,Last / 44256,1,44257,5 / 44257,2,44258,6 / 44258,3,44259,7"))[0]
+    assert series.loc["2021-03-02"].to_dict() == {"A": 2, "B": 5}
 
 
 def test_markers(write):
