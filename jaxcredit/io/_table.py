@@ -314,7 +314,9 @@ def _counts_rows(column: np.ndarray) -> bool:
     values = _plain_numbers(column)
     if values is None or not (values == values.round()).all():
         return False
-    return len(np.unique(values)) == len(values) and bool(np.ptp(values) < 2 * len(values))
+    # A selection of rows leaves gaps in their numbers, but keeps their order.
+    rising = len(values) >= 8 and (np.diff(values) > 0).all()
+    return len(np.unique(values)) == len(values) and bool(rising or np.ptp(values) < 2 * len(values))
 
 
 def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:

@@ -151,7 +151,8 @@ def _add_others(page: Page, beside: Beside) -> None:
     if (table := beside.take(pd.DataFrame, "regimes", "distribution")) is not None:
         page.tables.append(Table("model-comparison", table, "Models compared", printed=True))
         page.summary["model_comparison"] = records(table)
-        page.findings.append("Of all the models compared, BIC prefers {} {}.".format(*table.bic.idxmin()))
+        count, law = table.bic.idxmin()
+        page.findings.append(f"Of all the models compared, BIC prefers {plural(count, f'{law} regime')}.")
     if (table := beside.take(pd.DataFrame, "step")) is not None:
         page.tables.append(Table("covariate-selection", table, "Covariates chosen one after another", printed=True))
         page.summary["covariate_selection"] = records(table)

@@ -138,9 +138,12 @@ def test_the_model_and_the_covariates_are_chosen():
     rng = np.random.default_rng(4)
     counts = pd.Series(rng.negative_binomial(3, 3 / (3 + np.exp(1 + 0.7 * SPREAD["spread"]))), MONTHS)
     options = {"regimes": 1, "distribution": "negative-binomial"}
-    steps = jc.defaults.select_covariates(counts, SPREAD.assign(noise=rng.normal(size=390)), **options)
+    # Made uncorrelated with the counts' errors, since one random column in fifty would earn its place.
+    known = np.c_[np.ones(390), SPREAD, (counts - (mean := np.exp(1 + 0.7 * SPREAD["spread"]))) / (1 + mean / 3)]
+    useless = (draws := rng.normal(size=390)) - known @ np.linalg.lstsq(known, draws)[0]
+    steps = jc.defaults.select_covariates(counts, SPREAD.assign(noise=useless), **options)
     assert steps["covariate"].tolist() == ["", "spread"]
-    assert (steps["contagion_p_value"] < 0.01).tolist() == [True, False]
+    assert steps["contagion_p_value"].iloc[1] == assess(fit(counts, SPREAD, **options)).contagion_p_value > 0.05
     chosen = fit(noise(5), regimes="auto", distribution="auto", starts=8).model
     assert (chosen.regimes, chosen.dispersion is None) == (1, False)
 

@@ -326,3 +326,9 @@ def test_one_series_with_its_maturity_given_and_a_name_spelt_otherwise(write):
         [1, 3, 5],
         [1, 3],
     ]
+
+
+def test_row_numbers_stay_row_numbers_when_one_name_is_selected(write):
+    rows = [f'"{3 * i + k + 1}",{1990 + i},{name},{i % 4 + k}' for i in range(12) for k, name in enumerate("ABC")]
+    path = write("\n".join(['"",year,rating,defaults', *rows]))
+    assert read_counts(path, where={"rating": "B"}).tolist() == [1, 2, 3, 4] * 3

@@ -99,5 +99,5 @@ def _exploding(intensity: np.ndarray) -> str:
 
 
 def flagged(what: str, flag: str) -> list[IdentificationWarning]:
-    advice = "Go by the quantiles of a model with one regime, or let the covariates move the regime (--switching)."
+    advice = "Go by the quantiles of a model with one regime. With more, a scenario needs --switching."
     return [IdentificationWarning(f"{what} is not reliable: {flag}. {advice}")] if flag else []

@@ -153,7 +153,10 @@ def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], de
             constants.append(constant)
             return result
 
-        return lax.map(jax.vmap(one), batch)
+        if jax.tree.leaves(batch)[0].shape[1] > 1:
+            return lax.map(jax.vmap(one), batch)
+        # Under vmap even a single item would take every branch of a switch.
+        return jax.tree.map(lambda leaf: leaf[:, None], lax.map(one, jax.tree.map(lambda leaf: leaf[:, 0], batch)))
 
     if devices > 1:
         split, whole = PartitionSpec("device"), PartitionSpec()
