@@ -74,20 +74,34 @@ def write_book(
                 rows[name] = {"status": "failed", "attention": reason, "urgency": _FAILED}
                 continue
             write_together(Path(folder, places[name]), files | {_DONE: json.dumps([stamps[name], rows[name]]).encode()})
-    table = pd.DataFrame([rows[name] for name in items], pd.Index(list(items), name="name"))
+    common = _common_warnings(list(rows.values()))
+    table = pd.DataFrame([_with_doubts(rows[name], common) for name in items], pd.Index(list(items), name="name"))
     table["report"] = [None if rows[name]["status"] == "failed" else f"{places[name]}/report.html" for name in items]
     table = table.sort_values("urgency", ascending=False, kind="stable")
-    write_together(folder, _index(table, notes))
+    write_together(folder, _index(table, [*notes, *(f"For every name: {each}" for each in common)]))
     return table.drop(columns="urgency")
 
 
 def _one_name(analysis: Callable[[Any], Any], named: tuple[str, Any]) -> tuple[dict[str, bytes], dict[str, Any]]:
     report = found if isinstance(found := analysis(named[1]), Report) else Report(found)
     page = dataclasses.replace(report._page, title=f"{named[0]}: {report.title}")
-    doubts = [(DOUBT + 1 - 1 / len(page.warnings), page.warnings[0])] if page.warnings else []
-    urgency, reason = max([*page.alerts, *doubts], default=(0.0, ""))
-    row = {"status": "done", "attention": reason, "urgency": urgency, **page.figures, "warnings": len(page.warnings)}
+    urgency, reason = max(page.alerts, default=(0.0, ""))
+    row = {"status": "done", "attention": reason, "urgency": urgency, **page.figures, "warnings": page.warnings}
     return to_files(page), strict(row)
+
+
+def _common_warnings(rows: list[dict[str, Any]]) -> list[str]:
+    lists = [row["warnings"] for row in rows if "warnings" in row]
+    return [each for each in lists[0] if all(each in other for other in lists)] if len(lists) > 2 else []
+
+
+def _with_doubts(row: dict[str, Any], common: list[str]) -> dict[str, Any]:
+    """A name's own warnings ask for attention, where it has no finding."""
+    if "warnings" not in row:
+        return row
+    own = [each for each in row["warnings"] if each not in common]
+    doubt = {"attention": own[0], "urgency": DOUBT + 1 - 1 / len(own)} if own and not row["urgency"] else {}
+    return row | doubt | {"warnings": len(row["warnings"])}
 
 
 def _places(names: list[str]) -> dict[str, str]:

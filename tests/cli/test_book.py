@@ -18,7 +18,7 @@ def small_report(item):
             "A study", pd.Series({"a": 1.0}), estimates, estimates, pd.DataFrame({"converged": [True] * 3})
         )
     )
-    report.warnings += ["Look here."] * (item > 1)
+    report.warnings += ["It is short."] + ["Look here."] * (item > 1)
     return report
 
 
@@ -37,6 +37,7 @@ def test_names_stay_text_a_failure_stops_nothing_and_a_run_resumes(tmp_path):
     table = jc.report.write_book(analysis, book, out, workers=1)
     assert ran == [0, 1, 2, 2, 0.5, "bad"]
     assert table["attention"][:2].to_dict() == {"broken": "No quotes.", "=1+1": "Look here."}
+    assert (out / "index.html").read_text().count("It is short.") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert all(
         (out / link).resolve().parents[1] == out / "names" and (out / link).exists()
