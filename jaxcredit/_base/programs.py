@@ -39,7 +39,12 @@ _KNOWN_CODE = {"jaxcredit", "jax", "jaxlib", "equinox", "numpy", "builtins", "co
 _SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
 _UNUSUAL = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
 # These halve the time to compile, and the programs run within about a tenth as fast.
-_QUICK_COMPILATION: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK_COMPILATION: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
+_BRIEF_INPUT = 50_000  # numbers
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
@@ -47,6 +52,15 @@ class _Program(NamedTuple):
     run: Any
     structure: Any
     constants: tuple[Any, ...]  # the result's leaves, with None for each array
+
+
+_brief: set[Callable[..., Any]] = set()
+
+
+def brief_program(function: Function) -> Function:
+    """For work of milliseconds. On small inputs it is not optimised, which halves its compile time."""
+    _brief.add(function)
+    return program(function)
 
 
 def program(function: Function) -> Function:
@@ -137,6 +151,8 @@ def _compile(function: Callable[..., Any], structure: Any, constants: tuple[Any,
     # An executable that came from JAX's cache is broken once it is saved again. So the name is one that JAX's cache
     # never holds, and where JAX lets one thread say so, it keeps no copy.
     flat.__name__, options = f"{function.__name__}_{uuid.uuid4().hex}", _compiler_options()
+    if function in _brief and sum(each.size for each in arrays) < _BRIEF_INPUT:
+        options = {name: 0 if name.endswith("_level") else value for name, value in options.items()}
     worth_keeping = getattr(sys.modules.get("jax._src.config"), "persistent_cache_min_compile_time_secs", nullcontext)
     with worth_keeping(float("inf")):
         return _Program(jax.jit(flat).lower(arrays).compile(options), *shape)

@@ -1,6 +1,7 @@
 """The `jaxcredit` command. Its modules import JAX only once a command runs, so that `--help` is quick."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -10,6 +11,7 @@ import jaxcredit as jc
 from jaxcredit.cli import cds, defaults, demo, panel, spreads, study
 
 _COMMANDS = (demo, defaults, spreads, cds, panel, study)
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # imports and tracing make millions, nearly all of which stay alive
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -58,7 +60,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a narrow console must not stop a run over a name
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = run()
+    gc.freeze()  # nothing is left that is worth collecting on the way out
     if status == 128 + signal.SIGINT:
         os._exit(status)  # a normal exit would wait for the running kernel
     sys.exit(status)

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.filters import _hamilton_gray
 from jaxcredit.processes import _markov
 
 
-@program
+@brief_program
 def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, exposure: Array | None) -> dict[str, Any]:
     """Everything that the filter and smoother say about each date."""
     steps = model._run(counts, covariates, exposure)
@@ -49,7 +49,7 @@ def smoothed_states(_: PRNGKeyArray, model: SwitchingCounts, *data: Any) -> dict
     return {"regime_probability": found.smoothed, "intensity": found.intensity}
 
 
-@program
+@brief_program
 def chain_facts(transition: Array) -> tuple[Float[Array, "fact regime"], Float[Array, "fact regime regime regime"]]:
     """The stationary distribution and the expected durations, with their derivatives in the transition matrix."""
 

@@ -8,7 +8,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference._kernels.climb import Peak, climb
@@ -35,7 +35,7 @@ def intercept_for(model: SwitchingCounts, rate: Array, persistence: Any, contagi
     return (1 - persistence) * level - contagion * (jnp.log1p(rate) if model.link == "log" else level)
 
 
-@program
+@brief_program
 def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
     """Starts whose regimes sit at levels that the series visits, with memory from none to long."""
     counts, _, exposure = objective.data
@@ -64,7 +64,7 @@ def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
     return jax.vmap(one)(jr.uniform(key, (count, 5, regimes)))
 
 
-@program
+@brief_program
 def start_from(model: SwitchingCounts, objective: Objective) -> Coordinates:
     held = {
         block.name: jnp.where(block.fixed, getattr(objective.model, block.name), getattr(model, block.name))
@@ -75,11 +75,11 @@ def start_from(model: SwitchingCounts, objective: Objective) -> Coordinates:
     return jnp.clip(objective.layout.encode(replace_fields(objective.model, held)), low + inset, high - inset)
 
 
-@program
+@brief_program
 def in_order(objective: Objective, point: Coordinates, order: Array) -> SwitchingCounts:
     return objective.decode(point)._permuted(order)
 
 
-@program
+@brief_program
 def encode_within(layout: Layout, model: SwitchingCounts) -> Coordinates:
     return jnp.clip(layout.encode(model), *layout.box)

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError, listing
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program, program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.ascent import Status, ascend
 from jaxcredit.inference._kernels.covariance import assess
@@ -102,7 +102,7 @@ def highest(peaks: Peak, eligible: Any = True) -> Peak:
     return jax.tree.map(lambda leaf: leaf[best], peaks)
 
 
-@program
+@brief_program
 def examine_peak(objective: Objective, point: Coordinates) -> tuple[Any, ...]:
     model = objective.decode(point)
     return model, objective.layout.flatten(model), assess(objective, point)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.layout import Coordinates, Layout
@@ -55,7 +55,7 @@ def assess(objective: Objective, point: Coordinates) -> Uncertainty:
     )
 
 
-@program
+@brief_program
 def examine_information(layout: Layout, template: Any, point: Coordinates, information: Array) -> tuple[Any, ...]:
     """The model, its entries, their covariance and their flags, where the information is known already."""
     (low, high), on_edge, model = layout.box, _on_edge(layout, point), layout.decode(point, template)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.covariance import Uncertainty, assess
 from jaxcredit.inference._kernels.objective import Objective, with_derivatives
@@ -14,7 +14,7 @@ from jaxcredit.panel._model.arfima import ARFIMA, whittle_terms
 Order = tuple[int, int]
 
 
-@program
+@brief_program
 def examine(
     panel: Panel, spec: Spec, found: Estimate, lost: Array, order: Order, fixed_d: bool
 ) -> tuple[ARFIMA, Uncertainty, dict[str, Array]]:

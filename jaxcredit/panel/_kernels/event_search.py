@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program, program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics.fourier import Grid
 from jaxcredit.numerics.linalg import eliminate
@@ -266,7 +266,7 @@ def _rough_effects(residuals: Array, seen: Array, events: Events) -> Float[Array
     return spikes + (members @ cleaned / jnp.maximum(members.sum(axis=1), 1))[segment]
 
 
-@program
+@brief_program
 def rival_scores(panel: Panel, spec: Spec, outcome: Outcome, kinds: int) -> Float[Array, "unit slot kind"]:
     """The t of each kind at each event's date, with the unit's other events removed."""
     shared, each = _by_unit(panel, spec, outcome.estimate, outcome.weights, kinds)

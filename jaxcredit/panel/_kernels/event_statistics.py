@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program, program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics import toeplitz
 from jaxcredit.numerics.linalg import add_up
@@ -154,7 +154,7 @@ def spread_out(lens: Lens, sizes: ByKind) -> Float[Array, " time"]:
     )
 
 
-@program
+@brief_program
 def exact_statistics(
     model: ARFIMA, residuals: Array, seen: Array | None, live: Array, kinds: int, roots: Array | None = None
 ) -> tuple[Array, Array]:

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program
 from jaxcredit._base.types import Array
 from jaxcredit.filters import LinearGaussian, _factor_kalman, kalman_sample
 from jaxcredit.spreads._model.affine import AffineSpreads, model_at
 
 
-@program
+@brief_program
 def moments_ahead(model: AffineSpreads, state: _factor_kalman.Gaussian, horizons: Array) -> tuple[Array, Array]:
     future = jax.vmap(_factor_kalman.predict, (None, 0))(state, model._onward(horizons, len(horizons)))
     _, loadings, noise = model._measurement()
@@ -18,7 +18,7 @@ def moments_ahead(model: AffineSpreads, state: _factor_kalman.Gaussian, horizons
     return model.spread_curve(future.mean), jnp.sqrt(variance)
 
 
-@program
+@brief_program
 def curves_along(template: AffineSpreads, along: tuple[Array, ...], spreads: Array, gaps: Array, years: Array) -> Array:
     def curve(step: tuple[Array, ...]) -> Array:
         entries, subset, weights = step
@@ -39,6 +39,6 @@ def draw_factors(key: PRNGKeyArray, model: AffineSpreads, spreads: Array, gaps: 
     return {"factor": kalman_sample(key, linear, jnp.where(used, spreads, jnp.nan))}
 
 
-@program
+@brief_program
 def curves_at(model: AffineSpreads, factors: Array, years: Array) -> Array:
     return model.spread_curve(factors, years)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program
 from jaxcredit._base.types import Array
 from jaxcredit.filters import _factor_kalman
 from jaxcredit.inference._kernels.ascent import Slope
@@ -75,7 +75,7 @@ def pose(
     return KalmanObjective(layout, model, (spreads, gaps, seen), _terms)
 
 
-@program
+@brief_program
 def scattered_starts(
     template: AffineSpreads,
     spreads: Array,
@@ -102,7 +102,7 @@ def scattered_starts(
     return objective, jnp.concatenate([given, jax.vmap(one)(jr.split(key, count))])[:count]
 
 
-@program
+@brief_program
 def slowest_first(objective: KalmanObjective, point: Coordinates) -> Coordinates:
     layout, model = objective.layout, objective.decode(point)
     return jnp.clip(layout.encode(layout.relabelled(model, model.relabel())), *layout.box)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program, program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import FINEST_TICK
 from jaxcredit.filters import LinearGaussian, _noisy_curves, kalman_smoother
@@ -91,7 +91,7 @@ class RobustSpreads(CurveErrors, AffineSpreads):
     def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
         return self._follow(spreads, gaps, used).filtered(spreads)
 
-    @program
+    @brief_program
     def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
         """Of the normal model that has the filter's changing scales. The curves include the persistent errors."""
         outlook, before, _, after, _ = self._follow(spreads, gaps, used)

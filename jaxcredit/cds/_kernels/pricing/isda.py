@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.programs import brief_program, program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._model.discount import discount
 
@@ -128,7 +128,7 @@ def convert_rows(kernel: Any, *rows: Any) -> Array:
     return jax.vmap(kernel)(*rows)
 
 
-@program
+@brief_program
 def bootstrap(quoted: Quoted, rate: Any, recovery: Scalar, shift: Scalar = 0.0) -> Hazards:
     def errors(rates: Array) -> Array:
         def value(contract: Contract, coupon: Scalar) -> Scalar:
@@ -139,7 +139,7 @@ def bootstrap(quoted: Quoted, rate: Any, recovery: Scalar, shift: Scalar = 0.0) 
     return Hazards(quoted.starts, _root(errors, len(quoted.starts)))
 
 
-@program
+@brief_program
 def sensitivities(
     contract: Contract, coupon: Scalar, quoted: Quoted, rate: Any, hazards: Hazards, recovery: Scalar
 ) -> tuple[Scalar, Array, Scalar, Scalar]:
