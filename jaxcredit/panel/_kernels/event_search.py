@@ -26,7 +26,6 @@ from jaxcredit.panel._kernels.whittle import Estimate, Panel, Spec, residuals_of
 MOST_ROUNDS = 10
 
 _APART = 12  # dates
-_SCREENED_AT_ONCE = 32  # units
 _WORTH_A_LOOK = 0.7  # of the critical value, for a score that a gap may have made too small
 _SETTLED = 0.05  # a change in the process that would change no event's type
 _NEARLY_ONE = 1 - 1e-7  # breaks ties toward the spike: without memory a spike and a shock are the same
@@ -84,8 +83,6 @@ def search(
             doubtful = (old.rounds == 0) | (~trusted & events.any())
             weights = weighting.weigh(panel, spec.model(estimate.point), residuals, events, doubtful, common, weights)
         lens, each = _by_unit(panel, spec, estimate, weights, kinds)
-        if lanes == 1 and weights is None and panel.seen is None:
-            each = _screened(lens, each, critical)
         found = lax.map(
             lambda own: _search_unit(*_focused(lens, own), panel.grid, own.residuals, own.sigma, critical, slots),
             each,
@@ -124,17 +121,6 @@ def _by_unit(panel: Panel, spec: Spec, estimate: Estimate, weights: Weights | No
 def _focused(lens: Lens, own: _Own) -> tuple[Lens, Unit]:
     lens = lens if own.roots is None else event_statistics.weighted(lens, own.roots, own.seen)
     return lens, event_statistics.focus(lens, own.seen)
-
-
-def _screened(lens: Lens, each: _Own, critical: Scalar) -> _Own:
-    """With zeros for the units that have nothing to find. Most have none, and transforms are quicker in batches."""
-    unit = event_statistics.focus(lens, None)
-
-    def largest(residuals: Array) -> Scalar:
-        return jnp.abs(event_statistics.sizes_and_scores(lens, unit, residuals)[1]).max()
-
-    suspect = lax.map(largest, each.residuals, batch_size=_SCREENED_AT_ONCE) > critical * each.sigma
-    return each._replace(residuals=suspect[:, None] * each.residuals)
 
 
 def _codes(events: Events, length: int) -> Int[Array, "unit time"]:
