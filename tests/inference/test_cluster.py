@@ -65,6 +65,7 @@ def test_kept_chunks_of_other_code_are_not_trusted(tmp_path):
         assert (jc.inference.replicate(lambda key: jax.random.uniform(key), 100, checkpoint=tmp_path) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_loses_nothing(client):
     class Killing:
         """Kills a worker as the third of the chunks finishes."""

@@ -106,6 +106,7 @@ def test_a_stale_unit_is_set_aside_by_name():
     assert (found.errors, found.ranked()["unit"][0]) == ("paper", "d")
 
 
+@pytest.mark.slow
 def test_seasons_are_found_so_that_an_event_shows(command, tmp_path):
     rng, months = np.random.default_rng(2), pd.date_range("2000-01-01", periods=181, freq="MS", name="date")
     pattern = np.resize(10 * rng.normal(size=12), 193)

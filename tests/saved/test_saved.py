@@ -8,6 +8,8 @@ import signal
 import subprocess
 from pathlib import Path
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,7 +84,8 @@ def test_a_released_file_opens_whole_and_gives_its_figures(path, tmp_path):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6)
     jc.save(value, tmp_path / "again.npz")
     again = jc.load(tmp_path / "again.npz")
-    assert (to_bytes(again), repr(again)) == (to_bytes(value), repr(value))
+    shown = jax.tree.structure if isinstance(value, eqx.Module) else repr  # a module's repr hides defaults by identity
+    assert (to_bytes(again), shown(again)) == (to_bytes(value), shown(value))
 
 
 indexes = st.sampled_from(
