@@ -137,8 +137,8 @@ def test_a_backtest_uses_no_later_count_and_is_calibrated():
 def test_the_model_and_the_covariates_are_chosen():
     rng = np.random.default_rng(4)
     counts = pd.Series(rng.negative_binomial(3, 3 / (3 + np.exp(1 + 0.7 * SPREAD["spread"]))), MONTHS)
-    options = {"regimes": 1, "distribution": "negative-binomial"}
-    # Made uncorrelated with the counts' errors, since one random column in fifty would earn its place.
+    options = {"regimes": 1, "distribution": "negative-binomial", "fixed": {"persistence": 0}}
+    # A random column sometimes earns its place. This one is uncorrelated with the errors, and has no lags to try.
     known = np.c_[np.ones(390), SPREAD, (counts - (mean := np.exp(1 + 0.7 * SPREAD["spread"]))) / (1 + mean / 3)]
     useless = (draws := rng.normal(size=390)) - known @ np.linalg.lstsq(known, draws)[0]
     steps = jc.defaults.select_covariates(counts, SPREAD.assign(noise=useless), **options)
