@@ -2,13 +2,11 @@
 
 The paper's scheme and the NumPy filter are our own. NUTS gets our pricing, the clock integrated out, a start inside
 the posterior and its variances as the mass matrix. Set-up counts the start, compilation and warm-up. The samplers
-run on 250 dates, each until its ESS is 100 or for five minutes. The data are J.C. Penney's
-quotes of 2002-2011 if JAXCREDIT_DATA names a folder with them, and are otherwise simulated.
+run on 250 dates: ours for 20,000 draws or more, and each until its ESS is 100 or for five minutes. The quotes are
+simulated at the paper's estimates for Ford, since on real ones neither peer came near that ESS. So are the filters'.
 """
 
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,26 +15,19 @@ from benchmarks.speed.harness import Row, cold_and_warm, isolated, scaled, timed
 from jaxcredit.cds._data.tabulation import tabulate_market
 
 WANTED_ESS, WANTED_VARIANCE, FILTER_RUNS = 400, 0.01, 40
+FORD = (0.004147, 0.3299, -0.6419, 0.339, 7.5902, 0.1801)
 SAMPLED_DATES, LEAST_ESS, MOST_SECONDS = 250, 100, 300
 
 
-def markets():
+def simulated(length):
     import jax
 
     import jaxcredit as jc
     from jaxcredit.cds._data.preparation import prepare
 
     jc.configure(cache=False)
-    folder = Path(os.environ.get("JAXCREDIT_DATA", "")) / "cds"
-    if (folder / "jc-penney.csv").exists():
-        spreads = jc.io.read_curves(folder / "jc-penney.csv", maturities=[1, 2, 3, 5, 7, 10], start=2002, end=2011)
-        rate = jc.io.read_discount_curves(folder / "svensson-1989-2018.xlsx")
-        market = prepare(spreads, {"rate": rate, "recovery": jc.io.read_recoveries(folder / "jc-penney.csv")})
-    else:
-        ford = jc.cds.TimeChangedCIR(0.004147, 0.3299, -0.6419, 0.339, 7.5902, 0.1801)
-        spreads = ford.simulate(jax.random.key(0), 2608, start=0.05).spreads
-        market = prepare(spreads, {"maturities": [1, 2, 3, 5, 7, 10]})
-    return market.part(slice(2088)), market.part(slice(2088, 2588))
+    spreads = jc.cds.TimeChangedCIR(*FORD).simulate(jax.random.key(0), length, start=0.05).spreads
+    return prepare(spreads, {"maturities": [1, 2, 3, 5, 7, 10]})
 
 
 def described(draws):
@@ -59,7 +50,7 @@ def chain(sampler, chunks, start):
     from jaxcredit.cds._data.tabulation import tabulate_market
     from jaxcredit.cds._kernels.sampling import adaptation, chain_runs
 
-    market = markets()[0].part(slice(SAMPLED_DATES))
+    market = simulated(SAMPLED_DATES)
     quotes = tabulate_market(market)
     model = rough_fit(market, quotes, True) if start is None else jc.cds.TimeChangedCIR(*start)
     job = chain_runs.Job(
@@ -86,7 +77,7 @@ def nuts(draws, paths):
     from jaxcredit.cds._kernels.pricing import price_table
     from jaxcredit.processes._clock import step_log_density
 
-    market, priors = markets()[0].part(slice(SAMPLED_DATES)), jc.cds.Priors()
+    market, priors = simulated(SAMPLED_DATES), jc.cds.Priors()
     quotes, length = tabulate_market(market), len(market.spreads)
     logged = np.arange(6) != 2
 
@@ -118,14 +109,14 @@ def nuts(draws, paths):
     return compiling + sum(seconds[:20]), sum(seconds[20:]), (described(np.asarray(natural(np.array(kept[20:])))),)
 
 
-def auxiliary(parameters, particles, runs):
+def auxiliary(particles, runs):
     import jax
 
     import jaxcredit as jc
     from jaxcredit.cds._kernels.filtering import particle_filters
     from jaxcredit.cds._kernels.pricing import price_table
 
-    quotes, model = tabulate_market(markets()[1]), jc.cds.TimeChangedCIR(*parameters)
+    quotes, model = tabulate_market(simulated(500)), jc.cds.TimeChangedCIR(*FORD)
 
     def once(seed=0):
         return float(
@@ -137,8 +128,8 @@ def auxiliary(parameters, particles, runs):
     return compiling, seconds / runs, (values, quotes, np.asarray(price_table.tabulate_model(model, quotes, True)))
 
 
-def bootstrap(parameters, quotes, table, particles):
-    mu, kappa, _, sigma, alpha, noise = parameters
+def bootstrap(quotes, table, particles):
+    mu, kappa, _, sigma, alpha, noise = FORD
     dt, highest, dates = float(quotes.dt), quotes.intensities[-1], quotes.dates
     protection, premium = (np.einsum("mjt,jk->tmk", weights, table) for weights in (dates.protection, dates.premium))
 
@@ -165,7 +156,7 @@ def bootstrap(parameters, quotes, table, particles):
 
 def compare(options, cores):
     cores = cores[-1:]  # one chain, and one filter, use one core
-    mine = isolated(chain, "guided", 40, None, cores=cores)
+    mine = isolated(chain, "guided", 400, None, cores=cores)
     (mean, variance, ess), draws, paths = mine.answer
     peers = {
         "the paper's scheme": isolated(chain, "paper", 120, mean, cores=cores),
@@ -184,13 +175,13 @@ def compare(options, cores):
             other_ess.min() >= LEAST_ESS,
         )
 
-    yield compare_filters(mean, cores)
+    yield compare_filters(cores)
 
 
-def compare_filters(mean, cores):
-    mine = isolated(auxiliary, mean, 1500, FILTER_RUNS, cores=cores)
-    theirs = isolated(bootstrap, mean, *mine.answer[1:], 10_000, cores=cores)
-    large = isolated(auxiliary, mean, 100_000, 1, cores=cores)
+def compare_filters(cores):
+    mine = isolated(auxiliary, 1500, FILTER_RUNS, cores=cores)
+    theirs = isolated(bootstrap, *mine.answer[1:], 10_000, cores=cores)
+    large = isolated(auxiliary, 100_000, 1, cores=cores)
     values = pd.DataFrame({"ours": mine.answer[0], "peer": theirs.answer})
     centres = values.mean() + values.var() / 2  # the likelihood is unbiased, so its log is low by half its variance
     return Row(

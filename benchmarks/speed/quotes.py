@@ -10,14 +10,25 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks.speed.cds import markets
 from benchmarks.speed.harness import Measured, Row, cold_and_warm, isolated, timed
+
+
+def jc_penney():
+    import jaxcredit as jc
+    from jaxcredit.cds._data.preparation import prepare
+
+    jc.configure(cache=False)
+    folder = Path(os.environ["JAXCREDIT_DATA"], "cds")
+    spreads = jc.io.read_curves(folder / "jc-penney.csv", maturities=[1, 2, 3, 5, 7, 10], start=2002, end=2009)
+    rate = jc.io.read_discount_curves(folder / "svensson-1989-2018.xlsx")
+    market = prepare(spreads, {"rate": rate, "recovery": jc.io.read_recoveries(folder / "jc-penney.csv")})
+    return market.part(slice(-2000, None))
 
 
 def work(name):
     import jaxcredit as jc
 
-    market = markets()[0].part(slice(-2000, None))
+    market = jc_penney()
     spreads, options = market.spreads, {"rate": market.curves, "recovery": market.recovery}
 
     def quotes():
@@ -31,7 +42,7 @@ def work(name):
 def commands():
     import pandas as pd
 
-    spreads = markets()[0].spreads.iloc[-2000:]
+    spreads = jc_penney().spreads
     with tempfile.TemporaryDirectory() as folder:
         spreads.set_axis(days := pd.bdate_range("2002-01-01", periods=2000)).to_csv(Path(folder, "quotes.csv"))
 
