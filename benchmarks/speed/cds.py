@@ -16,7 +16,7 @@ from jaxcredit.cds._data.tabulation import tabulate_market
 
 WANTED_ESS, WANTED_VARIANCE, FILTER_RUNS = 400, 0.01, 40
 FORD = (0.004147, 0.3299, -0.6419, 0.339, 7.5902, 0.1801)
-SAMPLED_DATES, LEAST_ESS, MOST_SECONDS = 250, 100, 300
+SAMPLED_DATES, LEAST_ESS, MOST_SECONDS, NUTS_WARMUP = 250, 100, 300, 300
 
 
 def simulated(length):
@@ -99,14 +99,15 @@ def nuts(draws, paths):
     variances = np.r_[free.var(axis=0), paths[:, :length].var(axis=0)]
     begin, step = hmc(potential_fn=potential)
     options = {"step_size": 0.01, "inverse_mass_matrix": variances, "adapt_mass_matrix": False, "max_tree_depth": 8}
-    state = begin(jnp.r_[free[-1], paths[-1, :length]], 20, rng_key=jax.random.key(0), **options)
+    state = begin(jnp.r_[free[-1], paths[-1, :length]], NUTS_WARMUP, rng_key=jax.random.key(0), **options)
     compiling, step = timed(lambda: jax.jit(step).lower(state).compile())
     seconds, kept = [], []
-    while len(kept) % 100 or not kept or not enough(np.array(kept[20:]), sum(seconds)):
+    while len(kept) % 1000 or not kept or not enough(np.array(kept[NUTS_WARMUP:]), sum(seconds)):
         spent, state = timed(lambda state=state: jax.block_until_ready(step(state)))
         seconds.append(spent)
         kept.append(np.asarray(state.z[:6]))
-    return compiling + sum(seconds[:20]), sum(seconds[20:]), (described(np.asarray(natural(np.array(kept[20:])))),)
+    found = described(np.asarray(natural(np.array(kept[NUTS_WARMUP:]))))
+    return compiling + sum(seconds[:NUTS_WARMUP]), sum(seconds[NUTS_WARMUP:]), (found,)
 
 
 def auxiliary(particles, runs):
