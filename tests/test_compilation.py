@@ -176,7 +176,7 @@ def at_the_limits(name):
         function, _, *arguments, _ = default_counts()
         return batched(function, *arguments, 100_000)
     if name == "forward search":
-        years = np.arange(1, 11)  # the limit of 40 takes minutes to compile
+        years = np.arange(1, 41)
         data = prepare_spreads(np.zeros((20_000, len(years))), years, None)
         model, (values, gaps) = jc.spreads.Vasicek(0.03, 0.6, 0.01, 0, 1e-4 + 0 * years, years), data.arrays()
         return batched(

@@ -16,6 +16,8 @@ from jaxcredit._base.types import Array
 from jaxcredit.filters._factor_states import Factored, Gaussian, Plain
 from jaxcredit.processes._affine import Step
 
+_MOST_WRITTEN_OUT = 8  # cells. Written out they run faster, but twenty take minutes to compile.
+
 
 class Measurement(NamedTuple):
     """y = offset + loadings · state + noise."""
@@ -50,13 +52,23 @@ def run_filter(
     """Filter the cells that are `used`. `onward` is the step after each date; `floor` keeps the state at 0 or above."""
     cells = list(zip(measurement.offset, map(list, measurement.loadings), measurement.variance, strict=True))
 
+    def observe(state: Any, cell: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array]]:
+        value, used, (offset, loading, noise) = cell
+        state, error, variance = state.observe(value - offset, list(loading), noise, used)
+        return state, (error, variance)
+
+    def observe_all(state: Any, values: Array, used: Array) -> tuple[Any, Any]:
+        if len(cells) > _MOST_WRITTEN_OUT:
+            return lax.scan(observe, state, (values, used, measurement))
+        found = []
+        for place, cell in enumerate(cells):
+            state, own = observe(state, (values[place], used[place], cell))
+            found.append(own)
+        return state, tuple(zip(*found, strict=True))
+
     def step(predicted: Any, date: tuple[Array, Array, Step]) -> tuple[Any, Any]:
         values, used, onward = date
-        state, errors, variances = predicted, [], []
-        for cell, (offset, loading, noise) in enumerate(cells):
-            state, error, variance = state.observe(values[cell] - offset, loading, noise, used[cell])
-            errors.append(error)
-            variances.append(variance)
+        state, (errors, variances) = observe_all(predicted, values, used)
         floored = reduce(jnp.logical_or, [mean < 0 for mean in state.mean]) & floor
         if floor:
             state = state._replace(mean=[jnp.maximum(mean, 0.0) for mean in state.mean])
@@ -65,9 +77,8 @@ def run_filter(
     start = form.independent(initial_mean, initial_variance)
     dates = (jnp.where(used, values, 0.0), used, Step(*(list(part.T) for part in onward)))
     predicted, filtered, errors, variances, floored = lax.scan(step, start, dates)[1]
-    return Steps(
-        predicted.gaussian(), filtered.gaussian(), jnp.array(errors).T, jnp.array(variances).T, floored, filtered
-    )
+    errors, variances = (jnp.array(each).T if isinstance(each, tuple) else each for each in (errors, variances))
+    return Steps(predicted.gaussian(), filtered.gaussian(), errors, variances, floored, filtered)
 
 
 def predict(state: Gaussian, step: Step) -> Gaussian:

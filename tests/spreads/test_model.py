@@ -14,22 +14,24 @@ from jaxcredit.spreads import CIR, Vasicek
 
 MATURITIES = [1.0, 3.0, 7.0]
 TWO_FACTORS = Vasicek([0.02, 0.01], [0.2, 3.0], [0.01, 0.02], [-0.1, 0.2], [1e-3, 1e-4, 2e-3], MATURITIES)
+MANY_MATURITIES = Vasicek([0.02, 0.01], [0.2, 3.0], [0.01, 0.02], [-0.1, 0.2], [1e-3, 2e-3] * 5, np.arange(1, 11))
 
 
+@pytest.mark.parametrize("model", [TWO_FACTORS, MANY_MATURITIES], ids=["written out", "looped"])
 @given(seed=st.integers(0, 2**31))
-def test_filter_and_smoother_match_a_dense_gaussian(seed):
-    rng, model = np.random.default_rng(seed), TWO_FACTORS
+def test_filter_and_smoother_match_a_dense_gaussian(model, seed):
+    rng, width = np.random.default_rng(seed), len(model.maturities)
     gaps, subset = rng.uniform(0.002, 0.2, 11), rng.random(12) < 0.8
-    spreads = np.where(rng.random((12, 3)) < 0.2, np.nan, model.simulate(jax.random.key(seed), 12, gaps).spreads)
-    kappa, sigma, years = np.asarray(model.kappa), np.asarray(model.sigma), np.array(MATURITIES)[:, None]
+    spreads = np.where(rng.random((12, width)) < 0.2, np.nan, model.simulate(jax.random.key(seed), 12, gaps).spreads)
+    kappa, sigma, years = np.asarray(model.kappa), np.asarray(model.sigma), np.array(model.maturities)[:, None]
     times, loadings = np.r_[0, gaps.cumsum()], (1 - np.exp(-kappa * years)) / kappa / years
     own = sigma**2 / (2 * kappa) * np.exp(-kappa * abs(times - times[:, None])[..., None])
     used = (~np.isnan(spreads) & subset[:, None]).ravel()
-    joint = np.einsum("stj,mj,nj->smtn", own, loadings, loadings).reshape(36, 36) + np.diag(
+    joint = np.einsum("stj,mj,nj->smtn", own, loadings, loadings).reshape(12 * width, -1) + np.diag(
         np.tile(model.noise, 12) ** 2
     )
     joint, centred = joint[used][:, used], (spreads - np.asarray(model.spread_curve())).ravel()[used]
-    cross = np.einsum("stj,nj->sjtn", own, loadings).reshape(12, 2, 36)[..., used]
+    cross = np.einsum("stj,nj->sjtn", own, loadings).reshape(12, 2, -1)[..., used]
 
     dense = stats.multivariate_normal(cov=joint).logpdf(centred)
     assert model.log_likelihood(spreads, gaps, subset) == pytest.approx(dense, abs=1e-7)

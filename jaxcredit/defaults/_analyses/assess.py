@@ -154,8 +154,8 @@ def _largest_scores(length: int) -> np.ndarray:
     weighs the autocorrelation at lag k by aᵏ.
     """
     powers = np.tanh(np.linspace(-4, 4, 41))[:, None] ** np.arange(min(length, 2000))
-    powers = powers / np.linalg.norm(powers, axis=1, keepdims=True)
-    values, vectors = np.linalg.eigh(powers @ powers.T)
+    weights = powers / np.linalg.norm(powers, axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(weights @ weights.T)
     scores = np.random.default_rng(0).normal(size=(20_000, len(values))) @ (vectors * np.sqrt(np.abs(values))).T
     return np.maximum(scores.max(axis=1), 0) ** 2
 
