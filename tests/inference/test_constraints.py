@@ -8,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 import jaxcredit as jc
 from jaxcredit.inference import Interval, Positive, Real, Simplex, Stationary, parameter
+from jaxcredit.inference._model.constraints import Memory
 from jaxcredit.inference._model.layout import Layout, lay_out
 
 
@@ -57,3 +58,7 @@ def test_each_regime_stays_stable_whatever_is_fixed_or_shared(fixed, shared, lin
     assert (abs(decoded.persistence) < 1).all()
     assert (abs(decoded.persistence + decoded.contagion) < 1).all()
     assert all(np.ptp(getattr(decoded, name)) == 0 for name in shared)
+
+
+def test_a_memory_on_its_bound_prints_without_a_sign():
+    assert f"{jax.jit(lambda point: Memory().decode(point, None))(0.0):g}" == "0"

@@ -99,7 +99,7 @@ class Memory(Constraint):
         return np.log(1e-4), 0.0
 
     def decode(self, coordinates: Array, context: Context) -> Array:
-        return -jnp.expm1(coordinates)
+        return 0.0 - jnp.expm1(coordinates)  # a bare minus gives "-0" on the bound
 
     def encode(self, value: Array, context: Context) -> Array:
         return jnp.log1p(-value)
