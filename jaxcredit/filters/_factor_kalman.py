@@ -50,7 +50,9 @@ def run_filter(
     form: type[Factored] | type[Plain] = Factored,
 ) -> Steps:
     """Filter the cells that are `used`. `onward` is the step after each date; `floor` keeps the state at 0 or above."""
-    cells = list(zip(measurement.offset, map(list, measurement.loadings), measurement.variance, strict=True))
+    offsets, loadings, noises = measurement
+    looped = len(offsets) > _MOST_WRITTEN_OUT
+    cells = [] if looped else list(zip(offsets, map(list, loadings), noises, strict=True))
 
     def observe(state: Any, cell: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array]]:
         value, used, (offset, loading, noise) = cell
@@ -58,7 +60,7 @@ def run_filter(
         return state, (error, variance)
 
     def observe_all(state: Any, values: Array, used: Array) -> tuple[Any, Any]:
-        if len(cells) > _MOST_WRITTEN_OUT:
+        if looped:
             return lax.scan(observe, state, (values, used, measurement))
         found = []
         for place, cell in enumerate(cells):
@@ -77,7 +79,7 @@ def run_filter(
     start = form.independent(initial_mean, initial_variance)
     dates = (jnp.where(used, values, 0.0), used, Step(*(list(part.T) for part in onward)))
     predicted, filtered, errors, variances, floored = lax.scan(step, start, dates)[1]
-    errors, variances = (jnp.array(each).T if isinstance(each, tuple) else each for each in (errors, variances))
+    errors, variances = (each if looped else jnp.array(each).T for each in (errors, variances))
     return Steps(predicted.gaussian(), filtered.gaussian(), errors, variances, floored, filtered)
 
 
