@@ -141,6 +141,15 @@ def test_the_tests_of_the_errors_hold_their_level_among_events_and_have_power():
     assert [Scores.of(each, True).objection().split()[-1] for each in faults] == ["changes", "together", "tails"]
 
 
+@pytest.mark.parametrize("memory", [0.0, -0.3])
+def test_a_wide_panel_of_independent_units_has_no_factor_and_a_weak_one_is_found(memory):
+    rng, counts = np.random.default_rng(5), []
+    for share in [0.0] * 10 + [0.2]:
+        noise = rng.normal(size=(101, 600)) + share * rng.normal(size=(101, 1))
+        counts.append(Scores.of(noise[1:] + memory * noise[:-1], changes=True).loadings().shape[1])
+    assert counts == [0] * 10 + [1]
+
+
 def test_p_values_hold_their_level_under_heavy_tails():
     rng, chances = np.random.default_rng(4), []
     for _ in range(200):

@@ -12,7 +12,7 @@ from scipy import fft, linalg, special
 from jaxcredit.panel._kernels.volatility import FEWEST_FOR_A_MARKET
 
 _TEST_LEVEL, _CAP, _CAPPED_MEAN = 0.001, 3.0, 0.995
-_LAGS, _WINDOWS = range(3, 26), (16, 32, 64, 128)
+_LAGS, _WINDOWS, _SPECTRUM_LAGS = range(3, 26), (16, 32, 64, 128), 8
 _MOST_FACTORS, _TRACY_WIDOM = 3, 3.3  # its 99.9% point
 
 
@@ -36,6 +36,22 @@ def innovations(model: Any, residuals: pd.DataFrame) -> np.ndarray:
     filled = centred.interpolate(limit_area="inside").fillna(0).to_numpy()
     found = _convolved(filled, whitening(model, len(filled)))
     return np.where(centred.notna() & centred.shift().notna(), found, np.nan)
+
+
+def _largest_by_chance(columns: np.ndarray, dates: float) -> float:
+    """The 99.9% point of the top eigenvalue of the correlations of independent units, which have unit norm here.
+
+    Memory from date to date raises it, by El Karoui's (2007) formulas on the units' pooled spectrum.
+    """
+    units, lags = columns.shape[1], np.arange(1, np.clip(len(columns) // 40, 1, _SPECTRUM_LAGS) + 1)
+    correlations = np.array([np.sum(columns[lag:] * columns[:-lag]) for lag in lags]) / units
+    spectrum = np.maximum(1 + 2 * np.cos(np.pi * (np.arange(128)[:, None] + 0.5) / 128 * lags) @ correlations, 0)
+    points = special.expit(np.linspace(-8, 8, 400)) / spectrum.max()
+    odds = 1 / (1 - points[:, None] * spectrum) - 1
+    edges = (units + dates * odds.mean(axis=1)) / points
+    least = edges.argmin()
+    spread = np.cbrt(units + dates * np.mean(odds[least] ** 3)) / points[least]
+    return float(edges[least] + _TRACY_WIDOM * spread) / max(dates, 1)
 
 
 class Scores(NamedTuple):
@@ -77,9 +93,7 @@ class Scores(NamedTuple):
         most = min(_MOST_FACTORS, max((units - 1) // 3, 1))
         sizes, vectors = linalg.eigh(few.T @ few, subset_by_index=(few.shape[1] - most, few.shape[1] - 1))
         vectors = vectors * np.sqrt(np.abs(sizes)) if few is capped else few @ vectors
-        dates = np.median((~np.isnan(self.values)).sum(axis=0)) / self.dependence + 1
-        edge = np.sqrt(dates) + np.sqrt(units)
-        line = edge * (edge + _TRACY_WIDOM * (dates**-0.5 + units**-0.5) ** (1 / 3)) / dates
+        line = _largest_by_chance(capped, np.median((~np.isnan(self.values)).sum(axis=0)))
         left = (units - np.r_[0, np.cumsum(sizes[::-1])[:-1]]) / (units - np.arange(most))
         count = int(np.cumprod(sizes[::-1] > line * left).sum())
         shares = np.ones((units, 1)) if not count and self._jump_together() else vectors[:, ::-1][:, :count]
