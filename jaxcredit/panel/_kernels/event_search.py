@@ -191,7 +191,7 @@ def _search_unit(
         return found._replace(events=events, crowded=crowded)
 
     # The joint estimate costs the square of its room, so a unit with few events gets little.
-    rooms = [room for room in (slots // 4, slots // 2) if room >= 32] + [slots]
+    rooms = [room for room in (slots // 16, slots // 4, slots // 2) if room >= 32] + [slots]
     return lax.switch(
         (count > np.array([0, *rooms[:-1]])).sum(), [lambda: nothing, *(partial(jointly, room) for room in rooms)]
     )
