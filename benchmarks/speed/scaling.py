@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from benchmarks.speed.cds import FORD
 from benchmarks.speed.harness import cold_and_warm, isolated, timed
 
 
@@ -34,14 +35,14 @@ def intensity_filter(length=250, particles=10_000):
     import jaxcredit as jc
 
     jc.configure(cache=False)
-    ford = jc.cds.TimeChangedCIR(0.004147, 0.3299, -0.6419, 0.339, 7.5902, 0.1801)
+    ford = jc.cds.TimeChangedCIR(*FORD)
     spreads = np.asarray(ford.simulate(jax.random.key(0), length, [1, 3, 5, 10], start=0.05).spreads)
     return cold_and_warm(
         lambda: jc.cds.particle_filter(spreads, ford, particles=particles, maturities=[1, 3, 5, 10]).observations
     )
 
 
-def large_panel(units=100, length=2500):
+def large_panel(errors, units=100, length=2500):
     """Two events a unit, of the paper's size and in its mix of types."""
     import jax
 
@@ -56,8 +57,8 @@ def large_panel(units=100, length=2500):
         date = rng.integers(10, length - 10)
         series[unit, date:] += 10 * patterns[rng.choice(3, p=[0.4, 0.4, 0.2]), : length - date]
     market = rng.normal(size=length)
-    cold, _ = timed(lambda: jc.panel.detect((series + market).T, market, order=(1, 1)))
-    warm, found = timed(lambda: jc.panel.detect((series + market).T, market, order=(1, 1)))
+    detect = partial(jc.panel.detect, (series + market).T, market, order=(1, 1), errors=errors)
+    (cold, _), (warm, found) = timed(detect), timed(detect)
     return max(cold - warm, 0.0), warm, f"{len(found.events)} events"
 
 
@@ -65,7 +66,10 @@ CASES = {
     "default study": (default_study, [(500, 128), (5000, 128), (500, 1280)], "dates, replicates"),
     "envelope": (envelope, [(50, 64), (500, 64), (50, 640)], "dates, replicates"),
     "particle filter": (intensity_filter, [(250, 5000), (2500, 5000), (250, 50_000)], "dates, particles"),
-    "panel": (large_panel, [(100, 2500), (1000, 2500), (100, 25_000)], "units, dates"),
+    **{
+        f"panel, {errors}": (partial(large_panel, errors), [(100, 2500), (1000, 2500), (100, 25_000)], "units, dates")
+        for errors in ("paper", "robust")
+    },
 }
 
 
