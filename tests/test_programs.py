@@ -42,12 +42,27 @@ class Own(eqx.Module):
     scale: jax.Array
 
 
-def test_a_users_code_is_never_kept_and_constants_keep_their_types(tmp_path, request):
+@pytest.fixture
+def empty_cache(tmp_path):
     shared = jax.config.jax_compilation_cache_dir
-    request.addfinalizer(lambda: jc.configure(cache=shared))
     jc.configure(cache=tmp_path)
+    yield tmp_path
+    jc.configure(cache=shared)
+
+
+def test_a_users_code_is_never_kept_and_constants_keep_their_types(empty_cache):
     assert program(lambda model, more: model.scale + more)(Own(np.ones(())), 2) == 3
-    assert not list(tmp_path.glob("jaxcredit-*"))
+    assert not list(empty_cache.glob("jaxcredit-*"))
     add = program(product)
     assert [add(np.ones(2, int), constant).dtype.kind for constant in (1, 1.0)] == ["i", "f"]
-    assert len(list(tmp_path.glob("jaxcredit-*"))) == 2
+    assert len(list(empty_cache.glob("jaxcredit-*"))) == 2
+
+
+def test_a_kept_programs_results_are_like_any_array(empty_cache):
+    made = program(product)(np.eye(3), np.ones(3))
+    (path,) = empty_cache.glob("jaxcredit-*")
+    written = path.stat().st_mtime_ns
+    loaded = program(product)(np.eye(3), np.ones(3))
+    assert path.stat().st_mtime_ns == written
+    assert jax.typeof(loaded) == jax.typeof(made)
+    assert jax.jit(jax.grad(lambda x: jax.numpy.append(x, 1.0)[np.arange(2)].sum()))(loaded).tolist() == [1, 1, 0]

@@ -5,6 +5,7 @@ a program is found by its function, the structure of its arguments, and a digest
 Only programs made wholly of the package's own code are kept, since no digest covers a user's.
 """
 
+import copyreg
 import hashlib
 import io
 import os
@@ -114,6 +115,8 @@ def _filled(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> An
 def _find(function: Callable[..., Any], key: tuple[Any, ...], arrays: list[Any]) -> _Program | None:
     if not function.__module__.startswith("jaxcredit.") or "<" in function.__qualname__:  # a closure may hold anything
         return None
+    if not _types_survive_pickling():
+        return None
     try:
         name = hashlib.sha256(_surroundings() + _pickled((function.__module__, function.__qualname__, key))).hexdigest()
     except (pickle.PicklingError, TypeError, AttributeError):
@@ -198,6 +201,17 @@ def _surroundings() -> bytes:
         repr((versions, sys.version, os.environ.get("XLA_FLAGS"), jax.local_device_count(), processor)).encode()
     )
     return digest.digest()
+
+
+@cache
+def _types_survive_pickling() -> bool:
+    """A kept program holds its results' types. JAX refuses to differentiate or branch on any that came back altered."""
+    kind = jax.typeof(np.zeros(1))
+    if repr(layout := getattr(kind, "layout", None)) == "AutoLayout":
+        copyreg.pickle(type(layout), repr)  # by name: JAX 0.12 pickles this marker as a copy, and compares by identity
+    with suppress(Exception):
+        return pickle.loads(pickle.dumps(kind)) == kind
+    return False
 
 
 @cache
