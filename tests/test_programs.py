@@ -1,5 +1,6 @@
 """Compiled programs that are kept on disk."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
+from jaxcredit._base import machine, programs
 from jaxcredit._base.programs import program
 from jaxcredit.numerics.linalg import product
 
@@ -62,7 +64,26 @@ def test_a_kept_programs_results_are_like_any_array(empty_cache):
     made = program(product)(np.eye(3), np.ones(3))
     (path,) = empty_cache.glob("jaxcredit-*")
     written = path.stat().st_mtime_ns
+    programs._loaded.clear()
     loaded = program(product)(np.eye(3), np.ones(3))
     assert path.stat().st_mtime_ns == written
     assert jax.typeof(loaded) == jax.typeof(made)
     assert jax.jit(jax.grad(lambda x: jax.numpy.append(x, 1.0)[np.arange(2)].sum()))(loaded).tolist() == [1, 1, 0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_a_long_process_stays_within_its_memory_maps(tmp_path, monkeypatch):
+    def maps():
+        return machine._MAPS.read_bytes().count(b"\n")
+
+    programs._loaded.clear()
+    jax.clear_caches()
+    gc.collect()
+    run, start = program(product), maps()
+    run(np.ones((2, 100)), np.ones(100))
+    (tmp_path / "limit").write_text(str(int((maps() + 50) / programs._CROWDED)))
+    monkeypatch.setattr(machine, "_MOST_MAPS", tmp_path / "limit")
+    for length in range(101, 161):
+        assert run(np.ones((2, length)), np.ones(length)).tolist() == [length, length]
+    assert len(programs._loaded) < 30
+    assert maps() < start + 150

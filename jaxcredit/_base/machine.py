@@ -9,6 +9,7 @@ from pathlib import Path
 from jaxcredit._base.errors import InputError
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def available_bytes() -> float:
@@ -28,6 +29,13 @@ def available_cores() -> int:
         if len(quota) == 2:
             limits.append(math.ceil(quota[0] / quota[1]))
     return min(limits)
+
+
+def share_of_maps_used() -> float:
+    """Of the memory maps that Linux allows a process. Zero where the system does not say."""
+    with suppress(OSError, IndexError):
+        return _MAPS.read_bytes().count(b"\n") / _numbers(_MOST_MAPS)[0]
+    return 0.0
 
 
 def require_memory(needed: float, work: str, remedy: str) -> None:

@@ -31,7 +31,7 @@ from jax.experimental import serialize_executable
 
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import write_together
-from jaxcredit._base.machine import available_cores
+from jaxcredit._base.machine import available_cores, share_of_maps_used
 from jaxcredit._base.progress import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -46,6 +46,7 @@ _QUICK_COMPILATION: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
 }
 _BRIEF_INPUT = 50_000  # numbers
+_CROWDED = 0.6  # of the memory maps allowed
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
@@ -56,6 +57,7 @@ class _Program(NamedTuple):
 
 
 _brief: set[Callable[..., Any]] = set()
+_loaded: dict[Any, _Program] = {}
 
 
 def brief_program(function: Function) -> Function:
@@ -65,7 +67,7 @@ def brief_program(function: Function) -> Function:
 
 
 def program(function: Function) -> Function:
-    plain, known = eqx.filter_jit(function), dict[Any, _Program]()
+    plain = eqx.filter_jit(function)
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -83,11 +85,11 @@ def program(function: Function) -> Function:
             tuple(getattr(jax.config, name) for name in _SETTINGS),
         )
         try:
-            found: _Program | None = known[key]
+            found: _Program | None = _loaded[function, key]
         except KeyError:
             found = _find(function, key, arrays)
             if found is not None:  # a user's objects are not held on to
-                known[key] = found
+                _loaded[function, key] = found
         except (TypeError, ValueError):  # unhashable, which equinox explains best
             found = None
         if found is None:
@@ -121,6 +123,7 @@ def _find(function: Callable[..., Any], key: tuple[Any, ...], arrays: list[Any])
         name = hashlib.sha256(_surroundings() + _pickled((function.__module__, function.__qualname__, key))).hexdigest()
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
+    _make_room()
     if not (folder := jax.config.values["jax_compilation_cache_dir"]):
         with compiling():
             return _compile(function, key[0], key[1], arrays)
@@ -140,6 +143,14 @@ def _find(function: Callable[..., Any], key: tuple[Any, ...], arrays: list[Any])
         content = pickle.dumps((serialize_executable.serialize(found.run), outline, found.constants, devices))
         write_together(path.parent, {path.name: zlib.compress(content, 1)})
     return found
+
+
+def _make_room() -> None:
+    """A program holds hundreds of memory maps, and XLA aborts the process when none is left. Ours reload quickly."""
+    if share_of_maps_used() > _CROWDED:
+        _loaded.clear()
+        if share_of_maps_used() > _CROWDED / 2:
+            jax.clear_caches()
 
 
 def _compile(function: Callable[..., Any], structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> _Program:
