@@ -20,6 +20,7 @@ def noise(seed):
     return pd.Series(np.random.default_rng(seed).negative_binomial(2, 0.4, 390), MONTHS)
 
 
+@pytest.mark.slow
 def test_independent_overdispersed_counts_are_called_that():
     summary = jc.report.Report(fit(noise(0))).summary()
     assert (summary["contagion_found"], summary["regimes_found"], summary["overdispersed"]) == (False, False, True)

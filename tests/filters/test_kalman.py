@@ -113,6 +113,7 @@ def test_derivatives_are_right_where_a_variance_is_zero(theta):
     np.testing.assert_allclose(jax.jit(jax.jacfwd(slope))(point), curvature, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_smoother_and_the_sampler_have_derivatives_and_batch():
     model, values = random_model(1)
 

@@ -42,6 +42,7 @@ def test_a_cluster_of_one_device_workers_gives_the_same_study(client, command):
     assert (remote["replicates"], remote["failed"]) == (200, 0)
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes(command, tmp_path, monkeypatch):
     run, chunks = replicate._Job.__call__, []
 

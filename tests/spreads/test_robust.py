@@ -116,6 +116,7 @@ def test_the_feller_ratio():
     assert CIR(0.03, 0.5, 0.1, 0, [1e-4], [5]).feller_ratio == pytest.approx(np.array([3.0]))
 
 
+@pytest.mark.slow
 def test_a_backtest_uses_no_later_quote():
     curves = simulated(6)
     first, second = (
