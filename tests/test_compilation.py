@@ -1,5 +1,6 @@
 """What compiles when, and that every main kernel would compile for a GPU."""
 
+import os
 from contextlib import contextmanager
 
 import equinox as eqx
@@ -68,8 +69,7 @@ def test_a_panel_a_few_dates_longer_compiles_nothing():
 
 @pytest.mark.slow
 def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path, request):
-    shared = jax.config.jax_compilation_cache_dir
-    request.addfinalizer(lambda: jc.configure(cache=shared))
+    request.addfinalizer(lambda: jc.configure(cache=os.environ["JAXCREDIT_CACHE"]))
     jc.configure(cache=tmp_path / "cache")
     counts = pd.Series(np.random.default_rng(0).poisson(3, 170), pd.date_range("2000-01-01", periods=170, freq="MS"))
     counts.to_csv(tmp_path / "counts.csv")
@@ -78,7 +78,7 @@ def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path, request):
         with compilations() as seen:
             assert command("defaults", tmp_path / "counts.csv", "--regimes", 1, "--starts", 3).status == 0
     assert seen["found"] == seen["asked"]
-    assert list((tmp_path / "cache").glob("*-cache"))
+    assert list((tmp_path / "cache").rglob("*-cache"))
 
 
 def default_counts():

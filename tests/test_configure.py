@@ -69,29 +69,33 @@ def test_a_later_choice_of_cache_takes_effect(tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     choices = enumerate([str(first), False, str(second)])
     python(START + "".join(f"jc.configure(cache={choice!r})\n" + COMPILE.format(n) for n, choice in choices))
-    assert [len(list(folder.glob("jit__lambda*"))) for folder in (first, second)] == [1, 1]
+    assert [len(list(folder.rglob("jit__lambda*"))) for folder in (first, second)] == [1, 1]
 
 
 def test_an_entry_cut_short_is_written_again(tmp_path):
     code = START + "jc.configure()\n" + COMPILE.format(3)
     for _ in range(2):  # the second run finds the entry whole
         python(code, JAXCREDIT_CACHE=str(tmp_path))
-    (entry,) = tmp_path.glob("jit__lambda*")
+    (entry,) = tmp_path.rglob("jit__lambda*")
     entry.write_bytes(half := entry.read_bytes()[: entry.stat().st_size // 2])
     assert "Error reading" not in python(code, JAXCREDIT_CACHE=str(tmp_path)).stderr
     assert entry.stat().st_size > 1.5 * len(half)
 
 
-def test_the_cache_keeps_the_entries_used_last_within_its_limit(tmp_path):
-    for age in range(5):
-        (entry := tmp_path / f"{age}-cache").write_bytes(zlib.compress(os.urandom(100_000)))
+def test_the_cache_keeps_the_entries_used_last_within_its_limit_and_nothing_else_is_touched(tmp_path):
+    (own := cache.own_folder(tmp_path)).mkdir()
+    entries = [own / f"jit_f-{str(age) * 64}-cache" for age in range(5)]
+    for age, entry in enumerate(entries):
+        entry.write_bytes(zlib.compress(os.urandom(100_000)))
         os.utime(entry, (1e9 - age, 1e9 - age))
-    (tmp_path / "notes.txt").write_bytes(bytes(1_000_000))
+    others = [own / "prices-cache", tmp_path / entries[4].name]
+    for other in others:
+        other.write_bytes(bytes(1_000_000))
     python(START + "jc.configure()", JAXCREDIT_CACHE=str(tmp_path), JAXCREDIT_CACHE_MB="0.25")
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {"0-cache", "1-cache", "notes.txt"}
-    (tmp_path / "empty-cache").touch()
-    cache.sweep(tmp_path, 1e9)
-    assert not (tmp_path / "empty-cache").exists()
+    assert {path for path in tmp_path.rglob("[!.]*") if path.is_file()} == {*entries[:2], *others}
+    entries[2].touch()
+    cache.sweep(own, 1e9)
+    assert not entries[2].exists()
 
 
 @pytest.mark.parametrize(
@@ -123,4 +127,4 @@ def test_a_worker_that_has_float64_gets_the_rest_of_the_configuration(tmp_path):
         "print(*work().results[0]); jc.configure(cache=False); print(*work().results[0])"
     )
     printed = python(code, JAX_ENABLE_X64="1", JAXCREDIT_CACHE=str(tmp_path)).stdout
-    assert printed.split() == [str(tmp_path), "3", "None", "3"]
+    assert printed.split() == [str(cache.own_folder(tmp_path)), "3", "None", "3"]

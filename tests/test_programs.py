@@ -1,8 +1,6 @@
-"""Compiled programs that are kept on disk."""
+"""Kernels in one process."""
 
 import gc
-import os
-import subprocess
 import sys
 
 import equinox as eqx
@@ -15,60 +13,33 @@ from jaxcredit._base import machine, programs
 from jaxcredit._base.programs import program
 from jaxcredit.numerics.linalg import product
 
-RUN = """
-import jax, numpy as np, jaxcredit as jc
-jc.configure()
-traced = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, _, fun_name="", **__: traced.append(fun_name))
-fit = jc.panel.fit(np.random.default_rng(0).normal(size=(40, 2)), order=(0, 0))
-print(fit.params["d"], fit.std_errors["d"], any("fit_panel" in name for name in traced))
-"""
-
-
-@pytest.mark.slow
-def test_a_new_process_traces_nothing_and_repairs_a_damaged_program(tmp_path):
-    def run():
-        variables = os.environ | {"JAXCREDIT_CACHE": str(tmp_path)}
-        return subprocess.run(
-            [sys.executable, "-c", RUN], env=variables, capture_output=True, text=True, check=True
-        ).stdout.split()
-
-    first = run()
-    assert (first[2], run()) == ("True", [*first[:2], "False"])
-    for path in tmp_path.glob("jaxcredit-*"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert (run(), run()) == (first, [*first[:2], "False"])
-
 
 class Own(eqx.Module):
     scale: jax.Array
 
 
-@pytest.fixture
-def empty_cache(tmp_path):
-    shared = jax.config.jax_compilation_cache_dir
-    jc.configure(cache=tmp_path)
-    yield tmp_path
-    jc.configure(cache=shared)
-
-
-def test_a_users_code_is_never_kept_and_constants_keep_their_types(empty_cache):
+def test_a_users_code_is_not_held_on_to_and_constants_keep_their_types():
+    before = len(programs._loaded)
     assert program(lambda model, more: model.scale + more)(Own(np.ones(())), 2) == 3
-    assert not list(empty_cache.glob("jaxcredit-*"))
+    assert len(programs._loaded) == before
     add = program(product)
     assert [add(np.ones(2, int), constant).dtype.kind for constant in (1, 1.0)] == ["i", "f"]
-    assert len(list(empty_cache.glob("jaxcredit-*"))) == 2
 
 
-def test_a_kept_programs_results_are_like_any_array(empty_cache):
-    made = program(product)(np.eye(3), np.ones(3))
-    (path,) = empty_cache.glob("jaxcredit-*")
-    written = path.stat().st_mtime_ns
-    programs._loaded.clear()
-    loaded = program(product)(np.eye(3), np.ones(3))
-    assert path.stat().st_mtime_ns == written
-    assert jax.typeof(loaded) == jax.typeof(made)
-    assert jax.jit(jax.grad(lambda x: jax.numpy.append(x, 1.0)[np.arange(2)].sum()))(loaded).tolist() == [1, 1, 0]
+def test_a_kernel_takes_plain_arrays_inside_a_users_jit():
+    assert jax.jit(lambda scale: scale * program(product)(np.ones(2), np.ones(2)))(3.0) == 6
+
+
+@pytest.mark.slow
+def test_a_patch_ends_with_jaxs_caches(monkeypatch):
+    def upfront():
+        jax.clear_caches()
+        return float(jc.cds.upfront(0.02, "2017-09-12", "5Y", jc.cds.ZeroCurve([1, 10], [0.02, 0.03])))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jc.cds.ZeroCurve, "zero_yield", lambda self, years: 0.1 + 0 * years)
+        patched = upfront()
+    assert upfront() > 1.1 * patched
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")

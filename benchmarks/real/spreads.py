@@ -80,6 +80,39 @@ def clean(_, series=150):
     return pd.DataFrame({"the robust model": alarms(own), "AR(1)-GARCH, each maturity its own t(4)": alarms(garch)}).T
 
 
+def surges(_, series=120):
+    """Clean curves with one surge of 15% to 150% that rises over 3 to 15 dates and falls back likewise."""
+    shapes = {
+        "straight": lambda rng, dates: np.arange(1, dates + 1) / dates,
+        "S-shaped": lambda rng, dates: (1 - np.cos(np.pi * np.arange(1, dates + 1) / dates)) / 2,
+        "speeding up": lambda rng, dates: (np.arange(1, dates + 1) / dates) ** 2,
+        "uneven": lambda rng, dates: np.cumsum(rng.dirichlet(np.full(dates, 2.0))),
+    }
+    rows = []
+    for maturities in ([5], [1, 3, 5, 7, 10]):
+        for seed in range(series):
+            rng = np.random.default_rng([len(maturities), seed])
+            name = list(shapes)[seed % len(shapes)]
+            rise, fall = (shapes[name](rng, dates) for dates in rng.integers(3, 16, 2))
+            hump = np.zeros(WINDOW)
+            hump[(start := rng.integers(15, 45)) : start + len(rise) + len(fall) - 1] = np.r_[rise, fall[-2::-1]]
+            # Every second series of a shape is three times as volatile during its surge.
+            volatility = 0.008 * np.where(hump > 0, 1 + 2 * (seed // len(shapes) % 2), 1)
+            logs = np.cumsum(volatility * rng.standard_t(5, WINDOW))[:, None]
+            logs = logs + 0.003 * rng.normal(size=(WINDOW, len(maturities))) + 0.2 * np.log(maturities)
+            curves = 0.015 * np.exp(logs) * (1 + 0.15 * 10 ** rng.uniform() * hump[:, None])
+            search = jc.spreads.forward_search(curves.round(6), maturities=maturities, replicates=REPLICATES, seed=seed)
+            rows.append(
+                {
+                    "maturities": len(maturities),
+                    "robust": search.errors == "robust",
+                    "quote_replaced": len(search.bad_quotes) > 0,
+                    "move_listed": len(search.market_moves) > 0,
+                }
+            )
+    return pd.DataFrame(rows).groupby("maturities").mean()
+
+
 def backtests(data):
     """The last 500 dates, one day ahead: the gap in log score to the random walk, and the 5Y pinball loss over its."""
     rows = {}
@@ -94,4 +127,4 @@ def backtests(data):
     return pd.DataFrame(rows).T
 
 
-TABLES = {table.__name__: table for table in (windows, clean, backtests)}
+TABLES = {table.__name__: table for table in (windows, surges, clean, backtests)}

@@ -178,34 +178,6 @@ def _styled(new: pd.PeriodIndex, index: pd.Index, present: pd.PeriodIndex) -> pd
     return stamps.as_unit(index.unit).tz_localize(index.tz)
 
 
-def window(start: Any, end: Any) -> tuple[pd.Timestamp | None, pd.Timestamp | None]:
-    """The first and last day of a window. A year, quarter or month counts whole."""
-
-    def day(value: Any, side: str) -> pd.Timestamp | None:
-        if value is None:
-            return None
-        try:
-            text = str(value).strip() if isinstance(value, str | int) else iso(pd.Timestamp(value))[:10]
-            text = text.zfill(4) if text.isdigit() else text
-            if not text[:4].isdigit():
-                raise ValueError
-            period = pd.Period(year=int(text), freq="Y") if len(text) == 4 else pd.Period(text)
-            return pd.Timestamp(np.datetime64(period.asfreq("D", side).ordinal, "D"))
-        except (ValueError, TypeError):
-            raise InputError(f"Cannot read {value!r} as a date. Write it as 2017, 2017-09 or 2017-09-30.") from None
-
-    first, last = day(start, "start"), day(end, "end")
-    if first is not None and last is not None and first > last:
-        raise InputError(f"The window starts on {iso(first)}, after it ends on {iso(last)}. Swap the two.")
-    return first, last
-
-
-def within(index: pd.Index, start: Any, end: Any) -> np.ndarray:
-    first, last = window(start, end)
-    days = timestamps(index).normalize()
-    return np.asarray((days >= (first or days.min())) & (days <= (last or days.max())))
-
-
 def gaps_in_years(index: pd.Index) -> np.ndarray:
     """The time from each date to the next: 1/250 a weekday for daily data, and whole periods for slower data."""
     code = frequency(index)

@@ -17,6 +17,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def inside_transformation(*trees: Any) -> bool:
+    """Whether the caller runs under `jit`, `vmap` or the like, where no value can be looked at."""
+    return is_traced(trees) or is_traced(jax.device_put(0.0))
+
+
 def as_floats(values: Any, name: str) -> np.ndarray:
     """Concrete numbers as a float64 NumPy array, with pandas' missing markers as NaN."""
     try:

@@ -2,12 +2,13 @@
 
 import os
 import re
-import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from jaxcredit._base.cache import sweep
+from jaxcredit._base.cache import own_folder, sweep
 from jaxcredit._base.errors import ConfigurationError, InputError
+from jaxcredit._base.files import try_writing
 from jaxcredit._base.machine import available_cores
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
@@ -15,6 +16,7 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _CACHE_MEGABYTES = 1000
 
 _configured = False
+_cache_folder: Path | None = None
 
 
 def configure(*, devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -25,8 +27,9 @@ def configure(*, devices: int | None = None, cache: bool | str | os.PathLike[str
 
     Args:
         devices: CPU devices to spread batches over. The default is one for each core this process may use.
-        cache: The folder for compiled programs; True for `JAXCREDIT_CACHE` or else the user's cache folder; False
-            for none. It is trimmed to 1,000 MB, or to `JAXCREDIT_CACHE_MB`.
+        cache: Where to keep compiled programs; True for `JAXCREDIT_CACHE` or else the user's cache folder; False
+            for nowhere. In a folder that you name they go into the subfolder `jaxcredit-compiled`, and nothing outside
+            that is touched. They are trimmed to 1,000 MB, or to `JAXCREDIT_CACHE_MB`.
     """
     global _configured
     if devices is not None and devices < 1:
@@ -41,9 +44,43 @@ def configure(*, devices: int | None = None, cache: bool | str | os.PathLike[str
     _configured = True
 
 
+class CacheSettings(NamedTuple):
+    """What a worker on this machine needs to share its parent's cache."""
+
+    own_folder: Path | None
+    jax_folder: str | None
+    enabled: bool
+
+
+def cache_settings() -> CacheSettings:
+    import jax
+
+    values = jax.config.values
+    return CacheSettings(_cache_folder, values["jax_compilation_cache_dir"], values["jax_enable_compilation_cache"])
+
+
+def cache_folder() -> Path | None:
+    """Our own folder of compiled programs; None if there is none, or if JAX's switch for its cache is off."""
+    settings = cache_settings()
+    return settings.own_folder if settings.enabled else None
+
+
+def configure_local_worker(devices: int, settings: CacheSettings) -> None:
+    """Use the parent's cache as it is. The parent has swept it."""
+    global _cache_folder
+    import jax
+
+    configure(devices=devices, cache=False)
+    jax.config.update("jax_enable_compilation_cache", settings.enabled)
+    _cache_folder = settings.own_folder
+    _point_jax_at(settings.jax_folder)
+
+
 def configure_once() -> None:
     """For a worker, which may be a fresh process, or a thread of one that has made its own choices."""
     if not _configured:
+        # JAX would take three quarters of a GPU's memory at once, and other workers may share that GPU.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         configure()
 
 
@@ -95,33 +132,47 @@ def _set_devices(devices: int | None) -> None:
 
 
 def _set_cache(cache: bool | str | os.PathLike[str]) -> None:
+    global _cache_folder
     import jax
-    from platformdirs import user_cache_dir
 
     if cache is False:
-        _use_cache(None)
+        _cache_folder = None
+        _point_jax_at(None)
         return
-    if cache is True and jax.config.values["jax_compilation_cache_dir"]:
+    jax_folder = jax.config.values["jax_compilation_cache_dir"]
+    if not jax.config.values["jax_enable_compilation_cache"] or (cache is True and _cache_folder and jax_folder):
         return
-    folder = Path(os.environ.get("JAXCREDIT_CACHE") or user_cache_dir("jaxcredit")) if cache is True else Path(cache)
+    if cache is True:
+        on_this_machine = jax_folder if jax_folder and "://" not in jax_folder else None
+        folder = own_folder(os.environ.get("JAXCREDIT_CACHE") or on_this_machine)
+    else:
+        folder = own_folder(cache)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        try_writing(folder)
     except OSError as error:
         if cache is True:  # a read-only home only means compiling again
             return
-        raise ConfigurationError(f"Cannot write to the cache folder {folder}: {error.strerror}.") from None
-    limit = os.environ.get("JAXCREDIT_CACHE_MB") or str(_CACHE_MEGABYTES)
-    if not re.fullmatch(r"\d+(\.\d+)?", limit):
-        raise ConfigurationError(f"JAXCREDIT_CACHE_MB must be a number of megabytes, such as 500, not {limit!r}.")
-    sweep(folder, float(limit) * 1e6)
-    _use_cache(str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        raise ConfigurationError(f"Cannot write to the cache folder {cache}: {error.strerror}.") from None
+    sweep(folder, _cache_limit())
+    _cache_folder = folder
+    if cache is not True or not jax_folder:
+        _point_jax_at(str(folder))
 
 
-def _use_cache(folder: str | None) -> None:
+def _cache_limit() -> float:
+    """In bytes."""
+    megabytes = os.environ.get("JAXCREDIT_CACHE_MB") or str(_CACHE_MEGABYTES)
+    if not re.fullmatch(r"\d+(\.\d+)?", megabytes):
+        raise ConfigurationError(f"JAXCREDIT_CACHE_MB must be a number of megabytes, such as 500, not {megabytes!r}.")
+    return float(megabytes) * 1e6
+
+
+def _point_jax_at(folder: str | None) -> None:
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
     jax.config.update("jax_compilation_cache_dir", folder)
     compilation_cache.reset_cache()  # JAX reads the setting only at its first compilation
+    if _cache_folder is not None and folder == str(_cache_folder):
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

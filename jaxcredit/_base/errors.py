@@ -1,10 +1,6 @@
 """Named errors and warnings."""
 
-import os
-import warnings
 from collections.abc import Iterable
-from pathlib import Path
-from sys import _getframe
 
 
 class JaxcreditError(Exception):
@@ -41,15 +37,6 @@ class BoundaryWarning(JaxcreditWarning):
 
 class IdentificationWarning(JaxcreditWarning):
     """The data do not determine a parameter, or do not suit the model."""
-
-
-def warn(*issued: JaxcreditWarning) -> None:
-    """Issue warnings against the first caller outside the package."""
-    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", _getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    for warning in issued:
-        warnings.warn(warning, stacklevel=level)
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import jaxcredit as jc
 from jaxcredit.cli import cds, defaults, demo, panel, spreads, study
+from jaxcredit.cli._options import StoreOnce
 
 _COMMANDS = (demo, defaults, spreads, cds, panel, study)
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # imports and tracing make millions, nearly all of which stay alive
@@ -26,8 +27,9 @@ def build_parser() -> argparse.ArgumentParser:
     for module in _COMMANDS:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command.register("action", None, StoreOnce)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, given=[])
     return parser
 
 

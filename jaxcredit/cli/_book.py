@@ -1,7 +1,6 @@
 """Running a command for one name, or for every name of a book."""
 
 import argparse
-import hashlib
 import json
 import sys
 from collections.abc import Iterator
@@ -13,22 +12,34 @@ from typing import Any
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._output import Analyse, heard_report, listening, log, publish_resumable
+from jaxcredit.cli._output import Analyse, printed_notes, publish, report_with_notes
 
 _CONNECT_SECONDS = 15
-_NO_SAY = ("files", "out", "json", "quiet", "workers", "scheduler", "run")  # in a name's result
+_NO_SAY = ("files", "out", "json", "quiet", "workers", "scheduler", "run", "update")  # in a name's result
 
 
 def run_for_names(analyse: Analyse, options: argparse.Namespace, curves: bool = False) -> None:
     """For a command on `curves`, several files may be the tenors of one name."""
     several = len(options.files) > 1 and not (curves and jc.io.is_one_curve(options.files))
-    if several or options.each:
+    options.in_book = bool(several or options.each)
+    if options.in_book:
         _publish_book(analyse, options)
     elif options.scheduler or options.workers:
         raise jc.InputError("--scheduler and --workers share out the names of a book. Add --each, or further files.")
     else:
         options.file = options.files if len(options.files) > 1 else options.files[0]
-        publish_resumable(analyse, options)
+        publish(analyse, options)
+
+
+def updated(options: argparse.Namespace, saved: Any, *new: Any, **terms: Any) -> Any:
+    """A saved result's update. In a book, a name with nothing new keeps its result, so that it has one tomorrow."""
+    try:
+        return saved.update(*new, **terms)
+    except jc.InputError as error:
+        if not (options.in_book and str(error).startswith("There is no date after")):
+            raise
+        options.notes.warn(f"The saved result stands. {error}")
+        return saved
 
 
 def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
@@ -37,37 +48,45 @@ def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
     jc.configure()
     jc.report.require_writable(options.out)
     settings = {name: value for name, value in vars(options).items() if name not in _NO_SAY}
-    with listening(options.quiet) as heard:
-        sources, saved = _sources(options), _saved_fits(getattr(options, "update", None))
-        log.info(f"The book has {len(sources):,} names")
-    book = {
-        name: (source, None if saved is None else saved.get(name, options.update / name))
-        for name, source in sources.items()
-    }
-    own = argparse.Namespace(**settings, quiet=True, out=None, checkpoint=None)
-    # A second file's content counts too, so that a run resumes only where nothing has changed.
-    paths = [
-        value
-        for value in [*settings.values(), *map(Path, options.shade)]
-        if isinstance(value, Path) and value.is_file()
-    ]
-    stamp = repr([analyse.__module__, settings, [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]])
-    with cluster(options.scheduler) as executor:
-        running = {"executor": executor, "workers": options.workers, "progress": not options.quiet}
+    settings["given"] = [name for name in options.given if name not in _NO_SAY]
+    # Files go into each name's item, whose files reach a worker with their content, and count when a run resumes.
+    second_files = {name: settings.pop(name) for name in list(settings) if _names_files(name, settings[name])}
+    with printed_notes(options.quiet) as notes:
+        sources = _sources(options)
+        notes.note(f"The book has {len(sources):,} names")
+        saved = _saved_fits(getattr(options, "update", None), list(sources), notes)
+    book = {name: {"file": source, "update": saved.get(name), **second_files} for name, source in sources.items()}
+    with cluster(options.scheduler, notes) as executor:
         table = jc.report.write_book(
-            partial(_report_of, analyse, own), book, options.out, settings=stamp, notes=heard.warnings, **running
+            partial(_report_of, analyse, settings),
+            book,
+            options.out,
+            executor=executor,
+            workers=options.workers,
+            settings=repr([analyse.__module__, settings]),
+            notes=notes.warnings,
+            progress=not options.quiet,
         )
+    _print_book(table, options)
+
+
+def _print_book(table: Any, options: argparse.Namespace) -> None:
     if options.json:
         print((options.out / "summary.json").read_text(encoding="utf-8"), end="")
     elif not options.quiet:
-        print(
-            f"\n{table[['status', 'attention']].head(20).to_string(max_colwidth=80, index_names=False)}\n\nIndex: "
-            f"{options.out / 'index.html'}"
-        )
-    if len(failed := table[table["status"] == "failed"]) == len(table):
+        first = table[["status", "attention"]].head(20).to_string(max_colwidth=100, index_names=False)
+        print(f"\n{first}\n\nIndex: {options.out / 'index.html'}")
+    failed = table[table["status"] == "failed"]
+    if len(failed) == len(table):
         raise jc.InputError(f"Every name failed. {failed.index[0]}: {failed['attention'].iloc[0]}")
-    if len(failed):
-        print(f"warning: {len(failed)} of {len(table)} names failed; the index says why.", file=sys.stderr)
+    stale = table[table["attention"].str.startswith("Stale:")]
+    for rows, fault in ((failed, "failed"), (stale, "are stale")):
+        if len(rows):
+            print(f"warning: {len(rows)} of {len(table)} names {fault}; the index says why.", file=sys.stderr)
+
+
+def _names_files(option: str, value: Any) -> bool:
+    return option == "shade" or any(isinstance(each, Path) for each in (value if isinstance(value, list) else [value]))
 
 
 def _sources(options: argparse.Namespace) -> dict[str, Any]:
@@ -85,26 +104,35 @@ def _sources(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _saved_fits(folder: Path | None) -> dict[str, Path] | None:
+def _saved_fits(folder: Path | None, names: list[str], notes: "jc.report.Notes") -> dict[str, Path]:
+    """Each name's file in an earlier book. One that was not there gets a path that leads nowhere, and so fails."""
     if folder is None:
-        return None
+        return {}
     try:
-        names = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["names"]
+        rows = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["names"]
     except (OSError, ValueError, KeyError):
         raise jc.InputError(
             f"For a book, --update takes the folder of an earlier one, which {folder} is not."
         ) from None
-    return {row["name"]: (folder / row["report"]).with_name("fit.npz") for row in names if row["report"]}
+    places = {row["name"]: (folder / row["report"]).parent for row in rows if row["report"]}
+    if dropped := sorted(set(places) - set(names)):
+        notes.warn(f"These names are in {folder} but have no data now, and are left out: {', '.join(dropped)}.")
+
+    def saved_fit(place: Path) -> Path:
+        """Beside a CDS posterior, it is the quote model that takes updates."""
+        return place / ("quotes.npz" if (place / "quotes.npz").exists() else "fit.npz")
+
+    return {name: saved_fit(places.get(name, folder / "names" / name)) for name in names}
 
 
-def _report_of(analyse: Analyse, options: argparse.Namespace, item: tuple[Any, Path | None]) -> "jc.report.Report":
-    own = argparse.Namespace(**vars(options) | {"file": item[0], "update": item[1]})
-    with listening(quiet=True, echo=False) as heard:
-        return heard_report(analyse, own, heard)
+def _report_of(analyse: Analyse, settings: dict[str, Any], files: dict[str, Any]) -> "jc.report.Report":
+    options = argparse.Namespace(**settings, **files, quiet=True, out=None, checkpoint=None)
+    with jc.report.Notes() as notes:
+        return report_with_notes(analyse, options, notes)
 
 
 @contextmanager
-def cluster(address: str | None) -> Iterator[Executor | None]:
+def cluster(address: str | None, notes: "jc.report.Notes") -> Iterator[Executor | None]:
     if address is None:
         yield None
         return
@@ -119,5 +147,5 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
         raise jc.InputError(f"No Dask scheduler answers at {address}. Start one with `dask scheduler`.") from None
     with client:
         if not client.nthreads():
-            log.info(f"Waiting for workers: start them with `dask worker {address}`")
+            notes.note(f"Waiting for workers: start them with `dask worker {address}`")
         yield client.get_executor(pure=False)

@@ -1,10 +1,40 @@
 """Options that several commands share."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
 import jaxcredit as jc
+
+
+class StoreOnce(argparse.Action):
+    """argparse would keep only the last value of a repeated option. This also lists the options that were `given`."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if self.dest in namespace.given and getattr(namespace, self.dest) != values:
+            raise argparse.ArgumentError(self, "takes one value, and is given twice with different ones. Keep one.")
+        setattr(namespace, self.dest, values)
+        namespace.given = sorted({*namespace.given, self.dest})
+
+
+def name_unused(options: argparse.Namespace, names: str, reason: str) -> None:
+    """Warn of those among these options that the user gave."""
+    given = [name for name in names.split() if name in options.given or _is_set(getattr(options, name))]
+    if flags := [f"--{name.replace('_', '-')}" for name in given]:
+        options.notes.warn(f"{', '.join(flags)} {'is' if len(flags) == 1 else 'are'} not used, since {reason}.")
+
+
+def _is_set(value: Any) -> bool:
+    """For switches and repeatable options, which `StoreOnce` does not see."""
+    return value is True or (isinstance(value, list) and len(value) > 0)
+
+
+def date(options: argparse.Namespace, text: str | None) -> Any:
+    """An option's date, with `--date-order` applied. Any other text, such as a tenor, is left to the analysis."""
+    if text is None or options.date_order is None or not re.fullmatch(r"\d\d?\D\d\d?\D\d{2,4}", text.strip()):
+        return text
+    return jc.io.read_date(text, date_order=options.date_order)
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +51,7 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--from", dest="start", metavar="DATE", help="the first date: 2017, 2017-09 or 2017-09-30")
     group.add_argument("--to", dest="end", metavar="DATE", help="the last date; a month or year counts whole")
     group.add_argument("--date-column", metavar="NAME", help="the column of dates, where it is not plain")
-    group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2017, where it is not plain")
+    group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2017, in a file or an option")
     group.add_argument("--date-origin", choices=["excel", "r", "sas"], help="of day numbers; Stata's is SAS's")
     _add_where(group, "--where", "keep one name: ticker=ALPHA, a label of the header, or sheet=, table= or column=")
     group.add_argument("--missing", action="append", metavar="MARK", help="a marker of a gap, such as -99.99; or none")
@@ -56,8 +86,10 @@ def add_scheduler(parser: Any) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
 
 
-def add_second_file(parser: Any, role: str, holds: str, column: bool = False, among: Any = None) -> None:
-    (among or parser).add_argument(f"--{role}", type=Path, metavar="FILE", help=holds)
+def add_second_file(
+    parser: Any, role: str, holds: str, column: bool = False, among: Any = None, action: str | None = None
+) -> None:
+    (among or parser).add_argument(f"--{role}", type=Path, action=action, metavar="FILE", help=holds)
     _add_where(parser, f"--{role}-where", f"as --where, for --{role}")
     if column:
         parser.add_argument(f"--{role}-column", metavar="NAME", help=f"as --column, for --{role}")
@@ -103,11 +135,17 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def add_curve_reading(parser: argparse.ArgumentParser) -> None:
+def add_curve_reading(parser: argparse.ArgumentParser, *other_units: str) -> None:
     add = parser.add_argument
-    add("--units", choices=["bp", "percent", "decimal"], help="needed unless the cells or headers say")
+    add("--units", choices=["bp", "percent", "decimal", *other_units], help="needed unless the cells or headers say")
     add("--column", metavar="NAME", help="the values in a long file, or the shared part of the names in a wide one")
-    add("--maturities", type=lambda text: text.split(","), metavar="LIST", help="those to use: 1,2,3,5,7,10 or 6M,5Y")
+    add(
+        "--maturities",
+        type=lambda text: text.split(","),
+        action="extend",
+        metavar="LIST",
+        help="those to use: 1,2,3,5,7,10 or 6M,5Y",
+    )
 
 
 def decimal(text: str) -> float:
@@ -161,13 +199,15 @@ def require_range(value: int, flag: str, low: int, high: int) -> None:
 
 
 def fixed_values(options: argparse.Namespace) -> dict[str, float]:
-    fixed = {}
+    fixed: dict[str, float] = {}
     for text in options.fix:
         name, _, value = text.partition("=")
         try:
-            fixed[name] = float(value)
+            number = float(value)
         except ValueError:
             raise jc.InputError(f"--fix takes NAME=VALUE with a number as the value, not {text!r}.") from None
+        if fixed.setdefault(name, number) != number:
+            raise jc.InputError(f"--fix gives {name} two values. Keep one.")
     return fixed
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._book import run_for_names
-from jaxcredit.cli._output import log, optional
+from jaxcredit.cli._book import run_for_names, updated
+from jaxcredit.cli._output import optional
 
 _RATE, _RECOVERY = 0.03, 0.4
 _LONGEST_HOLDOUT, _FEWEST_TO_BACKTEST = 500, 40
@@ -21,19 +21,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     discounting = parser.add_mutually_exclusive_group()
     discounting.add_argument("--rate", type=_options.decimal, metavar="R", help=f"a flat rate (default: {_RATE})")
     _options.add_second_file(
-        parser, "curve", "Svensson parameters or zero yields by date", column=True, among=discounting
+        parser, "curve", "Svensson parameters, zero yields or discount factors by date", column=True, among=discounting
     )
-    add("--curve-units", choices=["bp", "percent", "decimal"], help="of zero yields, unless the cells or headers say")
+    add(
+        "--curve-units",
+        choices=["bp", "percent", "decimal", "factor"],
+        help="of zero yields, unless the cells or headers say; factor for discount factors",
+    )
     add(
         "--recovery", metavar="R", help=f"a share, or a column of FILE (default: its recovery column, else {_RECOVERY})"
     )
-    _options.add_curve_reading(parser)
+    _options.add_curve_reading(parser, "price")
     add("--no-roll", action="store_true", help="contracts end exactly after their tenor, not on the standard dates")
     add(
         "--coupon",
         type=_options.share,
         metavar="C",
-        help="FILE holds points upfront at this coupon: 100bp, 5%% or 0.01",
+        help="FILE holds points upfront, or index prices, at this coupon: 100bp, 5%% or 0.01",
     )
     _options.add_holdout(
         parser,
@@ -48,7 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the latest dates that the quote model fits (default: 1250)",
     )
     add("--horizon", type=int, default=1, metavar="N", help="dates ahead, for forecasts and risk (default: 1)")
-    add("--update", type=Path, metavar="FILE", help="add FILE's later dates to an earlier run's fit, with no refit")
+    add(
+        "--update",
+        type=Path,
+        metavar="FILE",
+        help="add FILE's later dates and corrections to an earlier fit, with no refit",
+    )
     add = parser.add_argument_group("the position").add_argument
     add(
         "--notional",
@@ -80,19 +89,35 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     _options.require_range(options.horizon, "--horizon", 1, 2500)
     if not (0 < options.level < 1 and 0 < abs(options.notional) < float("inf")):
         raise jc.InputError("--level must lie between 0 and 1, and --notional must not be zero.")
+    options.holdout_from = _options.date(options, options.holdout_from)
+    options.tenor = _options.date(options, options.tenor)
+    _name_unused(options)
     shade = _options.shaded_periods(options)
     if options.update is not None:
         earlier = _saved_fit(options)
         spreads, market = _read(options, updating=True)
-        results, forecast = _onward(options, earlier.update(spreads, rate=market["rate"], recovery=market["recovery"]))
+        fit = updated(options, earlier, spreads, rate=market["rate"], recovery=market["recovery"])
+        results, forecast = _onward(options, fit)
         return jc.report.Report(results[0], beside=[earlier, *results[1:]], shade=shade, forecast=forecast)
 
     (spreads, market), short_rate, results, forecast = _read(options), _short_rate(options), [], None
-    with nullcontext() if options.no_posterior else optional("The quote model", jc.FitError):
+    with nullcontext() if options.no_posterior else optional(options, "The quote model", jc.FitError):
         results, forecast = _quote_model(options, spreads, market | {"window": options.window})
     if not options.no_posterior:
         results = _posteriors(options, spreads, market | {"short_rate": short_rate}) + results
     return jc.report.Report(results[0], beside=results[1:], shade=shade, forecast=forecast)
+
+
+def _name_unused(options: argparse.Namespace) -> None:
+    sampling = "short_rate short_rate_where sampler chains draws warmup particles"
+    if options.curve is None:
+        _options.name_unused(options, "curve_units curve_where curve_column", "there is no --curve")
+    if options.update is not None:
+        _options.name_unused(options, f"window no_roll {sampling}", "an update keeps the saved fit's settings")
+    elif options.no_posterior:
+        _options.name_unused(options, sampling, "--no-posterior leaves out the posterior")
+    elif options.holdout_from is None:
+        _options.name_unused(options, "particles", "there is no --holdout-from")
 
 
 def _quote_model(options: argparse.Namespace, spreads: Any, market: dict[str, Any]) -> tuple[list[Any], Any]:
@@ -100,7 +125,7 @@ def _quote_model(options: argparse.Namespace, spreads: Any, market: dict[str, An
     judged = None if options.holdout_from is None else backtest(holdout_from=options.holdout_from)
     results, forecast = _onward(options, jc.cds.fit_quotes(spreads, **market))
     if judged is None:
-        with optional("The backtest"):
+        with optional(options, "The backtest"):
             if len(dates := spreads.dropna(how="all").index) < _FEWEST_TO_BACKTEST:
                 raise jc.InputError(f"It needs {_FEWEST_TO_BACKTEST} dates.")
             judged = backtest(holdout_from=dates[-min(len(dates) // 4, _LONGEST_HOLDOUT)])
@@ -115,7 +140,7 @@ def _onward(options: argparse.Namespace, fit: Any) -> tuple[list[Any], Any]:
 def _risk(options: argparse.Namespace, fit: Any) -> Any:
     tenor = options.tenor or min(fit.spreads.iloc[-1].dropna().index, key=lambda years: abs(years - 5))
     coupon = options.coupon if options.position_coupon is None else options.position_coupon
-    with optional("The position") if options.tenor is None else nullcontext():
+    with optional(options, "The position") if options.tenor is None else nullcontext():
         return fit.risk(options.notional, tenor, coupon, steps=options.horizon, level=options.level, seed=options.seed)
     return None
 
@@ -139,7 +164,9 @@ def _saved_fit(options: argparse.Namespace) -> Any:
         raise jc.InputError("--update fits nothing, so it takes no --holdout-from or --refit-every.")
     saved, beside = jc.load(options.update), options.update.with_name("quotes.npz")
     if isinstance(saved, jc.cds.IntensityPosterior) and beside.exists():
-        log.info(f"{options.update.name} is the paper's posterior, so the update goes into {beside.name} beside it")
+        options.notes.note(
+            f"{options.update.name} is the paper's posterior, so the update goes into {beside.name} beside it"
+        )
         saved = jc.load(beside)
     if not isinstance(saved, jc.cds.QuoteFit):
         raise jc.InputError(
@@ -162,7 +189,7 @@ def _read(options: argparse.Namespace, updating: bool = False) -> tuple[Any, dic
     recovery = _RECOVERY if recovery is None and not updating else recovery
     rate = _RATE if options.rate is None and not updating else options.rate
     if isinstance(recovery, float):
-        log.info(f"The recovery is {recovery:.0%} on every date")
+        options.notes.note(f"The recovery is {recovery:.0%} on every date")
     if options.curve is not None:
         rate = jc.io.read_discount_curves(
             options.curve,
@@ -171,9 +198,9 @@ def _read(options: argparse.Namespace, updating: bool = False) -> tuple[Any, dic
             **_options.second_file(options, "curve"),
         )
     elif rate is not None:
-        log.info(f"The discount rate is {rate:.2%} on every date")
+        options.notes.note(f"The discount rate is {rate:.2%} on every date")
     if options.coupon is not None:
-        log.info(f"The upfronts are converted to quoted spreads at a coupon of {1e4 * options.coupon:g} bp")
+        options.notes.note(f"The upfronts are converted to quoted spreads at a coupon of {1e4 * options.coupon:g} bp")
     return spreads, {"rate": rate, "recovery": recovery, "roll": not options.no_roll, "coupon": options.coupon}
 
 

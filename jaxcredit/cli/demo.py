@@ -3,11 +3,11 @@
 import argparse
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any
 
 import jaxcredit as jc
-from jaxcredit.cli._output import listening
 
 Demo = tuple[str, Any, "jc.report.Report"]  # what was simulated, the data, and the report
 
@@ -24,8 +24,9 @@ def run(options: argparse.Namespace) -> None:
 
     print("All the data here are simulated. None are real.", flush=True)
     analyses = {"defaults": _defaults, "spreads": _spreads, "cds": _cds, "panel": _panel}
-    with listening(quiet=True, echo=False), jc.report.show_compilation(), ThreadPoolExecutor(len(analyses)) as pool:
-        for name, future in {name: pool.submit(analysis) for name, analysis in analyses.items()}.items():
+    with jc.report.Notes(), jc.report.show_compilation(), ThreadPoolExecutor(len(analyses)) as pool:
+        running = {name: pool.submit(copy_context().run, analysis) for name, analysis in analyses.items()}
+        for name, future in running.items():
             source, data, report = future.result()
             report.title += " (simulated data)"
             report.findings.insert(0, f"Simulated data. {source}")

@@ -5,7 +5,6 @@ import argparse
 import jaxcredit as jc
 from jaxcredit.cli import _options
 from jaxcredit.cli._book import run_for_names
-from jaxcredit.cli._output import log
 
 
 def order(text: str) -> tuple[int, int] | str:
@@ -55,9 +54,11 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     if options.prices or options.differences:
         change = jc.panel.log_returns if options.prices else jc.panel.differences
         series, regressors = change(series), {name: change(each) for name, each in regressors.items()}
-        log.info(
+        options.notes.note(
             "Prices are turned into log returns, in percent" if options.prices else "Levels are turned into changes"
         )
     names = "order d slopes variances critical_value alpha temporary_changes seed errors seasonal"
+    if options.critical_value is not None:
+        _options.name_unused(options, "alpha", "--critical-value sets the line")
     found = jc.panel.detect(series, regressors, **_options.chosen(options, names))
     return jc.report.Report(found, shade=shade)

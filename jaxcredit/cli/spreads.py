@@ -5,7 +5,9 @@ from pathlib import Path
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
-from jaxcredit.cli._book import run_for_names
+from jaxcredit.cli._book import run_for_names, updated
+
+_SEARCH_SETTINGS = "model factors replicates alpha distance criterion step seed errors"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--step", type=int, metavar="N", help="the most dates added at once (default: 1, more for a long series)")
     saved = parser.add_mutually_exclusive_group()
     saved.add_argument("--envelope", type=Path, metavar="FILE", help="use an earlier run's envelope.npz")
-    saved.add_argument("--update", type=Path, metavar="FILE", help="add FILE's later dates to an earlier fit.npz")
+    saved.add_argument(
+        "--update", type=Path, metavar="FILE", help="add FILE's later dates and corrections to an earlier fit.npz"
+    )
     _options.add_analysis(parser)
 
 
@@ -35,6 +39,8 @@ def run(options: argparse.Namespace) -> None:
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
     _options.require_holdout(options)
+    if options.riskfree is None:
+        _options.name_unused(options, "riskfree_where riskfree_column", "there is no --riskfree")
     shade = _options.shaded_periods(options)
     curves = jc.io.read_curves(
         options.file,
@@ -48,18 +54,23 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     )
     judged = None
     if options.holdout_from is not None:
-        judged = jc.spreads.backtest(curves, **_options.chosen(options, "holdout_from refit_every model factors"))
+        judged = jc.spreads.backtest(
+            curves,
+            holdout_from=_options.date(options, options.holdout_from),
+            **_options.chosen(options, "refit_every model factors"),
+        )
     if options.update is None:
         envelope = None if options.envelope is None else jc.load(options.envelope)
-        settings = _options.chosen(options, "model factors replicates alpha distance criterion step seed errors")
+        settings = _options.chosen(options, _SEARCH_SETTINGS)
         search = jc.spreads.forward_search(curves, envelope=envelope, progress=not options.quiet, **settings)
+        if search.errors == "robust":
+            _options.name_unused(options, "distance criterion", "the search is under robust errors")
         return jc.report.Report(search, beside=[judged], shade=shade, recovery=options.recovery)
 
     earlier = jc.load(options.update)
     if not isinstance(earlier, jc.spreads.ForwardSearch):
         raise jc.InputError(f"{options.update} is not a saved forward search. Use the fit.npz of `jaxcredit spreads`.")
-    last = earlier.fit.spreads.index[-1]
-    new = curves[curves.index > last]
-    if new.empty:
-        raise jc.InputError(f"The file has no date after {last:%Y-%m-%d}, where the saved search ends.")
-    return jc.report.Report(earlier.update(new), beside=[earlier, judged], shade=shade, recovery=options.recovery)
+    _options.name_unused(options, _SEARCH_SETTINGS, "an update keeps the saved search's settings")
+    return jc.report.Report(
+        updated(options, earlier, curves), beside=[earlier, judged], shade=shade, recovery=options.recovery
+    )

@@ -6,7 +6,7 @@ from typing import Any
 import jaxcredit as jc
 from jaxcredit.cli import _options
 from jaxcredit.cli._book import cluster
-from jaxcredit.cli._output import publish_resumable
+from jaxcredit.cli._output import publish
 
 _STUDIES = ("defaults", "spreads", "cds", "panel")
 # Each option's type, its meaning, and the studies that take it.
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish_resumable(analyse, options)
+    publish(analyse, options)
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
@@ -52,7 +52,7 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
         cell["replicates"] = options.replicates
         if options.name == "spreads":
             cell.setdefault("envelope_replicates", min(max(options.replicates, 100), 10_000))
-    with cluster(options.scheduler) as executor:
+    with cluster(options.scheduler, options.notes) as executor:
         study = getattr(jc, options.name).study(
             seed=options.seed,
             executor=executor,

@@ -2,6 +2,7 @@
 
 from jaxcredit.defaults._analyses.assess import assess
 from jaxcredit.defaults._analyses.backtest import backtest
+from jaxcredit.defaults._analyses.bound import probability_bound
 from jaxcredit.defaults._analyses.compare import (
     bootstrap_regimes,
     compare_covariates,
@@ -16,12 +17,14 @@ from jaxcredit.defaults._data.covariates import count_events, make_covariates
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.defaults._results.assessment import Assessment
 from jaxcredit.defaults._results.count_fit import CountFit
+from jaxcredit.defaults._results.probability_bound import ProbabilityBound
 from jaxcredit.defaults._results.regime_test import RegimeTest
 from jaxcredit.defaults._results.stress_test import StressTest
 
 __all__ = [
     "Assessment",
     "CountFit",
+    "ProbabilityBound",
     "RegimeTest",
     "StressTest",
     "SwitchingCounts",
@@ -34,6 +37,7 @@ __all__ = [
     "count_events",
     "fit",
     "make_covariates",
+    "probability_bound",
     "sample",
     "select_covariates",
     "study",

@@ -10,8 +10,9 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcredit._base.errors import InputError
-from jaxcredit.io._grid import INVISIBLE, MAX_BYTES, MAX_CELLS, Grid, make_grid, native, too_large
-from jaxcredit.io._parse_dates import readings
+from jaxcredit._base.files import MAX_FILE_BYTES
+from jaxcredit._base.parse_dates import readings
+from jaxcredit.io._grid import INVISIBLE, MAX_CELLS, Grid, make_grid, native, too_large
 from jaxcredit.io._workbooks import read_sheets
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
@@ -28,11 +29,13 @@ def read_grids(path: Path, sheet: str | None, *, optional_sheet: bool) -> dict[s
     """By sheet."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1) if path.stat().st_size <= MAX_BYTES else None
+            raw = file.read(MAX_FILE_BYTES + 1) if path.stat().st_size <= MAX_FILE_BYTES else None
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the file's name.") from None
-    if raw is None or len(raw) > MAX_BYTES:
-        raise InputError(f"{path.name} is over the limit of {MAX_BYTES >> 20} MB. Keep only the columns that you need.")
+    if raw is None or len(raw) > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path.name} is over the limit of {MAX_FILE_BYTES >> 20} MB. Keep only the columns that you need."
+        )
     if raw.startswith(b"PAR1"):
         grids = {"": _parquet(raw, path.name)}
     elif raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

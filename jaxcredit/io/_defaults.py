@@ -1,23 +1,20 @@
 """The reader for default counts together with what explains them."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
 
-from jaxcredit._base import calendars
-from jaxcredit._base.errors import InputError, listing, plural
+from jaxcredit._base import date_arguments
+from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.names import plain
 from jaxcredit.defaults import count_events, make_covariates
-from jaxcredit.defaults._data.covariates import by_period, parse_request
-from jaxcredit.defaults._data.future import is_replay
+from jaxcredit.defaults._data.covariates import parse_request
 from jaxcredit.io._layout import Layout, Source, load
 from jaxcredit.io._options import ReadOptions, for_second_file
-from jaxcredit.io._series import columns_of, count_column, counts_of, read_events
-from jaxcredit.io._table import Table, log, read_table
+from jaxcredit.io._series import columns_of, count_column, counts_of, keys_named, read_events
+from jaxcredit.io._table import Table, read_table
 
 
 def read_defaults(
@@ -28,7 +25,7 @@ def read_defaults(
     covariates: PathLike | None = None,
     use: Sequence[str] = (),
     exposure: str | None = None,
-    total: str | None = None,
+    total: str | Sequence[str] | None = None,
     covariates_where: Mapping[str, Any] | None = None,
     **options: Unpack[ReadOptions],
 ) -> tuple[pd.Series, pd.DataFrame | None, pd.Series | None]:
@@ -41,7 +38,7 @@ def read_defaults(
         covariates: A file of series to join by date; by default they are columns of `path`.
         use: The covariates, with any transforms, as in `jc.defaults.make_covariates`.
         exposure: The column, in either file, with the number of firms at risk.
-        total: A key column to sum the counts and their exposure over.
+        total: The key columns to sum the counts and their exposure over. So are any further keys, with a warning.
         covariates_where: The `where` of the file of covariates.
     """
     use, sizes = [use] if isinstance(use, str) else use, None
@@ -57,14 +54,13 @@ def read_defaults(
     path = load(path, options, events=bool(events))
     if events:
         whole: ReadOptions = options | {"start": None, "end": None}
-        counts = count_events(read_events(path, **whole), events, start=options.get("start"), end=options.get("end"))
+        start, end = date_arguments.window(options.get("start"), options.get("end"), options.get("date_order"))
+        counts = count_events(read_events(path, **whole), events, start=start, end=end)
     else:
         table = read_table(path, options)
         own = table.matching(exposure)[:1] if exposure else []
         used = [] if covariates else [_series_of(table, request) for request in use]
-        frame = counts_of(
-            table, [count_column(table, column, [*own, *used, *map(table.find, filter(None, [total]))]), *own], total
-        )
+        frame = counts_of(table, [count_column(table, column, [*own, *used, *keys_named(table, total)]), *own], total)
         counts, sizes = frame.iloc[:, 0], frame[own[0]] if own else None
     wanted = [exposure] if exposure and sizes is None else []
     if not use and not wanted:
@@ -92,81 +88,3 @@ def _series_of(table: Table, request: str) -> str:
     """By the name or the label that the request gives it."""
     labels = {label for label in table.header.labels.ravel() if label and plain(label) not in map(plain, table.names)}
     return parse_request(request, [*table.names, *labels])[0]
-
-
-def read_scenarios(
-    path: Source,
-    counts: pd.Series,
-    *,
-    use: Sequence[str] = (),
-    history: Source | None = None,
-    history_where: Mapping[str, Any] | None = None,
-    exposure: str | None = None,
-    **options: Unpack[ReadOptions],
-) -> pd.DataFrame:
-    """Paths of the covariates, indexed by (scenario, date), for `CountFit.stress`.
-
-    Args:
-        path: A date, a column that names each row's scenario, perhaps a `weight`, and the series.
-        counts: The counts that the scenarios follow.
-        use: As for `read_defaults`. A column may be named like the covariate (`UNRATE:diff`), and is then taken as it
-            is. Otherwise it continues that series of `history`, and is transformed.
-        history: The file that the covariates came from, and `history_where` is its `where`.
-        exposure: The column with the number of firms, if the scenarios have one.
-    """
-    table, use = (
-        read_table(path, for_second_file(options, "scenarios", options.get("where"))),
-        [use] if isinstance(use, str) else use,
-    )
-    worded = [name for name in table.names if name not in table.numeric_columns and any(table.column(name) != "")]
-    keys = [name for name in table.names if "scenario" in plain(name)][:1] or worded
-    if len(keys) > 1:
-        raise InputError(f"{table.file} could have its scenarios' names in {listing(keys)}. Call that column scenario.")
-    given = {plain(name): name for name in table.names}
-    past = (
-        None
-        if history is None or not use
-        else read_table(history, for_second_file(options, "covariates", history_where), again=True)
-    )
-    requests = [parse_request(request, (past or table).names if ":" in request else [request]) for request in use]
-    labels = [":".join([str(name), *steps]) for name, steps in requests]
-    raw = [
-        (request, name)
-        for request, label, (name, _) in zip(use, labels, requests, strict=True)
-        if plain(label) not in given
-    ]
-    if raw and past is None:
-        raise InputError(
-            f"{table.file} has no column {raw[0][0]}. Give it, or the history to transform {raw[0][1]} with."
-        )
-    earlier = None if past is None or not raw else columns_of(past, [name for _, name in raw], quiet=True)
-    extras = {
-        given[plain(name)]: label
-        for name, label in (("weight", "weight"), (exposure, "exposure"))
-        if name and plain(name) in given
-    }
-    wanted = {given[plain(label)]: label for label in labels if plain(label) in given} | extras
-    names, paths, code = (
-        table.text(keys[0]) if keys else np.full(len(table.dates), Path(table.file).stem),
-        {},
-        calendars.calendar_of(counts.index) or "D",
-    )
-    for name in pd.unique(names):
-        own = columns_of(table.rows(names == name), [*wanted, *(series for _, series in raw)], quiet=True)
-        parts = [by_period(own[list(wanted)].rename(columns=wanted), code)]
-        if earlier is not None:
-            coming = by_period(own[[table.find(series) for series in earlier]].set_axis(earlier.columns, axis=1), code)
-            last = (
-                coming.index[0] - 1
-                if is_replay(own.index, counts.index)
-                else calendars.own_periods(counts.index, code)[-1]
-            )
-            joined = coming.loc[last + 1 :].combine_first(
-                by_period(earlier, code).loc[: calendars.own_periods(counts.index, code)[-1]]
-            )
-            parts.append(
-                by_period(make_covariates(joined, [request for request, _ in raw], counts), code).reindex(coming.index)
-            )
-        paths[name] = pd.concat(parts, axis=1).to_timestamp()
-    log.info(f"  {plural(len(paths), 'scenario')}: {listing(paths)}")
-    return pd.concat(paths, names=["scenario", "date"])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcredit._base.errors import InputError
 
-MAX_BYTES, MAX_CELLS = 256 * 2**20, 30_000_000
+MAX_CELLS = 30_000_000
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
 
 

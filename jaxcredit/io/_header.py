@@ -2,16 +2,19 @@
 
 import re
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcredit._base.curves import split_tenor
 from jaxcredit._base.names import plain, spelling
+from jaxcredit._base.parse_dates import readings
 from jaxcredit.io._grid import as_text
-from jaxcredit.io._parse_dates import readings
 from jaxcredit.io._parse_numbers import is_missing, parse
 
 _UNIT_OR_BLANK = re.compile(r"[(\[]?(|%|per ?cent|pct|bps?|basis points)[)\]]?")
+_BARE = re.compile(r"[\d.,]+")
 
 
 class Header(NamedTuple):
@@ -94,6 +97,31 @@ def find_header(cells: np.ndarray) -> Header:
     order = sorted(telling, key=[*(rows[each] for each in kept), *above].__getitem__)
     names[valued] = [" ".join(filter(None, labels[order, i])) for i in valued]
     return Header(_named(names), labels, main + 1)
+
+
+def gives_tenors(row: Sequence[Any], labels: np.ndarray) -> bool:
+    """Whether a row's bare numbers are maturities: wherever `labels` name two or more, it has the same."""
+    texts = [as_text(cell) for cell in row]
+    own = {i: tenor[1] for i, text in enumerate(texts) if _BARE.fullmatch(text) and (tenor := split_tenor(text))}
+    for other in labels:
+        named = {
+            i: tenor[1] for i, text in enumerate(other) if not _BARE.fullmatch(text) and (tenor := split_tenor(text))
+        }
+        if len(named) > 1 and all(own.get(i) == years for i, years in named.items()):
+            return True
+    return False
+
+
+def rows_of_tenors(cells: np.ndarray, header: Header) -> list[int]:
+    """The rows under the header's main one that hold its columns' maturities as bare numbers."""
+    below = range(header.start, min(header.start + len(header.labels) - 1, len(cells)))
+    in_header = {tuple(labels) for labels in header.labels}
+    return [
+        row
+        for row in below
+        if tuple(spelling(as_text(cell)) for cell in cells[row]) in in_header
+        and gives_tenors(cells[row], header.labels)
+    ]
 
 
 def _named(labels: np.ndarray) -> list[str]:

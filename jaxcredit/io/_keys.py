@@ -1,22 +1,42 @@
 """Key columns, which tell apart the rows of one date."""
 
+from collections import defaultdict
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.names import spelling
+from jaxcredit._base.names import plain, spelling
 from jaxcredit.io._grid import as_text
 
 
-def key_labels(cells: np.ndarray) -> np.ndarray:
-    """As text. Names that differ only by spacing or encoding take the commonest spelling."""
+def key_labels(cells: np.ndarray, dates: np.ndarray | None = None) -> np.ndarray:
+    """As text. Names that differ only by spacing or encoding take the commonest spelling.
+
+    With each row's date, so do those that differ by letter case and share no date. Ratings such as Aa and AA do share.
+    """
     codes, unique = pd.factorize(cells)
     spelt, usual = [spelling(as_text(cell)) for cell in unique], dict[str, str]()
     for position in np.argsort(-np.bincount(codes), kind="stable"):
         usual.setdefault(spelt[position].replace(" ", ""), spelt[position])
-    return np.array([usual[name.replace(" ", "")] for name in spelt], object)[codes]
+    labels = np.array([usual[name.replace(" ", "")] for name in spelt], object)[codes]
+    if dates is not None:
+        for commonest, *others in in_several_cases(usual.values()):
+            for other in others:
+                if set(dates[labels == other]).isdisjoint(dates[labels == commonest]):
+                    labels[labels == other] = commonest
+    return labels
 
 
-def explaining(dates: pd.DatetimeIndex, worded: dict[str, np.ndarray], numbered: dict[str, np.ndarray]) -> list[str]:
+def in_several_cases(names: Iterable[str]) -> list[list[str]]:
+    """The groups of names that differ only by letter case, each in the order given."""
+    groups = defaultdict(list)
+    for name in names:
+        groups[plain(name)].append(name)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def explaining(dates: pd.Index, worded: dict[str, np.ndarray], numbered: dict[str, np.ndarray]) -> list[str]:
     """The columns that account for repeated dates, the most telling first.
 
     A key's labels recur, so a note on one revised row is none. Numbers, such as a firm's code, count only where most

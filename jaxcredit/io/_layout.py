@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.curves import split_tenor
-from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
+from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.notes import warn
+from jaxcredit._base.parse_dates import readings
 from jaxcredit.io import _shapes, _structure
 from jaxcredit.io._cells import read_grids
 from jaxcredit.io._grid import Grid
-from jaxcredit.io._header import Header, find_header
-from jaxcredit.io._keys import key_labels
+from jaxcredit.io._header import Header, find_header, rows_of_tenors
+from jaxcredit.io._keys import in_several_cases, key_labels
 from jaxcredit.io._options import ReadOptions, check_options, flag
-from jaxcredit.io._parse_dates import readings
 from jaxcredit.io._parse_numbers import parse
 
 
@@ -64,7 +65,7 @@ class Layout:
             position = names.index(find_name(key, [names[i] for i in others], "column"))
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
-        return True, _positions(key_labels(self.body[:, position]))
+        return True, _positions(key_labels(self.body[:, position], self.dates))
 
     def content(self) -> tuple[np.ndarray, ...]:
         return self.header.labels, self.body, self.misfits
@@ -83,7 +84,18 @@ class Layout:
             found = find_name(wanted, filter(None, groups), key)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+        if by_row:
+            self.name_other_cases(key, groups, only=found)
         return (self.rows if by_row else self.columns)(groups[found], key, found)
+
+    def name_other_cases(self, key: str, groups: dict[str, Any], only: str | None = None) -> None:
+        """Warn of the names in a key column that are written in several letter cases."""
+        cells = self.body[:, self.header.names.index(find_name(key, self.header.names, "column"))]
+        for spellings in in_several_cases(pd.unique(key_labels(cells))):
+            if only is None or only in spellings:
+                apart = sum(name in groups for name in spellings) > 1
+                reading = "They share dates, so they are kept apart" if apart else "They are taken as one name"
+                warn(DataWarning(f"{self.name} has the {key} values {listing(spellings)}. {reading}."))
 
 
 Source = PathLike | Layout
@@ -138,6 +150,8 @@ def split_file(path: PathLike, key: str, **options: Unpack[ReadOptions]) -> dict
             }
     whole = load(path, options)
     by_row, groups = whole.groups(key)
+    if by_row:
+        whole.name_other_cases(key, groups)
     if by_row and len(blank := [row for row in groups.get("", ()) if any(map(parse, whole.body[row]))]):
         warn(
             DataWarning(
@@ -159,16 +173,19 @@ def split_file(path: PathLike, key: str, **options: Unpack[ReadOptions]) -> dict
 
 def lay_out(grid: Grid, file: str, options: ReadOptions, events: bool, may_turn: bool = True) -> Layout:
     header = find_header(grid.cells)
-    body, lines, misfits = (
-        grid.cells[header.start :],
-        grid.lines[header.start :],
-        _structure.misfits(grid, header.start),
-    )
+    data = np.arange(len(grid.cells)) >= header.start
+    misfits = _structure.misfits(grid, header.start)
+    for row in rows_of_tenors(grid.cells, header):  # part of the header, though they hold numbers and lie below it
+        misfits = np.delete(misfits, np.count_nonzero(data[:row]))
+        data[row] = False
+    body, lines = grid.cells[data], grid.lines[data]
     if not len(body):
         raise InputError(f"{file} has a header but no rows of data.")
     wanted, form = options.get("date_column"), grid.form
     if options.get("second_file") and plain(wanted) not in map(plain, header.names):
         wanted = None
+    if not events:
+        header, body = _shapes.without_empty_blocks(header, body, file)
     if not events and not (misfits > 0).any() and (joined := _shapes.on_shared_dates(header, body, lines)):
         (header, body, lines), wanted = joined, joined[0].names[0]
         misfits, form = np.zeros(len(body), int), f"{form}, with each series on its own dates"

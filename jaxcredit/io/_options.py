@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 
 from jaxcredit._base.checks import require_choice
 from jaxcredit._base.errors import InputError, listing
-from jaxcredit.io._parse_dates import ORIGINS
+from jaxcredit._base.parse_dates import ORIGINS
 
 
 class ReadOptions(TypedDict, total=False):

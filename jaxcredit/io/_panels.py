@@ -6,12 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.errors import DataWarning, InputError, listing, warn
+from jaxcredit._base.errors import DataWarning, InputError, listing
+from jaxcredit._base.notes import note, warn
 from jaxcredit.io._layout import Source
 from jaxcredit.io._options import ReadOptions
 from jaxcredit.io._parse_numbers import is_missing
 from jaxcredit.io._series import all_called, as_written, columns_of
-from jaxcredit.io._table import Table, log, read_table
+from jaxcredit.io._table import Table, read_table
 
 
 def read_panel(
@@ -119,7 +120,7 @@ def _long(
     if (empty := series.isna().all()).any():
         warn(DataWarning(f"{table.file} has no values for {listing(series.columns[empty])}."))
     table.report(series, [unit_column, *values, *explaining])
-    log.info(f"  long form, with the units {listing(units)}")
+    note(f"  long form, with the units {listing(units)}")
     explained = {name: wide.xs(name, axis=1, level=1) for name in explaining} | {
         name: series[name] for name in among_units
     }

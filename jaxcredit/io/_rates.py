@@ -9,14 +9,16 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from jaxcredit._base.curves import split_tenor
 from jaxcredit._base.errors import InputError, listing
 from jaxcredit._base.names import plain
+from jaxcredit._base.notes import note
 from jaxcredit.cds._data.market import SVENSSON_COLUMNS
 from jaxcredit.io._layout import Source
 from jaxcredit.io._options import ReadOptions, flag
 from jaxcredit.io._series import as_written, columns_of
-from jaxcredit.io._table import Table, log
-from jaxcredit.io._term_structures import in_decimals, joined_curves, tenors_apart
+from jaxcredit.io._table import Table
+from jaxcredit.io._term_structures import in_decimals, tenors_apart, yield_curves
 
 _NO_VALUE = -999.99  # the Federal Reserve's marker; real betas can be far more negative
 
@@ -30,7 +32,8 @@ def read_discount_curves(
 ) -> pd.DataFrame:
     """Svensson parameters (BETA0 to TAU2, betas in percent), or else zero yields by maturity in `units`, by date.
 
-    `column` is as for `read_curves`.
+    Discount factors are recognised, or named by `units="factor"`, and become zero yields. `column` is as for
+    `read_curves`.
     """
     tables = tenors_apart(path, options)
     table = next(iter(tables.values()))
@@ -43,9 +46,11 @@ def read_discount_curves(
     key = next((name for name, found in keys.items() if found), None)
     if not wide and key is None:
         try:
-            return joined_curves(tables, column, units, None, noun="yield")
+            return yield_curves(tables, column, units)
         except InputError as error:
-            raise InputError(str(error).replace("--units", "--curve-units")) from None
+            _refuse_lone_parameters(table)
+            advice = " For discount factors, give --curve-units factor." * ("has no unit" in str(error))
+            raise InputError(str(error).replace("--units", "--curve-units") + advice) from None
     found = wide or keys[key or ""]
     needed = SVENSSON_COLUMNS if {"beta3", "tau2"} & set(found) else ["beta0", "beta1", "beta2", "tau1"]
     if absent := [key.upper() for key in needed if key not in found]:
@@ -56,8 +61,29 @@ def read_discount_curves(
         if wide
         else _long(table, key or "", [found[name] for name in needed], column)
     )
-    log.info("  Svensson parameters, with the betas in percent")
+    note("  Svensson parameters, with the betas in percent")
     return frame.set_axis(needed, axis=1).mask(lambda values: values == _NO_VALUE)
+
+
+def _refuse_lone_parameters(table: Table) -> None:
+    """For a file that is no curve of yields: say so if it has too few of Svensson's parameters to be recognised."""
+    labels = [
+        *table.names,
+        *table.header.labels.ravel(),
+        *(cell for name in _worded(table) for cell in set(table.text(name))),
+    ]
+    if any(map(split_tenor, table.numeric_columns)):
+        return
+    found = {_parameter_in(match) for label in labels if (match := _PARAMETER.search(plain(label)))}
+    if found and (absent := [name.upper() for name in SVENSSON_COLUMNS if name not in found]):
+        raise InputError(
+            f"{table.file} has only {listing(sorted(name.upper() for name in found))} of Svensson's six parameters: "
+            f"{len(absent)} are missing, {listing(absent)}. Put them all in one file."
+        )
+
+
+def _parameter_in(match: re.Match[str]) -> str:
+    return f"beta{match[2]}" if match[1] else f"tau{match[3]}"
 
 
 def _worded(table: Table) -> list[str]:
@@ -69,7 +95,7 @@ def _parameters(labels: dict[str, list[str]], table: Table | None) -> dict[str, 
     found = defaultdict(list)
     for name, own in labels.items():
         if match := next(filter(None, (_PARAMETER.search(plain(label)) for label in own)), None):
-            found[f"beta{match[2]}" if match[1] else f"tau{match[3]}"].append(name)
+            found[_parameter_in(match)].append(name)
     if "beta0" not in found and {"beta1", "beta2", "beta3"} <= set(found):  # numbered from one
         found = defaultdict(
             list, {f"beta{int(key[4]) - 1}" if key.startswith("beta") else key: names for key, names in found.items()}
@@ -115,5 +141,5 @@ def read_recoveries(
     values = pd.Series(in_decimals(table, names[0], None, "decimal")[0], table.dates.rename("date")).dropna()
     if (values >= 1).any():
         raise InputError(f"{table.file}: {names[0]} reaches {values.max():g}. Write 0.4 or 40%, or give --recovery.")
-    log.info(f"  recovery by date from {names[0]}, {values.min():.0%} to {values.max():.0%}")
+    note(f"  recovery by date from {names[0]}, {values.min():.0%} to {values.max():.0%}")
     return values.groupby(level=0).agg(table.options.get("duplicates") or "median")

@@ -9,12 +9,13 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base import calendars
-from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
+from jaxcredit._base import calendars, date_arguments
+from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.names import plain
+from jaxcredit._base.notes import note, warn
 from jaxcredit.io._layout import Source
 from jaxcredit.io._options import ReadOptions
-from jaxcredit.io._table import Table, log, read_table
+from jaxcredit.io._table import Table, read_table
 
 _TOTAL = re.compile(r"(all|total|totaal|totale|sum|insgesamt|gesamt|ensemble)\b")
 
@@ -27,40 +28,61 @@ def read_columns(
 
 
 def read_counts(
-    path: Source, column: str | None = None, *, total: str | None = None, **options: Unpack[ReadOptions]
+    path: Source, column: str | None = None, *, total: str | Sequence[str] | None = None, **options: Unpack[ReadOptions]
 ) -> pd.Series:
     """One count a date.
 
-    `column` is needed only where the file has several columns of numbers. `total` names a key column to sum over.
+    `column` is needed only where the file has several columns of numbers. `total` names the key columns to sum over.
     """
     table = read_table(path, options)
-    return counts_of(table, [count_column(table, column, [table.find(total)] if total else [])], total).iloc[:, 0]
+    return counts_of(table, [count_column(table, column, keys_named(table, total))], total).iloc[:, 0]
 
 
-def counts_of(table: Table, names: list[str], total: str | None) -> pd.DataFrame:
+def keys_named(table: Table, total: str | Sequence[str] | None) -> list[str]:
+    """The columns to sum over. Commas part several, unless they are in a column's own name."""
+    given = [total] if isinstance(total, str) else total or ()
+    names = [name for text in given for name in ([text] if table.matching(text) else text.split(","))]
+    return list(dict.fromkeys(map(table.find, names)))
+
+
+def counts_of(table: Table, names: list[str], total: str | Sequence[str] | None) -> pd.DataFrame:
     """The counts and any exposure. A sum is missing where one of its parts is."""
     table.as_counts(names[0])
-    if total is None:
+    if not (keys := keys_named(table, total)):
         return columns_of(table, names)
-    numbers, parts = pd.DataFrame({name: as_written(table, name) for name in names}, table.dates), {}
-    for label, rows in pd.Series(table.text(total)).groupby(table.text(total), sort=False).indices.items():
-        parts[label] = table.rows(rows).one_row_a_date(numbers.iloc[rows], f" for {label}")
-    if whole := [label for label in parts if _TOTAL.match(plain(label))]:
-        raise InputError(
-            f"{table.file} has a {total} called {whole[0]}, so a sum would count twice. Use --where "
-            f"{shlex.quote(f'{total}={whole[0]}')}."
+    if further := table.keys_apart_from(names, within=keys):
+        values = " and ".join(f"{key} ({listing(pd.unique(table.text(key)), 5)})" for key in further)
+        warn(
+            DataWarning(
+                f"{table.file}: the total for each date is also over {values}. Confirm that with --sum "
+                f"{shlex.quote(further[0])}, or keep one value with --where."
+            )
         )
+    keys += further
+    for key in keys:
+        if whole := [label for label in pd.unique(table.text(key)) if _TOTAL.match(plain(label))]:
+            raise InputError(
+                f"{table.file} has a {key} called {whole[0]}, so a sum would count twice. Use --where "
+                f"{shlex.quote(f'{key}={whole[0]}')}."
+            )
+    numbers = pd.DataFrame({name: as_written(table, name) for name in names}, table.dates)
+    labels = pd.Series(list(map(" / ".join, zip(*map(table.text, keys), strict=True))))
+    parts = {
+        label: table.rows(rows).one_row_a_date(numbers.iloc[rows], f" for {label}")
+        for label, rows in labels.groupby(labels, sort=False).indices.items()
+    }
+    summed = " and ".join(keys)
     by_date = pd.concat(parts.values()).groupby(level=0)
     if (fewer := by_date.size() < len(parts)).any():
         warn(
             DataWarning(
-                f"{table.file} lacks a row for some {total} on {calendars.name_dates(fewer.index[fewer])}. It adds "
+                f"{table.file} lacks a row for some {summed} on {calendars.name_dates(fewer.index[fewer])}. It adds "
                 "nothing there."
             )
         )
     frame = by_date.sum().where(by_date.count().eq(by_date.size(), axis=0))
-    table.report(frame, [*names, table.find(total)])
-    log.info(f"  summed over {total}: {listing(parts)}")
+    table.report(frame, [*names, *keys])
+    note(f"  summed over {summed}: {listing(parts)}")
     return frame
 
 
@@ -70,7 +92,7 @@ def read_events(path: Source, **options: Unpack[ReadOptions]) -> pd.DatetimeInde
     if (table.sample != "").any():
         copies = pd.DataFrame(table.cells).assign(date=table.dates).duplicated().to_numpy()
         if options.get("duplicates") is not None and copies.any():
-            log.info(f"  left out {plural(int(copies.sum()), 'row')} that repeat another in every column")
+            note(f"  left out {plural(int(copies.sum()), 'row')} that repeat another in every column")
             table = table.rows(~copies)
         elif copies.any():
             warn(
@@ -79,7 +101,7 @@ def read_events(path: Source, **options: Unpack[ReadOptions]) -> pd.DatetimeInde
                     f"{listing(table.lines[copies])}). Each counts as an event; --duplicates first counts them once."
                 )
             )
-    log.info(f"  {plural(len(table.dates), 'event')}, {calendars.span(table.dates.min(), table.dates.max())}")
+    note(f"  {plural(len(table.dates), 'event')}, {calendars.span(table.dates.min(), table.dates.max())}")
     return table.dates.sort_values().rename("date")
 
 
@@ -128,8 +150,9 @@ def read_periods(sources: Any, **options: Unpack[ReadOptions]) -> list[tuple[Any
     """Periods to `shade` in plots. Each source is text such as "2007-12:2009-06", or a file with one 0/1 column."""
     periods: list[tuple[Any, Any]] = []
     for text in map(str, [sources] if isinstance(sources, str | Path) else sources):
-        if text.count(":") == 1 and text[:1].isdigit():
-            periods.append(calendars.window(*text.split(":")))
+        start, _, end = text.partition(":")
+        if end and ":" not in end and re.search(r"\d", start) and not Path(text).exists():
+            periods.append(date_arguments.window(start, end, options.get("date_order")))
             continue
         if not Path(text).exists():
             raise InputError(f"--shade takes START:END, as in 2007-12:2009-06, or a file; {text!r} is neither.")

@@ -2,15 +2,18 @@
 
 import itertools
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcredit._base.errors import DataWarning, listing
 from jaxcredit._base.names import plain, spelling
+from jaxcredit._base.notes import warn
+from jaxcredit._base.parse_dates import readings
 from jaxcredit.io._grid import Grid, as_text, make_grid
 from jaxcredit.io._header import Header, anchor_of, date_share, find_header, heads_dates, sample_of
-from jaxcredit.io._parse_dates import readings
 from jaxcredit.io._parse_numbers import is_missing, parse
 from jaxcredit.io._structure import are_years, names_months, part_named, written_dates
 
@@ -107,13 +110,40 @@ def _one_row_a_period(grid: Grid, file: str) -> Grid:
     return make_grid(rows, lines, grid.separator, f"{grid.form}, with the years across", file)
 
 
+def _blocks(header: Header, body: np.ndarray) -> tuple[list[int], list[range], set[str]]:
+    """The columns of dates, the columns that follow each, and their names without any numbering."""
+    columns = sorted({*written_dates(body), *(i for i, name in enumerate(header.names) if heads_dates(name))})
+    blocks = [range(a + 1, b) for a, b in itertools.pairwise([*columns, body.shape[1]])]
+    stems = {re.sub(r"[\W_\d]+|(?<= )\w+$|^column \d+", "", plain(header.names[i])).rstrip("s") for i in columns}
+    return columns, blocks, stems
+
+
+def without_empty_blocks(header: Header, body: np.ndarray, file: str) -> tuple[Header, np.ndarray]:
+    """Leave out what a download has no values for: a repeated column of dates with nothing after it, or a twin."""
+
+    def is_empty(column: int) -> bool:
+        return all(map(is_missing, sample_of(body[:, column]))) and all(map(is_missing, set(body[:, column])))
+
+    columns, blocks, stems = _blocks(header, body)
+    empty = [[date, *block] for date, block in zip(columns, blocks, strict=True) if block and all(map(is_empty, block))]
+    dropped = set(itertools.chain(*empty)) if len(stems) == 1 and len(empty) < len(columns) else set()
+    for name, count in Counter(header.names).items():
+        twins = [i for i, each in enumerate(header.names) if each == name] if count > 1 else []
+        if len(blank := list(filter(is_empty, twins))) < len(twins):
+            dropped.update(blank)
+    if not dropped:
+        return header, body
+    names = (f"{header.names[i]} (column {i + 1})" for i in sorted(dropped) if i not in columns)
+    warn(DataWarning(f"{file} has no values for {listing(names)}: left out."))
+    kept = [i for i in range(body.shape[1]) if i not in dropped]
+    return header.columns(kept), body[:, kept]
+
+
 def on_shared_dates(
     header: Header, body: np.ndarray, lines: np.ndarray
 ) -> tuple[Header, np.ndarray, np.ndarray] | None:
     """Series that each follow a date column of their own, joined by date; None if that is not the layout."""
-    columns = sorted({*written_dates(body), *(i for i, name in enumerate(header.names) if heads_dates(name))})
-    stems = {re.sub(r"[\W_\d]+|(?<= )\w+$|^column \d+", "", plain(header.names[i])).rstrip("s") for i in columns}
-    blocks = [range(a + 1, b) for a, b in itertools.pairwise([*columns, body.shape[1]])]
+    columns, blocks, stems = _blocks(header, body)
     if len(columns) < 2 or not (len(stems) == 1 or all("date" in plain(header.names[i]) for i in columns)):
         return None
     if not all(any(parse(cell) for cell in sample_of(body[:, block]).ravel()) for block in blocks):
@@ -131,9 +161,10 @@ def on_shared_dates(
     for column, block in zip(columns, blocks, strict=True):
         for line, row in zip(lines, body, strict=True):
             if row[column] != "" or (row[block] != "").any():
-                key = readings(row[column]) or (line, column)
+                found = readings(row[column])
+                key = (line, column) if found is None else tuple(each and each[:4] for each in found[:2])
                 rows.setdefault(key, (line, np.full(body.shape[1], "", object)))[1][[columns[0], *block]] = row[
                     [column, *block]
                 ]
-    found, cells = zip(*rows.values(), strict=True)
-    return header.columns(kept), np.array(cells)[:, kept], np.array(found)
+    first_lines, cells = zip(*rows.values(), strict=True)
+    return header.columns(kept), np.array(cells)[:, kept], np.array(first_lines)

@@ -5,11 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
+from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.notes import warn
+from jaxcredit._base.parse_dates import looks_like_date, month_of, readings
 from jaxcredit.io._grid import Grid, as_text
 from jaxcredit.io._header import date_share, sample_of
-from jaxcredit.io._parse_dates import looks_like_date, month_of, readings
 from jaxcredit.io._parse_numbers import is_missing, parse
 
 _PARTS = {
@@ -19,6 +20,7 @@ _PARTS = {
     "week": "week wk woche kw kalenderwoche semaine semana settimana tydzień vecka uge uke",
     "day": "day tag jour día dia giorno dag dzień",
 }
+_PERIOD_NUMBER = re.compile(r"p[eé]riod|per[ií]odo")
 _HEADINGS = ("name", "code", "price", "ticker", "field", "column 1")
 _DATE_HEADER = re.compile(r"date|datum|fecha|^data$|(?<![a-z])(time|year|month|quarter|period|day|week|jahr|yyyy\w*)$")
 
@@ -93,6 +95,9 @@ def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.nd
     for beside in range(max(position - 1, 0), min(position + 2, len(names))):
         if names_months(body[:, beside]):
             parts.setdefault("month", beside)
+    for column, name in enumerate(names):
+        if _PERIOD_NUMBER.search(plain(name)) and (part := _numbered_part(body[:, column])):
+            parts.setdefault(part, column)
     choices = [("-", ["month", "day"]), ("-W", ["week"]), ("-", ["month"]), ("-Q", ["quarter"])]
     joiner, chosen = next((each for each in choices if set(each[1]) <= set(parts)), ("", []))
     if not chosen:
@@ -114,6 +119,17 @@ def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.nd
         for year, row in zip(years, body[:, columns[1:]], strict=True)
     ]
     return np.array(joined, dtype=object), columns
+
+
+def _numbered_part(cells: np.ndarray) -> str | None:
+    """Which part of a year the periods are, by their letter, as in M01, or else by how many a year has."""
+    found = [re.fullmatch(r"([mqw]?) ?(\d\d?)(\.0)?", plain(as_text(cell))) for cell in set(cells) if cell != ""]
+    periods = [each for each in found if each]
+    if len(periods) <= len(found) / 2 or len(letters := {each[1] for each in periods}) > 1:
+        return None
+    most = max(int(each[2]) for each in periods)
+    by_letter = {"m": "month", "q": "quarter", "w": "week"}
+    return by_letter.get(letters.pop()) or {4: "quarter", 12: "month", 52: "week", 53: "week"}.get(most)
 
 
 def dated_rows(

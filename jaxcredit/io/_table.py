@@ -1,7 +1,6 @@
 """A dated table read from a file, and the log of what was read."""
 
 import dataclasses
-import logging
 import re
 import shlex
 from collections import Counter
@@ -12,18 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base import calendars
-from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
+from jaxcredit._base import calendars, date_arguments
+from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.notes import note, warn
+from jaxcredit._base.parse_dates import settle
 from jaxcredit.io import _markers, _structure
 from jaxcredit.io._header import Header, sample_of
 from jaxcredit.io._keys import explaining, key_labels
 from jaxcredit.io._layout import Source, labelled, load
 from jaxcredit.io._options import ReadOptions, flag
-from jaxcredit.io._parse_dates import settle
 from jaxcredit.io._parse_numbers import DASHES, decimal_mark, is_missing, parse
-
-log = logging.getLogger("jaxcredit")
 
 _ROW_NUMBER = re.compile(r"column 1|unnamed: ?\d+|row ?(names?|id|number)?|index|id|obs|no\.?|nr\.?|#|x")
 _FIRM = re.compile(r"ticker|issuer|(reference )?entity")
@@ -71,7 +69,7 @@ class Table:
         return self.cells[:, self._position(name)]
 
     def text(self, name: str) -> np.ndarray:
-        return key_labels(self.column(name))
+        return key_labels(self.column(name), self.dates.to_numpy())
 
     def _position(self, name: str) -> int:
         return self._positions[self.find(name)]
@@ -177,12 +175,14 @@ class Table:
                     "Keep one with --duplicates first or --duplicates last."
                 )
             dropped = frame.index.duplicated(keep=keep or "first")
-            log.info(f"  left out rows that repeat a date{label}: {_lines(self.lines[dropped])}")
+            note(f"  left out rows that repeat a date{label}: {_lines(self.lines[dropped])}")
             frame = frame[~dropped]
         return frame.sort_index().rename_axis("date")
 
-    def _about_keys(self, used: Sequence[Any], conflicting: np.ndarray) -> str:
-        free = [name for name in self._positions if name not in used and (self.column(name) != "").mean() > 0.3]
+    def keys_apart_from(self, used: Sequence[Any], within: Sequence[str] = ()) -> list[str]:
+        """The columns that tell apart the rows of one date, and of one value of the keys `within`."""
+        taken = [*used, *within]
+        free = [name for name in self._positions if name not in taken and (self.column(name) != "").mean() > 0.3]
         worded = {name: self.text(name) for name in free if name not in self.numeric_columns}
         whole = [
             name
@@ -191,7 +191,11 @@ class Table:
             and (values := _plain_numbers(self.column(name))) is not None
             and not (values % 1).any()
         ]
-        if not (keys := explaining(self.dates, worded, {name: self.column(name) for name in whole})):
+        groups = pd.MultiIndex.from_arrays([self.dates, *map(self.text, within)]) if within else self.dates
+        return explaining(groups, worded, {name: self.column(name) for name in whole})
+
+    def _about_keys(self, used: Sequence[Any], conflicting: np.ndarray) -> str:
+        if not (keys := self.keys_apart_from(used)):
             return ""
         row = int(np.argmax(conflicting & (self.column(keys[0]) != "")))
         choice = " ".join(
@@ -209,12 +213,12 @@ class Table:
         """Log the dates, columns, units and missing cells that were read."""
         dates = f"{plural(len(frame), 'date')}, {calendars.span(frame.index[0], frame.index[-1])}"
         missing = plural(int(frame.isna().sum().sum()), "missing cell")
-        log.info(f"  {dates}; {listing(used, 12)}{f' in {units}' if units else ''}; {missing}")
+        note(f"  {dates}; {listing(used, 12)}{f' in {units}' if units else ''}; {missing}")
         taken, columns = set(used), zip(self.names, self.sample.T, strict=True)
         if unused := [
             name for name, cells in columns if name not in taken and (any(cells) or not name.startswith("column "))
         ]:
-            log.info(f"  columns not used: {listing(unused, 12)}")
+            note(f"  columns not used: {listing(unused, 12)}")
         for name in (name for name in unused if _FIRM.fullmatch(plain(name)) and name in self._positions):
             if self.dates.is_unique and len(firms := pd.unique(self.text(name)[self.column(name) != ""])) > 1:
                 warn(
@@ -252,7 +256,8 @@ class Table:
 
 def read_table(source: Source, options: ReadOptions, *, events: bool = False, again: bool = False) -> Table:
     """`again` is for a file whose layout has been logged already."""
-    layout, say = load(source, options, events=events), log.debug if again else log.info
+    layout = load(source, options, events=events)
+    say = (lambda _: None) if again else note
     file, names, body, lines = layout.name, layout.header.names, layout.body, layout.lines
     dated = _structure.dated_rows(layout.dates, body, lines, names, file, events=events)
     _structure.check_widths(layout.misfits[dated], lines[dated], layout.separator, file)
@@ -269,7 +274,7 @@ def read_table(source: Source, options: ReadOptions, *, events: bool = False, ag
         say(f"  {'; '.join(notes)}")
     if len(skipped := np.unique(np.r_[layout.skipped, lines[~dated]])):
         say(f"  left out titles, notes and other rows without a date: {_lines(skipped)}")
-    inside = calendars.within(dates, options.get("start"), options.get("end"))
+    inside = date_arguments.within(dates, options.get("start"), options.get("end"), options.get("date_order"))
     if not inside.any():
         raise InputError(
             f"{file} has no date in the window: it runs from {calendars.span(dates.min(), dates.max())}. "

@@ -7,8 +7,10 @@ from collections import defaultdict
 import numpy as np
 
 from jaxcredit._base.curves import split_tenor
-from jaxcredit._base.errors import DataWarning, InputError, listing, warn
+from jaxcredit._base.errors import DataWarning, InputError, listing
 from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.notes import warn
+from jaxcredit.io._header import gives_tenors
 from jaxcredit.io._options import flag
 from jaxcredit.io._parse_numbers import is_missing
 from jaxcredit.io._table import Table
@@ -62,7 +64,7 @@ def wide_curve(table: Table, column: str | None, everything: bool) -> dict[float
     for stem, (years, name) in lone.items():
         if (
             len(members) > 1
-            and _spelt_otherwise(stem, stems[0])
+            and (_spelt_otherwise(stem, stems[0]) or _renamed(table, name, members[0][1]))
             and [each[0] for each in lone.values()].count(years) == 1
         ):
             names[years] = name
@@ -138,6 +140,19 @@ def _spelt_otherwise(stem: str, usual: str) -> bool:
         not any(map(_CONTRASTS.fullmatch, set(own) ^ set(other)))
         and difflib.SequenceMatcher(None, stem, usual).ratio() > 0.7
     )
+
+
+def _renamed(table: Table, name: str, usual: str) -> bool:
+    """Whether a column is its curve's under an abbreviated name, where a row of the header gives every maturity."""
+    if not any(gives_tenors(row, table.header.labels) for row in table.header.labels):
+        return False
+    for labels in zip(table.labels(name), table.labels(usual), strict=True):
+        own_text, usual_text = map(plain, labels)
+        own, other = ([word for word in _words(label) if word != "the"] for label in labels)
+        if min(len(own), len(other)) > 1 and own[0][:3] == other[0][:3] and split_tenor(labels[0]):
+            contrasts = any(map(_CONTRASTS.fullmatch, set(own) ^ set(other)))
+            return not contrasts and difflib.SequenceMatcher(None, own_text, usual_text).ratio() > 0.6
+    return False
 
 
 def tenor_column(table: Table) -> str | None:

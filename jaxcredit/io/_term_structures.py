@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -11,16 +12,19 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice
 from jaxcredit._base.curves import UPFRONT, split_tenor, tenor_name, unit_concerns
-from jaxcredit._base.errors import DataWarning, InputError, listing, plural, warn
+from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.names import plain
+from jaxcredit._base.notes import Notes, note, warn
+from jaxcredit.io import _quote_kinds
 from jaxcredit.io._layout import SeveralTablesError, Source, lay_out
 from jaxcredit.io._options import ReadOptions, flag
 from jaxcredit.io._parse_numbers import UNIT_SIZES
-from jaxcredit.io._table import Table, log, read_table
+from jaxcredit.io._table import Table, read_table
 from jaxcredit.io._tenors import NO_DATA, tenor_column, tenor_under, wide_curve
 
 _UNIT_WORDS = {"percent": re.compile(r"%|\b(per ?cent|pct)\b"), "bp": re.compile(r"(?<![a-z])(bps?|basis points)\b")}
+_LEAST_FACTOR_IN_PERCENT = 30.0
 
 
 def read_curves(
@@ -41,7 +45,8 @@ def read_curves(
         path: A wide file with columns such as `5Y`, `60M` or `Spread5y`, or a long one with a column of tenors. It may
             have a sheet for each tenor, or be a list of files that are named for theirs.
         column: The column of values in a long file, or in a wide one a label or the shared part of the names.
-        units: "bp", "percent" or "decimal". Needed unless the cells or the headers say.
+        units: "bp", "percent" or "decimal". Needed unless the cells or the headers say. With `upfronts` it may be
+            "price", for prices per 100, whose upfront is 100 less the price. Those near 100 are recognised.
         maturities: Those to keep; by default all. For a single series whose name has none, its maturity.
         riskfree: A file of risk-free yields, subtracted on the dates and maturities that both files have.
         upfronts: Whether the values are points upfront, for the `coupon` option of `jc.cds`. Columns named as
@@ -49,12 +54,17 @@ def read_curves(
         riskfree_column: The `column` of the risk-free file, and `riskfree_where` is its `where`.
     """
     tables = tenors_apart(path, options)
-    curves = joined_curves(tables, column, units, maturities, "upfront" if upfronts else "spread")
+    if upfronts:
+        curves = _upfront_curves(tables, column, units, maturities)
+    elif units == "price":
+        raise InputError("Prices stand for upfronts, so they need their coupon: --coupon 500bp, or upfronts=True.")
+    else:
+        curves = joined_curves(tables, column, units, maturities, "spread")
     if riskfree is None:
         return curves
     second = tenors_apart(riskfree, options | {"second_file": "riskfree", "where": riskfree_where})
     files = (next(iter(each.values())).file for each in (tables, second))
-    return _subtract(curves, joined_curves(second, riskfree_column, units, None, noun="yield"), *files)
+    return _subtract(curves, yield_curves(second, riskfree_column, units), *files)
 
 
 def tenors_apart(
@@ -94,6 +104,71 @@ def _one_curve(titles: Iterable[str]) -> list[float]:
     return [years for _, years in tenors] if alike else []
 
 
+def yield_curves(tables: dict[float | None, Table], column: str | None, units: str | None) -> pd.DataFrame:
+    """Yields as decimals, from a file that may hold discount factors instead."""
+    file = next(iter(tables.values())).file
+    written = _as_written(tables, column, None)
+    scale = "percent" if written is not None and np.nanmedian(written) > _LEAST_FACTOR_IN_PERCENT else "decimal"
+    factors = None if written is None else written * UNIT_SIZES[scale]
+    if units != "factor":
+        named = factors is not None and _quote_kinds.named_as_factors(_labels(tables, column))
+        if factors is None or not (
+            _quote_kinds.are_factors(factors) or (named and _quote_kinds.could_be_factors(factors))
+        ):
+            return joined_curves(tables, column, units, None, "yield")
+        if not named:
+            warn(
+                DataWarning(
+                    f"{file} holds discount factors, and is read so. If the values are yields after all, put their "
+                    "unit in the headers, as in 5Y (%)."
+                )
+            )
+    factors = joined_curves(tables, column, scale, None, "discount factor")
+    if (factors <= 0).any(axis=None):
+        raise InputError(
+            f"{file}: a discount factor is not positive on {calendars.iso((factors <= 0).any(axis=1).idxmax())}."
+        )
+    note("  discount factors, converted to continuously compounded zero yields")
+    return _quote_kinds.zero_yields(factors)
+
+
+def _upfront_curves(
+    tables: dict[float | None, Table], column: str | None, units: str | None, maturities: Sequence[float | str] | None
+) -> pd.DataFrame:
+    """Upfronts as shares of the notional, from a file that may hold prices per 100 instead."""
+    if units != "price":
+        named = any(UPFRONT.search(plain(label)) for label in _labels(tables, column))
+        written = None if named else _as_written(tables, column, maturities)
+        if written is None or not _quote_kinds.are_prices(written, units):
+            return joined_curves(tables, column, units, maturities, "upfront")
+        warn(
+            DataWarning(
+                f"{next(iter(tables.values())).file} holds prices, and is read so: the upfront is 100 less the price. "
+                "Confirm that with --units price. If they are upfronts after all, put that word in the headers."
+            )
+        )
+    prices = joined_curves(tables, column, "percent", maturities, "price")
+    note("  prices per 100, converted to upfronts")
+    return 1 - prices
+
+
+def _as_written(
+    tables: dict[float | None, Table], column: str | None, maturities: Sequence[float | str] | None
+) -> pd.DataFrame | None:
+    """A quiet first look at the numbers. None if the file states their unit, or has a fault that will be named."""
+    with Notes(), suppress(InputError):
+        written, in_percent = (
+            joined_curves(tables, column, unit, maturities, "value") for unit in ("decimal", "percent")
+        )
+        return None if written.equals(in_percent) else written
+    return None
+
+
+def _labels(tables: dict[float | None, Table], column: str | None) -> list[str]:
+    """What names the chosen values: the choice, or else the whole header."""
+    return [column] if column else [label for table in tables.values() for label in table.header.labels.ravel()]
+
+
 def joined_curves(
     tables: dict[float | None, Table],
     column: str | None,
@@ -128,8 +203,10 @@ def _curves_of(
         warn(DataWarning(f"{table.file} has no value at {listing(map(tenor_name, frame.columns[empty]))}: left out."))
     frame = frame.loc[:, ~empty].sort_index(axis=1).rename_axis(columns="maturity")
     table.report(frame, used, unit)
-    log.info(f"  maturities {listing(map(tenor_name, frame.columns), 20)}")
-    if noun != "upfront":
+    note(f"  maturities {listing(map(tenor_name, frame.columns), 20)}")
+    if noun == "spread" and unit == "percent" and _quote_kinds.are_prices(100 * frame, unit):
+        warn(DataWarning(f"{table.file} may hold index prices. If so, give their --coupon, and --units price."))
+    if noun in ("spread", "yield"):
         warn(*unit_concerns(frame.to_numpy(), noun))
     return frame
 
@@ -248,5 +325,5 @@ def _subtract(yields: pd.DataFrame, riskfree: pd.DataFrame, file: str, other: st
         warn(DataWarning(f"{other} has no yields on {calendars.name_dates(lost)}; those dates are left out."))
     if len(lost := yields.columns.difference(maturities)):
         warn(DataWarning(f"{other} has no yields at {listing(map(tenor_name, lost))}; left out."))
-    log.info(f"Spreads are {file} less {other}, on {plural(len(dates), 'date')}")
+    note(f"Spreads are {file} less {other}, on {plural(len(dates), 'date')}")
     return yields.loc[dates, maturities] - riskfree.loc[dates, maturities]

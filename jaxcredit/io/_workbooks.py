@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.parse_dates import readings
 from jaxcredit.io._grid import MAX_CELLS, Grid, make_grid, native, too_large
-from jaxcredit.io._parse_dates import readings
 
 _LITERAL = re.compile(r'"[^"]*"|\\.|_.')  # in a number format, where a % scales nothing
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -69,7 +69,8 @@ def _percentages(raw: bytes, titles: list[str]) -> Iterator[tuple[str, int, int]
         ):
             import openpyxl
 
-            with warnings.catch_warnings(action="ignore"):  # about parts of the workbook that are not read
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="openpyxl")  # about parts of the workbook that are not read
                 book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
                 for title in titles:
                     book[title].reset_dimensions()

@@ -1,6 +1,7 @@
 """Plots, each a function that returns a matplotlib figure, and the `Report` that the command line prints and writes."""
 
 from jaxcredit._base.files import require_writable
+from jaxcredit._base.notes import Notes
 from jaxcredit._base.progress import show_compilation
 from jaxcredit.report._backtest import plot_breaches, plot_pit
 from jaxcredit.report._book import write_book
@@ -29,6 +30,7 @@ from jaxcredit.report._spreads_plots import (
 )
 
 __all__ = [
+    "Notes",
     "Report",
     "plot_autocorrelations",
     "plot_breaches",

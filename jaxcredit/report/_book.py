@@ -8,27 +8,37 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.errors import InputError, JaxcreditError, plural
+from jaxcredit._base import calendars
+from jaxcredit._base.errors import InputError, JaxcreditError
 from jaxcredit._base.files import PathLike, require_writable, write_together
+from jaxcredit._base.notes import Notes
 from jaxcredit._base.progress import bar
 from jaxcredit._base.version import __version__
-from jaxcredit.inference._analyses.workers import local_pool, run_each
-from jaxcredit.report._page import DOUBT, FINDING, Page, Table, strict
-from jaxcredit.report._render import render, shown, to_csv, to_files, to_json
+from jaxcredit.inference._analyses.local_pool import local_pool
+from jaxcredit.inference._analyses.workers import run_each
+from jaxcredit.report._book_index import FAILED, Row, index_files, rank
+from jaxcredit.report._page import strict
+from jaxcredit.report._render import to_files
 from jaxcredit.report._report import Report
 
 MAX_NAMES = 100_000
 
 _DONE = ".row.json"  # written with a name's files, so that it shows them to be whole
-_FAILED = 9.0  # an urgency above all others
 _RESERVED = re.compile(r"(?i)con|prn|aux|nul|(com|lpt)\d")  # on Windows
+
+
+@dataclasses.dataclass(frozen=True)
+class _Name:
+    """Not a plain string, which would be sent as a file if one had that name."""
+
+    text: str
 
 
 def write_book(
@@ -44,11 +54,13 @@ def write_book(
 ) -> pd.DataFrame:
     """Write each name's report under `folder`/names, and `index.html`, `book.csv` and `summary.json` beside that.
 
-    A name that fails stops no other. The table that is returned has what needs attention first.
+    A name that fails stops no other, even if its worker dies. Each report has the notes and warnings of its own name.
+    The table that is returned has what needs attention first.
 
     Args:
         analysis: From one item to a result or a `Report`.
-        book: From names to items, such as files, tables, or the parts of `jc.io.split_file`.
+        book: From names to items, such as files, tables, or the parts of `jc.io.split_file`. A file in an item
+            travels to the worker with its content. One that `analysis` names itself does not.
         folder: Where to write. A name that is already there, from the same item and `settings`, is not run again.
         executor: Runs the names elsewhere, such as a Dask cluster.
         workers: Otherwise, the processes to start: by default one a core, as memory allows. With 1 none is started.
@@ -61,9 +73,10 @@ def write_book(
     if not 1 <= len(book) == len(items) <= MAX_NAMES:
         raise InputError(f"A book needs 1 to {MAX_NAMES:,} names that differ as text; this one has {len(book):,}.")
     places, work = _places(list(items)), getattr(analysis, "__qualname__", "")
-    stamps = {name: _digest((__version__, work, settings, item)) for name, item in items.items()}
+    file_digest = cache(_file_digest)  # names may share a large second file
+    stamps = {name: _digest((__version__, work, settings, item), file_digest) for name, item in items.items()}
     rows = {name: row for name in items if (row := _finished(Path(folder, places[name]), stamps[name]))}
-    left = {name: (name, item) for name, item in items.items() if name not in rows}
+    left = {name: (_Name(name), item) for name, item in items.items() if name not in rows}
     with ExitStack() as stack:
         executor = executor or stack.enter_context(local_pool(workers, len(left)))
         for name, outcome in bar(run_each(partial(_one_name, analysis), left, executor), len(left), "names", progress):
@@ -71,37 +84,38 @@ def write_book(
                 files, rows[name] = outcome()
             except Exception as error:
                 reason = str(error) if isinstance(error, JaxcreditError) else f"{type(error).__name__}: {error}"
-                rows[name] = {"status": "failed", "attention": reason, "urgency": _FAILED}
+                rows[name] = {"status": "failed", "attention": reason, "urgency": FAILED}
                 continue
             write_together(Path(folder, places[name]), files | {_DONE: json.dumps([stamps[name], rows[name]]).encode()})
-    common = _common_warnings(list(rows.values()))
-    table = pd.DataFrame([_with_doubts(rows[name], common) for name in items], pd.Index(list(items), name="name"))
-    table["report"] = [None if rows[name]["status"] == "failed" else f"{places[name]}/report.html" for name in items]
-    table = table.sort_values("urgency", ascending=False, kind="stable")
-    write_together(folder, _index(table, [*notes, *(f"For every name: {each}" for each in common)]))
+    table, common = rank({name: rows[name] for name in items}, {name: f"{places[name]}/report.html" for name in items})
+    write_together(folder, index_files(table, [*notes, *(f"For every name: {each}" for each in common)]))
     return table.drop(columns="urgency")
 
 
-def _one_name(analysis: Callable[[Any], Any], named: tuple[str, Any]) -> tuple[dict[str, bytes], dict[str, Any]]:
-    report = found if isinstance(found := analysis(named[1]), Report) else Report(found)
-    page = dataclasses.replace(report._page, title=f"{named[0]}: {report.title}")
+def _one_name(analysis: Callable[[Any], Any], named: tuple[_Name, Any]) -> tuple[dict[str, bytes], Row]:
+    name, item = named
+    with Notes(echo=True) as notes:
+        found = analysis(item)
+        report = found if isinstance(found, Report) else Report(found)
+    page = dataclasses.replace(
+        report._page,
+        title=f"{name.text}: {report.title}",
+        inputs=report.inputs or notes.inputs,
+        warnings=list(dict.fromkeys([*notes.warnings, *report.warnings])),
+    )
     urgency, reason = max(page.alerts, default=(0.0, ""))
     row = {"status": "done", "attention": reason, "urgency": urgency, **page.figures, "warnings": page.warnings}
-    return to_files(page), strict(row)
+    return to_files(page), strict(row | _last_date(page.dates))
 
 
-def _common_warnings(rows: list[dict[str, Any]]) -> list[str]:
-    lists = [row["warnings"] for row in rows if "warnings" in row]
-    return [each for each in lists[0] if all(each in other for other in lists)] if len(lists) > 2 else []
-
-
-def _with_doubts(row: dict[str, Any], common: list[str]) -> dict[str, Any]:
-    """A name's own warnings ask for attention, where it has no finding."""
-    if "warnings" not in row:
-        return row
-    own = [each for each in row["warnings"] if each not in common]
-    doubt = {"attention": own[0], "urgency": DOUBT + 1 - 1 / len(own)} if own and not row["urgency"] else {}
-    return row | doubt | {"warnings": len(row["warnings"])}
+def _last_date(dates: pd.Index | None) -> Row:
+    """Where a name's data end, and the period by which to measure how early that is."""
+    if dates is None or not calendars.is_dated(dates):
+        return {}
+    period = calendars.period_name(dates)
+    if period in ("day", "period"):
+        period = "weekday" if calendars.on_weekdays(dates) else "day"
+    return {"last_date": dates[-1], "period": period}
 
 
 def _places(names: list[str]) -> dict[str, str]:
@@ -123,43 +137,33 @@ def _finished(place: Path, stamp: str) -> dict[str, Any] | None:
     return None
 
 
-def _digest(value: Any) -> str:
+def _digest(value: Any, file_digest: Callable[[str | Path], bytes]) -> str:
     digest = hashlib.sha256()
-    for part in _content(value):
+    for part in _content(value, file_digest):
         digest.update(hashlib.sha256(part).digest())
     return digest.hexdigest()
 
 
-def _content(value: Any) -> Iterator[bytes]:
+def _file_digest(path: str | Path) -> bytes:
+    """Empty if there is no such file."""
+    with suppress(OSError, ValueError):
+        if Path(path).is_file():
+            with Path(path).open("rb") as file:
+                return hashlib.file_digest(file, "sha256").digest()
+    return b""
+
+
+def _content(value: Any, file_digest: Callable[[str | Path], bytes]) -> Iterator[bytes]:
     """A file counts by what it holds, and a part of one by its cells, whichever lines they stand on."""
     if isinstance(value, str | Path):
-        yield str(value).encode(errors="replace") * isinstance(value, str)
-        with suppress(OSError, ValueError):
-            yield Path(value).read_bytes() if Path(value).is_file() else b""
+        yield value.encode(errors="replace") if isinstance(value, str) else b""
+        yield file_digest(value)
     elif isinstance(value, pd.Series | pd.DataFrame):
         yield value.to_csv().encode()
     elif isinstance(value, list | tuple | dict):
-        yield from (part for each in (value.items() if isinstance(value, dict) else value) for part in _content(each))
+        for each in value.items() if isinstance(value, dict) else value:
+            yield from _content(each, file_digest)
     elif hasattr(value, "content"):
-        yield from _content(value.content())
+        yield from _content(value.content(), file_digest)
     else:
         yield repr(np.asarray(value).tolist() if hasattr(value, "shape") else value).encode(errors="replace")
-
-
-def _index(table: pd.DataFrame, notes: Sequence[str]) -> dict[str, bytes]:
-    failed, urgent = (
-        table["status"].eq("failed").sum(),
-        table["urgency"].between(FINDING, _FAILED, inclusive="left").sum(),
-    )
-    finding = (
-        f"{plural(len(table), 'name')}: {failed:,} failed, and {urgent:,} of the rest "
-        f"{'has' if urgent == 1 else 'have'} a finding. Failures come first, then news of the latest dates, earlier "
-        "findings, and warnings."
-    )
-    table = table.drop(columns="urgency")
-    page = Page(
-        "A book of names", None, [finding], {"names": table.reset_index().to_dict("records")}, [], [], list(notes)
-    )
-    listed = shown(Table("book", table.drop(columns="report")), len(table))
-    html = render("book.html", page=page, table=listed, links=table["report"].fillna("").tolist())
-    return {"index.html": html.encode(), "book.csv": to_csv(table), "summary.json": to_json(page).encode()}

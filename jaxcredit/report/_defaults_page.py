@@ -5,16 +5,19 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import FitError, InputError, listing, plural
-from jaxcredit.defaults import Assessment, CountFit, RegimeTest, StressTest, assess
+from jaxcredit.defaults import Assessment, CountFit, ProbabilityBound, RegimeTest, StressTest, assess
 from jaxcredit.defaults._data.design import distribution_of
-from jaxcredit.defaults._data.future import MIX
+from jaxcredit.defaults._data.scenarios import MIX
 from jaxcredit.defaults._results.assessment import RECOMMENDED
+from jaxcredit.defaults._results.wording import count_words, probability_words
 from jaxcredit.inference import Backtest, Posterior
 from jaxcredit.report import _defaults_plots as plots
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._inference_pages import posterior_plot
 from jaxcredit.report._page import FINDING, NEWS, Beside, Page, Plot, Table, fit_summary, parameter_summary, records
 from jaxcredit.report._style import Shade
+
+_SCENARIOS_IN_WORDS = 3  # the tables have them all
 
 
 def count_page(fit: CountFit, beside: Beside, shade: Shade, forecast: pd.DataFrame) -> Page:
@@ -56,14 +59,33 @@ def count_page(fit: CountFit, beside: Beside, shade: Shade, forecast: pd.DataFra
         tables.append(Table("effects", fit.effects().rename_axis("date")))
     findings, drawn = _findings(fit, regimes, forecast), _plots(fit, shade, forecast, recommended)
     page = Page("Default counts", fit, findings, summary, drawn, tables, [*fit.warnings, *cautions])
+    page.dates = fit.counts.dropna().index
     leading = [] if assessment is None else _add_assessment(page, assessment, recommended)
-    for number, stress in enumerate(iter(lambda: beside.take(StressTest), None)):
-        leading.append(_add_stress(page, stress, "rival-" * bool(number)))
+    if doubt := fit._data.doubt_about_last_count():
+        leading.insert(0, doubt)
+    if (bound := beside.take(ProbabilityBound)) is not None:
+        other = bound_page(bound)
+        page.summary["probability_bound"] = other.summary["probability_bound"]
+        page.figures |= other.figures
+        page.tables += other.tables
+        page.saved["bound.npz"] = bound
+        leading[:0] = other.findings
+    leading[:0] = _add_stress_tests(page, list(iter(lambda: beside.take(StressTest), None)), assessment)
     if (backtest := beside.take(Backtest)) is not None:
         page.absorb(other := backtest_page(backtest, shade), "backtest.npz")
         leading, page.findings = leading + other.findings, page.findings[: -len(other.findings)]
     page.findings[:0] = leading
     _add_others(page, beside)
+    return page
+
+
+def bound_page(bound: ProbabilityBound) -> Page:
+    figures = {name: getattr(bound, name) for name in ("estimate", "level", "correlation", "independent", "correlated")}
+    summary = {"observations": len(bound.counts), "probability_bound": figures}
+    table = Table("probability-bound", bound.table(), "The default probability for one firm and one period")
+    page = Page("A book with few defaults", bound, bound._paragraphs(), summary, [], [table], [])
+    page.figures = {"probability_bound": bound.independent}
+    page.dates = bound.counts.index
     return page
 
 
@@ -91,7 +113,9 @@ def _add_assessment(page: Page, assessment: Assessment, recommended: pd.DataFram
     first = recommended.iloc[0]
     page.figures |= {"last": counts.iloc[-1], "next": first["mean"], "next_99%": first["99%"]}
     page.figures |= first.filter(["default_probability"]).to_dict()
-    if (ratio := first["mean"] / counts.mean()) > 1.5:
+    if "flag" in first:
+        page.alerts.append((FINDING, f"The forecast is flagged: {first['flag']}."))
+    elif (ratio := first["mean"] / counts.mean()) > 1.5:
         page.alerts.append((NEWS + 1 - 1 / ratio, f"The forecast is {ratio:.1f} times the average count."))
     page.summary["recommended_forecast"] = records(recommended)
     page.tables.insert(1, Table("recommended-forecast", recommended, "The recommended forecast"))
@@ -104,41 +128,59 @@ def _add_assessment(page: Page, assessment: Assessment, recommended: pd.DataFram
 
 
 def _outlook(subject: str, forecast: pd.DataFrame, index: pd.Index) -> str:
-    if "flag" in forecast:
-        return f"{subject} has no reliable figure, since {forecast['flag'].iloc[0]}."
     first, period = forecast.iloc[0], calendars.period_name(index)
     tail = f"; {first['99.9%']:,.0f} at 99.9%" if "99.9%" in first else ""
-    total = f", and {forecast['mean'].sum():,.0f} over the next {len(forecast)}" if len(forecast) > 1 else ""
-    chance = (
-        f" That is a default probability of {first['default_probability']:.2%}"
-        if "default_probability" in first
-        else ""
-    )
-    chance += (
-        f", and a default rate of {first['99.9%'] / first['firms']:.1%} at 99.9%."
-        if "firms" in first
-        else "." * bool(chance)
-    )
-    return (
-        f"{subject} is {first['mean']:,.1f} defaults in the next {period} (interval {first['lower']:,.0f} to "
-        f"{first['upper']:,.0f}{tail}){total}.{chance}"
-    )
-
-
-def _add_stress(page: Page, stress: StressTest, prefix: str) -> str:
-    names = sorted(stress.totals.index, key=lambda name: name != MIX)
-    page.summary[f"{prefix}scenarios".replace("-", "_")] = records(stress.totals)
-    page.tables += [
-        Table(f"{prefix}scenarios", stress.totals, f"Cumulative defaults by scenario, under {stress.title}"),
-        Table(f"{prefix}scenario-paths", stress.paths),
-    ]
-    page.saved[f"{prefix}scenarios.npz"] = stress
-    page.warnings += stress.warnings
-    if not prefix:
-        page.plots.insert(
-            0, Plot("Scenarios", f"Cumulative defaults under {stress.title}.", lambda: plots.plot_scenarios(stress))
+    interval = f"interval {first['lower']:,.0f} to {first['upper']:,.0f}{tail}"
+    if "flag" in forecast:
+        return (
+            f"{subject} is flagged as not reliable, since {first['flag']}. Its median for the next {period} is "
+            f"{first['median']:,.0f} ({interval})."
         )
-    return f"Defaults from {stress._span()}, under {stress.title}. {'. '.join(map(stress._finding, names[:6]))}."
+    text = f"{subject} is {count_words(first['mean'])} defaults in the next {period} ({interval})"
+    if len(forecast) > 1:
+        text += f", and {count_words(forecast['mean'].sum())} over the next {len(forecast)}"
+    if "default_probability" in first:
+        text += f". That is a default probability of {probability_words(first['default_probability'])}"
+    if "firms" in first:
+        text += f", and a default rate of {probability_words(first['99.9%'] / first['firms'])} at 99.9%"
+    return f"{text}."
+
+
+def _add_stress_tests(page: Page, tests: list[StressTest], assessment: Assessment | None) -> list[str]:
+    """The fitted model's, and perhaps the rival's. The findings lead with the one whose model is better."""
+    for stress, prefix in zip(tests, ("", "rival-", *(f"other-{n}-" for n in range(len(tests)))), strict=False):
+        page.summary[f"{prefix}scenarios".replace("-", "_")] = records(stress.totals)
+        page.tables += [
+            Table(f"{prefix}scenarios", stress.totals),
+            Table(f"{prefix}scenario-summary", _stress_summary(stress), f"Cumulative defaults, under {stress.title}"),
+            Table(f"{prefix}scenario-paths", stress.paths),
+        ]
+        page.saved[f"{prefix}scenarios.npz"] = stress
+        page.warnings += stress.warnings
+    if not tests:
+        return []
+    best, *others = tests[::-1] if assessment is not None and assessment.rival_is_better else tests
+    caption = f"Cumulative defaults under {best.title}."
+    page.plots.insert(0, Plot("Scenarios", caption, lambda: plots.plot_scenarios(best)))
+    answers = [best._answer(name) for name in best._compared()[:_SCENARIOS_IN_WORDS]]
+    if answers:
+        answers[0] = f"Over the next {best._span()}, the scenario {answers[0]}"
+    names = sorted(best.totals.index, key=lambda name: name == MIX)[: 2 * _SCENARIOS_IN_WORDS]
+    totals = f"Those figures are under {best.title}. " if answers else f"Over {best._span()}, under {best.title}. "
+    totals += f"Defaults in each scenario: {'; '.join(map(best._finding, names))}."
+    # The other model's answer goes with the diagnostics, after the findings on the fit.
+    page.findings += [
+        f"Under {each.title}, which BIC does not prefer, {each._answer(name)}"
+        for each in others
+        for name in best._compared()[:1]
+    ]
+    return [*answers, totals]
+
+
+def _stress_summary(stress: StressTest) -> pd.DataFrame:
+    """A column for each scenario, which fits the page."""
+    figures = stress.totals.drop(columns="flag").rename(columns=lambda name: name.replace("_", " "))
+    return figures.T.rename_axis(index="measure", columns=None)
 
 
 def _add_others(page: Page, beside: Beside) -> None:
@@ -175,7 +217,7 @@ def _add_others(page: Page, beside: Beside) -> None:
 def _findings(fit: CountFit, regimes: pd.DataFrame, forecast: pd.DataFrame) -> list[str]:
     period, index = calendars.period_name(fit.counts.index), fit.counts.index
     findings = [
-        f"{fit.counts.sum():,.0f} defaults in {plural(fit.observations, period)}, "
+        f"{plural(int(fit.counts.sum()), 'default')} in {plural(fit.observations, period)}, "
         f"{calendars.span(index[0], index[-1])}, fitted with {plural(len(regimes), 'regime')}. The log-likelihood is "
         f"{fit.log_likelihood:.2f}, reached by {fit.starts_at_best} of {len(fit.start_log_likelihoods)} starts."
     ]
@@ -185,7 +227,7 @@ def _findings(fit: CountFit, regimes: pd.DataFrame, forecast: pd.DataFrame) -> l
             f"{plural(round(min(row.duration, 1e9)), period)}."
         )
         findings.append(
-            f"In the fit, regime {regime} averages {row.mean_count:,.2f} defaults a {period}."
+            f"In the fit, regime {regime} averages {count_words(row.mean_count)} defaults a {period}."
             f"{lasts if len(regimes) > 1 and row.duration < 10 * len(index) and fit.model.switching is None else ''} "
             f"{_contagion_words(row)}"
         )

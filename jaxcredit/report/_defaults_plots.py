@@ -9,6 +9,7 @@ from jaxcredit._base import calendars
 from jaxcredit.defaults import CountFit, StressTest
 from jaxcredit.report._style import (
     BLUE,
+    GREEN,
     GREY,
     INK,
     PALE,
@@ -175,6 +176,8 @@ def plot_scenarios(stress: StressTest) -> Figure:
                 label=None if flagged else f"{low} to {high}",
             )
         panel.plot(x, path["50%"], ".-" if len(x) < 3 else "-", color=INK, label="median")
+        if "baseline_median" in path:
+            panel.plot(x, path["baseline_median"], "-.", color=GREEN, label="the baseline's median")
         for level, line in (("99%", "--"), ("99.9%", ":")):
             panel.plot(x, path[level], line, color=RED, lw=1, label=level)
         panel.set_title(f"{name[:30]}{': not reliable' * flagged}")

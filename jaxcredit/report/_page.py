@@ -47,6 +47,7 @@ class Page:
     saved: dict[str, Any] = dataclasses.field(default_factory=dict)  # further objects to save, by file name
     figures: dict[str, Any] = dataclasses.field(default_factory=dict)  # for a book's table
     alerts: list[tuple[float, str]] = dataclasses.field(default_factory=list)  # why to look, each with its urgency
+    dates: pd.Index | None = None  # those with data, by which a book finds the names that end early
 
     def absorb(self, other: "Page", saved_as: str) -> None:
         """Add another page after this one. A field of the summary that both have takes the other's value."""

@@ -44,7 +44,16 @@ def panel_page(fit: PanelFit) -> Page:
     if fit._seasons is not None:
         tables.append(Table("seasonal", fit.seasonal.rename_axis("date")))
     plot = Plot("Spectrum", _SPECTRUM, lambda: plots.plot_spectrum(fit))
-    return Page("Panel regression", fit, [f"{fit._title()}.{own}"], summary, [plot], tables, list(fit.warnings))
+    return Page(
+        "Panel regression",
+        fit,
+        [f"{fit._title()}.{own}"],
+        summary,
+        [plot],
+        tables,
+        list(fit.warnings),
+        dates=fit.series.dropna(how="all").index,
+    )
 
 
 def detection_page(detection: Detection, shade: Shade) -> Page:

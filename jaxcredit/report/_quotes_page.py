@@ -70,6 +70,7 @@ def quotes_page(fit: QuoteFit, beside: Beside, shade: Shade, forecast: pd.DataFr
         [Table("quote-forecast", _shown(table), "Quantiles of the coming quotes, in bp", printed=True)],
         list(fit.warnings),
         saved={"quotes.npz": fit},
+        dates=fit.spreads.dropna(how="all").index,
     )
     _add_alerts(page, fit, table)
     if (backtest := beside.take(Backtest)) is not None:
@@ -152,18 +153,26 @@ def _forecast_findings(fit: QuoteFit, table: pd.DataFrame) -> list[str]:
 
 def _update_finding(fit: QuoteFit, earlier: QuoteFit) -> str:
     new, maturity = fit.spreads.iloc[len(earlier.spreads) :].dropna(how="all"), benchmark_maturity(fit.spreads.tail(1))
+    estimates = f"the estimates of {calendars.iso(fit.fitted_through)}"
+    shared = fit.spreads.reindex_like(earlier.spreads)
+    corrected = shared.index[(shared.notna() & (shared != earlier.spreads)).any(axis=1)]
+    corrections = f"The quotes of {calendars.name_dates(corrected, 8)} are corrected. " if len(corrected) else ""
+    if new.empty:
+        return f"{corrections}No date is added, and {estimates} stay."
     rows = slice(len(earlier.spreads), len(fit.spreads))
     low, high = fit._quantiles(rows, np.array([0.01, 0.99]))[:, fit.spreads.columns.get_loc(maturity)].T
     quotes = fit.spreads[maturity].iloc[rows]
     outside = calendars.name_dates(quotes.index[(quotes < low) | (quotes > high)], 8) or "none"
     return (
-        f"{plural(len(new), 'new date')} added, with the estimates of {calendars.iso(fit.fitted_through)}. Outside "
+        f"{corrections}{plural(len(new), 'new date')} added, with {estimates}. Outside "
         f"their 98% range at {tenor_name(maturity)}: {outside}."
     )
 
 
 def _add_position(page: Page, fit: QuoteFit, risk: PositionRisk) -> None:
-    hazards = fit.hazard_curve().table()
+    curve, caution = fit._curve_for(risk.maturity)
+    hazards = curve.table()
+    page.warnings += filter(None, [caution])
     page.findings.append(
         f"{risk._description()} is worth {amount(risk.value)}. Over "
         f"{plural(risk.steps, calendars.period_name(fit.spreads.index))} its {100 * risk.level:g}% value at risk is "

@@ -14,7 +14,7 @@ from jaxcredit._base.version import __version__
 from jaxcredit.inference._results.result import as_text, number
 from jaxcredit.io._saved.archive import to_bytes
 from jaxcredit.report._page import Page, Plot, Table
-from jaxcredit.report._style import to_png
+from jaxcredit.report._style import DRAWING, to_png
 
 _SHOWN_ROWS, _PRINTED_ROWS = 60, 30
 
@@ -66,7 +66,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def _picture(plot: Plot) -> str:
-    with warnings.catch_warnings():
+    with DRAWING, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page's own text shows such names in full
         return base64.b64encode(to_png(plot.draw())).decode()
 

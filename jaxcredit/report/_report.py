@@ -9,12 +9,12 @@ import pandas as pd
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike, require_writable, write_together
 from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior, QuoteFit
-from jaxcredit.defaults import Assessment, CountFit
+from jaxcredit.defaults import Assessment, CountFit, ProbabilityBound
 from jaxcredit.inference import Backtest, Fit, Posterior, Study
 from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._cds_page import comparison_page, filter_page, intensity_page
-from jaxcredit.report._defaults_page import count_page
+from jaxcredit.report._defaults_page import bound_page, count_page
 from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
 from jaxcredit.report._page import Beside, Page
 from jaxcredit.report._panel_page import detection_page, panel_page
@@ -33,9 +33,9 @@ class Report:
         beside: Further results to show with it. Beside a `QuoteFit`: its `Backtest`, a `PositionRisk`, and the fit
             before an update. Beside a CDS posterior: a `QuoteFit` with those, the posterior of CIR, and a
             `ForecastComparison`. Beside a fit of default counts: its `Assessment` and that one's forecast (both are
-            otherwise made here), a `StressTest` and the rival's, a `Backtest`, its posterior, a `RegimeTest`, and the
-            tables that compare models or covariates. Beside a forward search: a `Backtest`, and the search before an
-            update.
+            otherwise made here), a `StressTest` and the rival's, a `ProbabilityBound`, a `Backtest`, its posterior, a
+            `RegimeTest`, and the tables that compare models or covariates. Beside a forward search: a `Backtest`, and
+            the search before an update.
         shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
         forecast: For default counts or CDS quotes, a forecast to show in place of the default one.
         recovery: For a forward search, the recovery rate behind its intensities and default probabilities.
@@ -110,6 +110,8 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
     match result:
         case CountFit():
             return count_page(result, beside, shade, result.forecast() if forecast is None else forecast)
+        case ProbabilityBound():
+            return bound_page(result)
         case Assessment():
             beside.left.append(result)
             return _page_of(result.fit, beside, shade, forecast, recovery)

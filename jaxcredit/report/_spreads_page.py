@@ -14,7 +14,7 @@ from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, Table, fit_summary, records
 from jaxcredit.report._style import Shade
 from jaxcredit.spreads import CIR, ForwardSearch, SpreadFit
-from jaxcredit.spreads._results.events import TOO_EARLY
+from jaxcredit.spreads._results.events import REVERSED, TOO_EARLY
 
 
 def spread_page(fit: SpreadFit, shade: Shade) -> Page:
@@ -47,7 +47,16 @@ def spread_page(fit: SpreadFit, shade: Shade) -> Page:
     ]
     caption = "Below the spreads, their errors against the filter's one-step predictions."
     plot = Plot("Spreads", caption, lambda: plots.plot_spreads(fit, shade=shade))
-    return Page("Credit spreads", fit, findings, summary, [plot], tables, list(fit.warnings))
+    return Page(
+        "Credit spreads",
+        fit,
+        findings,
+        summary,
+        [plot],
+        tables,
+        list(fit.warnings),
+        dates=fit.spreads.dropna(how="all").index,
+    )
 
 
 def search_page(search: ForwardSearch, beside: Beside, shade: Shade, recovery: float) -> Page:
@@ -142,17 +151,18 @@ def _event_findings(search: ForwardSearch) -> Iterator[str]:
             f"{tenor_name(largest['maturity'])} on {calendars.iso(largest['date'])}: "
             f"{1e4 * largest['quote']:,.1f} bp, where we suggest {1e4 * largest['suggested']:,.1f}."
         )
-    if len(moves):
-        ranked = moves.sort_values("p_value", kind="stable").itertuples()
-        named = (
-            f"{calendars.span(move.start, move.end)} ({1e4 * move.largest:+,.0f} bp at {tenor_name(move.maturity)}, "
-            f"{p_value_words(move.p_value)})"
-            for move in ranked
-        )
-        yield (
-            f"{plural(len(moves), 'market move')} stayed, so the cleaned curves keep "
-            f"{'them' if len(moves) > 1 else 'it'}: {listing(named, 4)}."
-        )
+    reversed_moves = moves["status"] == REVERSED
+    for own, what in ((moves[~reversed_moves], "stayed"), (moves[reversed_moves], "built up and fell back")):
+        if len(own):
+            named = (
+                f"{calendars.span(move.start, move.end)} ({1e4 * move.largest:+,.0f} bp at "
+                f"{tenor_name(move.maturity)}, {p_value_words(move.p_value)})"
+                for move in own.sort_values("p_value", kind="stable").itertuples()
+            )
+            yield (
+                f"{plural(len(own), 'market move')} {what}, so the cleaned curves keep "
+                f"{'them' if len(own) > 1 else 'it'}: {listing(named, 4)}."
+            )
 
 
 def _outlook(search: ForwardSearch) -> str:

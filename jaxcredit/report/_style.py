@@ -1,6 +1,7 @@
 """One look for every plot. Figures are made without pyplot, and no global setting changes."""
 
 import io
+import threading
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
@@ -14,11 +15,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from jaxcredit._base import calendars
+from jaxcredit._base import calendars, date_arguments
 from jaxcredit._base.errors import InputError
 
 Shade = Sequence[tuple[Any, Any]]
 P = ParamSpec("P")
+
+DRAWING = threading.RLock()  # matplotlib's settings are shared by all threads, so one draws at a time
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"]
@@ -53,7 +56,7 @@ class _Figure(Figure):
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     @wraps(draw)
     def with_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with mpl.rc_context(_SETTINGS):
+        with DRAWING, mpl.rc_context(_SETTINGS):
             return draw(*args, **kwargs)
 
     return with_style
@@ -93,7 +96,7 @@ def time_axis(axes: Axes, index: pd.Index, shade: Shade = ()) -> None:
     axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
     limits = axes.get_xlim()
     for number, (start, end) in enumerate(shade):
-        first, last = calendars.window(start, end)
+        first, last = date_arguments.window(start, end)
         axes.axvspan(first, last, color=PALE, zorder=0, lw=0, label=None if number else "shaded periods")  # type: ignore[arg-type]
     axes.set_xlim(limits)
 
@@ -126,6 +129,6 @@ def curve_colours(count: int) -> np.ndarray:
 
 def to_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with mpl.rc_context(_SETTINGS):
+    with DRAWING, mpl.rc_context(_SETTINGS):
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return buffer.getvalue()

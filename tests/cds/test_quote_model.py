@@ -181,3 +181,31 @@ def test_real_quotes_are_forecast_better_than_by_the_random_walk(data, name):
     own = jc.cds.backtest(spreads, holdout_from=2010).table().iloc[0]
     assert min(own["gap"], own["gap_when_changed"]) > 0
     assert min(own["lower_kupiec"], own["upper_kupiec"]) > 1e-3
+
+
+def test_an_update_takes_a_correction_and_refuses_another_name(backtest, quotes):
+    fit, corrected = backtest.fits[0], quotes.iloc[:600].copy()
+    last = fit.spreads.index[-1]
+    corrected.loc[last] *= 1.5
+    with pytest.warns(jc.DataWarning, match=f"corrected on 1 date: {last:%Y-%m-%d}"):
+        updated = fit.update(corrected[:last])
+    assert (updated.forecast()[0.5] > 1.3 * fit.forecast()[0.5]).all()
+    assert "No date is added" in " ".join(jc.report.Report(updated, beside=[fit]).findings)
+    with pytest.raises(jc.InputError, match="another series"):
+        fit.update(3 * quotes)
+    with pytest.warns(jc.DataWarning, match="recovery differs from the saved one"):
+        fit.update(quotes, recovery=pd.Series(0.25, quotes.index))
+
+
+def test_a_curve_that_cannot_be_bootstrapped_values_a_position_from_its_own_quote(backtest):
+    fit = backtest.fits[0]
+    inverted = fit.spreads.tail(1).shift(1, freq="B") * 0 + 0.05 / fit.spreads.columns.to_numpy() ** 1.5
+    fit, years = fit.update(inverted), inverted.columns[-1]
+    with pytest.raises(jc.InputError, match="No hazard rate"):
+        fit.hazard_curve()
+    with pytest.warns(jc.DataWarning, match="cannot be bootstrapped"):
+        risk = fit.risk(1e7, years, 0.01)
+    alone = jc.cds.hazard_curve(inverted.iloc[0][[years]], inverted.index[0], roll=fit._market.roll)
+    assert risk.value == pytest.approx(alone.value(1e7, years, 0.01).value)
+    assert risk.value_at_risk > 0
+    assert any("cannot be bootstrapped" in text for text in jc.report.Report(fit, beside=[risk]).warnings)

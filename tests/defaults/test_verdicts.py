@@ -84,11 +84,11 @@ def test_the_uncertainty_of_the_parameters_is_that_of_their_covariance(regressio
     assert logs.std() == pytest.approx(np.sqrt(variance), rel=4 / np.sqrt(2 * 150))
 
 
-def test_a_scenario_beyond_the_sample_is_flagged_and_not_printed(regression):
+def test_a_scenario_beyond_the_sample_is_flagged_and_gives_its_quantiles(regression):
     with pytest.warns(jc.IdentificationWarning, match="spread outside what the sample has seen"):
         stress = regression.stress({"wild": path(4.0), "calm": path(0.0)}, uncertainty=False)
     assert [bool(flag) for flag in stress.table()["flag"]] == [True, False, True]
-    assert "no reliable figure" in stress._finding("wild")
+    assert f"flagged, with a median of {stress.totals.loc['wild', '50%']:,.0f}" in stress._finding("wild")
     with pytest.raises(jc.InputError, match="lengths differ"):
         regression.stress({"a": path(0.0), "b": path(0.0)[:5]})
 

@@ -25,6 +25,7 @@ def results():
         jc.defaults.assess(counted),
         counted.stress({"flat": slump[:3].to_frame().reset_index(drop=True)}, paths=1000),
     )
+    yield jc.defaults.probability_bound(counts[:12], np.full(12, 500))
     yield jc.defaults.bootstrap_regimes(counts, replicates=8, starts=2)
     yield jc.defaults.study(case=1, length=96, replicates=8)
 

@@ -67,7 +67,13 @@ def test_a_saved_search_takes_new_dates(search, spreads, tmp_path):
     assert list(updated.outliers) == [*DATES[24:27], DATES[61]]
     pd.testing.assert_frame_equal(updated.distances, search.update(new).distances, check_freq=False)
     with pytest.raises(jc.InputError, match="dates after"):
-        search.update(spreads[59:])
+        search.update(spreads[59:60])
+    with pytest.raises(jc.InputError, match="another series"):
+        search.update(2 * spreads)
+    corrected = spreads.copy()
+    corrected.iloc[24:27] = search.cleaned.iloc[24:27].to_numpy()
+    with pytest.warns(jc.DataWarning, match="corrected on 3 dates"):
+        assert search.update(corrected).verdict == "none"
 
 
 @given(st.permutations(range(4)), st.permutations(range(60)))

@@ -6,8 +6,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxcredit._base.checks import require_choice, require_whole
-from jaxcredit._base.errors import warn
 from jaxcredit._base.files import PathLike
+from jaxcredit._base.notes import warn
 from jaxcredit.cds._analyses.filter import PARTICLE_FILTERS, PARTICLES, run_filter
 from jaxcredit.cds._analyses.fit import FEWEST_DATES, MODELS
 from jaxcredit.cds._analyses.sample import WARMUP, run_chains

@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import key_from, require_choice, require_whole
-from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError, warn
+from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit.cds._analyses.fit import fit
 from jaxcredit.cds._data.market import Market, MarketOptions
 from jaxcredit.cds._data.preparation import prepare

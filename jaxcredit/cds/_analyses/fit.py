@@ -5,7 +5,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxcredit._base.checks import require_choice, require_whole
-from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError, warn
+from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError
+from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Array
 from jaxcredit.cds._data.market import Market, MarketOptions
 from jaxcredit.cds._data.preparation import prepare

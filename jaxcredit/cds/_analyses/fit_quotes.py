@@ -8,7 +8,8 @@ import numpy as np
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.curves import tenor_name
-from jaxcredit._base.errors import InputError, listing, warn
+from jaxcredit._base.errors import InputError, listing
+from jaxcredit._base.notes import warn
 from jaxcredit.cds._data.market import Market, MarketOptions
 from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.quote_arrays import frame_for, padded, quote_dates

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import key_from, require_choice, require_whole
-from jaxcredit._base.errors import FitError, warn
+from jaxcredit._base.errors import FitError
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._base.progress import bar
 from jaxcredit.cds._analyses.fit import is_clocked, rough_fit
 from jaxcredit.cds._data.by_date import short_rate_changes

@@ -7,9 +7,10 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.checks import require_choice, require_whole
-from jaxcredit._base.errors import JaxcreditError, warn
+from jaxcredit._base.errors import JaxcreditError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit.cds._analyses.fit import FEWEST_DATES, MODELS, estimate
 from jaxcredit.cds._data.market import MAX_DATES
 from jaxcredit.cds._data.preparation import prepare

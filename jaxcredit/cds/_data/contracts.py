@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.curves import split_tenor
+from jaxcredit._base.date_arguments import read_date
 from jaxcredit._base.errors import InputError
 from jaxcredit.cds._kernels.pricing.isda import Contract
 from jaxcredit.cds._model import schedule
@@ -17,24 +18,26 @@ _FILLS = (1.0, 0.0, None, 0.0, np.nan, None, None)  # what pads each field of a 
 
 def contract_dates(trade_date: Any, maturity: Any, roll: bool = True) -> tuple[np.datetime64, np.datetime64]:
     """The trade date, and the last day of a tenor or a maturity date."""
+    trade = np.datetime64(read_date(trade_date).date())
     tenor = split_tenor(maturity)
-    try:
-        trade = np.datetime64(pd.Timestamp(trade_date).date())
-        if tenor is not None and not (4 * tenor[1]).is_integer():
-            raise ValueError
-        if tenor is None:
-            end = np.datetime64(pd.Timestamp(maturity).date())
-        elif roll:
-            end = schedule.standard_date(schedule.roll_quarter(trade) + int(4 * tenor[1]))
-        else:
-            end = np.datetime64((pd.Timestamp(trade) + pd.DateOffset(months=int(12 * tenor[1]))).date())
-    except (ValueError, TypeError):
-        raise InputError(
-            "trade_date must be a date, and maturity a date or whole quarters such as 5 or '6M'."
-        ) from None
+    if tenor is None:
+        end = _last_day(maturity)
+    elif not (4 * tenor[1]).is_integer():
+        raise InputError(f"maturity must be a date, or whole quarters such as 5 or '6M', not {maturity!r}.")
+    elif roll:
+        end = schedule.standard_date(schedule.roll_quarter(trade) + int(4 * tenor[1]))
+    else:
+        end = np.datetime64((pd.Timestamp(trade) + pd.DateOffset(months=int(12 * tenor[1]))).date())
     if not 1 < (end - trade).astype(int) < 366 * 41:
         raise InputError(f"The maturity {end} must fall after the trade date {trade}, and within 40 years of it.")
     return trade, end
+
+
+def _last_day(maturity: Any) -> np.datetime64:
+    try:
+        return np.datetime64(read_date(maturity).date())
+    except InputError as error:
+        raise InputError(f"maturity must be a date, or whole quarters such as 5 or '6M'. {error}") from None
 
 
 def make_contracts(dates: Sequence[tuple[np.datetime64, np.datetime64]], step: int = 1) -> Contract:

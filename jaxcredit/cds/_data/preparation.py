@@ -1,6 +1,5 @@
 """From a user's quotes to a checked market."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import UPFRONT, as_curves, tenor_name, unit_concerns
+from jaxcredit._base.curves import UPFRONT, as_curves, unit_concerns
 from jaxcredit._base.errors import InputError, listing, plural
 from jaxcredit._base.names import plain
 from jaxcredit.cds._data import by_date
@@ -19,6 +18,7 @@ from jaxcredit.cds._model import schedule
 
 _LEAP = 5.0  # a ratio of one day's spreads to the last
 _CONVERTED_AT_ONCE = 256
+_IMPLAUSIBLE_RATE = 0.6
 
 
 class _Cleaned(NamedTuple):
@@ -35,12 +35,12 @@ def prepare(spreads: Any, options: MarketOptions) -> Market:
     rate, recovery, coupon = options.get("rate", 0.03), options.get("recovery", 0.4), options.get("coupon")
     roll = calendars.is_dated(given.index) and options.get("roll", True)
     if coupon is not None:
-        given = _from_upfronts(_on_terms(given, given.index, rate, recovery, roll, 1.0, coupon))
+        given = from_upfronts(on_terms(given, given.index, rate, recovery, roll, 1.0, coupon))
     elif labelled := [label for label in getattr(spreads, "columns", ()) if UPFRONT.search(plain(label))]:
         raise InputError(
             f"{listing(labelled)}: these look like upfronts, not spreads. Give their coupon, as coupon=0.01."
         )
-    quotes, cautions = _on_calendar(given)
+    quotes, cautions = on_calendar(given)
     if (dt := options.get("dt")) is None:
         gaps = calendars.gaps_in_years(quotes.index)
         if gaps.max() > 1.5 * gaps.min():
@@ -48,55 +48,10 @@ def prepare(spreads: Any, options: MarketOptions) -> Market:
         dt = float(np.median(gaps))
     if not 0 < dt <= 1:
         raise InputError(f"dt must be the years between rows, above 0 and up to 1, not {dt}.")
-    return _on_terms(quotes, given.index, rate, recovery, roll, dt, coupon, cautions)
+    return on_terms(quotes, given.index, rate, recovery, roll, dt, coupon, cautions)
 
 
-def extended(market: Market, spreads: Any, maturities: Any, rate: Any, recovery: Any) -> Market:
-    """The market with later quotes. A rate or a recovery that is not given stays as it last was."""
-    old = market.spreads
-    new, cautions = _later_quotes(old, spreads, maturities)
-    for name, given, table in (("discount curve", rate, market.curves), ("recovery", recovery, market.recovery)):
-        if given is None and len(table.drop_duplicates()) > 1:
-            cautions.append(f"The new dates take the {name} of {calendars.iso(old.index[-1])}, since none was given.")
-    terms = (market.curve(-1) if rate is None else rate, market.recovery.iloc[-1] if recovery is None else recovery)
-    added = _on_terms(new, new.index, *terms, market.roll, market.dt, market.coupon)
-    if not added.curves.columns.equals(market.curves.columns):
-        raise InputError(
-            "The new discount curve must be of the fit's kind: a flat rate, Svensson's, or the same maturities."
-        )
-    quotes, concerns = _on_calendar(pd.concat([old, new if market.coupon is None else _from_upfronts(added)]))
-    if len(quotes) <= len(old):
-        raise InputError(f"There is no positive quote after {calendars.iso(old.index[-1])}, where the fit's end.")
-    joined = {
-        name: pd.concat([getattr(market, name), getattr(added, name)]).reindex(quotes.index).ffill()
-        for name in ("curves", "recovery")
-    }
-    return dataclasses.replace(market, spreads=quotes, **joined, cautions=(*concerns, *cautions, *added.cautions))
-
-
-def _later_quotes(old: pd.DataFrame, spreads: Any, maturities: Any) -> tuple[pd.DataFrame, list[str]]:
-    if isinstance(spreads, pd.Series):  # one date's row
-        spreads = spreads.to_frame().T.infer_objects()
-    if not isinstance(spreads, pd.DataFrame):
-        spreads, maturities = np.atleast_2d(spreads), old.columns if maturities is None else maturities
-    new, cautions = as_curves(spreads, maturities, "spreads", MAX_DATES, allow_empty=True), []
-    if len(others := new.columns.difference(old.columns)):
-        cautions.append(f"The fit has no {listing(map(tenor_name, others))}, so those new quotes are left out.")
-    new = new.reindex(columns=old.columns)
-    if not (calendars.is_dated(old.index) and calendars.is_dated(new.index)):
-        if calendars.is_dated(old.index) and len(new) > 1:
-            raise InputError("Several new rows need their dates as an index.")
-        return new.set_axis(calendars.following(old.index, len(new))), cautions
-    if new.index.dtype.kind != old.index.dtype.kind or getattr(new.index, "tz", None) != getattr(old.index, "tz", None):
-        raise InputError(
-            f"The new dates must be of the same kind as the fit's, {old.index.dtype}, not {new.index.dtype}."
-        )
-    if not (later := new.index > old.index[-1]).any():
-        raise InputError(f"There is no date after {calendars.iso(old.index[-1])}, where the fit's quotes end.")
-    return new[later], cautions
-
-
-def _on_calendar(given: pd.DataFrame) -> _Cleaned:
+def on_calendar(given: pd.DataFrame) -> _Cleaned:
     quotes, cautions = _clean(calendars.without_empty_weekends(given))
     quotes = quotes.reindex(calendars.full_calendar(quotes.index, daily=True))
     if len(quotes) > MAX_DATES:
@@ -104,7 +59,7 @@ def _on_calendar(given: pd.DataFrame) -> _Cleaned:
     return _Cleaned(quotes, cautions)
 
 
-def _on_terms(
+def on_terms(
     quotes: pd.DataFrame,
     given: pd.Index,
     rate: Any,
@@ -123,12 +78,18 @@ def _on_terms(
     if (wrong := ~((yields > -0.1) & (yields < 1)).all(axis=1)).any():
         raise InputError(
             f"The discount rate on {calendars.iso(quotes.index[wrong][0])} is not between -10% and 100%. "
-            "Rates and zero yields are decimals, and Svensson betas are in percent."
+            "Rates and zero yields are decimals, and Svensson betas are in percent. Read discount factors with "
+            "--curve-units factor."
+        )
+    if (typical := np.median(yields[:, 0])) > _IMPLAUSIBLE_RATE:
+        return market.cautioned(
+            f"The short rate is typically {typical:.0%}. If those values are discount factors, give zero yields: "
+            "−log(factor) / maturity."
         )
     return market
 
 
-def _from_upfronts(market: Market) -> pd.DataFrame:
+def from_upfronts(market: Market) -> pd.DataFrame:
     """The quoted spreads of a market that holds clean upfronts."""
     upfronts = market.spreads
     if market.coupon is None or not 0 <= market.coupon < 1 or not calendars.is_dated(upfronts.index):
@@ -144,7 +105,8 @@ def _from_upfronts(market: Market) -> pd.DataFrame:
     if (impossible := (upfronts.notna() & np.isnan(spreads)).any(axis=1)).any():
         raise InputError(
             f"No hazard rate gives the upfronts of {calendars.name_dates(upfronts.index[impossible])} at a coupon of "
-            f"{market.coupon * 1e4:g} bp. Check the coupon, and the units: 2.5 points are 2.5%, or 0.025."
+            f"{market.coupon * 1e4:g} bp. Check the coupon, and the units: 2.5 points are 2.5%, or 0.025. If these "
+            "are prices, the upfront is 100 less the price: read them with --units price."
         )
     return pd.DataFrame(spreads, upfronts.index, upfronts.columns)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,20 @@ from jaxcredit._base.checks import key_from, require_fraction, require_whole
 from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import (
     BoundaryWarning,
+    DataWarning,
     FitError,
     IdentificationWarning,
     InputError,
     JaxcreditWarning,
     listing,
-    warn,
 )
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._base.units import LEVELS
-from jaxcredit.cds._data.contracts import one_contract
+from jaxcredit.cds._data.contracts import contract_dates, one_contract
 from jaxcredit.cds._data.market import Market
-from jaxcredit.cds._data.preparation import extended
 from jaxcredit.cds._data.quote_arrays import padded, quote_dates
+from jaxcredit.cds._data.update import extended
 from jaxcredit.cds._kernels.filtering import quote_filter
 from jaxcredit.cds._kernels.pricing import isda
 from jaxcredit.cds._model.quote_model import make_frame
@@ -117,19 +119,7 @@ class QuoteFit(Fit):
 
     def hazard_curve(self) -> HazardCurve:
         """Bootstrapped from the last date's quotes, discount curve and recovery."""
-        market, quotes = self._market, self.spreads.iloc[-1].dropna()
-        if not calendars.is_dated(market.spreads.index):
-            raise InputError(
-                "ISDA contracts need a trade date, and these quotes have no dates. Give them an index of dates."
-            )
-        date, terms = (
-            calendars.timestamps(market.spreads.index)[-1],
-            (market.curve(-1), float(market.recovery.iloc[-1])),
-        )
-        if market.coupon is not None:  # the upfronts themselves are the prices; their quoted spreads are not quite par
-            for years, spread in quotes.items():
-                quotes[years] = _upfronts(one_contract(date, years, market.roll), *terms, spread, market.coupon)
-        return curve_from(quotes, date, *terms, market.coupon, market.roll)
+        return self._bootstrap(self.spreads.iloc[-1].dropna())
 
     def risk(
         self,
@@ -145,10 +135,12 @@ class QuoteFit(Fit):
         """A position's value, sensitivities, value at risk and expected shortfall. Its terms are `HazardCurve.value`'s.
 
         The contract is revalued at each quantile of its own par spread, which moves as the nearest quotes do. Its
-        annuity moves as under a flat hazard.
+        annuity moves as under a flat hazard. If the whole curve cannot be bootstrapped, the quotes nearest to the
+        contract value it, with a warning.
         """
         require_fraction(level, "level")
-        curve = self.hazard_curve()
+        curve, caution = self._curve_for(maturity)
+        warn(*map(DataWarning, filter(None, [caution])))
         today = curve.value(notional, maturity, coupon)
         # The tail's mean by the midpoint rule in the root of the tail probability, which crowds the far end.
         roots = (np.arange(_TAIL_POINTS) + 0.5) / _TAIL_POINTS
@@ -156,8 +148,8 @@ class QuoteFit(Fit):
         quoted = self.spreads.iloc[-1].notna().to_numpy()
         ahead = self._ahead([steps], 1 - tails if notional > 0 else tails, paths, seed, rolling=False)[0, quoted]
         changes = np.log(np.minimum(ahead, _NEAR_DEFAULT)) - np.log(self.spreads.iloc[-1].to_numpy()[quoted, None])
-        ends = [(end - curve.trade_date).days for end in (today.maturity, *curve.table()["ends"])]
-        spreads = today.par_spread * np.exp([0.0, *(np.interp(ends[0], ends[1:], each) for each in changes.T)])
+        own_end, *quoted_ends = (self._days_to(each) for each in (maturity, *self.spreads.columns[quoted]))
+        spreads = today.par_spread * np.exp([0.0, *(np.interp(own_end, quoted_ends, each) for each in changes.T)])
         contract, terms = one_contract(curve.trade_date, maturity, curve.roll, step=30), (curve.rate, curve.recovery)
         annuities = _upfronts(contract, *terms, spreads, 0.0) / spreads
         upfronts = (spreads - today.coupon) * annuities * today.annuity / annuities[0]
@@ -173,7 +165,8 @@ class QuoteFit(Fit):
         """The same estimates with later quotes added, from which forecasts and risk then start.
 
         Args:
-            spreads: One date's quotes or a table, as upfronts if the fit's were. Only later dates are taken.
+            spreads: One date's quotes or a table, as upfronts if the fit's were. Dates that the fit has are compared:
+                a few corrections are taken and named, and another series is refused.
             maturities: Those of its columns, where their names do not give them.
             rate: As for `sample`; by default the last discount curve holds.
             recovery: Likewise.
@@ -181,6 +174,49 @@ class QuoteFit(Fit):
         market = extended(self._market, spreads, maturities, rate, recovery)
         warn(*(concern for concern in market.concerns() if str(concern) not in self._market.cautions))
         return dataclasses.replace(self, _market=market)
+
+    @property
+    def _trade_date(self) -> pd.Timestamp:
+        if not calendars.is_dated(self.spreads.index):
+            raise InputError(
+                "ISDA contracts need a trade date, and these quotes have no dates. Give them an index of dates."
+            )
+        return calendars.timestamps(self.spreads.index)[-1]
+
+    def _days_to(self, maturity: Any) -> int:
+        trade, end = contract_dates(self._trade_date, maturity, self._market.roll)
+        return int((end - trade).astype(int))
+
+    def _bootstrap(self, quotes: pd.Series) -> HazardCurve:
+        market, date = self._market, self._trade_date
+        terms = (market.curve(-1), float(market.recovery.iloc[-1]))
+        quotes = quotes.copy()
+        if market.coupon is not None:  # the upfronts themselves are the prices; their quoted spreads are not quite par
+            for years, spread in quotes.items():
+                quotes[years] = _upfronts(one_contract(date, years, market.roll), *terms, spread, market.coupon)
+        return curve_from(quotes, date, *terms, market.coupon, market.roll)
+
+    def _curve_for(self, maturity: Any) -> tuple[HazardCurve, str]:
+        """The curve that values a contract, and a caution if that is not the whole curve.
+
+        In distress no positive hazards may fit every quote. The market then values each contract from its own.
+        """
+        quotes = self.spreads.iloc[-1].dropna()
+        days_apart = np.array([self._days_to(years) for years in quotes.index]) - self._days_to(maturity)
+        try:
+            return self._bootstrap(quotes), ""
+        except InputError as error:
+            failure = error
+        either_side = sorted({*np.flatnonzero(days_apart <= 0)[-1:], *np.flatnonzero(days_apart >= 0)[:1]})
+        for nearest in (either_side, [np.abs(days_apart).argmin()]):
+            with suppress(InputError):
+                curve = self._bootstrap(quotes.iloc[nearest])
+                tenors = " and ".join(map(tenor_name, curve.hazards.index))
+                return curve, (
+                    f"The whole curve cannot be bootstrapped, so the position is valued from the {tenors} alone. "
+                    f"{failure}"
+                )
+        raise failure
 
     @property
     def _frame(self) -> Frame:

@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxcredit._base.checks import key_from, require_fraction
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.programs import side_by_side
+from jaxcredit._base.threads import side_by_side
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._data.design import TooShortError, distribution_of, name_of, pose, terms_of
 from jaxcredit.defaults._kernels import verdicts
@@ -163,7 +163,8 @@ def _largest_scores(length: int) -> np.ndarray:
 def weigh_candidates(members: list[tuple[SwitchingCounts, int]], arrays: tuple[Any, ...]) -> pd.DataFrame:
     """By their one-step log scores, each less the BIC penalty spread over the dates, since those are in sample."""
     terms = np.array([np.asarray(model._run(*arrays).log_likelihood) for model, _ in members]).T
-    terms, sizes = terms[terms.any(axis=1)], np.array([size for _, size in members])
+    scored = ~np.isnan(arrays[0]) & (np.arange(len(terms)) >= members[0][0]._burn_in)
+    terms, sizes = terms[scored], np.array([size for _, size in members])
     penalty, total = sizes * np.log(len(terms)), terms.sum(axis=0)
     weights = pool_weights(terms - penalty / 2 / len(terms), np.full(len(members), 1 / len(members)))[-1]
     columns = {"parameters": sizes, "log_likelihood": total, "aic": 2 * (sizes - total), "bic": penalty - 2 * total}

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxcredit._base.checks import key_from, require_whole
-from jaxcredit._base.errors import warn
+from jaxcredit._base.notes import warn
 from jaxcredit._base.units import LEVELS
 from jaxcredit.defaults._analyses.assess import Overdispersed, weigh_candidates
 from jaxcredit.defaults._analyses.fit import best_of

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from jaxcredit._base.checks import key_from, require_choice, require_whole
-from jaxcredit._base.errors import InputError, warn
+from jaxcredit._base.errors import InputError
+from jaxcredit._base.notes import warn
 from jaxcredit.defaults._analyses.assess import Overdispersed
 from jaxcredit.defaults._analyses.fit import estimate, fit_each
 from jaxcredit.defaults._data.counts import CountData, align, prepare

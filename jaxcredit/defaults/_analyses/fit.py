@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxcredit import inference
 from jaxcredit._base.checks import key_from, require_choice, require_whole
-from jaxcredit._base.errors import IdentificationWarning, InputError, listing, warn
+from jaxcredit._base.errors import IdentificationWarning, InputError, listing
+from jaxcredit._base.notes import warn
 from jaxcredit.defaults._data.counts import CountData, prepare
 from jaxcredit.defaults._data.design import DISTRIBUTIONS, TooShortError, pose
 from jaxcredit.defaults._kernels.estimation import (

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxcredit import inference
-from jaxcredit._base.errors import warn
+from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Scalar
 from jaxcredit.defaults._analyses.fit import estimate
 from jaxcredit.defaults._data.counts import prepare

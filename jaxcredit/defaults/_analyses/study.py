@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import require_choice, require_whole
-from jaxcredit._base.errors import warn
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._base.programs import program
 from jaxcredit.defaults._data.counts import MAX_DATES
 from jaxcredit.defaults._kernels.replicates import fit_simulated, reported

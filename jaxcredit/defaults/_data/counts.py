@@ -4,15 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
-from jaxcredit._base.errors import DataWarning, InputError, JaxcreditWarning, plural, warn
+from jaxcredit._base.errors import DataWarning, InputError, JaxcreditWarning, plural
+from jaxcredit._base.notes import warn
 from jaxcredit.defaults._data.covariates import by_period
 from jaxcredit.numerics.collinearity import require_independent
 from jaxcredit.numerics.padding import pad
 
 MAX_DATES, MAX_COUNT, MAX_COVARIATES = 100_000, 1e9, 30
+
+# The last count is set against the median of the four before. It is questioned if it is under two thirds of that, if no
+# recent count fell as far (60 dates hold a year of weeks), and if Poisson counts seldom do.
+_BEFORE_LAST, _RECENT_DATES = 4, 60
+_INCOMPLETE_SHARE, _INCOMPLETE_LEVEL = 2 / 3, 1e-3
 
 
 class CountData(NamedTuple):
@@ -48,8 +55,28 @@ class CountData(NamedTuple):
             f"{self.counts[above].iloc[0]:,.0f} defaults among {self.exposure[above].iloc[0]:,.0f} firms)."
         )
 
+    def doubt_about_last_count(self) -> str:
+        """Question a last count that falls further below the ones before it than chance or any recent date explains."""
+        counts = self.counts.dropna()
+        sizes = pd.Series(1.0, counts.index) if self.exposure is None else self.exposure[counts.index]
+        expected = (counts / sizes).rolling(_BEFORE_LAST).median().shift() * sizes
+        shares = ((counts + 0.5) / (expected + 0.5)).dropna().tail(_RECENT_DATES)
+        if shares.empty:
+            return ""
+        last = counts.iloc[-1]
+        unusual = shares.iloc[-1] < min(_INCOMPLETE_SHARE, *shares.iloc[:-1], np.inf)
+        if not unusual or special.pdtr(last, expected.iloc[-1]) > _INCOMPLETE_LEVEL:
+            return ""
+        before = ", ".join(f"{count:,.0f}" for count in counts.iloc[-4:-1])
+        return (
+            f"The last count, {last:,.0f} on {calendars.iso(counts.index[-1])} after {before}, looks incomplete, and "
+            f"every forecast starts from it. If its {calendars.period_name(counts.index)} was not over or not fully "
+            f"reported, leave it out with --to {calendars.iso(counts.index[-2])}."
+        )
+
     def concerns(self) -> list[JaxcreditWarning]:
         messages = [*_extreme_counts(self.counts.dropna()), *_constant_stretches(self.counts.dropna())]
+        messages += filter(None, [self.doubt_about_last_count()])
         if above := self.above_exposure():
             messages.append(f"{above} If the exposure is the number of firms, one of the two is wrong.")
         for name, column in () if self.covariates is None else self.covariates.items():
@@ -61,7 +88,8 @@ class CountData(NamedTuple):
         return [DataWarning(message) for message in messages]
 
 
-def prepare(counts: Any, covariates: Any, exposure: Any) -> CountData:
+def prepare(counts: Any, covariates: Any, exposure: Any, *, allow_none: bool = False) -> CountData:
+    """`allow_none` accepts counts that are all zero."""
     calendars.require_rows_correspond(counts, covariates=covariates, exposure=exposure)
     given = _as_series(counts)
     series = given.reindex(calendars.full_calendar(given.index))
@@ -78,6 +106,11 @@ def prepare(counts: Any, covariates: Any, exposure: Any) -> CountData:
         if gaps.max() > 1.5 * gaps.min():
             warn(DataWarning("The dates are unevenly spaced; each row is taken as one period after the last."))
     _check_counts(series)
+    if series.count() and not series.any() and not allow_none:
+        raise InputError(
+            "The counts are all zero, so there is no intensity to estimate. With the firms at risk, --exposure or "
+            "jc.defaults.probability_bound gives an upper bound on the default probability."
+        )
     table = None if covariates is None else align(covariates, series.index, "covariates")
     if table is not None:
         if not 1 <= table.shape[1] <= MAX_COVARIATES:
@@ -153,8 +186,6 @@ def _check_counts(counts: pd.Series) -> None:
                 "Counts are whole numbers from 0 up; leave an unknown one blank, and give rates as counts with an "
                 "exposure."
             )
-    if len(seen) and not seen.any():
-        raise InputError("The counts are all zero, so there is no intensity to estimate. Use a longer window.")
 
 
 def _extreme_counts(counts: pd.Series) -> list[str]:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base import calendars
+from jaxcredit._base import calendars, date_arguments
 from jaxcredit._base.checks import require_choice
-from jaxcredit._base.errors import DataWarning, InputError, listing, warn
+from jaxcredit._base.errors import DataWarning, InputError, listing
 from jaxcredit._base.names import find_name
+from jaxcredit._base.notes import warn
 
 _TRANSFORMS = {
     "level": "level",
@@ -40,8 +41,8 @@ def count_events(dates: Any, period: str = "month", *, start: Any = None, end: A
         raise InputError("The event dates must be dates, or text such as 2009-03-25.") from None
     if events.hasnans or events.empty:
         raise InputError(f"{events.isna().sum()} of the {len(events)} events have no date. Drop or date them.")
-    code, (first, last) = calendars.PERIODS[period], calendars.window(start, end)
-    kept = events[calendars.within(events, start, end)]
+    code, (first, last) = calendars.PERIODS[period], date_arguments.window(start, end)
+    kept = events[date_arguments.within(events, start, end)]
     if kept.empty:
         raise InputError(f"No event falls in the window: they run from {calendars.span(events.min(), events.max())}.")
     calendar = pd.period_range(first or events.min(), last or events.max(), freq=code)
@@ -90,6 +91,23 @@ def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Se
         raise InputError(f"Choose covariates with --use (use=). The columns are {listing(table.columns, 20)}.")
     joined = pd.DataFrame(columns).sort_index()
     return joined.set_axis(calendars.timestamps(joined.index).rename("date"))
+
+
+def continue_covariate(history: pd.Series, coming: pd.Series, steps: list[str], counts: pd.Series) -> pd.Series:
+    """A scenario's series after the transforms of `make_covariates`, on its own periods.
+
+    Lags and differences reach back into `history`, and `center` subtracts the mean that the fit's covariate lost.
+    """
+    sample = calendars.own_periods(counts.index, coming.index.freq)
+    joined = pd.concat([history[history.index < coming.index[0]], coming])
+    joined = joined.reindex(pd.period_range(joined.index[0], joined.index[-1]))
+    for step in steps:
+        if step == "center":
+            joined = joined - history.reindex(sample).mean()
+        else:
+            joined = _transform(joined, step, coming.index, str(coming.name))
+        history = _transform(history, step, sample, str(history.name))
+    return joined.reindex(coming.index)
 
 
 def by_period(data: Any, code: Any) -> Any:

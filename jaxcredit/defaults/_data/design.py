@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.names import find_name
@@ -140,8 +141,14 @@ def constraints_for(data: CountData, model: SwitchingCounts, stable: bool) -> di
 
 
 def _require_firms(data: CountData) -> None:
-    if data.exposure is None or (data.exposure % 1).any():
+    if data.exposure is None:
         raise InputError("Binomial counts need the number of firms on each date, in whole numbers: give --exposure.")
+    if len(fractional := data.exposure[data.exposure % 1 != 0]):
+        raise InputError(
+            f"The exposure is fractional on {calendars.name_dates(fractional.index)} (first: {fractional.iloc[0]:g}), "
+            "as an average over a period is. Binomial counts need whole numbers of firms: round it, or use "
+            "--distribution poisson, which takes any exposure."
+        )
     if above := data.above_exposure():
         raise InputError(f"{above} Binomial counts cannot be: correct them, or leave them blank.")
 

@@ -4,6 +4,8 @@
 default probability is Beta(φ, φ e^−η), which tends to the negative binomial as defaults get rare.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -13,8 +15,14 @@ from jaxtyping import PRNGKeyArray
 from jaxcredit._base.types import Array
 from jaxcredit.numerics.random import poisson
 
+# η starts at d / (1 − a − b), which has a pole at the edge of the stable region. With few defaults a fit would use it
+# to make the first ones impossible, so the starting rate is kept above one in a million.
+_LOWEST_START = math.log(1e-6)
+
 
 class LogLink:
+    START_RANGE = (_LOWEST_START, None)
+
     @staticmethod
     def signal(rate: Array) -> Array:
         return jnp.log(rate)
@@ -58,6 +66,8 @@ class LogLink:
 
 
 class LogitLink:
+    START_RANGE = (_LOWEST_START, -_LOWEST_START)
+
     @staticmethod
     def signal(rate: Array) -> Array:
         return jnp.log(rate) - jnp.log1p(-jnp.minimum(rate, 0.99))

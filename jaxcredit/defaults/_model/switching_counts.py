@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxcredit._base.checks import as_array, require, require_choice, require_whole
+from jaxcredit._base.checks import as_array, is_traced, require, require_choice, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
@@ -231,11 +231,17 @@ class SwitchingCounts(eqx.Module):
     def _burn_in(self) -> int:
         return max(self.later_lags, default=0)
 
+    def _observations(self, counts: Array, *_: Any) -> Array:
+        """The counts in the likelihood. A term can be zero for a count that is all but certain, too."""
+        xp: Any = jnp if is_traced(counts) else np
+        return xp.sum(~xp.isnan(xp.asarray(counts)[self._burn_in :]))
+
     def _start(self) -> tuple[Scalar, Array]:
         """η_0 and log(1 + Y_0), as in appendix A.1. With later lags the feedback is that of each, latest first."""
         fading = 1 - self.persistence - self.contagion
         fading = fading if self.later_contagion is None else fading - self.later_contagion.sum(axis=1)
         level = add_up(self.stationary_distribution() * self.intercept / fading)
+        level = jnp.clip(level, *self._law.START_RANGE)
         feedback = self._law.usual_feedback(level)
         return level, jnp.full(self._burn_in, feedback) if self.later_lags else feedback
 

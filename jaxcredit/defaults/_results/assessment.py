@@ -9,8 +9,9 @@ from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction, require_whole
-from jaxcredit._base.errors import FitError, warn
-from jaxcredit._base.programs import side_by_side
+from jaxcredit._base.errors import FitError
+from jaxcredit._base.notes import warn
+from jaxcredit._base.threads import side_by_side
 from jaxcredit.defaults._data.design import name_of
 from jaxcredit.defaults._data.future import MAX_STEPS, extended
 from jaxcredit.defaults._results.count_fit import CountFit

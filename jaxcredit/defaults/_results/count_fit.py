@@ -8,18 +8,12 @@ from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
-from jaxcredit._base.errors import (
-    FitError,
-    IdentificationWarning,
-    InputError,
-    JaxcreditWarning,
-    listing,
-    plural,
-    warn,
-)
+from jaxcredit._base.errors import FitError, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
+from jaxcredit._base.notes import warn
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._data.design import distribution_of, name_of
-from jaxcredit.defaults._data.future import MAX_STEPS, extended, split_scenarios
+from jaxcredit.defaults._data.future import MAX_STEPS, extended
+from jaxcredit.defaults._data.scenarios import UNCHANGED, Scenario, split_scenarios, unchanged_path
 from jaxcredit.defaults._kernels import description
 from jaxcredit.defaults._results import predictive
 from jaxcredit.defaults._results.outlook import Forecaster, flagged
@@ -31,6 +25,7 @@ from jaxcredit.inference._results.result import as_text
 from jaxcredit.numerics.autocorrelation import autocorrelations
 
 _FEWEST_DATES_IN_REGIME = 5
+FEW_DEFAULTS = 20  # up to this many in all, supervisors speak of a low-default book
 
 
 class CountFit(Fit):
@@ -192,33 +187,31 @@ class CountFit(Fit):
         uncertainty: bool = True,
         paths: int = 40_000,
         seed: int = 0,
+        replay: bool = False,
     ) -> StressTest:
-        """Cumulative defaults under named paths of the covariates, and under their mix.
+        """Cumulative defaults under named paths of the covariates, each beside a baseline, and under their mix.
 
         Args:
             scenarios: A mapping from names to tables, or one table indexed by (scenario, date). Each has the fit's
                 covariates, and perhaps an `exposure` and a `weight`, from the date after the last count. One dated in
-                the past is replayed from there.
+                the past is replayed from there. Dates that already have a count are left out, and named.
             weights: By name, in place of that column. By default the scenarios weigh the same.
             regime: As for `forecast`, and so is `uncertainty`.
             paths: Simulated for each scenario, from the same random numbers.
             seed: Sets those.
+            replay: Start every path on the date after the last count, whatever its own dates.
         """
-        (tables, shares), forecaster, drawn = (
-            split_scenarios(self._data, scenarios, weights),
-            self._forecaster(uncertainty, seed),
-            {},
-        )
-        for name, table in tables.items():
-            ahead = extended(
-                self._data,
-                table.index,
-                None if self.covariates is None else table,
-                table.get("exposure"),
-                self.model.link,
-            )
-            drawn[name] = forecaster.simulate(ahead, len(table), paths, regime)
-        result = summarise(drawn, shares, table.index, name_of(self.model))
+        given, shares = split_scenarios(self._data, scenarios, weights, replay)
+        future = next(iter(given.values())).path.index
+        given[UNCHANGED] = Scenario(unchanged_path(self._data, future), "")
+        forecaster = self._forecaster(uncertainty, seed)
+        drawn = {}
+        for name, (path, flag) in given.items():
+            covariates = None if self.covariates is None else path
+            ahead = extended(self._data, future, covariates, path.get("exposure"), self.model.link)
+            simulated = forecaster.simulate(ahead, len(future), paths, regime)
+            drawn[name] = simulated._replace(flag="; ".join(filter(None, [simulated.flag, flag])))
+        result = summarise(drawn, shares, future, name_of(self.model), forecaster.draws)
         warn(*result._concerns())
         return result
 
@@ -271,6 +264,13 @@ class CountFit(Fit):
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns = [*self._data.concerns(), *super()._concerns()]
+        if (defaults := int(self.counts.sum())) <= FEW_DEFAULTS:
+            concerns.append(
+                IdentificationWarning(
+                    f"With {plural(defaults, 'default')} in all, the data say little about persistence or contagion, "
+                    "or about how the risk differs between dates."
+                )
+            )
         dates = self.probabilities()[self.counts.notna()].sum().to_numpy()
         if (rare := dates < _FEWEST_DATES_IN_REGIME).any():
             concerns.append(

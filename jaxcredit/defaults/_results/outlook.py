@@ -17,8 +17,11 @@ from jaxcredit.inference._kernels.chains import walk_from_peak
 from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host
 
 _CHAINS, _DRAWS, _THIN = 8, 25, 24
+_EXPLODING = "a few exploding paths drive its mean"
 _MARGIN = 0.1  # of a covariate's range in a regime
 _LARGE_SHARE = 0.2  # of the expected defaults
+# A 99.9% point, or a median, is beyond belief at these multiples of the record plus a few, which spares a small book.
+_TAIL_MULTIPLE, _MEDIAN_MULTIPLE, _A_FEW = 5.0, 2.0, 5.0
 
 
 class Forecaster:
@@ -51,7 +54,29 @@ class Forecaster:
             drawn = Simulated(*(part.swapaxes(0, 1).reshape(-1, steps)[:paths] for part in found))
         counts, intensity = (np.where(np.isnan(part), np.inf, part) for part in (drawn.counts, drawn.intensity))
         reasons = [self._unseen(arrays[1], drawn.regimes, intensity), _exploding(intensity)]
+        reasons.append(self._beyond_record(counts, arrays[2]))
         return Paths(counts, intensity, drawn.regimes, "; ".join(filter(None, reasons)))
+
+    @property
+    def draws(self) -> int:
+        """Of the parameters. Path i is simulated at draw i mod this number."""
+        return 1 if self.points is None else len(self.points)
+
+    def _beyond_record(self, counts: np.ndarray, sizes: np.ndarray | None) -> str:
+        """Whether some date's forecast is far above the highest count so far, at that date's exposure."""
+        past, steps = self.data.counts.to_numpy(), counts.shape[1]
+        sizes = np.ones(len(past) + steps) if sizes is None else sizes
+        records = np.nanmax(past / sizes[: len(past)]) * sizes[len(past) :][:steps]
+        quantiles = np.quantile(counts, [0.5, 0.999], axis=0, method="inverted_cdf")
+        for name, values, multiple in zip(
+            ("median", "99.9% point"), quantiles, (_MEDIAN_MULTIPLE, _TAIL_MULTIPLE), strict=True
+        ):
+            if (beyond := values > multiple * (records + _A_FEW)).any():
+                return (
+                    f"its {name} reaches {values[beyond].max():,.0f} defaults on one date, far beyond the record of "
+                    f"{np.nanmax(past):,.0f}"
+                )
+        return ""
 
     def _unseen(self, covariates: np.ndarray | None, regimes: np.ndarray, intensity: np.ndarray) -> str:
         """Whether much of the forecast carries a regime's slopes beyond the covariates of its own dates."""
@@ -95,9 +120,15 @@ def _exploding(intensity: np.ndarray) -> str:
     totals = np.sort(intensity.sum(axis=1))
     if np.isfinite(totals[-1]) and totals[-len(totals) // 100 :].sum() < _LARGE_SHARE * totals.sum():
         return ""
-    return "a few exploding paths drive its mean"
+    return _EXPLODING
 
 
 def flagged(what: str, flag: str) -> list[IdentificationWarning]:
-    advice = "Go by the quantiles of a model with one regime. With more, a scenario needs --switching."
-    return [IdentificationWarning(f"{what} is not reliable: {flag}. {advice}")] if flag else []
+    if not flag:
+        return []
+    advice = " Go by its quantiles, not its mean." if _EXPLODING in flag else ""
+    if "outside what regime" in flag:
+        advice += " Compare a model with one regime, or let the covariates move the transitions with --switching."
+    elif "outside what the sample" in flag:
+        advice += " Its figures carry the fitted slopes beyond the data."
+    return [IdentificationWarning(f"{what} is not reliable: {flag}.{advice}")]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base import calendars
+from jaxcredit._base import calendars, date_arguments
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.curves import known_ticks
 from jaxcredit._base.errors import FitError, InputError
@@ -43,7 +43,7 @@ Forecaster = Callable[[slice], Forecasts]
 def holdout_row(table: pd.DataFrame, holdout_from: Any, fewest_fitted: int) -> int:
     index, present = table.index, table.notna().any(axis=1).to_numpy()
     if calendars.is_dated(index):
-        split = int((~calendars.within(index, holdout_from, None)).sum())
+        split = int((~date_arguments.within(index, holdout_from, None)).sum())
     else:
         if holdout_from not in index:
             raise InputError(f"holdout_from must be a label from {index[0]!r} to {index[-1]!r}, not {holdout_from!r}.")

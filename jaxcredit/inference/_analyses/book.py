@@ -5,7 +5,8 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxcredit._base.errors import JaxcreditWarning, listing, warn
+from jaxcredit._base.errors import JaxcreditWarning, listing
+from jaxcredit._base.notes import warn
 from jaxcredit._base.progress import bar
 from jaxcredit.inference._analyses.workers import run_each
 
@@ -27,7 +28,8 @@ def run_book(
 
     Args:
         analysis: Such as `jc.defaults.fit`, or a function of your own that reads a file and analyses it.
-        book: A mapping from names to data; or file names, which then name themselves.
+        book: A mapping from names to data; or file names, which then name themselves. A file in an item travels to
+            the worker with its content. One in `options` does not.
         executor: Runs the items elsewhere, such as a process pool or a Dask cluster.
         progress: Show a progress bar on standard error.
         options: Passed to every call.

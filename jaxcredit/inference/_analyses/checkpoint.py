@@ -12,8 +12,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxcredit._base.errors import DataWarning, InputError, warn
+from jaxcredit._base.errors import DataWarning, InputError
 from jaxcredit._base.files import PathLike, write_together
+from jaxcredit._base.notes import warn
 from jaxcredit._base.version import __version__
 
 _SECONDS_BETWEEN_WRITES = 10.0

@@ -10,9 +10,10 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.checks import is_traced, key_from, require_whole
+from jaxcredit._base.checks import inside_transformation, is_traced, key_from, require_whole
 from jaxcredit._base.config import require_float64
-from jaxcredit._base.errors import FitError, warn
+from jaxcredit._base.errors import FitError
+from jaxcredit._base.notes import warn
 from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._kernels.climb import (
     MAX_STEPS,
@@ -25,7 +26,7 @@ from jaxcredit.inference._kernels.climb import (
     starting_point,
 )
 from jaxcredit.inference._kernels.covariance import examine_information
-from jaxcredit.inference._kernels.devices import Lanes, inside_transformation, map_batch, on_host
+from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host
 from jaxcredit.inference._kernels.objective import Objective, as_data
 from jaxcredit.inference._kernels.stepwise import Penalty, climb_stepwise
 from jaxcredit.inference._model.constraints import Constraint

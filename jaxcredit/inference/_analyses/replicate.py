@@ -12,9 +12,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.config import require_float64
-from jaxcredit._base.errors import DataWarning, warn
+from jaxcredit._base.errors import DataWarning
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._base.progress import bar
 from jaxcredit._base.types import Array
 from jaxcredit.inference._analyses.checkpoint import Checkpoint, fingerprint

@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxcredit._base.checks import key_from, require_choice, require_fraction, require_whole
 from jaxcredit._base.config import require_float64
-from jaxcredit._base.errors import FitError, warn
+from jaxcredit._base.errors import FitError
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference._kernels.chains import nuts_chain, pseudo_marginal_chain, states_of_draw
 from jaxcredit.inference._kernels.climb import starting_point

@@ -1,6 +1,5 @@
 """Batches spread over every device."""
 
-import logging
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -13,20 +12,15 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcredit._base.checks import is_traced
+from jaxcredit._base.checks import inside_transformation
 from jaxcredit._base.errors import ConfigurationError, InputError
 from jaxcredit._base.machine import available_bytes
+from jaxcredit._base.notes import note
 from jaxcredit._base.programs import program
 
 _GPU_LANES, _SHARE_OF_MEMORY, _MOST_PADDING = 256, 0.5, 0.05
 
-_log = logging.getLogger("jaxcredit")
 _fitted: dict[Any, int] = {}
-
-
-def inside_transformation(*trees: Any) -> bool:
-    """Whether the caller runs under `jit`, `vmap` or the like, where no value can be looked at."""
-    return is_traced((trees, jax.device_put(0.0)))
 
 
 class Lanes(int):
@@ -55,10 +49,10 @@ def sequential_work(name: str) -> Iterator[None]:
     if on_cpu():
         yield
     elif choice == "gpu":
-        _log.info(f"{name} runs on the GPU, as JAXCREDIT_SEQUENTIAL asks")
+        note(f"{name} runs on the GPU, as JAXCREDIT_SEQUENTIAL asks")
         yield
     else:
-        _log.info(f"{name} runs on the CPU, since its steps are sequential; JAXCREDIT_SEQUENTIAL=gpu overrides that")
+        note(f"{name} runs on the CPU, since its steps are sequential; JAXCREDIT_SEQUENTIAL=gpu overrides that")
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             yield
 

@@ -18,7 +18,7 @@ from jaxcredit.panel._model import arfima
 from jaxcredit.processes._affine import Step
 from jaxcredit.spreads._model import affine
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Fields = dict[str, Any]
 
@@ -68,6 +68,9 @@ SCHEMAS = {
         defaults.Assessment, "fit rival contagion_p_value regimes_p_value alpha candidates", private="models"
     ),
     "defaults.StressTest": _schema(defaults.StressTest, "paths totals title"),
+    "defaults.ProbabilityBound": _schema(
+        defaults.ProbabilityBound, "counts exposure level correlation independent correlated"
+    ),
     "defaults.RegimeTest": _schema(defaults.RegimeTest, "regimes statistic simulated"),
     "defaults.Filtered": _schema(switching_counts.Filtered, "predicted filtered intensity log_likelihood"),
     "defaults.Smoothed": _schema(switching_counts.Smoothed, "smoothed intensity regime_means"),
@@ -156,6 +159,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "cds.Market": _adding(coupon=None),
         "cds.ForecastComparison": _adding(posteriors=()),
     },
+    2: {},  # format 3 only adds kinds
 }
 
 

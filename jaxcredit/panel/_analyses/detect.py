@@ -8,9 +8,10 @@ import pandas as pd
 from scipy import special
 
 from jaxcredit._base.checks import key_from, require_fraction
-from jaxcredit._base.errors import FitError, InputError, warn
+from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.machine import require_memory
-from jaxcredit._base.programs import side_by_side
+from jaxcredit._base.notes import warn
+from jaxcredit._base.threads import side_by_side
 from jaxcredit.inference._kernels.devices import Lanes, fit_lanes, on_host
 from jaxcredit.panel._analyses import fit, significance
 from jaxcredit.panel._analyses.events import event_table, market_table

@@ -11,8 +11,9 @@ from scipy import linalg
 
 from jaxcredit._base.checks import require_choice, require_errors, require_whole
 from jaxcredit._base.config import require_float64
-from jaxcredit._base.errors import FitError, InputError, warn
+from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._kernels.devices import on_host

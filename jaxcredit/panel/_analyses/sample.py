@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit._base.errors import warn
+from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference import Posterior, Real
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior

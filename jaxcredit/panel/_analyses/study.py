@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import require_choice, require_whole
-from jaxcredit._base.errors import InputError, warn
+from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._base.programs import program
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._kernels.devices import Lanes

@@ -9,8 +9,9 @@ from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
-from jaxcredit._base.errors import DataWarning, InputError, JaxcreditWarning, listing, plural, warn
+from jaxcredit._base.errors import DataWarning, InputError, JaxcreditWarning, listing, plural
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit.numerics.collinearity import require_independent
 from jaxcredit.numerics.fourier import make_grid
 from jaxcredit.numerics.padding import pad
@@ -20,6 +21,8 @@ from jaxcredit.panel._kernels.whittle import Panel
 FEWEST_DATES, MAX_DATES, MAX_UNITS, MAX_REGRESSORS = 20, 200_000, 100_000, 50
 
 _STALE_UNIT = 0.5  # of its values
+_BLOCK, _FEWEST_BLOCKS = 12, 4  # whole years of months or quarters
+_LEAST_GROWTH = 1.5  # over a smaller range of levels, logs change little
 
 
 class PanelData(NamedTuple):
@@ -77,7 +80,36 @@ def _on_calendar(values: Any, name: str) -> Any:
 
 def differences(levels: Any) -> Any:
     """Each value less the one before, for rates and spreads. None is taken across a missing or skipped date."""
-    return _on_calendar(levels, "levels").diff().iloc[1:]
+    given = _on_calendar(levels, "levels")
+    if _changes_grow_with_level(pd.DataFrame(given)):
+        warn(
+            DataWarning(
+                "The changes grow with the level of the series, so ordinary ones at a high level, such as a seasonal "
+                "peak, may pass for events. Take logs: use --prices (log_returns) in place of --differences."
+            )
+        )
+    return given.diff().iloc[1:]
+
+
+def _changes_grow_with_level(levels: pd.DataFrame) -> bool:
+    """By the slope of log |change| on the log level, within units. It is 1 if changes are proportional.
+
+    Both are averaged over blocks of dates, which takes out most of any seasonal pattern.
+    """
+    positive = levels.loc[:, levels.min() > 0]
+    log_sizes = np.log(positive.diff().abs().where(lambda changes: changes > 0))
+    log_levels = np.log(positive).where(log_sizes.notna())
+    blocks = np.arange(len(levels))[::-1] // _BLOCK
+    if blocks.max(initial=0) < _FEWEST_BLOCKS:
+        return False
+    by_block = (each.groupby(blocks).mean().iloc[:-1] for each in (log_sizes, log_levels))  # the first may be short
+    y, x = (np.nan_to_num((each - each.mean()).to_numpy()) for each in by_block)
+    if not x.any() or np.ptp(x, axis=0).mean() < np.log(_LEAST_GROWTH):
+        return False
+    slope = (x * y).sum() / (x**2).sum()
+    # Units may move together, so the standard error takes each block as one observation.
+    error = np.linalg.norm((x * (y - slope * x)).sum(axis=1)) / (x**2).sum()
+    return bool(slope > max(0.5, 3 * error))
 
 
 def log_returns(prices: Any) -> Any:

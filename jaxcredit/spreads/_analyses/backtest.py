@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcredit._base.checks import require_whole
-from jaxcredit._base.errors import warn
+from jaxcredit._base.notes import warn
 from jaxcredit._base.units import LEVELS
 from jaxcredit.inference import Backtest
 from jaxcredit.inference._analyses.backtest import (

@@ -16,6 +16,7 @@ from jaxcredit.spreads._analyses.simulation import Simulation
 from jaxcredit.spreads._data.changes import Changes, find_changes
 from jaxcredit.spreads._data.curves import SpreadData
 from jaxcredit.spreads._data.plan import default_step, subset_sizes
+from jaxcredit.spreads._data.surges import find_surge
 from jaxcredit.spreads._kernels import episodes
 from jaxcredit.spreads._kernels.episodes import LONGEST_BAD_QUOTE, BadQuotes
 from jaxcredit.spreads._model.affine import AffineSpreads
@@ -52,11 +53,9 @@ def search_episodes(
 
     def findings(envelope: Envelope, level: float) -> tuple[np.ndarray, np.ndarray, list[MarketMove], np.ndarray]:
         line = envelope._line(level)
-        errors, distances, found = _take_out_bad_quotes(spreads.to_numpy(), changes, envelope.units[0], line)
-        moves, outlying = (
-            _lasting_moves(spreads - errors, changes, found, envelope, line, distances),
-            np.array(errors.any(axis=1)),
-        )
+        errors, distances, surges, found = _take_out_bad_quotes(spreads.to_numpy(), changes, envelope, line)
+        moves = _lasting_moves(spreads - errors, changes, found, envelope, line, distances) + surges
+        outlying = np.array(errors.any(axis=1))
         for move in moves:
             outlying[move.first : move.last + 1] |= move.p_value <= level
         return errors, distances, moves, outlying
@@ -124,30 +123,52 @@ def _as_envelope(fit: SpreadFit, sizes: np.ndarray, evidence: np.ndarray) -> Env
 
 
 def _take_out_bad_quotes(
-    values: np.ndarray, changes: Changes, unit: float, line: float
-) -> tuple[np.ndarray, np.ndarray, BadQuotes]:
-    """Each cell's error, each date's distance, and the scan of what is left. Taking some out can unmask others."""
-    errors, distances, size = np.zeros(values.shape), np.zeros(len(values)), values.shape[1]
+    values: np.ndarray, changes: Changes, envelope: Envelope, line: float
+) -> tuple[np.ndarray, np.ndarray, list[MarketMove], BadQuotes]:
+    """Each cell's error, each date's distance, the surges that only looked like errors, and the scan of what is left.
+
+    Taking some errors out can unmask others, so the scan repeats.
+    """
+    errors, distances = np.zeros(values.shape), np.zeros(len(values))
+    surges: list[MarketMove] = []
+    in_surge = np.zeros(len(changes.rows) + 2 * LONGEST_BAD_QUOTE, bool)  # by change
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        found = _scan(values - errors, changes)
-        evidence, busy = found.evidence / unit, np.zeros(len(changes.rows) + 2 * LONGEST_BAD_QUOTE, bool)
+        cleaned = values - errors
+        found = _scan(cleaned, changes)
+        evidence = found.evidence / envelope.units[0]
         strong = np.argwhere(evidence > line)
         if not (len(strong) and rounds_left):
             break
+        busy, taken_out = in_surge.copy(), False
         for extra, first, candidate in strong[np.argsort(-evidence[tuple(strong.T)], kind="stable")]:
-            if busy[first : first + extra + 2].any():
+            own_changes, strength = slice(first, first + extra + 2), evidence[extra, first, candidate]
+            if busy[own_changes].any():
                 continue
-            busy[first : first + extra + 2], dates = True, changes.covered(first, extra + 1, len(values))
-            if candidate < size:
-                errors[dates, candidate] += found.single_sizes[extra, first, candidate]
+            busy[own_changes], dates = True, changes.covered(first, extra + 1, len(values))
+            distances[dates] = np.maximum(distances[dates], strength)
+            error = _error_of(found, extra, first, candidate)
+            surge = find_surge(cleaned[changes.rows], first + 1, first + 1 + extra, error)
+            if surge is None:
+                errors[dates] += error
+                taken_out = True
             else:
-                whole = found.curve_sizes[extra, first]
-                scores = np.abs(whole) / np.sqrt(np.diagonal(found.scatter[first]))
-                errors[dates] += np.where(scores >= min(scores.max(), max(3.0, scores.max() / 8)), whole, 0.0)
-            distances[dates] = np.maximum(distances[dates], evidence[extra, first, candidate])
+                in_surge[own_changes] = True
+                surges.append(MarketMove.of_surge(surge, changes.rows, envelope._p_value(strength)))
+        if not taken_out:
+            break
     rest = np.minimum(evidence.max(axis=(0, 2))[: len(changes.rows) - 1], line)
     distances[changes.rows[1:]] = np.maximum(distances[changes.rows[1:]], rest)
-    return np.where(np.isnan(values), 0.0, errors), distances, found
+    return np.where(np.isnan(values), 0.0, errors), distances, surges, found
+
+
+def _error_of(found: BadQuotes, extra: int, first: int, candidate: int) -> np.ndarray:
+    """A candidate's error at each maturity. That of a whole curve spares the maturities that it hardly moves."""
+    maturities = found.single_sizes.shape[-1]
+    if candidate < maturities:
+        return np.where(np.arange(maturities) == candidate, found.single_sizes[extra, first, candidate], 0.0)
+    whole = found.curve_sizes[extra, first]
+    scores = np.abs(whole) / np.sqrt(np.diagonal(found.scatter[first]))
+    return np.where(scores >= min(scores.max(), max(3.0, scores.max() / 8)), whole, 0.0)
 
 
 def _lasting_moves(

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcredit._base.checks import key_from, require_errors, require_whole
-from jaxcredit._base.errors import InputError, warn
+from jaxcredit._base.errors import InputError
+from jaxcredit._base.notes import warn
 from jaxcredit.inference._analyses.maximize import conclude, usable
 from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._kernels.climb import Peak, climb, highest

@@ -10,9 +10,11 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_errors, require_fraction, require_whole
-from jaxcredit._base.errors import FitError, InputError, warn
+from jaxcredit._base.errors import DataWarning, FitError, InputError
 from jaxcredit._base.machine import require_memory
-from jaxcredit._base.programs import side_by_side
+from jaxcredit._base.notes import warn
+from jaxcredit._base.revisions import revise
+from jaxcredit._base.threads import side_by_side
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._analyses.episodes import search_episodes
@@ -55,7 +57,8 @@ class ForwardSearch(SearchRecord):
         Under robust errors the fit starts from this one's, and the envelope is simulated again.
 
         Args:
-            spreads: The new rows, at the same maturities.
+            spreads: The new rows, at the same maturities. Dates that the search has are compared: a few corrections
+                are taken and named, and another series is refused.
             maturities: Those of its columns, where their names do not give them.
             dt: The years before each new row, where the dates do not give them.
         """
@@ -68,16 +71,22 @@ class ForwardSearch(SearchRecord):
         new = prepare(rows, maturities, 1.0, allow_empty=True).spreads
         if list(new.columns) != list(old.spreads.columns):
             raise InputError(f"The new spreads must have the search's maturities, {list(old.spreads.columns)}.")
-        if not calendars.is_dated(old.spreads.index):
-            new.index = calendars.following(old.spreads.index, len(new))
-        elif type(new.index) is not type(old.spreads.index) or new.index[0] <= old.spreads.index[-1]:
+        history, rows_given = old.spreads, len(new)
+        if not calendars.is_dated(history.index):
+            new.index = calendars.following(history.index, len(new))
+        elif not calendars.is_dated(new.index):
             raise InputError(
-                f"The new spreads need dates after {calendars.iso(old.spreads.index[-1])}, the last one so far."
+                f"The new spreads need dates after {calendars.iso(history.index[-1])}, the last one so far."
             )
-        joined = pd.concat([old.spreads, new])
+        else:
+            history, new, cautions = revise(history, new)
+            warn(*map(DataWarning, cautions))
+        joined = pd.concat([history, new])
         if dt is None:
-            usual = np.median(old.gaps) / np.median(calendars.gaps_in_years(old.spreads.index))
+            usual = np.median(old.gaps) / np.median(calendars.gaps_in_years(history.index))
             dt = usual * calendars.gaps_in_years(joined.index)[len(old.gaps) :]
+        elif np.size(dt) == rows_given:
+            dt = np.ravel(dt)[rows_given - len(new) :]
         data = prepare(joined, None, np.r_[old.gaps, np.broadcast_to(dt, len(new))])
         settings = {name: getattr(self, name) for name in ("_step", "_seed", "_asked", "_objection")}
         if self.errors == "robust":

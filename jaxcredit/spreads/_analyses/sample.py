@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxcredit._base.errors import warn
+from jaxcredit._base.notes import warn
 from jaxcredit._base.programs import program
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference import Posterior

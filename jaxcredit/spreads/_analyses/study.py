@@ -1,6 +1,5 @@
 """The paper's simulation design (section 4), repeated to measure false alarms and power."""
 
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -9,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import require_choice, require_errors, require_whole
-from jaxcredit._base.errors import InputError, JaxcreditWarning, warn
+from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import Notes, warn
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._kernels.devices import Lanes
@@ -131,7 +131,7 @@ def _whole_searches(
         "executor": executor,
     }
     for drawn in replicate(_draw, replicates, design.truth, length, seed=seed):
-        with warnings.catch_warnings(action="ignore", category=JaxcreditWarning):
+        with Notes():  # nobody wants each replicate's warnings
             search = forward_search(drawn + design.added[:length], envelope=shared, seed=seed, errors=errors, **options)
         shared = search.envelope if search.errors == "paper" else shared
         yield search.params.to_numpy(), search.converged, search.verdict, search._outlying

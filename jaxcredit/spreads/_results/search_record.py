@@ -9,15 +9,9 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
 from jaxcredit._base.curves import tenor_name
-from jaxcredit._base.errors import (
-    DataWarning,
-    IdentificationWarning,
-    InputError,
-    JaxcreditWarning,
-    listing,
-    plural,
-    warn,
-)
+from jaxcredit._base.date_arguments import read_date
+from jaxcredit._base.errors import DataWarning, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
+from jaxcredit._base.notes import warn
 from jaxcredit.inference._results.fit import CleanedFit
 from jaxcredit.inference._results.result import as_text
 from jaxcredit.numerics.padding import pad, padded_length
@@ -59,11 +53,12 @@ class SearchRecord(CleanedFit):
 
     @property
     def market_moves(self) -> pd.DataFrame:
-        """Moves that stayed: `start`, `end`, the mean `size`, the `maturity` that moved most and its `largest` move.
+        """Real moves: `start`, `end`, the mean `size`, the `maturity` that moved most and its `largest` move.
 
         `p_value` is the chance of one as strong anywhere in a clean series; under robust errors large jumps are listed
-        even where heavy tails explain them. `status` is "lasting", or "too early to tell" for a jump in the last five
-        dates, which is followed but may yet prove a bad quote.
+        even where heavy tails explain them. `status` is "lasting"; "reversed" for a surge that rose and fell back,
+        whose size is that of its peak; or "too early to tell" for a jump in the last five dates, which is followed but
+        may yet prove a bad quote.
         """
         return (self._events or sort_outliers(self.fit, self.p_value))[1]
 
@@ -117,6 +112,9 @@ class SearchRecord(CleanedFit):
             raise InputError(f"recovery must be from 0 to below 1, and maturities positive; got {recovery}, {years}.")
         index, sizes = self.fit.spreads.index, self.subsets.index
         steps = sizes[(sizes >= min(sizes[-1] // 2, self._clean_size)) & (sizes <= self._clean_size)]
+        if isinstance(date, str | int) and calendars.is_dated(index):
+            date = read_date(date)
+            date = date.to_period(index.freq) if isinstance(index, pd.PeriodIndex) else date.tz_localize(index.tz)
         if date is not None and (position := index.get_indexer([date])[0]) < 0:
             raise InputError(f"{date} is not a date of the spreads, which run {calendars.span(index[0], index[-1])}.")
         if self.errors == "robust":

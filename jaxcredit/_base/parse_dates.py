@@ -52,6 +52,7 @@ class Parts(NamedTuple):
     day: int
     seconds: int = 0
     short_year: bool = False
+    period: str = "D"  # what the cell names as a whole: a day, or "W", "M", "Q" or "Y"
 
 
 class Readings(NamedTuple):
@@ -83,12 +84,12 @@ def looks_like_date(cell: Any) -> bool:
 
 def _from_number(digits: str) -> Parts | None:
     if len(digits) in (3, 4):
-        return Parts(int(digits), 1, 1)
+        return Parts(int(digits), 1, 1, period="Y")
     if len(digits) == 5:
         date = _EXCEL_EPOCH + datetime.timedelta(int(digits))
         return Parts(date.year, date.month, date.day) if date.year < 2100 else None
     if len(digits) in (6, 8) and 1800 <= int(digits[:4]) < 2200:
-        return Parts(int(digits[:4]), int(digits[4:6]), int(digits[6:] or 1))
+        return Parts(int(digits[:4]), int(digits[4:6]), int(digits[6:] or 1), period="D" if digits[6:] else "M")
     return None
 
 
@@ -110,19 +111,20 @@ def _from_text(text: str) -> tuple[Parts | None, Parts | None]:
     elif len(numbers) == 2 and max(sizes) == 4 and min(sizes) <= 2:
         year, rest = sorted(numbers, key=len, reverse=True)
         if words == ["m"] or (not words and re.search("[-/:月]", text)):
-            parts = _parts(year, rest, "1")
+            parts = _parts(year, rest, "1", "M")
         elif words == ["q"]:
-            parts = _parts(year, str(3 * int(rest) - 2), "1")
+            parts = _parts(year, str(3 * int(rest) - 2), "1", "Q")
         elif words == ["w"] and 1 <= int(rest) <= datetime.date(max(int(year), 1), 12, 28).isocalendar().week:
-            parts = Parts(*datetime.date.fromisocalendar(max(int(year), 1), int(rest), 1).timetuple()[:3])
+            monday = datetime.date.fromisocalendar(max(int(year), 1), int(rest), 1)
+            parts = Parts(monday.year, monday.month, monday.day, period="W")
     if len(words) == 1 and (month := month_of(words[0])) and 1 <= len(numbers) <= 2:
         year, day = (numbers[0], numbers[1:]) if sizes[0] == 4 else (numbers[-1], numbers[:-1])
-        parts = _parts(year, str(month), day[0] if day else "1") if len(year) in (2, 4) else None
+        parts = _parts(year, str(month), day[0] if day else "1", "D" if day else "M") if len(year) in (2, 4) else None
     return parts, parts
 
 
-def _parts(year: str, month: str, day: str) -> Parts | None:
-    return Parts(int(year), int(month), int(day), 0, len(year) == 2) if len(month) <= 2 >= len(day) else None
+def _parts(year: str, month: str, day: str, period: str = "D") -> Parts | None:
+    return Parts(int(year), int(month), int(day), 0, len(year) == 2, period) if len(month) <= 2 >= len(day) else None
 
 
 def _unaccented(text: str) -> str:
@@ -251,7 +253,7 @@ def _other_meaning(
 
 
 def _to_index(parts: list[Parts]) -> pd.DatetimeIndex:
-    year, month, day, seconds, short = np.array(parts, dtype=np.int64).T
+    year, month, day, seconds, short = np.array([each[:5] for each in parts], dtype=np.int64).T
     if short.any():
         year = np.where(short, _full_years(year, np.unique(year[short == 1])), year)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")

@@ -1,0 +1,65 @@
+"""Files that travel to a worker with their content, since the same path may mean another file there."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxcredit._base.files import MAX_FILE_BYTES
+
+
+@dataclass(frozen=True)
+class SentFile:
+    given: str | Path  # as the user wrote it
+    absolute: str
+    name: str
+    content: bytes
+
+
+def with_contents(item: Any) -> Any:
+    """The item, with a `SentFile` for each path to a file in it, within any plain tuples, lists and dictionaries."""
+
+    def attach(value: Any) -> Any:
+        if not isinstance(value, str | Path):
+            return value
+        with suppress(OSError, ValueError):
+            if (path := Path(value)).is_file() and path.stat().st_size <= MAX_FILE_BYTES:
+                return SentFile(value, str(path.absolute()), path.name, path.read_bytes())
+        # Not ours to send. In full, the path at least cannot lead to a stranger in the worker's own folder.
+        return value.absolute() if isinstance(value, Path) else value
+
+    return _map_leaves(attach, item)
+
+
+@contextmanager
+def on_disk(item: Any) -> Iterator[Any]:
+    """The item with paths again. Each leads to the content that was sent: to the original, or else to a copy."""
+    with ExitStack() as copies:
+
+        def place(value: Any) -> Any:
+            if not isinstance(value, SentFile):
+                return value
+            path = next((each for each in (value.given, value.absolute) if _holds(each, value.content)), None)
+            if path is None:
+                path = Path(copies.enter_context(tempfile.TemporaryDirectory()), value.name)
+                path.write_bytes(value.content)
+            return os.fspath(path) if isinstance(value.given, str) else Path(path)
+
+        yield _map_leaves(place, item)
+
+
+def _holds(path: str | Path, content: bytes) -> bool:
+    with suppress(OSError, ValueError):
+        return Path(path).stat().st_size == len(content) and Path(path).read_bytes() == content
+    return False
+
+
+def _map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _map_leaves(change, each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_map_leaves(change, each) for each in value)
+    return change(value)
