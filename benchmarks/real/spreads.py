@@ -91,7 +91,7 @@ def surges(_, series=120):
     rows = []
     for maturities in ([5], [1, 3, 5, 7, 10]):
         for seed in range(series):
-            rng = np.random.default_rng([len(maturities), seed])
+            rng = np.random.default_rng([seed, len(maturities), WINDOW])
             name = list(shapes)[seed % len(shapes)]
             rise, fall = (shapes[name](rng, dates) for dates in rng.integers(3, 16, 2))
             hump = np.zeros(WINDOW)

@@ -60,7 +60,14 @@ def test_sheets_with_their_history_above_the_projections(read, fit, tmp_path):
         )
         for name, value in (("Macro (Base)", 0.0), ("Macro (Stress)", 2.0)):
             coming = [[f"Q{quarter} 2024", 1.0, value] for quarter in range(1, 5)]
-            rows = [["", "UK", "UK"], ["", "Real GDP", "jobless"], ["Historical data"], *past, ["Projections"], *coming]
+            rows = [
+                ["", "UK", "UK"],
+                ["", "Real GDP", "jobless"],
+                ["Historical data", "", ""],
+                *past,
+                ["Projections", "", ""],
+                *coming,
+            ]
             pd.DataFrame(rows).to_excel(book, sheet_name=name, header=False, index=False)
     with pytest.warns(jc.DataWarning, match="overlaps the counts on 2015-01-01 to 2023-10-01. There it only repeats"):
         row = fit.stress(read(tmp_path / "paths.xlsx"), uncertainty=False).totals.loc["Macro (Stress)"]

@@ -33,7 +33,8 @@ def test_the_top_of_a_surge_is_never_a_bad_quote(seed, rise, fall, before, after
     surge = find_surge(
         calm(seed) + sign * 0.015 * hump(rise, fall) * LOADS, 30 - before, 30 + after, sign * 0.001 * LOADS
     )
-    assert surge == (31 - rise, 30, 29 + fall)
+    assert surge.peak == 30
+    assert surge.first <= 31 - rise < 29 + fall <= surge.last  # noise that goes the same way may lengthen it
 
 
 @given(st.integers(0, 99), st.integers(0, 55), st.integers(0, 4), st.integers(0, 3), st.sampled_from([-0.002, 0.002]))

@@ -13,6 +13,7 @@ from jaxcredit.spreads._results.spread_fit import SpreadFit
 
 LASTING, TOO_EARLY, REVERSED = "lasting", "too early to tell", "reversed"
 
+_ABOVE_A_MOVE = 2.0
 _PART_OF_ERROR = 0.25  # of the largest date's, from which a neighbour counts as having the same error
 
 
@@ -52,31 +53,53 @@ def move_table(cleaned: pd.DataFrame, found: Iterable[MarketMove]) -> pd.DataFra
 
 def sort_outliers(fit: SpreadFit, p_value: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The paper's outliers as bad quotes and moves. A bad quote leaves at once, and the curve is back after it."""
-    spreads, quoted = fit.spreads, np.flatnonzero(fit._data.quoted)
-    values, noise = spreads.to_numpy()[quoted], np.asarray(fit.model.noise)
-    daily = np.hypot(noise, np.nanmedian(np.abs(np.diff(values, axis=0)), axis=0))
-    residuals, sizes, moves = fit.residuals().to_numpy(), np.zeros(spreads.shape), []
+    quoted = np.flatnonzero(fit._data.quoted)
+    values = fit.spreads.to_numpy()[quoted]
+    residuals = fit.residuals().to_numpy()[quoted]
+    daily = np.hypot(np.asarray(fit.model.noise), np.nanmedian(np.abs(np.diff(values, axis=0)), axis=0))
 
-    def apart(one: np.ndarray, other: np.ndarray) -> float:
-        return np.nansum(((one - other) / daily) ** 2)
-
+    moves, suspects = [], {}
+    in_move = np.zeros(len(values), bool)
     for first, last in calendars.runs(~fit.subset[quoted]):
-        before, after = (
-            pd.DataFrame(each).mean().to_numpy()
-            for each in (values[max(first - 2, 0) : first], values[last + 1 : last + 3])
-        )
-        inside = pd.DataFrame(values[first : last + 1]).median().to_numpy()
-        if first > 0 and (last == len(values) - 1 or apart(after, before) > apart(inside, before) / 2):
+        errors = _errors_in(residuals[first : last + 1], daily)
+        if _stays(values, first, last, daily):
             moves.append(MarketMove(quoted[first], quoted[last], p_value, sudden=True))
-            continue
-        for row in quoted[first : last + 1]:
-            scores = np.nan_to_num(np.abs(residuals[row]) / daily)
-            sizes[row] = np.where(scores >= min(scores.max(), max(2.0, scores.max() / 4)), residuals[row], 0.0)
-        run = quoted[first : last + 1]
-        if (surge := _surge_in_run(values, first, sizes[run], daily)) is not None:
-            sizes[run] = 0.0
+        elif (surge := _surge_in_run(values, first, errors, daily)) is not None:
             moves.append(MarketMove.of_surge(surge, quoted, p_value))
-    return bad_quote_table(spreads, sizes), move_table(spreads - np.nan_to_num(sizes), moves)
+        else:
+            suspects[first, last] = errors
+            continue
+        in_move[first : last + 1] = True
+
+    # The paper's errors have one variance throughout, but a market that is moving has more. Beside a move, an error
+    # must therefore be well above that move's own steps.
+    steps = np.linalg.norm(np.nan_to_num(np.diff(values, axis=0, prepend=values[:1]) / daily), axis=1)
+    sizes = np.zeros(fit.spreads.shape)
+    for (first, last), errors in suspects.items():
+        nearby = slice(max(first - LONGEST_BAD_QUOTE, 0), last + LONGEST_BAD_QUOTE + 1)
+        strengths = np.linalg.norm(errors / daily, axis=1)
+        if strengths.max() >= _ABOVE_A_MOVE * steps[nearby][in_move[nearby]].max(initial=0):
+            sizes[quoted[first : last + 1]] = errors
+        else:
+            moves.append(MarketMove.of_surge(Surge(first, first + int(strengths.argmax()), last), quoted, p_value))
+    return bad_quote_table(fit.spreads, sizes), move_table(fit.spreads - sizes, moves)
+
+
+def _errors_in(residuals: np.ndarray, daily: np.ndarray) -> np.ndarray:
+    """On each date, the residuals of the maturities that stand out, and zero for the rest."""
+    scores = np.nan_to_num(np.abs(residuals) / daily)
+    largest = scores.max(axis=1, keepdims=True)
+    return np.where(scores >= np.minimum(largest, np.maximum(2.0, largest / 4)), np.nan_to_num(residuals), 0.0)
+
+
+def _stays(values: np.ndarray, first: int, last: int, daily: np.ndarray) -> bool:
+    """Whether the curve after a run of outliers is still well away from where it was before."""
+    if first == 0 or last == len(values) - 1:
+        return first > 0
+    before = pd.DataFrame(values[max(first - 2, 0) : first]).mean()
+    inside = pd.DataFrame(values[first : last + 1]).median()
+    after = pd.DataFrame(values[last + 1 : last + 3]).mean()
+    return bool(np.nansum(((after - before) / daily) ** 2) > np.nansum(((inside - before) / daily) ** 2) / 2)
 
 
 def _surge_in_run(values: np.ndarray, first: int, sizes: np.ndarray, daily: np.ndarray) -> Surge | None:
