@@ -57,7 +57,7 @@ def are_prices(written: pd.DataFrame, units: str | None) -> bool:
     """Whether numbers, as they are written, are prices per 100 and not upfronts in the stated `units`."""
     typical = float(np.nanmedian(written))
     if units == "percent":
-        return _LEAST_PRICE < typical < _PRICE_RANGE[1]
+        return bool(typical > _LEAST_PRICE and np.nanmax(written) < _PRICE_RANGE[1])
     near_par = _PRICE_RANGE[0] < np.nanmin(written) and np.nanmax(written) < _PRICE_RANGE[1]
     return bool(near_par and not _typical_change(written.iloc[:, -1]) > _PRICE_CHANGE * typical)
 

@@ -168,9 +168,11 @@ def _add_stress_tests(page: Page, tests: list[StressTest], assessment: Assessmen
     names = sorted(best.totals.index, key=lambda name: name == MIX)[: 2 * _SCENARIOS_IN_WORDS]
     totals = f"Those figures are under {best.title}. " if answers else f"Over {best._span()}, under {best.title}. "
     totals += f"Defaults in each scenario: {'; '.join(map(best._finding, names))}."
+    if answers and assessment is not None:
+        totals += " Compare them with each other: the forecast below pools other models, over its own horizon."
     # The other model's answer goes with the diagnostics, after the findings on the fit.
     page.findings += [
-        f"Under {each.title}, which BIC does not prefer, {each._answer(name)}"
+        f"Under {each.title}, which BIC does not prefer, {each._difference(name)}"
         for each in others
         for name in best._compared()[:1]
     ]

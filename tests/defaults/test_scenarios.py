@@ -95,6 +95,13 @@ def test_a_gap_or_a_slower_calendar_is_named(read, fit, tmp_path):
     np.testing.assert_allclose(bridged["jobless"], [*JOBLESS["jobless"][-2:], 1.0, 1.5])
 
 
+def test_a_blank_in_a_path_is_named(fit):
+    with pytest.warns(jc.DataWarning, match="blank on 2024-07-01"):
+        fit.stress(path([1.0, 1.0, np.nan]), uncertainty=False)
+    with pytest.raises(jc.InputError, match="no jobless for 2024-04-01"):
+        fit.stress(path([1.0, np.nan, 1.0]))
+
+
 def test_a_path_is_centred_on_the_history_even_where_it_overlaps(read, tmp_path):
     path([50.0, 60.0], "2023Q4").to_csv(tmp_path / "slump.csv")
     centred = read(tmp_path / "slump.csv", use="jobless:center")

@@ -107,10 +107,15 @@ def _coming_rows(data: CountData, name: str, table: pd.DataFrame, replay: bool) 
     table = by_period(table, code)
     if calendars.frequency(index) == "D" and calendars.on_weekdays(index):
         table = table[table.index.day_of_week < 5]
+    next_period = calendars.own_periods(calendars.following(index, 1), code)[0]
+    given = table.index
     table = _without_blank_ends(table)
     if not len(table):
         return table, ""
-    next_period = calendars.own_periods(calendars.following(index, 1), code)[0]
+    dropped = given.difference(table.index)
+    all_used = replay or table.index[-1] < next_period
+    if len(dropped := dropped if all_used else dropped[dropped >= next_period]):
+        warn(DataWarning(f"The scenario {name} has a blank on {calendars.name_dates(dropped)}: left out."))
     dates = calendars.span(table.index[0], table.index[-1])
     if table.index[-1] < next_period and not replay:
         warn(

@@ -41,18 +41,22 @@ class StressTest(Result):
     def table(self) -> pd.DataFrame:
         return self.totals
 
-    def _answer(self, name: str) -> str:
-        """How many more defaults a scenario brings than its baseline, and whether that is more than noise."""
+    def _difference(self, name: str) -> str:
+        """How many more defaults a scenario brings than its baseline."""
         row = self.totals.loc[name]
         # A flagged mean may rest on a few paths, so the medians speak instead.
         centre, measure = ("50%", "in the median") if row["flag"] else ("mean", "on average")
         own, base = row[centre], row[f"baseline {centre}"]
-        answer = (
+        difference = (
             f"{name} brings {count_words(abs(own - base))} {'more' if own >= base else 'fewer'} defaults than "
             f"{row['baseline']}: {count_words(own)} against {count_words(base)} {measure}."
         )
-        if row["flag"]:
-            answer += f" These figures are flagged, since {row['flag']}."
+        return f"{difference} These figures are flagged, since {row['flag']}." if row["flag"] else difference
+
+    def _answer(self, name: str) -> str:
+        """That difference, and whether it is more than noise."""
+        row = self.totals.loc[name]
+        answer = self._difference(name)
         if np.isfinite(row["excess_lower"]):
             certain = row["excess_lower"] > 0 or row["excess_upper"] < 0
             answer += (
