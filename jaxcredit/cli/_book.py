@@ -52,6 +52,9 @@ def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
     # Files go into each name's item, whose files reach a worker with their content, and count when a run resumes.
     second_files = {name: settings.pop(name) for name in list(settings) if _names_files(name, settings[name])}
     with printed_notes(options.quiet) as notes:
+        options.notes = notes
+        if options.scheduler:
+            _options.name_unused(options, "workers", "the cluster has its own")
         sources = _sources(options)
         notes.note(f"The book has {len(sources):,} names")
         saved = _saved_fits(getattr(options, "update", None), list(sources), notes)
