@@ -183,8 +183,8 @@ def test_real_quotes_are_forecast_better_than_by_the_random_walk(data, name):
     assert min(own["lower_kupiec"], own["upper_kupiec"]) > 1e-3
 
 
-def test_an_update_takes_a_correction_and_refuses_another_name(backtest, quotes):
-    fit, corrected = backtest.fits[0], quotes.iloc[:600].copy()
+def test_an_update_takes_a_correction_and_refuses_another_name(fit, quotes):
+    corrected = quotes.copy()
     last = fit.spreads.index[-1]
     corrected.loc[last] *= 1.5
     with pytest.warns(jc.DataWarning, match=f"corrected on 1 date: {last:%Y-%m-%d}"):
@@ -194,11 +194,10 @@ def test_an_update_takes_a_correction_and_refuses_another_name(backtest, quotes)
     with pytest.raises(jc.InputError, match="another series"):
         fit.update(3 * quotes)
     with pytest.warns(jc.DataWarning, match="recovery differs from the saved one"):
-        fit.update(quotes, recovery=pd.Series(0.25, quotes.index))
+        fit.update(corrected, recovery=pd.Series(0.25, quotes.index))
 
 
-def test_a_curve_that_cannot_be_bootstrapped_values_a_position_from_its_own_quote(backtest):
-    fit = backtest.fits[0]
+def test_a_curve_that_cannot_be_bootstrapped_values_a_position_from_its_own_quote(fit):
     inverted = fit.spreads.tail(1).shift(1, freq="B") * 0 + 0.05 / fit.spreads.columns.to_numpy() ** 1.5
     fit, years = fit.update(inverted), inverted.columns[-1]
     with pytest.raises(jc.InputError, match="No hazard rate"):

@@ -31,9 +31,7 @@ def find_surge(curves: np.ndarray, first: int, last: int, error: np.ndarray) -> 
     `curves` has a row for each date with a new quote, and `error` is the suspected error at each maturity.
     """
     height = _projected(curves, error)
-    changes = np.diff(height)
-    elsewhere = np.abs(np.r_[changes[: max(first - 1, 0)], changes[last + 1 :]])
-    noise = np.quantile(elsewhere, _ONE_DEVIATION) if len(elsewhere) else 0.0
+    noise = _usual_change(height, first, last)
     peak = first + int(np.argmax(height[first : last + 1]))
 
     # Each side runs outward from its edge of the suspect dates. At an end of the series there is only one.
@@ -53,6 +51,15 @@ def _projected(curves: np.ndarray, error: np.ndarray) -> np.ndarray:
     usual = np.abs(np.diff(filled, axis=0)).mean(axis=0)
     weights = np.divide(error, usual**2, where=usual > 0, out=np.zeros(len(error)))
     return filled @ weights / max(weights @ error, np.finfo(float).tiny)
+
+
+def _usual_change(height: np.ndarray, first: int, last: int) -> float:
+    """The size of a change away from the hump. A long surge's own slopes would otherwise pass for noise."""
+    hump_start = first - 1 - _slope_length(height[first::-1], noise=0.0)
+    hump_end = last + 1 + _slope_length(height[last:], noise=0.0)
+    changes = np.diff(height)
+    elsewhere = np.abs(np.r_[changes[: max(hump_start, 0)], changes[hump_end:]])
+    return float(np.quantile(elsewhere, _ONE_DEVIATION)) if len(elsewhere) else 0.0
 
 
 def _slope_length(outward: np.ndarray, noise: float) -> int:
