@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 endif
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow test-all lint
+.PHONY: demo test test-slow test-all lint docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcredit demo
@@ -27,6 +27,12 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env --conf-dir docs/site . site/html
+
+notebooks: $(VENV)/.installed-docs
+	$(BIN)/jupyter nbconvert --to notebook --execute --inplace --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -19,7 +19,7 @@ from jaxcredit._base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxcredit import cds, defaults, filters, inference, io, panel, processes, report, spreads
-    from jaxcredit.io._saved.archive import load, save
+    from jaxcredit.io.internal import load, save
 
 __all__ = [
     "BoundaryWarning",
@@ -49,7 +49,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `jaxcredit --help` does not wait for JAX.
     if name in ("load", "save"):
-        return getattr(_import_module("jaxcredit.io._saved.archive"), name)
+        return getattr(_import_module("jaxcredit.io.internal"), name)
     if name in __all__:
         return _import_module(f"jaxcredit.{name}")
     raise AttributeError(f"module 'jaxcredit' has no attribute {name!r}")

@@ -15,12 +15,12 @@ from jaxcredit.cds._data.quote_arrays import frame_for, quote_dates
 from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._kernels.sampling import chain_runs
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
 from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
 from jaxcredit.defaults._analyses import study as count_study
-from jaxcredit.filters._paths import Kernels
 from jaxcredit.inference._kernels import devices
-from jaxcredit.inference._model.layout import lay_out
-from jaxcredit.numerics.fourier import make_grid
+from jaxcredit.inference._model.parameter_map import map_parameters
+from jaxcredit.numerics.fourier import make_fourier_grid
 from jaxcredit.panel._analyses import study as panel_study
 from jaxcredit.panel._kernels import event_search
 from jaxcredit.panel._kernels.volatility import Common
@@ -82,8 +82,8 @@ def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path, request):
 
 
 def default_counts():
-    layout, truth = lay_out(jc.defaults.SwitchingCounts(*count_study.CASES[2]))
-    return count_study.fit_simulated, KEY, truth, layout, 100
+    parameter_map, truth = map_parameters(jc.defaults.SwitchingCounts(*count_study.CASES[2]))
+    return count_study.fit_simulated, KEY, truth, parameter_map, 100
 
 
 def forward_search():
@@ -123,7 +123,7 @@ def quote_filter():
 
 def robust_panel(units=3, length=64, slots=8):
     values, spec = np.zeros((units, length)), make_spec((1, 1), None, False, True, 2)
-    panel = Panel(values, values[:, None], values == 0, np.full(units, 1.0 * length), make_grid(length, length))
+    panel = Panel(values, values[:, None], values == 0, np.full(units, 1.0 * length), make_fourier_grid(length, length))
     return event_search.search, panel, spec, np.array(4.0), 3, slots, Common(np.ones((units, 1)), np.ones(units, bool))
 
 
@@ -168,7 +168,7 @@ def test_the_associative_scan_lowers_for_cuda_with_no_loop_over_dates():
 
 def batched(function, *arguments):
     """As `replicate` runs it on one device."""
-    return lambda lanes: (devices._sharded, function, jax.random.split(KEY, (1, lanes)), arguments, 1)
+    return lambda batch_size: (devices._sharded, function, jax.random.split(KEY, (1, batch_size)), arguments, 1)
 
 
 def at_the_limits(name):
@@ -183,7 +183,7 @@ def at_the_limits(name):
             subset_growth.null_curve, model, np.isnan(values), gaps, make_plan(data, 1, None, "standardized", "median")
         )
     arguments = robust_panel(256, 5120, 512) if name == "panel of 256 units" else robust_panel(8, 200_000, 64)
-    return lambda lanes: (*arguments, lanes)
+    return lambda batch_size: (*arguments, batch_size)
 
 
 @pytest.mark.slow
@@ -192,5 +192,5 @@ def test_planned_memory_stays_within_half_of_a_16_gb_gpu(name, monkeypatch):
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
     monkeypatch.setattr(devices, "device_bytes", lambda: 16e9)
     work = at_the_limits(name)
-    lanes = devices.fit_lanes(devices.Lanes(1), 8 if "200,000" in name else 256, work)
-    assert devices.planned_bytes(*work(lanes)) <= 8e9
+    batch_size = devices.choose_batch_size(devices.CoreBatchSize(1), 8 if "200,000" in name else 256, work)
+    assert devices.planned_bytes(*work(batch_size)) <= 8e9

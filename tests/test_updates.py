@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from jaxcredit._base.revisions import revise
+from jaxcredit._curves.revisions import revise
 
 DATES = pd.bdate_range("2024-01-01", periods=46)
 WALK = np.exp(np.random.default_rng(0).normal(0, 0.01, (46, 1)).cumsum(axis=0))

@@ -26,7 +26,7 @@ def delete_one_at_a_time(key, truth, added, gaps):
         worst = jnp.argmax(jnp.where(subset, found, -1))
         return (point, subset.at[worst].set(False), worst), (deleted, found[deleted])
 
-    start = (objective.layout.encode(objective.model), seen[:, 0], jnp.array(0))
+    start = (objective.parameter_map.encode(objective.model), seen[:, 0], jnp.array(0))
     dates, found = lax.scan(step, start, length=DELETIONS + 1)[1]
     return dates[1:], found[1:]
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
 
 _MONTHS = (
     "january february march april may june july august september october november december",
@@ -65,7 +65,7 @@ class Readings(NamedTuple):
 
 @lru_cache(maxsize=1 << 16)
 def readings(cell: Any) -> Readings | None:
-    text = f"{cell:.15g}" if isinstance(cell, float) else plain(cell).replace("–", "-").lstrip("'")
+    text = f"{cell:.15g}" if isinstance(cell, float) else fold_name(cell).replace("–", "-").lstrip("'")
     if re.fullmatch(r"\d+(\.0+)?", text) and not re.fullmatch(r"\d\d?\.\d{4}", text):
         parts = _valid(_from_number(text.split(".")[0]))
         return parts and Readings(parts, parts, plain_number=True)
@@ -134,7 +134,7 @@ def _unaccented(text: str) -> str:
 @lru_cache(maxsize=1 << 10)
 def month_of(word: str) -> int | None:
     """From its name, or the first three or more letters of that."""
-    word = _unaccented(plain(word).rstrip("."))
+    word = _unaccented(fold_name(word).rstrip("."))
     word = {"mrz": "marz", "mrt": "maart"}.get(word, word)
     every = (enumerate(_unaccented(names).split(), 1) for names in _MONTHS)
     found = {number for names in every for number, name in names if name.startswith(word)}

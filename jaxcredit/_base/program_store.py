@@ -158,8 +158,10 @@ def _types_survive_pickling() -> bool:
     import numpy as np
 
     kind = jax.typeof(np.zeros(1))
-    if repr(layout := getattr(kind, "layout", None)) == "AutoLayout":
-        copyreg.pickle(type(layout), repr)  # by name: JAX 0.12 pickles this marker as a copy, and compares by identity
+    if repr(parameter_map := getattr(kind, "layout", None)) == "AutoLayout":
+        copyreg.pickle(
+            type(parameter_map), repr
+        )  # by name: JAX 0.12 pickles this marker as a copy, and compares by identity
     with suppress(Exception):
         return pickle.loads(pickle.dumps(kind)) == kind
     return False

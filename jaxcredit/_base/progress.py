@@ -8,7 +8,7 @@ from typing import Any
 _lines: list[Any] = []
 
 
-def bar(items: Iterable[Any] | None, total: int | None, unit: str, wanted: bool, **style: Any) -> Any:
+def progress_bar(items: Iterable[Any] | None, total: int | None, unit: str, wanted: bool, **style: Any) -> Any:
     from tqdm.auto import tqdm
 
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
@@ -31,7 +31,7 @@ def compiling() -> Iterator[None]:
 @contextmanager
 def show_compilation(wanted: bool = True) -> Iterator[None]:
     """Within it, a line on a terminal says when the wait is for the compiler."""
-    with bar(None, None, "", wanted, bar_format="{desc}") as line:
+    with progress_bar(None, None, "", wanted, bar_format="{desc}") as line:
         _lines.append(line)
         try:
             yield

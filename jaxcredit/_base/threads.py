@@ -12,7 +12,7 @@ from jaxcredit._base.machine import available_cores
 _THREAD_LOCAL_SETTINGS = ("jax_default_device", "jax_disable_jit")  # these would not reach a new thread
 
 
-def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+def run_in_threads(*tasks: Callable[[], Any]) -> list[Any]:
     """Each task's result. Their notes and warnings go where the caller's do."""
     if min(available_cores(), len(tasks)) == 1 or any(getattr(jax.config, name) for name in _THREAD_LOCAL_SETTINGS):
         return [task() for task in tasks]

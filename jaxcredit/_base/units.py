@@ -1,7 +1,4 @@
-"""Time is in years, and spreads are decimals a year."""
+"""Time is in years."""
 
-TRADING_DAYS = 250
+TRADING_DAYS = 250  # in a year
 DAY = 1 / TRADING_DAYS
-
-FINEST_TICK = 1e-6  # quotes count as rounded to a hundredth of a basis point at best
-LEVELS = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)  # of the quantiles that forecasts give

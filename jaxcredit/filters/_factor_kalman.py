@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxcredit._base.types import Array
-from jaxcredit.filters._factor_states import Factored, Gaussian, Plain
-from jaxcredit.processes._affine import Step
+from jaxcredit.filters._factor_states import CovarianceForm, Gaussian, UDForm
+from jaxcredit.processes.internal import Step
 
 _MOST_WRITTEN_OUT = 8  # cells. Written out they run faster, but twenty take minutes to compile.
 
@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
     variance: Float[Array, " cell"]
 
 
-class Steps(NamedTuple):
+class FactorFilterOutput(NamedTuple):
     """What the filter finds at each date."""
 
     predicted: Gaussian
@@ -47,8 +47,8 @@ def run_filter(
     used: Bool[Array, "time cell"],
     *,
     floor: bool,
-    form: type[Factored] | type[Plain] = Factored,
-) -> Steps:
+    form: type[UDForm] | type[CovarianceForm] = UDForm,
+) -> FactorFilterOutput:
     """Filter the cells that are `used`. `onward` is the step after each date; `floor` keeps the state at 0 or above."""
     offsets, loadings, noises = measurement
     looped = len(offsets) > _MOST_WRITTEN_OUT
@@ -80,7 +80,7 @@ def run_filter(
     dates = (jnp.where(used, values, 0.0), used, Step(*(list(part.T) for part in onward)))
     predicted, filtered, errors, variances, floored = lax.scan(step, start, dates)[1]
     errors, variances = (each if looped else jnp.array(each).T for each in (errors, variances))
-    return Steps(predicted.gaussian(), filtered.gaussian(), errors, variances, floored, filtered)
+    return FactorFilterOutput(predicted.gaussian(), filtered.gaussian(), errors, variances, floored, filtered)
 
 
 def predict(state: Gaussian, step: Step) -> Gaussian:
@@ -88,12 +88,12 @@ def predict(state: Gaussian, step: Step) -> Gaussian:
     return Gaussian(step.shift + step.decay * state.mean, step.decay[:, None] * state.covariance * step.decay + shocks)
 
 
-def log_likelihood_terms(steps: Steps, used: Bool[Array, "time cell"]) -> Float[Array, " time"]:
+def log_likelihood_terms(steps: FactorFilterOutput, used: Bool[Array, "time cell"]) -> Float[Array, " time"]:
     cells = jnp.log(2 * jnp.pi * steps.error_variance) + steps.error**2 / steps.error_variance
     return -jnp.where(used, cells, 0.0).sum(axis=1) / 2
 
 
-def smooth(steps: Steps, onward: Step) -> Gaussian:
+def smooth(steps: FactorFilterOutput, onward: Step) -> Gaussian:
     """Each state given all the data, by Rauch, Tung and Striebel's recursion. Every factor must have shocks."""
     filtered = steps.filtered
     shocks, state = onward.variance + onward.variance_slope * filtered.mean, steps.own_form

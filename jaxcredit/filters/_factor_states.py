@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxcredit._base.types import Array
-from jaxcredit.processes._affine import Step
+from jaxcredit.processes.internal import Step
 
 _UNINFORMATIVE = 1e150  # the noise variance of a cell that is not used
 
@@ -22,37 +22,41 @@ class Gaussian(NamedTuple):
     covariance: Float[Array, "*time factor factor"]
 
 
-class Plain(NamedTuple):
+class CovarianceForm(NamedTuple):
     """The covariance itself. A third faster, it loses the digits by which a prior variance exceeds a noise variance."""
 
     mean: list[Array]
     covariance: list[list[Array]]
 
     @staticmethod
-    def independent(mean: Array, variance: Array) -> "Plain":
-        return Plain(list(mean), list(map(list, variance * jnp.eye(len(mean)))))
+    def independent(mean: Array, variance: Array) -> "CovarianceForm":
+        return CovarianceForm(list(mean), list(map(list, variance * jnp.eye(len(mean)))))
 
     def gaussian(self) -> Gaussian:
         return Gaussian(*(jnp.moveaxis(jnp.array(part), -1, 0) for part in self))
 
-    def observe(self, value: Array, loading: list[Array], noise: Array, used: Any) -> tuple["Plain", Array, Array]:
+    def observe(
+        self, value: Array, loading: list[Array], noise: Array, used: Any
+    ) -> tuple["CovarianceForm", Array, Array]:
         shared = [_dot(row, loading) for row in self.covariance]
         error, variance = value - _dot(loading, self.mean), _dot(shared, loading) + noise
         gain = [each * (used / variance) for each in shared]
         mean = [old + each * error for old, each in zip(self.mean, gain, strict=True)]
         covariance = _symmetric(lambda i, j: self.covariance[i][j] - gain[i] * shared[j], len(mean))
-        return Plain(mean, covariance), error, variance
+        return CovarianceForm(mean, covariance), error, variance
 
-    def advance(self, step: Step) -> "Plain":
+    def advance(self, step: Step) -> "CovarianceForm":
         def entry(i: int, j: int) -> Array:
             carried = step.decay[i] * step.decay[j] * self.covariance[i][j]
             return carried + step.variance[i] + step.variance_slope[i] * self.mean[i] if i == j else carried
 
         size = len(self.mean)
-        return Plain([step.shift[i] + step.decay[i] * self.mean[i] for i in range(size)], _symmetric(entry, size))
+        return CovarianceForm(
+            [step.shift[i] + step.decay[i] * self.mean[i] for i in range(size)], _symmetric(entry, size)
+        )
 
 
-class Factored(NamedTuple):
+class UDForm(NamedTuple):
     """The covariance as U D Uᵀ (Bierman, 1977). No update subtracts variances, so a vague prior costs no digits."""
 
     mean: list[Array]
@@ -60,8 +64,8 @@ class Factored(NamedTuple):
     diagonal: list[Array]
 
     @staticmethod
-    def independent(mean: Array, variance: Array) -> "Factored":
-        return Factored(list(mean), [[jnp.zeros(())] * j for j in range(len(mean))], list(variance))
+    def independent(mean: Array, variance: Array) -> "UDForm":
+        return UDForm(list(mean), [[jnp.zeros(())] * j for j in range(len(mean))], list(variance))
 
     def gaussian(self) -> Gaussian:
         one = jnp.ones_like(self.mean[0])
@@ -70,7 +74,7 @@ class Factored(NamedTuple):
         scaled = upper * jnp.stack(self.diagonal, axis=-1)[..., None, :]
         return Gaussian(jnp.stack(self.mean, axis=-1), (scaled[..., None, :] * upper[..., None, :, :]).sum(axis=-1))
 
-    def observe(self, value: Array, loading: list[Array], noise: Array, used: Any) -> tuple["Factored", Array, Array]:
+    def observe(self, value: Array, loading: list[Array], noise: Array, used: Any) -> tuple["UDForm", Array, Array]:
         variance, shared, columns, diagonal = jnp.where(used, noise, _UNINFORMATIVE), list[Array](), [], []
         for j, (above, own) in enumerate(zip(self.columns, self.diagonal, strict=True)):
             seen = _total([loading[j], *map(jnp.multiply, above, loading)])
@@ -82,9 +86,9 @@ class Factored(NamedTuple):
             diagonal.append(own * (before / variance if last else _or_one(variance) ** -1 * (before + (variance <= 0))))
         error = value - _dot(loading, self.mean)
         mean = [old + each * (error / variance) for old, each in zip(self.mean, shared, strict=True)]
-        return Factored(mean, columns, diagonal), error, variance
+        return UDForm(mean, columns, diagonal), error, variance
 
-    def advance(self, step: Step) -> "Factored":
+    def advance(self, step: Step) -> "UDForm":
         """Thornton's update: the factors are rows of weights on old sources and shocks, made orthogonal in turn."""
         size = len(self.mean)
         weights = [*self.diagonal, *(step.variance[i] + step.variance_slope[i] * self.mean[i] for i in range(size))]
@@ -101,7 +105,7 @@ class Factored(NamedTuple):
             for row, share in zip(rows, above, strict=True):
                 row |= {source: row.get(source, 0.0) - share * entry for source, entry in pivot.items()}
             columns, diagonal = [above, *columns], [variance, *diagonal]
-        return Factored([step.shift[i] + step.decay[i] * self.mean[i] for i in range(size)], columns, diagonal)
+        return UDForm([step.shift[i] + step.decay[i] * self.mean[i] for i in range(size)], columns, diagonal)
 
 
 def _total(terms: Iterable[Array]) -> Array:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jaxcredit._base.types import Array
-from jaxcredit.numerics.linalg import add_up
+from jaxcredit.numerics.linalg import unrolled_sum
 
 Pairs = Float[Array, "*time previous regime"]
 
@@ -27,7 +27,7 @@ Observe = Callable[[Any, Any, Pairs, Any], tuple[Pairs, Any, Any]]
 each pair's log density, its signal, and the next feedback."""
 
 
-class Steps(NamedTuple):
+class RegimeFilterOutput(NamedTuple):
     """What the filter finds at each date."""
 
     log_likelihood: Float[Array, " time"]  # (3.7)
@@ -45,14 +45,16 @@ def run_filter(
     observe: Observe,
     data: Any,
     transposed: bool = False,
-) -> Steps:
+) -> RegimeFilterOutput:
     """Filter from `start`, a signal and a feedback, with the regime before the first date distributed as `initial`.
 
     `transition` is one matrix, or the one that leads into each date.
     """
     log_transition = _log(transition)
 
-    def step(carry: tuple[Array, Any, Any], inputs: tuple[Any, Array | None]) -> tuple[tuple[Array, Any, Any], Steps]:
+    def step(
+        carry: tuple[Array, Any, Any], inputs: tuple[Any, Array | None]
+    ) -> tuple[tuple[Array, Any, Any], RegimeFilterOutput]:
         (log_regime, past, feedback), (date, own) = carry, inputs
         log_moves = log_transition if own is None else own
         log_predicted = log_regime[:, None] + log_moves
@@ -60,24 +62,24 @@ def run_filter(
         log_joint = log_predicted + log_density
         origin, log_regime = _normalize(log_joint, axis=0)
         _, log_likelihood = _normalize(log_regime, axis=0)
-        found = Steps(log_likelihood, signal, log_predicted, log_joint - log_likelihood, origin, feedback)
+        found = RegimeFilterOutput(log_likelihood, signal, log_predicted, log_joint - log_likelihood, origin, feedback)
         return (log_regime - log_likelihood, _collapse(signal, found, log_moves, transposed), feedback), found
 
     past = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(initial), *jnp.shape(leaf))), start[0])
     return lax.scan(step, (_log(initial), past, start[1]), (data, log_transition if transition.ndim == 3 else None))[1]
 
 
-def smooth_pairs(steps: Steps) -> Pairs:
+def smooth_pairs(steps: RegimeFilterOutput) -> Pairs:
     """Each pair's probability given all the data (3.12)."""
 
     def step(regime: Array, origin: Array) -> tuple[Array, Array]:
         pairs = origin * regime
-        return add_up(pairs, axis=1), pairs
+        return unrolled_sum(pairs, axis=1), pairs
 
     return lax.scan(step, jnp.exp(steps.log_filtered[-1]).sum(axis=0), steps.origin, reverse=True)[1]
 
 
-def likeliest_path(steps: Steps) -> Int[Array, " time"]:
+def likeliest_path(steps: RegimeFilterOutput) -> Int[Array, " time"]:
     """Viterbi's recursion, run backward over the filter's chances of each regime given the next."""
 
     def back(later: Array, origin: Pairs) -> tuple[Array, Array]:
@@ -91,7 +93,7 @@ def likeliest_path(steps: Steps) -> Int[Array, " time"]:
 
 
 def propagate(
-    steps: Steps,
+    steps: RegimeFilterOutput,
     transition: Pairs,
     persistence: Float[Array, " regime"],
     drive: Float[Array, "time regime"],
@@ -100,7 +102,7 @@ def propagate(
 ) -> Pairs:
     """The part of a linear signal that one input causes. Given the filter's weights, the parts add up to the signal."""
 
-    def step(past: Array, inputs: tuple[Array, Steps, Pairs]) -> tuple[Array, Array]:
+    def step(past: Array, inputs: tuple[Array, RegimeFilterOutput, Pairs]) -> tuple[Array, Array]:
         part = inputs[0] + persistence * _by_pair(past, transposed)
         return _collapse(part, *inputs[1:], transposed), part
 
@@ -108,11 +110,12 @@ def propagate(
     return lax.scan(step, jnp.full_like(persistence, start), (drive, steps, log_moves))[1]
 
 
-def _collapse(signal: Any, found: Steps, log_transition: Pairs, transposed: bool) -> Any:
+def _collapse(signal: Any, found: RegimeFilterOutput, log_transition: Pairs, transposed: bool) -> Any:
     """Equation 3.4: one signal for each regime. With Γ* transposed it averages over the pairs that leave the regime."""
     weights = _normalize(found.log_filtered + log_transition, axis=1)[0] if transposed else found.origin
     return jax.tree.map(
-        lambda leaf: add_up(weights.reshape(weights.shape + (1,) * (leaf.ndim - 2)) * leaf, int(transposed)), signal
+        lambda leaf: unrolled_sum(weights.reshape(weights.shape + (1,) * (leaf.ndim - 2)) * leaf, int(transposed)),
+        signal,
     )
 
 
@@ -126,7 +129,7 @@ def _normalize(log_weights: Array, axis: int) -> tuple[Array, Array]:
     """Weights that sum to one along `axis`, and the log of their total."""
     top = lax.stop_gradient(reduce(jnp.maximum, jnp.unstack(log_weights, axis=axis)))
     weights = jnp.exp(log_weights - jnp.expand_dims(top, axis))
-    total = add_up(weights, axis)
+    total = unrolled_sum(weights, axis)
     return weights / jnp.expand_dims(total, axis), top + jnp.log(total)
 
 

@@ -13,9 +13,9 @@ from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.filters import _factor_kalman, _kalman_tree
-from jaxcredit.filters._kalman_steps import Backward, Belief, Found, draw_sources, filter_step
+from jaxcredit.filters._kalman_steps import Backward, FilterState, StepOutput, draw_sources, filter_step
 from jaxcredit.filters._linear_gaussian import LinearGaussian
-from jaxcredit.processes._affine import Step
+from jaxcredit.processes.internal import Step
 
 Means = Float[Array, "time state"]
 Covariances = Float[Array, "time state state"]
@@ -79,14 +79,14 @@ def kalman_sample(key: PRNGKeyArray, model: LinearGaussian, observations: Any) -
     return _sample(key, model, model._checked(observations))
 
 
-def _run(model: LinearGaussian, values: Array) -> Found:
+def _run(model: LinearGaussian, values: Array) -> StepOutput:
     size = model.loadings.shape[-1]
-    return lax.scan(filter_step, Belief(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size))), model._dated(values))[
-        1
-    ]
+    return lax.scan(
+        filter_step, FilterState(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size))), model._dated(values)
+    )[1]
 
 
-def _in_states(filtered: Belief, coordinates: Means) -> Means:
+def _in_states(filtered: FilterState, coordinates: Means) -> Means:
     return filtered.mean + jnp.einsum("tij,tj->ti", filtered.basis, coordinates)
 
 

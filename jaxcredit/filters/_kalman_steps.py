@@ -22,7 +22,7 @@ Matrix = Float[Array, "*time state state"]
 _ROUNDING = 32 * np.finfo(float).eps
 
 
-class Belief(NamedTuple):
+class FilterState(NamedTuple):
     """state = mean + basis · u, for coordinates u with mean zero and a covariance that is diagonal to rounding."""
 
     mean: Vector
@@ -38,11 +38,11 @@ class Backward(NamedTuple):
     covariance: Matrix
 
 
-class Found(NamedTuple):
+class StepOutput(NamedTuple):
     log_likelihood: Scalar
     predicted_mean: Vector
     predicted_covariance: Matrix
-    filtered: Belief
+    filtered: FilterState
     backward: Backward
     weights: Float[Array, "2 state source"]  # of this date's coordinates, and of that remainder
 
@@ -54,7 +54,7 @@ class _Rows(NamedTuple):
     tags: Float[Array, "row tag"]
 
 
-def filter_step(last: Belief, date: Dated) -> tuple[Belief, Found]:
+def filter_step(last: FilterState, date: Dated) -> tuple[FilterState, StepOutput]:
     cells, size = date.loadings.shape
     shock_basis, _, shock_covariance = _independent(date.state_covariance)
     sources = block_diag(last.covariance, shock_covariance, date.noise_covariance)
@@ -71,14 +71,16 @@ def filter_step(last: Belief, date: Dated) -> tuple[Belief, Found]:
     terms = jnp.log(2 * jnp.pi * variances) + errors[:cells, 0] ** 2 / variances
     change, shift = jnp.split(-errors[cells:, 0], 2)
     basis, coordinates = _decorrelate(weights[cells:-size], sources)
-    filtered = Belief(mean + change, basis, coordinates @ sources @ coordinates.T)
+    filtered = FilterState(mean + change, basis, coordinates @ sources @ coordinates.T)
 
     both = _Rows(jnp.concatenate([coordinates, weights[-size:]]), jnp.eye(2 * size, size))
     (weights, gain), _, _ = _project(both, sources, floors[cells:-size])
     left = weights[size:]
     backward = Backward(shift, -gain[size:], left @ sources @ left.T)
     total = -jnp.where(date.seen, terms, 0.0).sum() / 2
-    return filtered, Found(total, mean, state @ sources @ state.T, filtered, backward, jnp.stack([coordinates, left]))
+    return filtered, StepOutput(
+        total, mean, state @ sources @ state.T, filtered, backward, jnp.stack([coordinates, left])
+    )
 
 
 def draw_sources(date: Dated, normals: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxcredit._base.types import Array
 from jaxcredit.filters._linear_gaussian import Dated
-from jaxcredit.numerics.linalg import eliminate
+from jaxcredit.numerics.linalg import gauss_jordan
 
 Columns = Float[Array, "time state 1"]
 Matrices = Float[Array, "time state state"]
@@ -30,7 +30,7 @@ def _spans(dates: Dated) -> _Span:
     through, spread = dates.loadings @ dates.transition, dates.loadings @ dates.state_covariance
     errors, size = dates.values[..., None] - dates.loadings @ dates.drift[..., None], through.shape[-1]
     variance = spread @ dates.loadings.mT + dates.noise_covariance
-    solved = jax.vmap(eliminate)(variance, jnp.concatenate([through, spread, errors], axis=-1))[0]
+    solved = jax.vmap(gauss_jordan)(variance, jnp.concatenate([through, spread, errors], axis=-1))[0]
     of_through, of_spread, of_errors = jnp.split(solved, [size, 2 * size], axis=-1)
     return _Span(
         dates.transition - spread.mT @ of_through,
@@ -60,7 +60,7 @@ def filter_states(dates: Dated) -> tuple[Array, ...]:
     mean = dates.drift[..., None] + dates.transition @ jnp.roll(found.shift, 1, axis=0)
     covariance = dates.transition @ jnp.roll(found.covariance, 1, axis=0) @ dates.transition.mT + dates.state_covariance
     errors = dates.values[..., None] - dates.loadings @ mean
-    solved, pivots = jax.vmap(eliminate)(
+    solved, pivots = jax.vmap(gauss_jordan)(
         dates.loadings @ covariance @ dates.loadings.mT + dates.noise_covariance, errors
     )
     terms = -(dates.seen * jnp.log(2 * jnp.pi * pivots) + (errors * solved)[..., 0]).sum(axis=1) / 2

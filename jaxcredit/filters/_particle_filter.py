@@ -82,7 +82,7 @@ def particle_filter(
 
     guess = model.look_ahead
     look_ahead = None if guess is None else lambda cloud, date: (cloud, each(guess, cloud, date))
-    method = _particles.Method(
+    method = _particles.ParticleSteps(
         move,
         partial(each, model.log_density),
         report,
@@ -90,7 +90,7 @@ def particle_filter(
         resample_below=(resample_below, resample_below * (not guess)),
     )
     cloud: Array = jax.vmap(model.start)(jr.split(start_key, particles))
-    found = _particles.run_filter(
+    found = _particles.run_particle_filter(
         method, cloud, (jr.split(move_key, length), data), jr.uniform(resample_key, (length, 2))
     )
     if not is_traced(found) and not (finite := np.isfinite(found.log_likelihood_terms)).all():

@@ -14,7 +14,7 @@ from jaxcredit._base.types import Array, Scalar
 Particles = Float[Array, " particle"]
 
 
-class Method(NamedTuple):
+class ParticleSteps(NamedTuple):
     """A filter's steps, each for the whole cloud: a tree of arrays with one row a particle.
 
     Attributes:
@@ -42,7 +42,9 @@ class FilteredParticles(NamedTuple):
     log_likelihood: Scalar
 
 
-def run_filter(method: Method, cloud: Any, dates: Any, uniforms: Float[Array, "time 2"]) -> FilteredParticles:
+def run_particle_filter(
+    method: ParticleSteps, cloud: Any, dates: Any, uniforms: Float[Array, "time 2"]
+) -> FilteredParticles:
     """Filter from the cloud before the first date. Each stage's resampling takes one uniform."""
 
     def step(carry: tuple[Any, Particles], inputs: tuple[Any, Array]) -> tuple[tuple[Any, Particles], Any]:

@@ -13,9 +13,9 @@ from jaxcredit._base.checks import as_array, is_traced, require
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.filters import _hamilton_gray
-from jaxcredit.filters._hamilton_gray import IMPOSSIBLE, Pairs, Steps
+from jaxcredit.filters._hamilton_gray import IMPOSSIBLE, Pairs, RegimeFilterOutput
 from jaxcredit.filters._inputs import as_dates
-from jaxcredit.processes import _markov
+from jaxcredit.processes.internal import markov
 
 Probabilities = Float[Array, "time regime"]
 
@@ -42,7 +42,7 @@ class RegimeSwitching(eqx.Module):
     signal: Any = None
 
     def __check_init__(self) -> None:
-        _markov.require_transition(self.transition, varying=True)
+        markov.require_transition(self.transition, varying=True)
         if self.signal is not None and self.log_density is None:
             raise InputError("A signal needs a function log_density(signal, date) that hands it on.")
         if self.initial is not None:
@@ -78,12 +78,12 @@ def most_likely_regimes(model: RegimeSwitching, data: Any) -> Int[Array, " time"
     return _hamilton_gray.likeliest_path(_run(model, data))
 
 
-def _run(model: RegimeSwitching, data: Any) -> Steps:
+def _run(model: RegimeSwitching, data: Any) -> RegimeFilterOutput:
     (data, length), regimes = as_dates(data), model.transition.shape[-1]
     if model.transition.ndim == 3 and len(model.transition) != length:
         raise InputError(f"transition varies over {len(model.transition)} dates, but the data have {length}.")
     moves = jnp.broadcast_to(model.transition, (length, regimes, regimes))
-    initial = _markov.stationary_distribution(moves[0]) if model.initial is None else as_array(model.initial)
+    initial = markov.stationary_distribution(moves[0]) if model.initial is None else as_array(model.initial)
     density: Any = model.log_density or (lambda date: date)
 
     def observe(past: Any, _: None, __: Pairs, date: Any) -> tuple[Pairs, Any, None]:

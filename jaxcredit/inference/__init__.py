@@ -4,7 +4,7 @@ from jaxcredit.inference._analyses.book import BookResults, run_book
 from jaxcredit.inference._analyses.maximize import maximize
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._analyses.sample import sample
-from jaxcredit.inference._kernels.ascent import Status
+from jaxcredit.inference._kernels.damped_scoring import Status
 from jaxcredit.inference._model.constraints import Interval, Positive, Real, Simplex, Stationary, parameter
 from jaxcredit.inference._results.backtest import Backtest
 from jaxcredit.inference._results.fit import Fit

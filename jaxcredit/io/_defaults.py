@@ -8,9 +8,9 @@ import pandas as pd
 from jaxcredit._base import date_arguments
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
 from jaxcredit.defaults import count_events, make_covariates
-from jaxcredit.defaults._data.covariates import parse_request
+from jaxcredit.defaults.internal import parse_request
 from jaxcredit.io._layout import Layout, Source, load
 from jaxcredit.io._options import ReadOptions, for_second_file
 from jaxcredit.io._series import columns_of, count_column, counts_of, keys_named, read_events
@@ -80,11 +80,13 @@ def _side_table(path: Source, options: ReadOptions, where: Mapping[str, Any] | N
     options = for_second_file(options, "covariates", where)
     layout = load(path, options)
     for key, value in () if where else main.chosen:
-        layout = layout.select(key, value) if plain(key) in map(plain, layout.header.names) else layout
+        layout = layout.select(key, value) if fold_name(key) in map(fold_name, layout.header.names) else layout
     return read_table(layout, options | {"where": None})
 
 
 def _series_of(table: Table, request: str) -> str:
     """By the name or the label that the request gives it."""
-    labels = {label for label in table.header.labels.ravel() if label and plain(label) not in map(plain, table.names)}
+    labels = {
+        label for label in table.header.labels.ravel() if label and fold_name(label) not in map(fold_name, table.names)
+    }
     return parse_request(request, [*table.names, *labels])[0]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcredit._base.curves import split_tenor
-from jaxcredit._base.names import plain, spelling
+from jaxcredit._base.names import fold_name, spelling
 from jaxcredit._base.parse_dates import readings
+from jaxcredit._base.tenors import split_tenor
 from jaxcredit.io._grid import as_text
 from jaxcredit.io._parse_numbers import is_missing, parse
 
@@ -36,7 +36,7 @@ def date_share(cells: np.ndarray, *, plain_numbers: bool) -> float:
 
 
 def heads_dates(label: str) -> bool:
-    return bool(re.fullmatch(r"dates?([._ ]?\d+| \w)?", plain(label)))
+    return bool(re.fullmatch(r"dates?([._ ]?\d+| \w)?", fold_name(label)))
 
 
 def anchor_of(cells: np.ndarray) -> tuple[int, np.ndarray]:
@@ -65,7 +65,7 @@ def find_header(cells: np.ndarray) -> Header:
     typical = np.median((body != "").sum(axis=1))
 
     def merit(row: int) -> tuple[int, int, int]:
-        names = [cell for cell in np.delete(cells[row], anchor) if not _UNIT_OR_BLANK.fullmatch(plain(cell))]
+        names = [cell for cell in np.delete(cells[row], anchor) if not _UNIT_OR_BLANK.fullmatch(fold_name(cell))]
         return len(set(names)), sum(parse(cell) is None for cell in cells[row] if cell != ""), row
 
     def wide_enough(row: int) -> bool:

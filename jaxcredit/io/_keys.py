@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.names import plain, spelling
+from jaxcredit._base.names import fold_name, spelling
 from jaxcredit.io._grid import as_text
 
 
@@ -32,7 +32,7 @@ def in_several_cases(names: Iterable[str]) -> list[list[str]]:
     """The groups of names that differ only by letter case, each in the order given."""
     groups = defaultdict(list)
     for name in names:
-        groups[plain(name)].append(name)
+        groups[fold_name(name)].append(name)
     return [group for group in groups.values() if len(group) > 1]
 
 

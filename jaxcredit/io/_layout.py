@@ -9,12 +9,12 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.curves import split_tenor
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.files import PathLike
-from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.names import find_name, fold_name
 from jaxcredit._base.notes import warn
 from jaxcredit._base.parse_dates import readings
+from jaxcredit._base.tenors import split_tenor
 from jaxcredit.io import _shapes, _structure
 from jaxcredit.io._cells import read_grids
 from jaxcredit.io._grid import Grid
@@ -55,9 +55,9 @@ class Layout:
         """Whether a key parts the rows rather than the columns, and the positions for each of its values."""
         names, labels = self.header.names, self.header.labels
         others = [i for i in range(len(names)) if i not in self.date_columns]
-        if plain(key) not in (plain(names[i]) for i in others):
-            headed = [row for row in labels if plain(key) in map(plain, row[self.date_columns])]
-            if headed or plain(key) == "column":
+        if fold_name(key) not in (fold_name(names[i]) for i in others):
+            headed = [row for row in labels if fold_name(key) in map(fold_name, row[self.date_columns])]
+            if headed or fold_name(key) == "column":
                 valued = [i for i in others if any(parse(cell) for cell in self.body[:: len(self.body) // 50 + 1, i])]
                 values = [headed[0][i] if headed else _without_tenor(names[i]) for i in valued]
                 return False, {value: [valued[i] for i in own] for value, own in _positions(values).items()}
@@ -72,12 +72,14 @@ class Layout:
 
     def follows(self, key: str) -> bool:
         """Whether this choice has been made already."""
-        own = plain(key) in map(plain, self.header.names)
-        return plain(key) in (plain(name) for name, _ in self.chosen) or (plain(key) in ("sheet", "table") and not own)
+        own = fold_name(key) in map(fold_name, self.header.names)
+        return fold_name(key) in (fold_name(name) for name, _ in self.chosen) or (
+            fold_name(key) in ("sheet", "table") and not own
+        )
 
     def select(self, key: str, value: Any) -> "Layout":
         by_row, groups = self.groups(key)
-        if not by_row and plain(key) == "column" and (own := labelled(self.header, str(value))):
+        if not by_row and fold_name(key) == "column" and (own := labelled(self.header, str(value))):
             return self.columns([i for i in own if i not in self.date_columns], key, str(value))
         wanted = key_labels(np.array([*groups, float(value) if isinstance(value, int) else str(value)], object))[-1]
         try:
@@ -110,10 +112,10 @@ class SeveralTablesError(InputError):
 
 def labelled(header: Header, wanted: str) -> list[int]:
     """The columns with this name, or else with this label in any row of the header."""
-    for same in (str, plain):
+    for same in (str, fold_name):
         if found := [i for i, name in enumerate(header.names) if same(name) == same(wanted)]:
             return found
-    return [i for i, labels in enumerate(header.labels.T) if plain(wanted) in map(plain, labels)]
+    return [i for i, labels in enumerate(header.labels.T) if fold_name(wanted) in map(fold_name, labels)]
 
 
 def load(source: Source, options: ReadOptions, *, events: bool = False) -> Layout:
@@ -138,11 +140,11 @@ def split_file(path: PathLike, key: str, **options: Unpack[ReadOptions]) -> dict
         path: The file.
         key: A column, such as "ticker"; the heading of a row of the header; or "column", "sheet" or "table".
     """
-    if plain(key) in ("sheet", "table"):
+    if fold_name(key) in ("sheet", "table"):
         try:
             load(path, options)
         except SeveralTablesError as several:
-            if several.key != plain(key):
+            if several.key != fold_name(key):
                 raise
             return {
                 title: load(lay_out(grid, Path(path).name, options, False), options)
@@ -167,7 +169,7 @@ def split_file(path: PathLike, key: str, **options: Unpack[ReadOptions]) -> dict
     return {
         name: (whole.rows if by_row else whole.columns)(groups[name], key, name)
         for name in names
-        if plain(name) != plain(key)
+        if fold_name(name) != fold_name(key)
     }
 
 
@@ -182,7 +184,7 @@ def lay_out(grid: Grid, file: str, options: ReadOptions, events: bool, may_turn:
     if not len(body):
         raise InputError(f"{file} has a header but no rows of data.")
     wanted, form = options.get("date_column"), grid.form
-    if options.get("second_file") and plain(wanted) not in map(plain, header.names):
+    if options.get("second_file") and fold_name(wanted) not in map(fold_name, header.names):
         wanted = None
     if not events:
         header, body = _shapes.without_empty_blocks(header, body, file)
@@ -202,7 +204,7 @@ def lay_out(grid: Grid, file: str, options: ReadOptions, events: bool, may_turn:
 
 
 def _sheets(path: Path, options: ReadOptions, where: dict[str, Any]) -> dict[str, Grid]:
-    own = next((str(value) for key, value in where.items() if plain(key) == "sheet"), None)
+    own = next((str(value) for key, value in where.items() if fold_name(key) == "sheet"), None)
     return read_grids(
         path, own or options.get("sheet"), optional_sheet=own is None and bool(options.get("second_file"))
     )
@@ -211,7 +213,7 @@ def _sheets(path: Path, options: ReadOptions, where: dict[str, Any]) -> dict[str
 def _one(key: str, tables: Mapping[str, Grid], where: dict[str, Any], file: str, options: ReadOptions) -> Grid:
     """The chosen sheet or table. Its entry leaves `where`."""
     titles = list(tables)
-    given = [name for name in where if plain(name) == key and titles != [""]]
+    given = [name for name in where if fold_name(name) == key and titles != [""]]
     if given:
         wanted = str(where.pop(given[0]))
         numbered = wanted not in titles and wanted.isdigit() and 1 <= int(wanted) <= len(titles)

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
 
 _FACTOR_WORDS = re.compile(r"discount.?factor|(?<![a-z])df(?![a-z])")
 _YIELD_RANGE = (-0.02, 0.35)  # that factors may imply
@@ -23,7 +23,7 @@ _PRICE_CHANGE = 0.006  # a price seldom moves by this share in a day, and an upf
 
 
 def named_as_factors(labels: Iterable[str]) -> bool:
-    return any(_FACTOR_WORDS.search(plain(label)) for label in labels)
+    return any(_FACTOR_WORDS.search(fold_name(label)) for label in labels)
 
 
 def zero_yields(factors: pd.DataFrame) -> pd.DataFrame:

@@ -9,11 +9,11 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.curves import split_tenor
 from jaxcredit._base.errors import InputError, listing
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
 from jaxcredit._base.notes import note
-from jaxcredit.cds._data.market import SVENSSON_COLUMNS
+from jaxcredit._base.tenors import split_tenor
+from jaxcredit.cds.internal import SVENSSON_COLUMNS
 from jaxcredit.io._layout import Source
 from jaxcredit.io._options import ReadOptions, flag
 from jaxcredit.io._series import as_written, columns_of
@@ -74,7 +74,7 @@ def _refuse_lone_parameters(table: Table) -> None:
     ]
     if any(map(split_tenor, table.numeric_columns)):
         return
-    found = {_parameter_in(match) for label in labels if (match := _PARAMETER.search(plain(label)))}
+    found = {_parameter_in(match) for label in labels if (match := _PARAMETER.search(fold_name(label)))}
     if found and (absent := [name.upper() for name in SVENSSON_COLUMNS if name not in found]):
         raise InputError(
             f"{table.file} has only {listing(sorted(name.upper() for name in found))} of Svensson's six parameters: "
@@ -94,7 +94,7 @@ def _parameters(labels: dict[str, list[str]], table: Table | None) -> dict[str, 
     """Which names hold each parameter, under labels such as BETA0, "Beta 0", b0, or a code with .B0. in it."""
     found = defaultdict(list)
     for name, own in labels.items():
-        if match := next(filter(None, (_PARAMETER.search(plain(label)) for label in own)), None):
+        if match := next(filter(None, (_PARAMETER.search(fold_name(label)) for label in own)), None):
             found[_parameter_in(match)].append(name)
     if "beta0" not in found and {"beta1", "beta2", "beta3"} <= set(found):  # numbered from one
         found = defaultdict(
@@ -106,12 +106,12 @@ def _parameters(labels: dict[str, list[str]], table: Table | None) -> dict[str, 
             "column=LABEL."
         )
     # B1, B2 and B3 alone are ratings.
-    spelt_out = any("beta" in plain(name) for names in found.values() for name in names)
+    spelt_out = any("beta" in fold_name(name) for names in found.values() for name in names)
     return dict(found) if len(found) > 2 and "beta0" in found and ("tau1" in found or spelt_out) else {}
 
 
 def _long(table: Table, key: str, labels: list[list[str]], column: str | None) -> pd.DataFrame:
-    candidates = [name for name in table.numeric_columns if _VALUES.fullmatch(plain(name))] or table.numeric_columns
+    candidates = [name for name in table.numeric_columns if _VALUES.fullmatch(fold_name(name))] or table.numeric_columns
     if column is None and len(candidates) != 1:
         raise InputError(
             f"{table.file} could have its values in {listing(candidates)}. Choose one with --curve-column."
@@ -131,7 +131,9 @@ def read_recoveries(
 ) -> pd.Series | None:
     """The recovery by date, as a share, from the named column or from the only one so called; None if there is none."""
     table = next(iter(tenors_apart(path, options, again=True).values()))
-    names = [table.find(column)] if column else [name for name in table.numeric_columns if "recovery" in plain(name)]
+    names = (
+        [table.find(column)] if column else [name for name in table.numeric_columns if "recovery" in fold_name(name)]
+    )
     if len(names) > 1:
         raise InputError(
             f"{table.file} has several recovery columns: {listing(names)}. Give --recovery a number or a name."

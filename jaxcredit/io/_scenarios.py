@@ -9,10 +9,9 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
 from jaxcredit._base.notes import note, warn
-from jaxcredit.defaults._data.covariates import by_period, continue_covariate, parse_request
-from jaxcredit.defaults._data.scenarios import require_frequent_enough
+from jaxcredit.defaults.internal import by_period, continue_covariate, parse_request, require_frequent_enough
 from jaxcredit.io._grid import Grid, as_text
 from jaxcredit.io._layout import Layout, SeveralTablesError, Source, lay_out, load
 from jaxcredit.io._options import ReadOptions, for_second_file
@@ -105,13 +104,13 @@ def _layouts(sources: list[Any], asked: list[str], options: ReadOptions) -> Iter
 
 
 def _mentions(grid: Grid, names: list[str]) -> bool:
-    texts = {plain(as_text(cell)) for cell in grid.cells[:_HEADER_ROWS].ravel()}
-    return any(plain(name) in text for name in names for text in texts)
+    texts = {fold_name(as_text(cell)) for cell in grid.cells[:_HEADER_ROWS].ravel()}
+    return any(fold_name(name) in text for name in names for text in texts)
 
 
 def _split(title: str, table: Table) -> list[_Rows]:
     """By the column that names each row's scenario, if there is one."""
-    keys = [name for name in table.names if "scenario" in plain(name) and table.names.count(name) == 1][:1]
+    keys = [name for name in table.names if "scenario" in fold_name(name) and table.names.count(name) == 1][:1]
     if not keys:
         worded = [name for name in table.names if name not in table.numeric_columns and table.names.count(name) == 1]
         keys = [name for name in worded if (table.column(name) != "").all()]

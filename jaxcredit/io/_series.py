@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars, date_arguments
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
 from jaxcredit._base.notes import note, warn
 from jaxcredit.io._layout import Source
 from jaxcredit.io._options import ReadOptions
@@ -60,7 +60,7 @@ def counts_of(table: Table, names: list[str], total: str | Sequence[str] | None)
         )
     keys += further
     for key in keys:
-        if whole := [label for label in pd.unique(table.text(key)) if _TOTAL.match(plain(label))]:
+        if whole := [label for label in pd.unique(table.text(key)) if _TOTAL.match(fold_name(label))]:
             raise InputError(
                 f"{table.file} has a {key} called {whole[0]}, so a sum would count twice. Use --where "
                 f"{shlex.quote(f'{key}={whole[0]}')}."

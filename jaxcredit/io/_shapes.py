@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.errors import DataWarning, listing
-from jaxcredit._base.names import plain, spelling
+from jaxcredit._base.names import fold_name, spelling
 from jaxcredit._base.notes import warn
 from jaxcredit._base.parse_dates import readings
 from jaxcredit.io._grid import Grid, as_text, make_grid
@@ -24,12 +24,12 @@ def stacked_tables(grid: Grid) -> dict[str, Grid]:
     if not header.start or not dated[header.start :].any():
         return {"": grid}
     names, first = (
-        [plain(as_text(cell)) for cell in cells[header.start - 1]],
+        [fold_name(as_text(cell)) for cell in cells[header.start - 1]],
         header.start + int(np.argmax(dated[header.start :])),
     )
 
     def heads(row: Any) -> bool:
-        own = [plain(as_text(cell)) for cell in cells[row]]
+        own = [fold_name(as_text(cell)) for cell in cells[row]]
         words = sum(parse(cell) is None and not is_missing(cell) for cell in cells[row])
         return own == names or (
             own[anchor] == names[anchor]
@@ -49,7 +49,7 @@ def stacked_tables(grid: Grid) -> dict[str, Grid]:
     titles = [_title(part.cells[: max(each.start - 1, 0)]) for part, each in zip(parts, headers, strict=True)]
     dates = [set(cells[a:b, anchor][dated[a:b]]) for a, b in itertools.pairwise([*starts, len(cells)])]
     same = (
-        len({tuple(map(plain, each.names)) for each in headers}) == 1
+        len({tuple(map(fold_name, each.names)) for each in headers}) == 1
         and len({len(as_text(min(each, key=as_text))) <= 4 for each in dates}) == 1
     )
     if same and all(len(one & other) <= min(len(one), len(other)) / 2 for one, other in itertools.pairwise(dates)):
@@ -114,7 +114,7 @@ def _blocks(header: Header, body: np.ndarray) -> tuple[list[int], list[range], s
     """The columns of dates, the columns that follow each, and their names without any numbering."""
     columns = sorted({*written_dates(body), *(i for i, name in enumerate(header.names) if heads_dates(name))})
     blocks = [range(a + 1, b) for a, b in itertools.pairwise([*columns, body.shape[1]])]
-    stems = {re.sub(r"[\W_\d]+|(?<= )\w+$|^column \d+", "", plain(header.names[i])).rstrip("s") for i in columns}
+    stems = {re.sub(r"[\W_\d]+|(?<= )\w+$|^column \d+", "", fold_name(header.names[i])).rstrip("s") for i in columns}
     return columns, blocks, stems
 
 
@@ -144,7 +144,7 @@ def on_shared_dates(
 ) -> tuple[Header, np.ndarray, np.ndarray] | None:
     """Series that each follow a date column of their own, joined by date; None if that is not the layout."""
     columns, blocks, stems = _blocks(header, body)
-    if len(columns) < 2 or not (len(stems) == 1 or all("date" in plain(header.names[i]) for i in columns)):
+    if len(columns) < 2 or not (len(stems) == 1 or all("date" in fold_name(header.names[i]) for i in columns)):
         return None
     if not all(any(parse(cell) for cell in sample_of(body[:, block]).ravel()) for block in blocks):
         return None

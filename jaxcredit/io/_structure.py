@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
-from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.names import find_name, fold_name
 from jaxcredit._base.notes import warn
 from jaxcredit._base.parse_dates import looks_like_date, month_of, readings
 from jaxcredit.io._grid import Grid, as_text
@@ -32,7 +32,8 @@ class NoDatesError(InputError):
 def part_named(name: str) -> str | None:
     """Which part of a date a header names."""
     return next(
-        (part for part, words in _PARTS.items() if plain(name).removeprefix("iso").strip(" _") in words.split()), None
+        (part for part, words in _PARTS.items() if fold_name(name).removeprefix("iso").strip(" _") in words.split()),
+        None,
     )
 
 
@@ -53,14 +54,14 @@ def written_dates(body: np.ndarray) -> list[int]:
 def find_date_column(names: list[str], body: np.ndarray, wanted: str | None, file: str) -> int:
     if wanted is not None:
         return names.index(find_name(wanted, names, "column"))
-    named = [i for i, name in enumerate(names) if _DATE_HEADER.search(plain(name)) or part_named(name) == "year"]
+    named = [i for i, name in enumerate(names) if _DATE_HEADER.search(fold_name(name)) or part_named(name) == "year"]
     found = (
         written_dates(body)
         or [i for i in named if date_share(body[:, i], plain_numbers=True) >= 0.5]
         or _unnamed(names, body)
     )
-    exact = [i for i in found if plain(names[i]) == "date"]
-    twins = [i for i in found if re.fullmatch(r"date[._ ]?\d+", plain(names[i]))]
+    exact = [i for i in found if fold_name(names[i]) == "date"]
+    twins = [i for i in found if re.fullmatch(r"date[._ ]?\d+", fold_name(names[i]))]
     if len(found) == 1 or (len(exact) == 1 and (body[:, twins] == body[:, exact]).all()):
         return (exact or found)[0]
     if found:
@@ -80,11 +81,11 @@ def _unnamed(names: list[str], body: np.ndarray) -> list[int]:
             return [position]
     numbers = pd.to_numeric(pd.Series(body[:, 0]), errors="coerce").dropna()
     # The headings of a header's rows stand above the dates. Day numbers there must run in order.
-    if plain(names[0]) in _HEADINGS and len(numbers) > len(body) / 2 and numbers.between(10_000, 60_000).all():
+    if fold_name(names[0]) in _HEADINGS and len(numbers) > len(body) / 2 and numbers.between(10_000, 60_000).all():
         return [0] * (numbers.is_unique and (numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing))
     long = np.mean([len(as_text(cell)) in (6, 8) for cell in sample_of(body[:, 0])]) > 0.7
     dated = are_years(body[:, 0]) or (long and date_share(body[:, 0], plain_numbers=True) > 0.7)
-    return [0] if dated and re.fullmatch(r"column 1|unnamed: ?0", plain(names[0])) else []
+    return [0] if dated and re.fullmatch(r"column 1|unnamed: ?0", fold_name(names[0])) else []
 
 
 def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.ndarray, list[int]]:
@@ -96,7 +97,7 @@ def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.nd
         if names_months(body[:, beside]):
             parts.setdefault("month", beside)
     for column, name in enumerate(names):
-        if _PERIOD_NUMBER.search(plain(name)) and (part := _numbered_part(body[:, column])):
+        if _PERIOD_NUMBER.search(fold_name(name)) and (part := _numbered_part(body[:, column])):
             parts.setdefault(part, column)
     choices = [("-", ["month", "day"]), ("-W", ["week"]), ("-", ["month"]), ("-Q", ["quarter"])]
     joiner, chosen = next((each for each in choices if set(each[1]) <= set(parts)), ("", []))
@@ -123,7 +124,7 @@ def date_cells(names: list[str], body: np.ndarray, position: int) -> tuple[np.nd
 
 def _numbered_part(cells: np.ndarray) -> str | None:
     """Which part of a year the periods are, by their letter, as in M01, or else by how many a year has."""
-    found = [re.fullmatch(r"([mqw]?) ?(\d\d?)(\.0)?", plain(as_text(cell))) for cell in set(cells) if cell != ""]
+    found = [re.fullmatch(r"([mqw]?) ?(\d\d?)(\.0)?", fold_name(as_text(cell))) for cell in set(cells) if cell != ""]
     periods = [each for each in found if each]
     if len(periods) <= len(found) / 2 or len(letters := {each[1] for each in periods}) > 1:
         return None
@@ -150,7 +151,9 @@ def dated_rows(
         if looks_like_date(dates[row]):
             raise InputError(f"{file}, line {lines[row]}: {dates[row]!r} is not a date. Correct it or remove the row.")
         filled, text = body[row] != "", as_text(dates[row])
-        repeats = np.array([plain(as_text(cell)) == plain(name) for cell, name in zip(body[row], names, strict=True)])
+        repeats = np.array(
+            [fold_name(as_text(cell)) == fold_name(name) for cell, name in zip(body[row], names, strict=True)]
+        )
         if repeats.mean() > 0.5:
             if first < row < last and not repeats[filled].all():
                 raise InputError(f"{file}, line {lines[row]}: a second header names other columns. Split the file.")

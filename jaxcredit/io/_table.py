@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars, date_arguments
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
-from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.names import find_name, fold_name
 from jaxcredit._base.notes import note, warn
 from jaxcredit._base.parse_dates import settle
 from jaxcredit.io import _markers, _structure
@@ -95,7 +95,7 @@ class Table:
             cells = [cell for cell in sampled[:: len(sampled) // 30 + 1] if not is_missing(cell)]
             cells = cells or [cell for cell in pd.unique(column) if not is_missing(cell)]
             numbers = [number for number in map(parse, cells) if number is not None]
-            counter = _ROW_NUMBER.fullmatch(plain(name)) and _counts_rows(column)
+            counter = _ROW_NUMBER.fullmatch(fold_name(name)) and _counts_rows(column)
             if numbers and len(numbers) >= len(cells) / 2 and not counter:
                 found.append(name)
         return found
@@ -219,7 +219,7 @@ class Table:
             name for name, cells in columns if name not in taken and (any(cells) or not name.startswith("column "))
         ]:
             note(f"  columns not used: {listing(unused, 12)}")
-        for name in (name for name in unused if _FIRM.fullmatch(plain(name)) and name in self._positions):
+        for name in (name for name in unused if _FIRM.fullmatch(fold_name(name)) and name in self._positions):
             if self.dates.is_unique and len(firms := pd.unique(self.text(name)[self.column(name) != ""])) > 1:
                 warn(
                     DataWarning(

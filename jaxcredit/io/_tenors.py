@@ -6,10 +6,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from jaxcredit._base.curves import split_tenor
 from jaxcredit._base.errors import DataWarning, InputError, listing
-from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.names import find_name, fold_name
 from jaxcredit._base.notes import warn
+from jaxcredit._base.tenors import split_tenor
 from jaxcredit.io._header import gives_tenors
 from jaxcredit.io._options import flag
 from jaxcredit.io._parse_numbers import is_missing
@@ -29,7 +29,7 @@ Curves = dict[str, list[tuple[float, str]]]  # each one's maturities and columns
 def wide_curve(table: Table, column: str | None, everything: bool) -> dict[float, str] | None:
     """The chosen curve's columns by maturity; None if they name no maturity. `everything` asks for all it has."""
     groups = _curves(table)
-    own = set(table.matching(column)) if column and plain(column) not in groups else set()
+    own = set(table.matching(column)) if column and fold_name(column) not in groups else set()
     if own:
         groups = {
             stem: kept for stem, members in groups.items() if (kept := [each for each in members if each[1] in own])
@@ -40,14 +40,14 @@ def wide_curve(table: Table, column: str | None, everything: bool) -> dict[float
         return None
     if column is None:  # a lone CompositeDepth5y beside a whole curve is no rival to it
         stems = [stem for stem in stems if len(groups[stem]) > 1] or stems
-    elif not own and plain(column) not in stems:
+    elif not own and fold_name(column) not in stems:
         words = set(_words(column))
         stems = [stem for stem in stems if words <= set(stem.split())] or [
             find_name(column, stems, "set of maturities")
         ]
         stems = [stem for stem in stems if len(groups[stem]) > 1] or stems
     elif not own:
-        stems = [plain(column)]
+        stems = [fold_name(column)]
     if len(stems) > 1:
         examples = listing(f"{stem!r} ({groups[stem][0][1]})" for stem in stems)
         raise InputError(
@@ -75,7 +75,7 @@ def wide_curve(table: Table, column: str | None, everything: bool) -> dict[float
     strays = [
         name
         for name in table.numeric_columns
-        if name in odd or (re.fullmatch(r"\d+ ?[a-z]+", plain(name)) and not split_tenor(name))
+        if name in odd or (re.fullmatch(r"\d+ ?[a-z]+", fold_name(name)) and not split_tenor(name))
     ]
     if everything and strays:
         warn(DataWarning(f"{table.file}: left out {listing(strays)}. If a maturity, name it like {members[0][1]}."))
@@ -99,8 +99,8 @@ def _curves(table: Table) -> Curves:
 
 def _in_row(table: Table, row: int) -> dict[int, tuple[str, float]]:
     heading, labels = table.headings[row], table.header.labels[row]
-    counted = row == 0 or _TENOR_HEADER.search(plain(heading)) or re.search("years|months", plain(heading))
-    unit = heading if re.search(r"(month|week|day)s", plain(heading)) else ""
+    counted = row == 0 or _TENOR_HEADER.search(fold_name(heading)) or re.search("years|months", fold_name(heading))
+    unit = heading if re.search(r"(month|week|day)s", fold_name(heading)) else ""
     found = {
         i: tenor_under(unit, label) for i, label in enumerate(labels) if counted or not re.fullmatch(r"[\d.,]+", label)
     }
@@ -109,7 +109,7 @@ def _in_row(table: Table, row: int) -> dict[int, tuple[str, float]]:
     for position, label in enumerate(labels):
         if (
             position not in tenors
-            and (code := _CODE.fullmatch(plain(label)))
+            and (code := _CODE.fullmatch(fold_name(label)))
             and table.names[position] in table.numeric_columns
         ):
             codes[code[1]].append((position, code[2]))
@@ -128,7 +128,7 @@ def _in_row(table: Table, row: int) -> dict[int, tuple[str, float]]:
 
 
 def _words(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+|%", plain(text))
+    return re.findall(r"[^\W_]+|%", fold_name(text))
 
 
 def _spelt_otherwise(stem: str, usual: str) -> bool:
@@ -147,7 +147,7 @@ def _renamed(table: Table, name: str, usual: str) -> bool:
     if not any(gives_tenors(row, table.header.labels) for row in table.header.labels):
         return False
     for labels in zip(table.labels(name), table.labels(usual), strict=True):
-        own_text, usual_text = map(plain, labels)
+        own_text, usual_text = map(fold_name, labels)
         own, other = ([word for word in _words(label) if word != "the"] for label in labels)
         if min(len(own), len(other)) > 1 and own[0][:3] == other[0][:3] and split_tenor(labels[0]):
             contrasts = any(map(_CONTRASTS.fullmatch, set(own) ^ set(other)))
@@ -161,7 +161,7 @@ def tenor_column(table: Table) -> str | None:
     for name, cells in zip(table.names, table.sample.T, strict=True):
         labels = {cell for cell in cells if not is_missing(cell)}
         tenors = [tenor_under(name, label) for label in labels]
-        named = _TENOR_HEADER.search(plain(name))
+        named = _TENOR_HEADER.search(fold_name(name))
         if labels and np.mean([t is not None for t in tenors]) > 0.5 and (named or name not in table.numeric_columns):
             found.append((not named, any(tenor and tenor[0] for tenor in tenors), name))
     wide = sum(split_tenor(name) is not None for name in table.numeric_columns) > 1
@@ -170,7 +170,7 @@ def tenor_column(table: Table) -> str | None:
 
 def tenor_under(header: str, label: str | float) -> tuple[str, float] | None:
     """A bare number counts years, unless its header names another unit."""
-    in_a_year = next((count for word, count in _TENOR_UNITS.items() if word in plain(header)), 1)
-    if (code := _CODE.fullmatch(plain(label))) and _IN_YEARS.fullmatch(code[1]) and int(code[2]):
+    in_a_year = next((count for word, count in _TENOR_UNITS.items() if word in fold_name(header)), 1)
+    if (code := _CODE.fullmatch(fold_name(label))) and _IN_YEARS.fullmatch(code[1]) and int(code[2]):
         return (code[1], float(code[2])) if header else None
     return split_tenor(float(label) / in_a_year if re.fullmatch(r"\d+(\.\d+)?", str(label)) else label)

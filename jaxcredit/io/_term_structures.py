@@ -11,11 +11,12 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice
-from jaxcredit._base.curves import UPFRONT, split_tenor, tenor_name, unit_concerns
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.files import PathLike
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
 from jaxcredit._base.notes import Notes, note, warn
+from jaxcredit._base.tenors import split_tenor, tenor_name
+from jaxcredit._curves.tables import UPFRONT, unit_concerns
 from jaxcredit.io import _quote_kinds
 from jaxcredit.io._layout import SeveralTablesError, Source, lay_out
 from jaxcredit.io._options import ReadOptions, flag
@@ -137,7 +138,7 @@ def _upfront_curves(
 ) -> pd.DataFrame:
     """Upfronts as shares of the notional, from a file that may hold prices per 100 instead."""
     if units != "price":
-        named = any(UPFRONT.search(plain(label)) for label in _labels(tables, column))
+        named = any(UPFRONT.search(fold_name(label)) for label in _labels(tables, column))
         written = None if named else _as_written(tables, column, maturities)
         if written is None or not _quote_kinds.are_prices(written, units):
             return joined_curves(tables, column, units, maturities, "upfront")
@@ -192,7 +193,7 @@ def _curves_of(
     frame, used, unit = (
         _long(table, tenors, column, units, maturities) if tenors else _wide(table, column, units, maturities)
     )
-    if noun == "spread" and (named := [name for name in used if UPFRONT.search(plain(name))]):
+    if noun == "spread" and (named := [name for name in used if UPFRONT.search(fold_name(name))]):
         raise InputError(
             f"{table.file} holds points upfront ({listing(named, 2)}), not spreads. For `jaxcredit cds`, give the "
             "coupon that they are quoted at: --coupon 100bp or --coupon 500bp. In Python, read them with upfronts=True."
@@ -215,7 +216,7 @@ def in_decimals(table: Table, name: str, units: str | None, otherwise: str | Non
     """A column as decimals, and its unit. A unit written in a cell or the header must agree with the stated one."""
     values, written = table.numbers(name)
     header = next(filter(None, map(_unit_in, [name, *table.labels(name)])), None)
-    for label in (other for other in table.names if plain(other) in ("unit", "units")):
+    for label in (other for other in table.names if fold_name(other) in ("unit", "units")):
         codes, texts = pd.factorize(table.text(label))
         written = np.where(written == "", np.array([_unit_in(text) or "" for text in texts])[codes], written)
     bare = (written == "") & np.isfinite(values) & (values != 0)
@@ -237,7 +238,7 @@ def in_decimals(table: Table, name: str, units: str | None, otherwise: str | Non
 
 
 def _unit_in(text: str) -> str | None:
-    return next((unit for unit, pattern in _UNIT_WORDS.items() if pattern.search(plain(text))), None)
+    return next((unit for unit, pattern in _UNIT_WORDS.items() if pattern.search(fold_name(text))), None)
 
 
 def _chosen(found: Sequence[float], maturities: Sequence[float | str] | None, file: str) -> list[float]:
@@ -277,7 +278,7 @@ def _single_series(table: Table, column: str | None, maturities: Sequence[float 
 
 
 def _value_column(table: Table, column: str | None, tenors: str) -> str:
-    candidates = [name for name in table.numeric_columns if name != tenors and not NO_DATA.search(plain(name))]
+    candidates = [name for name in table.numeric_columns if name != tenors and not NO_DATA.search(fold_name(name))]
     if column is None and len(candidates) != 1:
         raise InputError(
             f"{table.file} has {plural(len(candidates), 'column')} of values: {listing(candidates)}. "

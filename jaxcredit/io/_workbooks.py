@@ -9,7 +9,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.names import find_name, fold_name
 from jaxcredit._base.parse_dates import readings
 from jaxcredit.io._grid import MAX_CELLS, Grid, make_grid, native, too_large
 
@@ -24,7 +24,7 @@ def read_sheets(raw: bytes, name: str, sheet: str | None, optional_sheet: bool) 
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        if optional_sheet and plain(sheet) not in map(plain, book.sheet_names):
+        if optional_sheet and fold_name(sheet) not in map(fold_name, book.sheet_names):
             sheet = None
         titles = book.sheet_names if sheet is None else [find_name(sheet, book.sheet_names, "sheet")]
         sheets = {title: book.get_sheet_by_name(title) for title in titles}

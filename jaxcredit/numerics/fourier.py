@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from jaxcredit._base.types import Array, Scalar
 
 
-class Grid(NamedTuple):
+class FourierGrid(NamedTuple):
     """A length, and its positive Fourier frequencies."""
 
     length: Scalar
@@ -37,7 +37,7 @@ class Grid(NamedTuple):
         return (convolved[..., : len(self.live)] * self.chirp.conj()).real * self.live
 
 
-def make_grid(length: int, padded: int) -> Grid:
+def make_fourier_grid(length: int, padded: int) -> FourierGrid:
     times, orders = np.arange(padded), np.arange(1, padded // 2 + 1)
     counts = np.select([2 * orders < length, 2 * orders == length], [2.0, 1.0], 0.0)
     size = next_fast_len(padded + len(orders))
@@ -46,4 +46,4 @@ def make_grid(length: int, padded: int) -> Grid:
         np.exp(sign * 1j * np.pi * (each**2 % (2 * length)) / length) for sign, each in ((-1, times), (1, lags))
     )
     angles = np.where(counts > 0, 2 * np.pi * orders / length, np.pi / 2)
-    return Grid(np.array(length), times < length, angles, counts, chirp, np.fft.fft(kernel))
+    return FourierGrid(np.array(length), times < length, angles, counts, chirp, np.fft.fft(kernel))

@@ -7,7 +7,9 @@ from jaxtyping import Float
 from jaxcredit._base.types import Array
 
 
-def eliminate(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
+def gauss_jordan(
+    matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]
+) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
     """Solve by Gauss-Jordan elimination without row swaps, and return the pivots too.
 
     A symmetric matrix is positive definite exactly when every pivot is positive; their product is its determinant.
@@ -26,18 +28,18 @@ def eliminate(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> tuple[Fl
     return table[:, size:], pivots
 
 
-def add_up(values: Array, axis: int = 0) -> Array:
+def unrolled_sum(values: Array, axis: int = 0) -> Array:
     """A sum over a short axis, written out so that XLA fuses it with its neighbours in a loop body."""
     first, *rest = jnp.unstack(values, axis=axis)
     return sum(rest, first)
 
 
-def product(matrix: Array, vector: Array) -> Array:
+def fused_dot(matrix: Array, vector: Array) -> Array:
     """The sum of products along the last axis. Unlike a matrix product it keeps a small loop body in one kernel."""
     return (matrix * vector).sum(axis=-1)
 
 
-def correlate(covariance: Array, normals: Array) -> Array:
+def correlated_normals(covariance: Array, normals: Array) -> Array:
     """Cholesky's factor times the normals, for a matrix that may be singular."""
 
     def step(left: Array, index: Array) -> tuple[Array, Array]:
@@ -48,3 +50,8 @@ def correlate(covariance: Array, normals: Array) -> Array:
         return left - jnp.outer(column, column), column * normals[index]
 
     return lax.scan(step, covariance, jnp.arange(len(normals)))[1].sum(axis=0)
+
+
+def times_transpose(left: Float[Array, "n k"], right: Float[Array, "m k"]) -> Float[Array, "n m"]:
+    """`left @ right.T`, written as `fused_dot` is."""
+    return fused_dot(left[:, None], right)

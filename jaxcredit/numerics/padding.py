@@ -23,12 +23,12 @@ def pad(values: np.ndarray, fill: float, length: int | None = None) -> np.ndarra
     return np.concatenate([values, np.full((extra, *values.shape[1:]), fill, dtype=values.dtype)])
 
 
-def roomy_length(length: int) -> int:
+def padded_capacity(length: int) -> int:
     """One of very few lengths, for a scan that skips its padding."""
     return max(2048, 1 << (length - 1).bit_length())
 
 
-def scan_live(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, live: Array) -> tuple[Any, Any]:
+def masked_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, live: Array) -> tuple[Any, Any]:
     """`lax.scan`, but a row that is not `live` costs nothing, changes nothing, and gives zeros."""
     step = jax.jit(step)  # traced once, for its shapes and for its use
     shapes = step.eval_shape(start, jax.tree.map(lambda leaf: leaf[0], inputs))[1]  # type: ignore[attr-defined]

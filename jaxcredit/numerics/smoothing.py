@@ -8,7 +8,7 @@ from jax import lax
 from jaxcredit._base.types import Array
 
 
-def fading_sum(values: Array, memory: Any) -> Array:
+def two_sided_exponential_sum(values: Array, memory: Any) -> Array:
     """The sum over the other dates of the first axis, with weights that shrink by `memory` a date both ways."""
 
     def step(total: Array, value: Array) -> tuple[Array, Array]:

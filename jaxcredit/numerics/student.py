@@ -9,12 +9,13 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxcredit._base.types import Array, Scalar
+from jaxcredit.numerics.quantiles import bracket_quantiles
 
 _LEAST_TAIL = 1e-7
 _REACH, _CELLS = 20.0, 20_000  # of the table of the distribution function, in arcsinh of the deviation
 
 
-def freedom_of(tail: Scalar) -> Scalar:
+def degrees_of_freedom(tail: Scalar) -> Scalar:
     return 1 / (tail + _LEAST_TAIL)
 
 
@@ -39,24 +40,26 @@ class StudentMixture(NamedTuple):
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return (
-            self.weights * special.stdtr(freedom_of(self.tail), (values[..., None] - self.locations) / self.scales)
+            self.weights
+            * special.stdtr(degrees_of_freedom(self.tail), (values[..., None] - self.locations) / self.scales)
         ).sum(-1)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Along a new last axis, by bisection between the components' own on a table of their distribution."""
         freedom, (weights, locations, scales) = (
-            freedom_of(self.tail),
+            degrees_of_freedom(self.tail),
             (each[..., None, :] for each in (self.weights, self.locations, self.scales)),
         )
         table = special.stdtr(freedom, np.sinh(np.linspace(-_REACH, _REACH, _CELLS + 1)))
         own = locations + scales * special.stdtrit(freedom, levels[:, None])
-        low, high = own.min(axis=-1), own.max(axis=-1)
-        for _ in range(26 if own.shape[-1] > 1 else 0):
-            middle = (low + high) / 2
+
+        def cdf(values: np.ndarray) -> np.ndarray:
             place = np.clip(
-                (np.arcsinh((middle[..., None] - locations) / scales) / _REACH + 1) * _CELLS / 2, 0, _CELLS - 1
+                (np.arcsinh((values[..., None] - locations) / scales) / _REACH + 1) * _CELLS / 2, 0, _CELLS - 1
             )
             cell = np.nan_to_num(place).astype(int)
-            short = (weights * (table[cell] + (place - cell) * (table[cell + 1] - table[cell]))).sum(axis=-1) < levels
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            return (weights * (table[cell] + (place - cell) * (table[cell + 1] - table[cell]))).sum(axis=-1)
+
+        halvings = 26 if own.shape[-1] > 1 else 0
+        low, high = bracket_quantiles(cdf, levels, own.min(axis=-1), own.max(axis=-1), halvings)
         return (low + high) / 2

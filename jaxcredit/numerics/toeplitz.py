@@ -14,7 +14,7 @@ from jaxtyping import Bool, Complex, Float
 from scipy.fft import next_fast_len
 
 from jaxcredit._base.types import Array
-from jaxcredit.numerics.linalg import add_up
+from jaxcredit.numerics.linalg import unrolled_sum
 
 Series = Float[Array, "*batch time"]
 
@@ -49,11 +49,11 @@ class Precision(NamedTuple):
 
     def times(self, series: Series) -> Series:
         back = transform(self.halves(series, 2)) * self.filters.conj() * self.signs
-        return restore(add_up(back, axis=-2), series.shape[-1]) * self.live
+        return restore(unrolled_sum(back, axis=-2), series.shape[-1]) * self.live
 
     def shifted_norms(self, pattern: Series) -> Series:
         """pᵀ Σ⁻¹ p for the pattern started at each date."""
-        squares = add_up(self.halves(pattern, 0) ** 2 * self.signs, axis=-2)
+        squares = unrolled_sum(self.halves(pattern, 0) ** 2 * self.signs, axis=-2)
         if self.roots is None:
             return jnp.cumsum(squares, axis=-1)[..., _dates_left(self.live) - 1]
         return restore(transform(squares).conj() * transform(self.live * self.roots**2), len(self.live))

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxcredit._base.checks import as_array, is_traced, require, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.numerics.linalg import add_up
+from jaxcredit.numerics.linalg import unrolled_sum
 
 Transition = Float[Array, "state state"]
 
@@ -58,10 +58,10 @@ def stationary_distribution(transition: Transition) -> Float[Array, " state"]:
     if states == 1:
         return jnp.ones(1)
     leaving, entering = transition[-1, :-1], transition[:-1, -1]
-    escape = add_up(leaving)
+    escape = unrolled_sum(leaving)
     censored = transition[:-1, :-1] + entering[:, None] * leaving / jnp.where(escape > 0, escape, 1.0)
     others = stationary_distribution(censored)
-    inflow = add_up(others * entering)
+    inflow = unrolled_sum(others * entering)
     flow = inflow + escape
     last = jnp.where(flow > 0, inflow / jnp.where(flow > 0, flow, 1.0), 1 / states)
     return jnp.append(others * (1 - last), last)

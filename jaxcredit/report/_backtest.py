@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcredit.inference import Backtest
-from jaxcredit.report._page import Page, Plot, Table, records
+from jaxcredit.report._page import Page, Plot, records
 from jaxcredit.report._style import BLUE, GREY, INK, RED, Shade, legend, panels, positions, styled, time_axis
+from jaxcredit.report._tables import Table
 
 
 @styled

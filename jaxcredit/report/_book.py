@@ -19,10 +19,9 @@ from jaxcredit._base import calendars
 from jaxcredit._base.errors import InputError, JaxcreditError
 from jaxcredit._base.files import PathLike, require_writable, write_together
 from jaxcredit._base.notes import Notes
-from jaxcredit._base.progress import bar
+from jaxcredit._base.progress import progress_bar
 from jaxcredit._base.version import __version__
-from jaxcredit.inference._analyses.local_pool import local_pool
-from jaxcredit.inference._analyses.workers import run_each
+from jaxcredit.inference.internal import local_pool, run_each
 from jaxcredit.report._book_index import FAILED, Row, index_files, rank
 from jaxcredit.report._page import strict
 from jaxcredit.report._render import to_files
@@ -79,7 +78,9 @@ def write_book(
     left = {name: (_Name(name), item) for name, item in items.items() if name not in rows}
     with ExitStack() as stack:
         executor = executor or stack.enter_context(local_pool(workers, len(left)))
-        for name, outcome in bar(run_each(partial(_one_name, analysis), left, executor), len(left), "names", progress):
+        for name, outcome in progress_bar(
+            run_each(partial(_one_name, analysis), left, executor), len(left), "names", progress
+        ):
             try:
                 files, rows[name] = outcome()
             except Exception as error:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import plural
-from jaxcredit.report._page import DOUBT, FINDING, NEWS, Page, Table
-from jaxcredit.report._render import render, shown, to_csv, to_json
+from jaxcredit.report._page import DOUBT, FINDING, NEWS, Page
+from jaxcredit.report._render import render, to_csv, to_json
+from jaxcredit.report._tables import Table, as_shown
 
 Row = dict[str, Any]  # a name's status, figures and warnings, as plain JSON values
 
@@ -75,6 +76,6 @@ def index_files(table: pd.DataFrame, notes: Sequence[str]) -> dict[str, bytes]:
     page = Page(
         "A book of names", None, [finding], {"names": table.reset_index().to_dict("records")}, [], [], list(notes)
     )
-    listed = shown(Table("book", table.drop(columns="report")), len(table))
+    listed = as_shown(Table("book", table.drop(columns="report")), len(table))
     html = render("book.html", page=page, table=listed, links=table["report"].fillna("").tolist())
     return {"index.html": html.encode(), "book.csv": to_csv(table), "summary.json": to_json(page).encode()}

@@ -7,14 +7,15 @@ import pandas as pd
 
 from jaxcredit import cds
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import benchmark_maturity, tenor_name
 from jaxcredit._base.errors import listing
+from jaxcredit._base.tenors import benchmark_maturity, tenor_name
 from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior
-from jaxcredit.cds._results.intensity_posterior import model_name
+from jaxcredit.cds.internal import model_name
 from jaxcredit.report import _cds_plots as plots
 from jaxcredit.report._inference_pages import posterior_plot
-from jaxcredit.report._page import Page, Plot, Table, parameter_summary
+from jaxcredit.report._page import Page, Plot, parameter_summary
 from jaxcredit.report._style import Shade
+from jaxcredit.report._tables import Table
 
 
 def intensity_page(

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import benchmark_maturity, tenor_name
+from jaxcredit._base.tenors import benchmark_maturity, tenor_name
 from jaxcredit.cds import ForecastComparison, IntensityPosterior
-from jaxcredit.cds._results.intensity_posterior import model_name
+from jaxcredit.cds.internal import model_name
 from jaxcredit.report._style import (
     BLUE,
     INK,

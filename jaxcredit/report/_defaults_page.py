@@ -6,16 +6,14 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import FitError, InputError, listing, plural
 from jaxcredit.defaults import Assessment, CountFit, ProbabilityBound, RegimeTest, StressTest, assess
-from jaxcredit.defaults._data.design import distribution_of
-from jaxcredit.defaults._data.scenarios import MIX
-from jaxcredit.defaults._results.assessment import RECOMMENDED
-from jaxcredit.defaults._results.wording import count_words, probability_words
+from jaxcredit.defaults.internal import MIX, RECOMMENDED, count_words, distribution_of, probability_words
 from jaxcredit.inference import Backtest, Posterior
 from jaxcredit.report import _defaults_plots as plots
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._inference_pages import posterior_plot
-from jaxcredit.report._page import FINDING, NEWS, Beside, Page, Plot, Table, fit_summary, parameter_summary, records
+from jaxcredit.report._page import FINDING, NEWS, Beside, Page, Plot, fit_summary, parameter_summary, records
 from jaxcredit.report._style import Shade
+from jaxcredit.report._tables import Table
 
 _SCENARIOS_IN_WORDS = 3  # the tables have them all
 

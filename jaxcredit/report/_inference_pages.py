@@ -1,14 +1,16 @@
 """Reports for results that belong to no one family."""
 
 from jaxcredit.inference import Fit, Posterior, Study
+from jaxcredit.inference.internal import title_of
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
-from jaxcredit.report._page import Page, Plot, Table, fit_summary, parameter_summary
+from jaxcredit.report._page import Page, Plot, fit_summary, parameter_summary
+from jaxcredit.report._tables import Table
 
 
 def fit_page(fit: Fit) -> Page:
     findings = fit._paragraphs()[0].splitlines()[1:]
     tables = [Table("parameters", fit.table(), "Parameters", printed=True)]
-    return Page(fit._title(), fit, findings, fit_summary(fit), [], tables, list(fit.warnings))
+    return Page(title_of(fit), fit, findings, fit_summary(fit), [], tables, list(fit.warnings))
 
 
 def posterior_plot(posterior: Posterior) -> Plot:
@@ -19,7 +21,7 @@ def posterior_plot(posterior: Posterior) -> Plot:
 
 def posterior_page(posterior: Posterior) -> Page:
     return Page(
-        posterior._title(),
+        title_of(posterior),
         posterior,
         [f"The least ESS is {posterior.ess.min():.0f}, and the largest R-hat {posterior.r_hat.max():.3f}."],
         {"parameters": parameter_summary(posterior), "converged": posterior.converged},

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import InputError
 from jaxcredit.inference import Fit, Posterior, Study
+from jaxcredit.report._tables import Table
 
 SUMMARY_VERSION = 1
 # Urgencies, each of which a fraction may refine: something happened on the latest dates; or earlier; or is in doubt.
@@ -23,15 +24,6 @@ class Plot(NamedTuple):
     title: str
     caption: str
     draw: Callable[[], Figure]
-
-
-class Table(NamedTuple):
-    """Written as `name`.csv, and shown in the page if it has a title, and `printed` in the terminal too."""
-
-    name: str
-    frame: pd.DataFrame
-    title: str = ""
-    printed: bool = False
 
 
 @dataclasses.dataclass

@@ -7,21 +7,12 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import listing, plural
-from jaxcredit.inference._results.result import p_value_words
+from jaxcredit.inference.internal import format_p_value, title_of
 from jaxcredit.panel import Detection, PanelFit
 from jaxcredit.report import _panel_plots as plots
-from jaxcredit.report._page import (
-    FINDING,
-    NEWS,
-    RECENT,
-    Page,
-    Plot,
-    Table,
-    fit_summary,
-    parameter_summary,
-    records,
-)
+from jaxcredit.report._page import FINDING, NEWS, RECENT, Page, Plot, fit_summary, parameter_summary, records
 from jaxcredit.report._style import Shade
+from jaxcredit.report._tables import Table
 
 _SPECTRUM = "The residuals' periodogram, pooled over units, should scatter around the fitted density."
 
@@ -47,7 +38,7 @@ def panel_page(fit: PanelFit) -> Page:
     return Page(
         "Panel regression",
         fit,
-        [f"{fit._title()}.{own}"],
+        [f"{title_of(fit)}.{own}"],
         summary,
         [plot],
         tables,
@@ -129,7 +120,7 @@ def _largest_statistics(fit: PanelFit) -> pd.DataFrame:
 def _findings(detection: Detection, by_size: pd.DataFrame, largest: pd.DataFrame) -> list[str]:
     def words(kind: str, row: pd.Series) -> str:
         chance, unit = (
-            f", {p_value_words(row['p_value'])}" if "p_value" in row else "",
+            f", {format_p_value(row['p_value'])}" if "p_value" in row else "",
             f"{row['unit']} on " if "unit" in row else "",
         )
         return f"{unit}{calendars.iso(row['date'])} ({kind} of {row['size']:,.4g}, t = {row['t']:.1f}{chance})"

@@ -5,14 +5,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import benchmark_maturity, tenor_name
 from jaxcredit._base.errors import InputError, plural
+from jaxcredit._base.tenors import benchmark_maturity, tenor_name
 from jaxcredit.cds import PositionRisk, QuoteFit
-from jaxcredit.cds._results.hazard_curve import amount
+from jaxcredit.cds.internal import amount
 from jaxcredit.inference import Backtest
+from jaxcredit.inference.internal import title_of
 from jaxcredit.report._backtest import backtest_page
-from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, Table, parameter_summary, records
+from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, parameter_summary, records
 from jaxcredit.report._style import BLUE, INK, Shade, legend, log_scale, panels, positions, styled, time_axis
+from jaxcredit.report._tables import Table
 
 _SHOWN_DATES = 60
 
@@ -82,7 +84,7 @@ def quotes_page(fit: QuoteFit, beside: Beside, shade: Shade, forecast: pd.DataFr
     caption = "How fast the intensity and the pricing errors are expected to move after each date; 1 is usual."
     page.plots.append(Plot("Changing volatility", caption, lambda: _plot_states(states, shade)))
     page.tables += [
-        Table("quote-parameters", fit.table(), fit._title()),
+        Table("quote-parameters", fit.table(), title_of(fit)),
         Table("quote-states", states),
     ]
     return page

@@ -10,11 +10,12 @@ import jinja2
 import pandas as pd
 
 from jaxcredit._base import calendars
+from jaxcredit._base.errors import plural
 from jaxcredit._base.version import __version__
-from jaxcredit.inference._results.result import as_text, number
-from jaxcredit.io._saved.archive import to_bytes
-from jaxcredit.report._page import Page, Plot, Table
+from jaxcredit.io.internal import to_bytes
+from jaxcredit.report._page import Page, Plot
 from jaxcredit.report._style import DRAWING, to_png
+from jaxcredit.report._tables import ShownTable, as_shown, with_index_as_columns
 
 _SHOWN_ROWS, _PRINTED_ROWS = 60, 30
 
@@ -26,12 +27,20 @@ def to_files(page: Page) -> dict[str, bytes]:
 
 
 def to_text(page: Page) -> str:
-    tables = [
-        f"{table.title}\n{as_text(table.frame.head(_PRINTED_ROWS), index=any(table.frame.index.names))}"
-        for table in page.tables
-        if table.printed and len(table.frame)
-    ]
+    tables = [_as_text(as_shown(table, _PRINTED_ROWS)) for table in page.tables if table.printed and len(table.frame)]
     return "\n\n".join(["\n".join(textwrap.fill(finding, 100) for finding in page.findings), *tables])
+
+
+def _as_text(table: ShownTable) -> str:
+    """The first column is set to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    lines = [table.title]
+    for first, *others in [table.header, *table.rows]:
+        cells = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
+        lines.append("  ".join(cells).rstrip())
+    if table.more:
+        lines.append(f"and {plural(table.more, 'more row')}")
+    return "\n".join(lines)
 
 
 def to_json(page: Page) -> str:
@@ -45,7 +54,7 @@ def to_csv(frame: pd.DataFrame) -> bytes:
         # A spreadsheet would run these as formulas.
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
-    flat = _flat(frame)
+    flat = with_index_as_columns(frame)
     columns = [values if values.dtype.kind in "fib" else values.astype(object).map(cell) for _, values in flat.items()]
     header = [cell(name) for name in flat.columns]
     return pd.concat(columns, axis=1).to_csv(index=False, header=header, lineterminator="\n").encode()
@@ -56,7 +65,7 @@ def to_html(page: Page) -> str:
         "report.html",
         page=page,
         plots=[(plot, _picture(plot)) for plot in page.plots],
-        tables=[shown(table) for table in page.tables if table.title and len(table.frame)],
+        tables=[as_shown(table, _SHOWN_ROWS) for table in page.tables if table.title and len(table.frame)],
     )
 
 
@@ -69,25 +78,3 @@ def _picture(plot: Plot) -> str:
     with DRAWING, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page's own text shows such names in full
         return base64.b64encode(to_png(plot.draw())).decode()
-
-
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    if any(name is not None for name in frame.index.names):
-        return frame.reset_index(allow_duplicates=True)
-    if isinstance(frame.index, pd.RangeIndex):
-        return frame
-    return frame.rename_axis("date" if calendars.is_dated(frame.index) else "row").reset_index(allow_duplicates=True)
-
-
-def shown(table: Table, most: int = _SHOWN_ROWS) -> dict[str, Any]:
-    def cell(value: Any) -> str:
-        return "–" if pd.isna(value) else number(value) if isinstance(value, float) else calendars.iso(value)
-
-    flat = _flat(table.frame)
-    return {
-        "title": table.title,
-        "name": table.name,
-        "header": [str(name) for name in flat.columns],
-        "rows": [[cell(value) for value in row] for row in flat.head(most).itertuples(index=False)],
-        "more": len(flat) - most,
-    }

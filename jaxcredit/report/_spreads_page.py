@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import benchmark_maturity, tenor_name
 from jaxcredit._base.errors import listing, plural
+from jaxcredit._base.tenors import benchmark_maturity, tenor_name
 from jaxcredit.inference import Backtest
-from jaxcredit.inference._results.result import p_value_words
+from jaxcredit.inference.internal import format_p_value, title_of
 from jaxcredit.report import _spreads_plots as plots
 from jaxcredit.report._backtest import backtest_page
-from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, Table, fit_summary, records
+from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, fit_summary, records
 from jaxcredit.report._style import Shade
+from jaxcredit.report._tables import Table
 from jaxcredit.spreads import CIR, ForwardSearch, SpreadFit
-from jaxcredit.spreads._results.events import REVERSED, TOO_EARLY
+from jaxcredit.spreads.internal import REVERSED, TOO_EARLY
 
 
 def spread_page(fit: SpreadFit, shade: Shade) -> Page:
@@ -29,7 +30,7 @@ def spread_page(fit: SpreadFit, shade: Shade) -> Page:
     if fit.errors == "robust":
         errors = f"Pricing errors keep {float(fit.model.persistence):.1%} a date, and their usual shock is {noises}."
     findings = [
-        f"{fit._title()}. On {fit.observations:,} dates the log-likelihood is {fit.log_likelihood:.2f} and the BIC "
+        f"{title_of(fit)}. On {fit.observations:,} dates the log-likelihood is {fit.log_likelihood:.2f} and the BIC "
         f"{fit.bic:.1f}. {errors}"
     ]
     summary = fit_summary(fit) | {"maturities": list(fit.spreads.columns), "floored": fit.floored, "errors": fit.errors}
@@ -156,7 +157,7 @@ def _event_findings(search: ForwardSearch) -> Iterator[str]:
         if len(own):
             named = (
                 f"{calendars.span(move.start, move.end)} ({1e4 * move.largest:+,.0f} bp at "
-                f"{tenor_name(move.maturity)}, {p_value_words(move.p_value)})"
+                f"{tenor_name(move.maturity)}, {format_p_value(move.p_value)})"
                 for move in own.sort_values("p_value", kind="stable").itertuples()
             )
             yield (

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcredit._base.curves import tenor_name
+from jaxcredit._base.tenors import tenor_name
 from jaxcredit.report._style import (
     BLUE,
     GREEN,

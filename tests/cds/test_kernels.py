@@ -13,7 +13,7 @@ from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.sampling import gibbs
 from jaxcredit.cds._kernels.sampling.chain_runs import SAMPLERS
-from jaxcredit.filters._paths import Kernels
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
 from jaxcredit.inference import replicate
 
 # Low intensities, so that paths cross zero; and few quotes, so that the chain forgets its start.

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 import jaxcredit as jc
 from jaxcredit.inference import Interval, Positive, Real, Simplex, Stationary, parameter
 from jaxcredit.inference._model.constraints import Memory
-from jaxcredit.inference._model.layout import Layout, lay_out
+from jaxcredit.inference._model.parameter_map import ParameterMap, map_parameters
 
 
 class Everything(eqx.Module):
@@ -24,24 +24,24 @@ lines = arrays(float, 20, elements=st.floats(-4, 4))
 
 
 @eqx.filter_jit
-def there_and_back(layout: Layout, model, line):
-    point = layout.from_line(line[: layout.size])
-    decoded = layout.decode(point, model)
-    return point, decoded, layout.encode(decoded)
+def there_and_back(parameter_map: ParameterMap, model, line):
+    point = parameter_map.from_unconstrained(line[: parameter_map.size])
+    decoded = parameter_map.decode(point, model)
+    return point, decoded, parameter_map.encode(decoded)
 
 
 @pytest.mark.parametrize("fixed", [{}, {"rows[1,3]": 0.25, "rows[2,1]": 0.0, "positive[2]": 7.0}])
 @given(line=lines)
 def test_any_point_gives_a_valid_model_and_comes_back(fixed, line):
-    layout, model = lay_out(Everything(0.0, [1.0, 1.0], 0.0, np.full((2, 3), 1 / 3), np.zeros(3)), fixed)
-    point, decoded, again = there_and_back(layout, model, line)
+    parameter_map, model = map_parameters(Everything(0.0, [1.0, 1.0], 0.0, np.full((2, 3), 1 / 3), np.zeros(3)), fixed)
+    point, decoded, again = there_and_back(parameter_map, model, line)
     np.testing.assert_allclose(again, point, atol=1e-8)
     assert (decoded.positive > 0).all()
     assert -2 < decoded.interval < 3
     assert (decoded.rows >= 0).all()
     np.testing.assert_allclose(decoded.rows.sum(axis=1), 1)
     assert np.abs(np.roots([1, *-np.asarray(decoded.lags)])).max(initial=0) < 1
-    values = dict(zip(layout.names, np.asarray(layout.flatten(decoded)), strict=True))
+    values = dict(zip(parameter_map.names, np.asarray(parameter_map.flatten(decoded)), strict=True))
     assert {name: values[name] for name in fixed} == fixed
 
 
@@ -52,8 +52,8 @@ def test_any_point_gives_a_valid_model_and_comes_back(fixed, line):
 @given(line=lines)
 def test_each_regime_stays_stable_whatever_is_fixed_or_shared(fixed, shared, line):
     start = jc.defaults.SwitchingCounts([0, 0], [0, 0], [0, 0], [[0.5, 0.5], [0.5, 0.5]])
-    layout, model = lay_out(start, fixed, shared)
-    point, decoded, again = there_and_back(layout, model, line)
+    parameter_map, model = map_parameters(start, fixed, shared)
+    point, decoded, again = there_and_back(parameter_map, model, line)
     np.testing.assert_allclose(again, point, atol=1e-8)
     assert (abs(decoded.persistence) < 1).all()
     assert (abs(decoded.persistence + decoded.contagion) < 1).all()

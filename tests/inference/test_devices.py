@@ -19,13 +19,13 @@ class Counting(ThreadPoolExecutor):
 
 
 def test_tasks_are_sized_by_the_work_and_waste_little_on_any_hardware():
-    size = replicate.chunk_size(1000, devices.Lanes(8), remote=True)
+    size = replicate.chunk_size(1000, devices.CoreBatchSize(8), remote=True)
     tasks = -(-1000 // size)
     assert tasks >= 8
     for count in range(1, 129):
-        for lanes in (1, 8, 2048):
-            used, rounds, width = devices.spread(size, count, lanes)
-            assert (used <= count, width <= lanes, 1000 <= tasks * used * rounds * width < 1100) == (True,) * 3
+        for batch_size in (1, 8, 2048):
+            used, rounds, width = devices.spread(size, count, batch_size)
+            assert (used <= count, width <= batch_size, 1000 <= tasks * used * rounds * width < 1100) == (True,) * 3
 
 
 @pytest.mark.parametrize("count", [1, 3, 32, 128])
@@ -46,16 +46,16 @@ def heavy(item):
 
 def test_a_gpu_batch_is_sized_by_the_compilers_plan(monkeypatch):
     items, shapes, run = np.arange(300.0), [], devices._sharded
-    expected = devices.map_batch(heavy, items, lanes=devices.Lanes(1))
+    expected = devices.map_batch(heavy, items, batch_size=devices.CoreBatchSize(1))
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
     monkeypatch.setattr(devices, "device_bytes", lambda: 4e7)
     monkeypatch.setattr(devices, "_sharded", lambda *call: shapes.append(call[1].shape) or run(*call))
-    np.testing.assert_allclose(devices.map_batch(heavy, items, lanes=devices.Lanes(1)), expected)
+    np.testing.assert_allclose(devices.map_batch(heavy, items, batch_size=devices.CoreBatchSize(1)), expected)
     assert shapes[-1][1] > 8
     assert devices.planned_bytes(run, heavy, np.zeros((1, shapes[-1][1])), (), 1) <= 2e7
     monkeypatch.setattr(devices, "device_bytes", lambda: 1e5)
     with pytest.raises(jc.InputError, match="which the GPU lacks"):
-        devices.map_batch(heavy, items, lanes=devices.Lanes(1))
+        devices.map_batch(heavy, items, batch_size=devices.CoreBatchSize(1))
 
 
 @pytest.mark.parametrize("choice", ["cpu", "gpu"])

@@ -9,10 +9,10 @@ from toy_models import Categories, Normal
 
 import jaxcredit as jc
 from jaxcredit.inference import Interval, Status, maximize, parameter
-from jaxcredit.inference._kernels import climb
-from jaxcredit.inference._kernels.ascent import ascend
+from jaxcredit.inference._kernels import optimization
+from jaxcredit.inference._kernels.damped_scoring import maximize_by_scoring
 from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import lay_out
+from jaxcredit.inference._model.parameter_map import map_parameters
 
 VALUES = np.random.default_rng(0).normal(3.0, 2.0, 200)
 
@@ -57,11 +57,15 @@ def test_covariances_match_statsmodels():
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)])
 def test_optax_optimisers_reach_the_same_maximum(optimizer, monkeypatch):
-    layout, model = lay_out(Normal(0.0, 1.0))
-    objective = Objective(layout, model, (VALUES,))
-    # With one step of scoring allowed, which only looks at its start, all the climbing is the optimiser's.
-    monkeypatch.setattr(climb, "ascend", lambda *start, **options: ascend(*start, **options | {"max_steps": 1}))
-    found = objective.decode(climb.climb(layout.encode(model), objective, optimizer, 3000).point)
+    parameter_map, model = map_parameters(Normal(0.0, 1.0))
+    objective = Objective(parameter_map, model, (VALUES,))
+    # With one step of scoring allowed, which only looks at its start, all the work is the optimiser's.
+    monkeypatch.setattr(
+        optimization,
+        "maximize_by_scoring",
+        lambda *start, **options: maximize_by_scoring(*start, **options | {"max_steps": 1}),
+    )
+    found = objective.decode(optimization.optimize(parameter_map.encode(model), objective, optimizer, 3000).point)
     np.testing.assert_allclose([found.mean, found.scale], [VALUES.mean(), VALUES.std()], rtol=1e-4)
 
 

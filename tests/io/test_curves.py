@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from jaxcredit._base.curves import split_tenor
+from jaxcredit._base.tenors import split_tenor
 from jaxcredit.io import read_curves
 
 CURVES = pd.DataFrame(

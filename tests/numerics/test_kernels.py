@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxcredit.numerics.linalg import eliminate
+from jaxcredit.numerics.linalg import gauss_jordan
 from jaxcredit.numerics.padding import padded_length
 from jaxcredit.numerics.random import poisson
 from jaxcredit.processes._markov import stationary_distribution
@@ -17,7 +17,7 @@ seeds = st.integers(0, 2**31)
 def test_elimination_solves_and_gives_the_determinant(seed):
     rng = np.random.default_rng(seed)
     root, rhs = rng.normal(size=(5, 8)), rng.normal(size=(5, 2))
-    solution, pivots = jax.jit(eliminate)(root @ root.T, rhs)
+    solution, pivots = jax.jit(gauss_jordan)(root @ root.T, rhs)
     np.testing.assert_allclose(solution, np.linalg.solve(root @ root.T, rhs), rtol=1e-8)
     assert np.prod(pivots) == pytest.approx(np.linalg.det(root @ root.T))
 

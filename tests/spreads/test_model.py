@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxcredit as jc
-from jaxcredit.inference._model.layout import lay_out
+from jaxcredit.inference._model.parameter_map import map_parameters
 from jaxcredit.processes import _cir, _vasicek
 from jaxcredit.spreads import CIR, Vasicek
 
@@ -99,7 +99,7 @@ def test_fixed_values_keep_their_labels_when_factors_are_ordered():
     swapped = Vasicek([0.01, 0.02], [3.0, 0.2], [0.02, 0.01], [0.2, -0.1], TWO_FACTORS.noise, MATURITIES)
     for fixed, expected in (([], TWO_FACTORS), (["noise"], TWO_FACTORS), (["kappa"], swapped)):
         np.testing.assert_array_equal(
-            lay_out(swapped, fixed)[0].relabelled(swapped, swapped.relabel()).theta, expected.theta
+            map_parameters(swapped, fixed)[0].relabelled(swapped, swapped.relabel()).theta, expected.theta
         )
 
 

@@ -17,7 +17,7 @@ from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
 from jaxcredit.cds._results.comparison import ForecastComparison
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
-from jaxcredit.inference._analyses.backtest import holdout_row
+from jaxcredit.inference.internal import holdout_row
 
 _RUN_IN = 60  # dates before the holdout, over which a filter forgets its start
 

@@ -18,7 +18,7 @@ from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
 from jaxcredit.cds._results.intensity_posterior import calendar_intensities
-from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit.inference.internal_kernels import on_host
 
 PARTICLE_FILTERS = {"auxiliary": particle_filters.auxiliary_filter, "sir": particle_filters.sir_filter}
 PARTICLES = 20_000

@@ -15,12 +15,17 @@ from jaxcredit.cds._kernels.filtering import quadrature
 from jaxcredit.cds._kernels.filtering.quadrature import Grid
 from jaxcredit.cds._kernels.pricing.price_table import Quotes
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.inference._analyses.maximize import conclude, usable
-from jaxcredit.inference._kernels.climb import climb, highest, starting_point
-from jaxcredit.inference._kernels.devices import map_batch
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Fixed, lay_out, require_values
-from jaxcredit.inference._results.fit import Fit
+from jaxcredit.inference import Fit
+from jaxcredit.inference.internal import make_fit
+from jaxcredit.inference.internal_kernels import (
+    Fixed,
+    Objective,
+    best_result,
+    map_parameters,
+    optimize_from_starts,
+    require_fixed_values,
+    starting_point,
+)
 
 MODELS = ("time-changed", "cir")
 FEWEST_DATES = 20
@@ -59,13 +64,13 @@ def fit(
 def estimate(market: Market, model: str, fixed: Fixed, nodes: int) -> tuple[Fit, int]:
     """The fit, and the number of nodes that it wants."""
     clocked = is_clocked(model, market)
-    held = ({} if clocked else {"alpha": np.inf}) | (dict(fixed) if require_values(fixed) else {})  # type: ignore[arg-type]
-    start = TimeChangedCIR(**vars(lay_out(first_guess(market, clocked), held)[1]))
+    held = ({} if clocked else {"alpha": np.inf}) | (dict(fixed) if require_fixed_values(fixed) else {})  # type: ignore[arg-type]
+    start = TimeChangedCIR(**vars(map_parameters(first_guess(market, clocked), held)[1]))
 
     def on_table(quotes: Quotes, _: int) -> tuple[Fit, int]:
         objective, peaks = _refine(_refine_twice(start, market, quotes, held, nodes), quotes, held, nodes, 1e-6)
         require_right_prices(market, quotes, objective.model_at(peaks.point[0]))
-        result = usable(conclude(objective, highest(peaks), peaks))
+        result = make_fit(objective, best_result(peaks), peaks)
         return result, quadrature.make_grid(result.model, quotes, clocked)[1]
 
     return on_fine_table(market, on_table)
@@ -110,11 +115,11 @@ def _refine(
     model: TimeChangedCIR, quotes: Quotes, held: dict[str, Any], nodes: int, tolerance: float
 ) -> tuple[Objective, Any]:
     clocked = bool(np.isfinite(model.alpha))
-    layout, model = lay_out(model, held)
+    parameter_map, model = map_parameters(model, held)
     grid = quadrature.make_grid(model, quotes, clocked, nodes)[0]
-    objective = Objective(layout, model, (quotes, grid, clocked), _terms)
-    start = np.asarray(starting_point(layout, model))[None]
-    peaks = map_batch(climb, start, objective, None, 60, np.array(tolerance), lanes=1)
+    objective = Objective(parameter_map, model, (quotes, grid, clocked), _terms)
+    start = np.asarray(starting_point(parameter_map, model))[None]
+    peaks = optimize_from_starts(objective, start, max_steps=60, tolerance=np.array(tolerance))
     if not np.isfinite(peaks.value).all():
         raise FitError("The likelihood is not finite at the first guess. Check the quotes, their units and the rates.")
     return objective, peaks

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_whole
-from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import InputError, listing
 from jaxcredit._base.notes import warn
+from jaxcredit._base.tenors import tenor_name
+from jaxcredit._curves.backtest import RANDOM_WALK, WINDOW, in_logs, random_walk, window_before
+from jaxcredit._curves.error_model import PRIORS
 from jaxcredit.cds._data.market import Market, MarketOptions
 from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.quote_arrays import frame_for, padded, quote_dates
@@ -18,20 +20,8 @@ from jaxcredit.cds._model.quote_model import QuoteModel
 from jaxcredit.cds._model.quote_steps import QuoteDate
 from jaxcredit.cds._results.quote_fit import QuoteFit
 from jaxcredit.inference import Backtest
-from jaxcredit.inference._analyses.backtest import (
-    RANDOM_WALK,
-    WINDOW,
-    Forecasts,
-    holdout_row,
-    in_logs,
-    random_walk,
-    run_backtest,
-    window_before,
-)
-from jaxcredit.inference._analyses.maximize import maximize_stepwise
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.curve_errors import PRIORS
-from jaxcredit.inference._model.layout import Fixed, lay_out, require_values
+from jaxcredit.inference.internal import Forecasts, holdout_row, maximize_with_prior, run_backtest
+from jaxcredit.inference.internal_kernels import Fixed, Objective, map_parameters, require_fixed_values
 
 FEWEST_DATES = 20
 
@@ -137,9 +127,9 @@ def estimate(market: Market, dates: QuoteDate, fixed: Fixed, start: QuoteModel |
         )
         for side in (0, 1)
     )
-    layout, model = lay_out(start or centre, fixed if require_values(fixed) else ())
-    objective = Objective(layout, QuoteModel(**vars(model)), (frame, dates), quote_filter.terms)
-    fit = maximize_stepwise(objective, len(market.spreads), len(quoted) - 1, prior=(centre, off), tolerance=0.2)
+    parameter_map, model = map_parameters(start or centre, fixed if require_fixed_values(fixed) else ())
+    objective = Objective(parameter_map, QuoteModel(**vars(model)), (frame, dates), quote_filter.terms)
+    fit = maximize_with_prior(objective, len(market.spreads), len(quoted) - 1, prior=(centre, off), tolerance=0.2)
     return fit._extended(
         QuoteFit, fitted_through=market.spreads.index[-1], _market=market, _highest=float(frame.highest)
     )

@@ -8,10 +8,11 @@ import pandas as pd
 
 from jaxcredit._base.checks import as_floats, key_from, require_fraction, require_whole
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.units import DAY, LEVELS
+from jaxcredit._base.units import DAY
 from jaxcredit.cds._kernels.pricing.future_intensity import intensity_quantiles, stationary_pairs
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit.inference.internal_kernels import on_host
+from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 
 
 def forecast(
@@ -20,7 +21,7 @@ def forecast(
     horizon: float = DAY,
     *,
     maturities: Any = (5.0,),
-    levels: Sequence[float] = LEVELS,
+    levels: Sequence[float] = QUANTILE_LEVELS,
     rate: Any = 0.03,
     recovery: float = 0.4,
 ) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from jaxcredit._base.errors import FitError
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
-from jaxcredit._base.progress import bar
+from jaxcredit._base.progress import progress_bar
 from jaxcredit.cds._analyses.fit import is_clocked, rough_fit
 from jaxcredit.cds._data.by_date import short_rate_changes
 from jaxcredit.cds._data.market import Market, MarketOptions
@@ -22,15 +22,14 @@ from jaxcredit.cds._data.tabulation import on_fine_table, require_right_prices, 
 from jaxcredit.cds._kernels.pricing.price_table import Quotes, fitted_spreads
 from jaxcredit.cds._kernels.sampling import adaptation, chain_runs
 from jaxcredit.cds._kernels.sampling.chain_runs import CHUNK, Job, Run
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
 from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calendar_intensities
-from jaxcredit.filters._paths import Kernels
-from jaxcredit.inference._analyses.checkpoint import Checkpoint
-from jaxcredit.inference._kernels.devices import sequential_work
-from jaxcredit.inference._model.layout import lay_out
-from jaxcredit.inference._results.posterior import KEPT_PATHS, Posterior, StatePaths, posterior_fields
+from jaxcredit.inference import Posterior
+from jaxcredit.inference.internal import KEPT_PATHS, Checkpoint, StatePaths, posterior_fields
+from jaxcredit.inference.internal_kernels import map_parameters, sequential_work
 from jaxcredit.numerics.padding import pad
 
 WARMUP = 800
@@ -129,7 +128,7 @@ def run_chains(
             start = adaptation.start_chains(start_key, rough_fit(market, quotes, clocked), quotes, chains, clocked)
             run = chain_runs.begin(start, quotes)
         wanted = draws or _FIRST_LOOK
-        with bar(None, None, "draws", progress, desc=model, initial=int(run.chunks) * CHUNK) as shown:
+        with progress_bar(None, None, "draws", progress, desc=model, initial=int(run.chunks) * CHUNK) as shown:
             while True:
                 shown.total = job.warmup_chunks * CHUNK + wanted
                 while run.chunks * CHUNK < shown.total:
@@ -170,8 +169,10 @@ def _parameters(run: Run, count: int, clocked: bool) -> Posterior:
     entries = np.concatenate(run.draws, axis=1)[:, :count]
     if not np.isfinite(np.delete(entries, 4, axis=-1)).all():
         raise FitError("A chain left the range of finite numbers. Check the quotes for errors, or tighten the priors.")
-    layout, model = lay_out(TimeChangedCIR(*entries[0, 0]), [] if clocked else ["alpha"])
-    return Posterior(**posterior_fields(layout, model, entries), diverging=np.zeros(entries.shape[:2], dtype=bool))
+    parameter_map, model = map_parameters(TimeChangedCIR(*entries[0, 0]), [] if clocked else ["alpha"])
+    return Posterior(
+        **posterior_fields(parameter_map, model, entries), diverging=np.zeros(entries.shape[:2], dtype=bool)
+    )
 
 
 def _posterior(found: Posterior, run: Run, market: Market, quotes: Quotes) -> IntensityPosterior:

@@ -16,7 +16,7 @@ from jaxcredit.cds._data.market import MAX_DATES
 from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._model.intensity import PAPER_MATURITIES, TimeChangedCIR
 from jaxcredit.inference import Study
-from jaxcredit.inference._analyses.replicate import replicate_uncompiled
+from jaxcredit.inference.internal import replicate_uncompiled
 
 # Table 2: mu, kappa_p, kappa_q, sigma, alpha and the noise.
 CASES = {

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import as_array, is_traced, require
-from jaxcredit._base.curves import as_curves, unit_concerns
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Array
+from jaxcredit._curves.tables import as_curves, unit_concerns
 from jaxcredit.cds._data.contracts import one_contract
 from jaxcredit.cds._kernels.pricing.isda import convert_each, to_spread, to_upfront
 from jaxcredit.cds._model.discount import as_rate

@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
-from jaxcredit._base.curves import as_curves
 from jaxcredit._base.errors import InputError, plural
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
+from jaxcredit._curves.tables import as_curves
 from jaxcredit.cds._data.market import MAX_DATES, SVENSSON_COLUMNS, Market
 from jaxcredit.cds._model.discount import Svensson, ZeroCurve
 
@@ -59,7 +59,7 @@ def _curve_table(rate: Any) -> pd.DataFrame | pd.Series:
         return pd.Series(np.asarray(rate.yields), np.asarray(rate.maturities))
     if not isinstance(rate, pd.DataFrame):
         return _as_table(rate)
-    named = calendars.in_order(rate, "rate").rename(columns=plain)
+    named = calendars.in_order(rate, "rate").rename(columns=fold_name)
     if set(SVENSSON_COLUMNS[:3]) | {"tau1"} <= set(named.columns):
         table = named.reindex(columns=SVENSSON_COLUMNS).astype(float)
         one_hump = ~(table["tau2"] > 0) & (table["beta3"].fillna(0) == 0)

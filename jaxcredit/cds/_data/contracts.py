@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.curves import split_tenor
 from jaxcredit._base.date_arguments import read_date
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.tenors import split_tenor
 from jaxcredit.cds._kernels.pricing.isda import Contract
 from jaxcredit.cds._model import schedule
 from jaxcredit.numerics.padding import pad, padded_length

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import DataWarning, JaxcreditWarning
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
 from jaxcredit.cds._model import schedule
 from jaxcredit.cds._model.discount import Svensson, ZeroCurve
@@ -84,6 +84,6 @@ def _curve(row: Array, nodes: Array | None) -> Svensson | ZeroCurve:
     return Svensson(row[:4], row[4:]) if nodes is None else ZeroCurve(nodes, row)
 
 
-@program
+@cached_jit
 def _zero_yields(rows: Array, nodes: Array | None, times: Array) -> Array:
     return jax.vmap(lambda row, own: _curve(row, nodes).zero_yield(own))(rows, times)

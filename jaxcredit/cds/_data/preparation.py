@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import UPFRONT, as_curves, unit_concerns
 from jaxcredit._base.errors import InputError, listing, plural
-from jaxcredit._base.names import plain
+from jaxcredit._base.names import fold_name
+from jaxcredit._curves.tables import UPFRONT, as_curves, unit_concerns
 from jaxcredit.cds._data import by_date
 from jaxcredit.cds._data.contracts import contract_dates, make_contracts
 from jaxcredit.cds._data.market import MAX_DATES, Market, MarketOptions
@@ -36,7 +36,7 @@ def prepare(spreads: Any, options: MarketOptions) -> Market:
     roll = calendars.is_dated(given.index) and options.get("roll", True)
     if coupon is not None:
         given = from_upfronts(on_terms(given, given.index, rate, recovery, roll, 1.0, coupon))
-    elif labelled := [label for label in getattr(spreads, "columns", ()) if UPFRONT.search(plain(label))]:
+    elif labelled := [label for label in getattr(spreads, "columns", ()) if UPFRONT.search(fold_name(label))]:
         raise InputError(
             f"{listing(labelled)}: these look like upfronts, not spreads. Give their coupon, as coupon=0.01."
         )

@@ -4,14 +4,14 @@ import jax
 import numpy as np
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import known_ticks
 from jaxcredit._base.machine import require_memory
+from jaxcredit._curves.ticks import known_ticks
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._model import default_table, schedule
 from jaxcredit.cds._model.default_table import LegWeights
 from jaxcredit.cds._model.quote_model import make_frame
 from jaxcredit.cds._model.quote_steps import Frame, QuoteDate
-from jaxcredit.numerics.padding import roomy_length
+from jaxcredit.numerics.padding import padded_capacity
 
 
 def frame_for(market: Market) -> Frame:
@@ -45,6 +45,6 @@ def quote_dates(market: Market, frame: Frame, ahead: int = 1, *, rolling: bool =
 def padded(dates: QuoteDate, rows: slice = slice(None)) -> QuoteDate:
     """Some rows as a series of their own, at a standard length."""
     chosen = np.arange(len(dates.live))[rows]
-    room = np.arange(roomy_length(len(chosen)))
+    room = np.arange(padded_capacity(len(chosen)))
     filled = jax.tree.map(lambda leaf: leaf[chosen[np.minimum(room, len(chosen) - 1)]], dates)
     return filled._replace(first=room == 0, live=room < len(chosen))

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import as_curves, tenor_name
 from jaxcredit._base.errors import InputError, listing
-from jaxcredit._base.revisions import revise
+from jaxcredit._base.tenors import tenor_name
+from jaxcredit._curves.revisions import revise
+from jaxcredit._curves.tables import as_curves
 from jaxcredit.cds._data import by_date
 from jaxcredit.cds._data.market import MAX_DATES, Market
 from jaxcredit.cds._data.preparation import from_upfronts, on_calendar, on_terms

@@ -12,14 +12,14 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_array, is_traced, require, require_whole
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
 from jaxcredit.cds._model import schedule, survival
 from jaxcredit.cds._model.discount import as_rate, discount
-from jaxcredit.inference._model.constraints import Power, Real, parameter
-from jaxcredit.processes import _clock
+from jaxcredit.inference.internal_kernels import Power, Real, parameter
+from jaxcredit.processes.internal import business_clock
 
 VARIANCE_FLOOR = 1e-5  # ε, as an intensity: a tenth of a basis point
 PAPER_MATURITIES = (1.0, 2.0, 3.0, 5.0, 7.0, 10.0)
@@ -170,18 +170,18 @@ class TimeChangedCIR(eqx.Module):
         """The drift and the variance for each unit of business time."""
         return self.mu - self.kappa_p * intensity, self.sigma**2 * jnp.maximum(intensity, VARIANCE_FLOOR)
 
-    @program
+    @cached_jit
     def _default(self, time: Array, intensity: Array, order: int | None) -> Array:
         if order is None:
             return survival.exact_default(self, time, intensity)
         return survival.series_default(self, time, intensity, order)
 
-    @program
+    @cached_jit
     def _calendar_intensity(self, intensity: Array) -> Array:
-        sizes, rates = _clock.jump_quadrature(self.alpha)
+        sizes, rates = business_clock.jump_quadrature(self.alpha)
         return (rates * survival.business_default(self, sizes, intensity[..., None])).sum(axis=-1)
 
-    @program
+    @cached_jit
     def _legs(
         self,
         maturity: Array,
@@ -206,7 +206,7 @@ class TimeChangedCIR(eqx.Module):
         legs = lax.map(lambda pair: one(*pair), (maturity.ravel(), intensity.ravel()))
         return Legs((1 - recovery) * legs[0].reshape(maturity.shape), legs[1].reshape(maturity.shape))
 
-    @program
+    @cached_jit
     def _implied(
         self, maturity: Array, spread: Array, rate: Any, recovery: Array, quarters: int, accrual: bool
     ) -> Array:
@@ -225,7 +225,7 @@ class TimeChangedCIR(eqx.Module):
 
     def _path(self, key: PRNGKeyArray, length: int, start: Scalar, dt: Scalar) -> tuple[Array, Array]:
         clock_key, shock_key = jr.split(key)
-        elapsed = jax.vmap(_clock.draw, (0, None, None))(jr.split(clock_key, length), dt, self.alpha)
+        elapsed = jax.vmap(business_clock.draw, (0, None, None))(jr.split(clock_key, length), dt, self.alpha)
 
         def step(intensity: Scalar, date: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             drift, variance = self._local(intensity)
@@ -233,7 +233,7 @@ class TimeChangedCIR(eqx.Module):
 
         return lax.scan(step, start, (elapsed, jr.normal(shock_key, (length,))))[1], jnp.append(dt, elapsed[:-1])
 
-    @program
+    @cached_jit
     def _simulate(
         self,
         key: PRNGKeyArray,

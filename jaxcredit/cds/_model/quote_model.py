@@ -10,20 +10,21 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, as_floats, require, require_whole
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit._base.units import DAY, FINEST_TICK
+from jaxcredit._base.units import DAY
+from jaxcredit._curves.error_model import CurveErrors, extension
+from jaxcredit._curves.filter_types import FilterOutput, FilterState
+from jaxcredit._curves.units import FINEST_TICK
 from jaxcredit.cds._model import default_table, quote_steps
 from jaxcredit.cds._model.default_table import LegWeights
 from jaxcredit.cds._model.discount import as_rate, zero_yield
 from jaxcredit.cds._model.intensity import PAPER_MATURITIES, Simulated, TimeChangedCIR
 from jaxcredit.cds._model.quote_steps import Frame, QuoteDate
 from jaxcredit.cds._model.schedule import QUARTER, require_tenors
-from jaxcredit.filters._noisy_curves import Belief, Outlook
-from jaxcredit.inference._model.constraints import Interval, Power, parameter
-from jaxcredit.inference._model.curve_errors import CurveErrors, extension
-from jaxcredit.numerics.padding import scan_live
+from jaxcredit.inference.internal_kernels import Interval, Power, parameter
+from jaxcredit.numerics.padding import masked_scan
 
 _PAPERS = ("mu", "kappa_p", "kappa_q", "sigma", "alpha", "noise")
 _HIGHEST_WITHOUT_DATA = 5.0
@@ -109,7 +110,7 @@ class QuoteModel(CurveErrors, _PaperParameters):
         seen = ~jnp.isnan(spreads)
         found = self._run(frame, dates._replace(log_quotes=jnp.log(jnp.where(seen, spreads, 1.0)), seen=seen))[1]
         return FilteredQuotes(
-            found.state[:, 0], found.speed, found.error_scale, found.stale, found.log_likelihood.sum()
+            found.state[:, 0], found.speed, found.error_scale, found.stale_probability, found.log_likelihood.sum()
         )
 
     def simulate(
@@ -130,30 +131,36 @@ class QuoteModel(CurveErrors, _PaperParameters):
         start = self.mu / self.kappa_p if start is None else as_array(start, "start")
         return self._simulate(key, *_undated(length, maturities, rate, recovery, dt, tick), start)
 
-    @program
-    def _run(self, frame: Frame, dates: QuoteDate) -> tuple[Belief, Outlook]:
+    @cached_jit
+    def _run(self, frame: Frame, dates: QuoteDate) -> tuple[FilterState, FilterOutput]:
         prepared = quote_steps.prepare(self, frame)
         start = quote_steps.first_belief(prepared, jax.tree.map(lambda leaf: leaf[0], dates))
-        return scan_live(lambda belief, date: quote_steps.filter_step(prepared, belief, date), start, dates, dates.live)
+        return masked_scan(
+            lambda filter_state, date: quote_steps.filter_step(prepared, filter_state, date), start, dates, dates.live
+        )
 
-    @program
+    @cached_jit
     def _simulate(self, key: PRNGKeyArray, frame: Frame, dates: QuoteDate, start: Scalar) -> Simulated:
         prepared, first = quote_steps.prepare(self, frame), jax.tree.map(lambda leaf: leaf[0], dates)
         return continue_from(key, prepared, quote_steps.first_belief(prepared, first, start), dates)
 
 
-def continue_from(key: PRNGKeyArray, prepared: quote_steps.Prepared, belief: Belief, dates: QuoteDate) -> Simulated:
+def continue_from(
+    key: PRNGKeyArray, prepared: quote_steps.Prepared, filter_state: FilterState, dates: QuoteDate
+) -> Simulated:
     """One path. The filter runs beside it, since the scales follow its surprises."""
 
-    def step(carry: tuple[quote_steps.Truth, Belief], inputs: tuple[PRNGKeyArray, QuoteDate]) -> tuple[Any, Simulated]:
-        (truth, belief), (key, date) = carry, inputs
-        truth, log_quotes, days = quote_steps.draw_step(key, prepared, truth, belief, date)
-        belief = quote_steps.filter_step(prepared, belief, date._replace(log_quotes=log_quotes))[0]
-        return (truth, belief), Simulated(jnp.exp(log_quotes), truth.intensity, days * prepared.frame.dt)
+    def step(
+        carry: tuple[quote_steps.Truth, FilterState], inputs: tuple[PRNGKeyArray, QuoteDate]
+    ) -> tuple[Any, Simulated]:
+        (truth, filter_state), (key, date) = carry, inputs
+        truth, log_quotes, days = quote_steps.draw_step(key, prepared, truth, filter_state, date)
+        filter_state = quote_steps.filter_step(prepared, filter_state, date._replace(log_quotes=log_quotes))[0]
+        return (truth, filter_state), Simulated(jnp.exp(log_quotes), truth.intensity, days * prepared.frame.dt)
 
     start_key, key = jr.split(key)
-    truth = quote_steps.draw_truth(start_key, prepared, belief, jax.tree.map(lambda leaf: leaf[0], dates))
-    return scan_live(step, (truth, belief), (jr.split(key, len(dates.live)), dates), dates.live)[1]
+    truth = quote_steps.draw_truth(start_key, prepared, filter_state, jax.tree.map(lambda leaf: leaf[0], dates))
+    return masked_scan(step, (truth, filter_state), (jr.split(key, len(dates.live)), dates), dates.live)[1]
 
 
 def make_frame(tenors: np.ndarray, highest: float, dt: float) -> Frame:

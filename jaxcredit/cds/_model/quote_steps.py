@@ -14,14 +14,22 @@ from jax.scipy.special import ndtr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
+from jaxcredit._curves import curve_filter
+from jaxcredit._curves.filter_types import (
+    Curve,
+    ErrorConstants,
+    FilterOutput,
+    FilterState,
+    Observation,
+    ShockMixture,
+    StateTransition,
+)
 from jaxcredit.cds._model import default_table
 from jaxcredit.cds._model.default_table import LegWeights, Table
 from jaxcredit.cds._model.intensity import VARIANCE_FLOOR
-from jaxcredit.filters import _noisy_curves
-from jaxcredit.filters._noisy_curves import Belief, Curve, Errors, Move, Outlook, Quoted, Shock
-from jaxcredit.numerics.linalg import correlate, product
+from jaxcredit.numerics.linalg import correlated_normals, fused_dot
 from jaxcredit.numerics.special import chebyshev_values
-from jaxcredit.processes import _cir, _clock
+from jaxcredit.processes.internal import business_clock, cir
 
 _INTENSITY_NODES, _PRICING_NODES, _CLOCK_NODES = 20, 32, 12
 
@@ -52,7 +60,7 @@ class Prepared(NamedTuple):
     frame: Frame
     table: Table
     bend: Scalar
-    errors: Errors
+    errors: ErrorConstants
     days: Float[Array, " node"]  # business days in a day
     chances: Float[Array, " node"]
 
@@ -61,8 +69,8 @@ class Prepared(NamedTuple):
 
         def log_spreads(intensity: Scalar) -> Array:
             place = default_table.position(intensity, self.bend, self.frame.highest)
-            defaults = product(self.table, chebyshev_values(place, _INTENSITY_NODES))
-            protection, lost = product(legs.protection, defaults), product(legs.premium, defaults)
+            defaults = fused_dot(self.table, chebyshev_values(place, _INTENSITY_NODES))
+            protection, lost = fused_dot(legs.protection, defaults), fused_dot(legs.premium, defaults)
             return jnp.log(jnp.maximum(protection, 1e-12) / jnp.maximum(legs.annuity - lost, 1e-6))
 
         return jax.jvp(log_spreads, (intensity,), (jnp.ones(()),))
@@ -80,15 +88,15 @@ class Prepared(NamedTuple):
 
 def prepare(model: Any, frame: Frame) -> Prepared:
     # Survival varies with the intensity on the scale of one over its loading.
-    bend = 1 / (10 + _cir.bond(1.5 * frame.times[-1], model.mu, model.kappa_q, model.sigma).loading)
+    bend = 1 / (10 + cir.bond(1.5 * frame.times[-1], model.mu, model.kappa_q, model.sigma).loading)
     intensities = default_table.intensity_nodes(bend, frame.highest, _INTENSITY_NODES, jnp)
     table = default_table.tabulate(model, frame.times, intensities, _PRICING_NODES)
-    errors = _noisy_curves.prepare(model, model.noise * (frame.tenors / 5) ** model.tilt, frame.tenors)
-    elapsed, chances = _clock.quadrature(frame.dt, model.alpha, _CLOCK_NODES)
+    errors = curve_filter.prepare(model, model.noise * (frame.tenors / 5) ** model.tilt, frame.tenors)
+    elapsed, chances = business_clock.quadrature(frame.dt, model.alpha, _CLOCK_NODES)
     return Prepared(model, frame, table, bend, errors, elapsed / (chances @ elapsed), chances)
 
 
-def first_belief(prepared: Prepared, date: QuoteDate, intensity: Scalar | None = None) -> Belief:
+def first_belief(prepared: Prepared, date: QuoteDate, intensity: Scalar | None = None) -> FilterState:
     """Vague, around the intensity that fits the first quotes best; or sure of a given one."""
 
     def gauss_newton(_: int, intensity: Scalar) -> Scalar:
@@ -101,20 +109,26 @@ def first_belief(prepared: Prepared, date: QuoteDate, intensity: Scalar | None =
     )
     prices, slopes = (each[1] for each in prepared.prices(date.legs, level))
     variance, last = (intensity is None) * level**2 + 1e-16, jnp.where(date.seen, date.log_quotes, prices)
-    return _noisy_curves.first_belief(prepared.errors, level[None], variance[None], prices, slopes[:, None], last)
+    return curve_filter.initial_state(prepared.errors, level[None], variance[None], prices, slopes[:, None], last)
 
 
-def filter_step(prepared: Prepared, belief: Belief, date: QuoteDate) -> tuple[Belief, Outlook]:
+def filter_step(prepared: Prepared, filter_state: FilterState, date: QuoteDate) -> tuple[FilterState, FilterOutput]:
     # Prices are those of max(h, 0), so they are taken at its mean, and their slope is thinned by the chance that h > 0.
-    intensity, deviation, top = belief.state[0], jnp.sqrt(belief.state_covariance[0, 0]), prepared.frame.highest
+    intensity, deviation, top = (
+        filter_state.state[0],
+        jnp.sqrt(filter_state.state_covariance[0, 0]),
+        prepared.frame.highest,
+    )
     positive, density = ndtr(intensity / deviation), jnp.exp(-((intensity / deviation) ** 2) / 2) / np.sqrt(2 * np.pi)
     level = jnp.maximum(intensity * positive + deviation * density, 1e-12)
     prices, slopes = prepared.prices(date.legs, jnp.minimum(level, 0.999 * top))
-    drift, kept = prepared.drift(belief.state, belief.speed)
-    move = Move(drift, kept[None], jnp.zeros(1), prices, slopes[..., None] * positive * (level < top))
-    shock = Shock(prepared.chances, *prepared.shock(level, belief.speed, prepared.days))
-    quoted = Quoted(date.log_quotes, date.seen, (date.tick * jnp.exp(-belief.last)) ** 2 / 12, ~date.first)
-    after, outlook = _noisy_curves.filter_step(prepared.errors, belief, move, shock, slopes[1], quoted)
+    drift, kept = prepared.drift(filter_state.state, filter_state.speed)
+    move = StateTransition(drift, kept[None], jnp.zeros(1), prices, slopes[..., None] * positive * (level < top))
+    shock = ShockMixture(prepared.chances, *prepared.shock(level, filter_state.speed, prepared.days))
+    quoted = Observation(
+        date.log_quotes, date.seen, (date.tick * jnp.exp(-filter_state.last_quotes)) ** 2 / 12, ~date.first
+    )
+    after, outlook = curve_filter.filter_step(prepared.errors, filter_state, move, shock, slopes[1], quoted)
     # Far below zero prices have no slope, and the filter would stop learning.
     state = jnp.maximum(after.state, -jnp.sqrt(after.state_covariance[0]))
     return after._replace(state=state), outlook._replace(state=state)
@@ -125,25 +139,40 @@ class Truth(NamedTuple):
     errors: Curve
 
 
-def draw_truth(key: PRNGKeyArray, prepared: Prepared, belief: Belief, date: QuoteDate) -> Truth:
+def draw_truth(key: PRNGKeyArray, prepared: Prepared, filter_state: FilterState, date: QuoteDate) -> Truth:
     """From the belief on the eve of `date`."""
-    covariance = jnp.block([[belief.state_covariance, belief.cross.T], [belief.cross, belief.curve_covariance]])
-    drawn = jnp.append(belief.state, belief.curve) + correlate(covariance, jr.normal(key, covariance.shape[:1]))
+    covariance = jnp.block(
+        [
+            [filter_state.state_covariance, filter_state.cross_covariance.T],
+            [filter_state.cross_covariance, filter_state.curve_covariance],
+        ]
+    )
+    drawn = jnp.append(filter_state.state, filter_state.curve) + correlated_normals(
+        covariance, jr.normal(key, covariance.shape[:1])
+    )
     return Truth(drawn[0], drawn[1:] - prepared.prices(date.legs, drawn[0])[0][0])
 
 
 def draw_step(
-    key: PRNGKeyArray, prepared: Prepared, truth: Truth, belief: Belief, date: QuoteDate
+    key: PRNGKeyArray, prepared: Prepared, truth: Truth, filter_state: FilterState, date: QuoteDate
 ) -> tuple[Truth, Curve, Scalar]:
     """The next state, its log quotes, and the business days that passed. The scales are the belief's."""
     model, (clock_key, shock_key, key) = prepared.model, jr.split(key, 3)
-    errors, white, wildness, stale = _noisy_curves.draw_errors(key, prepared.errors, truth.errors, belief)
-    days = _clock.draw(clock_key, prepared.frame.dt, model.alpha) / prepared.frame.dt
-    shift, variance = prepared.shock(truth.intensity, belief.speed, days)
+    errors, white, wildness, stale = curve_filter.draw_errors(key, prepared.errors, truth.errors, filter_state)
+    days = business_clock.draw(clock_key, prepared.frame.dt, model.alpha) / prepared.frame.dt
+    shift, variance = prepared.shock(truth.intensity, filter_state.speed, days)
     change = (
-        prepared.drift(truth.intensity, belief.speed)[0] + shift + jnp.sqrt(variance * wildness) * jr.normal(shock_key)
+        prepared.drift(truth.intensity, filter_state.speed)[0]
+        + shift
+        + jnp.sqrt(variance * wildness) * jr.normal(shock_key)
     )
     quotes = jnp.exp(prepared.prices(date.legs, truth.intensity + change)[0][1] + errors + white)
     log_quotes = jnp.log(jnp.maximum(jnp.round(quotes / date.tick), 1) * date.tick)
-    drawn = (Truth(truth.intensity + change, errors), log_quotes, belief.speed * days * wildness * (1 - 2 * model.tail))
-    return jax.tree.map(lambda old, new: jnp.where(stale & ~date.first, old, new), (truth, belief.last, 0.0), drawn)
+    drawn = (
+        Truth(truth.intensity + change, errors),
+        log_quotes,
+        filter_state.speed * days * wildness * (1 - 2 * model.tail),
+    )
+    return jax.tree.map(
+        lambda old, new: jnp.where(stale & ~date.first, old, new), (truth, filter_state.last_quotes, 0.0), drawn
+    )

@@ -6,20 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcredit._base.types import Array
-from jaxcredit.processes import _cir, _clock
+from jaxcredit.processes.internal import business_clock, cir
 
 EXACT_NODES = 96
 
 
 def business_default(model: Any, time: Array, intensity: Array) -> Array:
     """1 − S(s; ℓ) of equation 2, kept as a default probability so that small ones keep their digits."""
-    constant, loading = _cir.bond(time, model.mu, model.kappa_q, model.sigma)
+    constant, loading = cir.bond(time, model.mu, model.kappa_q, model.sigma)
     return -jnp.expm1(constant - loading * intensity)
 
 
 def exact_default(model: Any, time: Array, intensity: Array, nodes: int = EXACT_NODES) -> Array:
     """The mean of that over the business time that passes."""
-    elapsed, weights = _clock.quadrature(time, model.alpha, nodes)
+    elapsed, weights = business_clock.quadrature(time, model.alpha, nodes)
     return (weights * business_default(model, elapsed, intensity[..., None])).sum(axis=-1)
 
 
@@ -42,7 +42,7 @@ def series_default(model: Any, time: Array, intensity: Array, order: int) -> Arr
 
 def _survival_taylor(model: Any, time: Array, intensity: Array, count: int) -> list[Array]:
     """Taylor coefficients of S(s + u) / S(s), from the Riccati equations B′ = 1 − κB − σ²B²/2 and A′ = −μB."""
-    loading, logs, ratio = [_cir.bond(time, model.mu, model.kappa_q, model.sigma).loading], [0.0], [1.0]
+    loading, logs, ratio = [cir.bond(time, model.mu, model.kappa_q, model.sigma).loading], [0.0], [1.0]
     for n in range(1, count + 1):
         square = sum(loading[k] * loading[n - 1 - k] for k in range(n))
         loading.append(((n == 1) - model.kappa_q * loading[-1] - model.sigma**2 * square / 2) / n)

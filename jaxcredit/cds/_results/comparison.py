@@ -8,7 +8,7 @@ from jaxcredit._base.checks import require_whole
 from jaxcredit._base.errors import JaxcreditWarning
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, model_name
-from jaxcredit.inference._results.result import Result
+from jaxcredit.inference.internal import Result
 from jaxcredit.numerics.forecast_tests import hac_error, usual_lags
 
 

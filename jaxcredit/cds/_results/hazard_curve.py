@@ -8,13 +8,13 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
-from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.tenors import tenor_name
 from jaxcredit.cds._data.contracts import contract_dates, make_contracts, one_contract
 from jaxcredit.cds._kernels.pricing import isda
 from jaxcredit.cds._kernels.pricing.isda import Hazards, Quoted
-from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.inference._results.result import Result, as_text
+from jaxcredit.inference.internal import Result, format_table
+from jaxcredit.inference.internal_kernels import on_host
 
 
 class Valuation(Result):
@@ -56,7 +56,7 @@ class Valuation(Result):
         return f"{amount(abs(self.notional))} of protection {side} {terms}"
 
     def _paragraphs(self) -> list[str]:
-        return [self._description(), as_text(self.table())]
+        return [self._description(), format_table(self.table())]
 
 
 def amount(value: float) -> str:
@@ -134,7 +134,7 @@ class HazardCurve(Result):
     def _paragraphs(self) -> list[str]:
         return [
             f"Hazard curve of {calendars.iso(self.trade_date)}, with {self.recovery:.0%} recovery",
-            as_text(self.table()),
+            format_table(self.table()),
         ]
 
 

@@ -8,7 +8,7 @@ from jaxcredit._base.errors import ConvergenceWarning, JaxcreditWarning
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._results.intensity_posterior import model_name
-from jaxcredit.inference._results.result import Result
+from jaxcredit.inference.internal import Result
 
 _FEWEST_EFFECTIVE = 10
 _BEYOND_THE_GRID = -300.0  # a date's log-likelihood, below which the quadrature's weights underflow

@@ -8,16 +8,16 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_whole
-from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import IdentificationWarning, JaxcreditWarning, listing
-from jaxcredit._base.units import LEVELS
+from jaxcredit._base.tenors import tenor_name
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._data.tabulation import tabulate_for
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.future_intensity import intensity_quantiles
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.inference._results.posterior import Posterior
+from jaxcredit.inference import Posterior
 from jaxcredit.numerics.padding import pad
+from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 
 _POOR_FIT = 0.5  # a noise above this misses the typical quote by two thirds
 _PERSISTENT = 0.5
@@ -62,7 +62,7 @@ class IntensityPosterior(Posterior):
         fitted = np.asarray(price_table.fitted_spreads(self.model, quotes, path))[: len(self.spreads)]
         return pd.DataFrame(fitted.copy(), self.spreads.index, self.spreads.columns)
 
-    def forecast(self, steps: int = 1, *, levels: Sequence[float] = LEVELS) -> pd.DataFrame:
+    def forecast(self, steps: int = 1, *, levels: Sequence[float] = QUANTILE_LEVELS) -> pd.DataFrame:
         """Quantiles of each par spread `steps` dates after the last, from its mean intensity, curve and recovery."""
         require_whole(steps, "steps", 1)
         market, start = self._market, self.states["business_intensity"].iloc[-1]

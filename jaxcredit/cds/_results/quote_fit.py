@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import key_from, require_fraction, require_whole
-from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import (
     BoundaryWarning,
     DataWarning,
@@ -22,7 +21,8 @@ from jaxcredit._base.errors import (
 )
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
-from jaxcredit._base.units import LEVELS
+from jaxcredit._base.tenors import tenor_name
+from jaxcredit._curves.filter_types import FilterOutput
 from jaxcredit.cds._data.contracts import contract_dates, one_contract
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._data.quote_arrays import padded, quote_dates
@@ -30,10 +30,11 @@ from jaxcredit.cds._data.update import extended
 from jaxcredit.cds._kernels.filtering import quote_filter
 from jaxcredit.cds._kernels.pricing import isda
 from jaxcredit.cds._model.quote_model import make_frame
-from jaxcredit.cds._model.quote_steps import Frame, Outlook
+from jaxcredit.cds._model.quote_steps import Frame
 from jaxcredit.cds._results.hazard_curve import HazardCurve, Valuation, curve_from
 from jaxcredit.inference import Fit
-from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit.inference.internal_kernels import on_host
+from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 
 _PATHS, _LONGEST_HORIZON = 20_000, 2500
 _TAIL_POINTS = 64
@@ -98,7 +99,12 @@ class QuoteFit(Fit):
         return pd.DataFrame(found.reshape(len(found), -1), self.spreads.index[1:], columns)
 
     def forecast(
-        self, steps: int | Sequence[int] = 1, *, levels: Sequence[float] = LEVELS, paths: int = _PATHS, seed: int = 0
+        self,
+        steps: int | Sequence[int] = 1,
+        *,
+        levels: Sequence[float] = QUANTILE_LEVELS,
+        paths: int = _PATHS,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Quantiles of the quotes `steps` dates after the last, given no default: a row a maturity, a column a level.
 
@@ -222,7 +228,7 @@ class QuoteFit(Fit):
     def _frame(self) -> Frame:
         return make_frame(self.spreads.columns.to_numpy(float), self._highest, self._market.dt)
 
-    def _outlooks(self, rows: slice, rolling: bool = True) -> Outlook:
+    def _outlooks(self, rows: slice, rolling: bool = True) -> FilterOutput:
         """The row after the last date is the forecast."""
         found = quote_filter.outlooks(
             self.model, self._frame, padded(quote_dates(self._market, self._frame, rolling=rolling)), rows
@@ -244,8 +250,10 @@ class QuoteFit(Fit):
         if (longest := max(horizons)) > 1:
             require_memory(24 * paths * (longest + 16) * self.spreads.shape[1], "This forecast", "fewer paths or steps")
             dates = quote_dates(self._market, self._frame, longest, rolling=rolling)
-            belief = on_host(self.model._run(self._frame, padded(dates, slice(length)))[0])
-            drawn = quote_filter.simulate_ahead(key_from(seed), self.model, self._frame, belief, dates, length, paths)
+            filter_state = on_host(self.model._run(self._frame, padded(dates, slice(length)))[0])
+            drawn = quote_filter.simulate_ahead(
+                key_from(seed), self.model, self._frame, filter_state, dates, length, paths
+            )
             # A path that overflows has passed any quote.
             kept = np.nan_to_num(drawn[:, np.array(horizons) - 1], nan=np.inf, posinf=np.inf)
             found[:] = np.moveaxis(np.quantile(kept, levels, axis=0, method="inverted_cdf"), 0, -1)

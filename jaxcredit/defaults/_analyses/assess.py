@@ -4,13 +4,14 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxcredit._base.checks import key_from, require_fraction
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.threads import side_by_side
+from jaxcredit._base.threads import run_in_threads
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._data.design import TooShortError, distribution_of, name_of, pose, terms_of
 from jaxcredit.defaults._kernels import verdicts
@@ -19,10 +20,8 @@ from jaxcredit.defaults._model.stability import Capped
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.defaults._results.assessment import Assessment, pool_weights
 from jaxcredit.defaults._results.count_fit import CountFit
-from jaxcredit.inference._analyses.maximize import conclude, usable
-from jaxcredit.inference._kernels.climb import Peak, highest
-from jaxcredit.inference._kernels.devices import Lanes, map_batch
-from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference.internal import make_fit
+from jaxcredit.inference.internal_kernels import CoreBatchSize, Objective, OptimizeResult, best_result, map_batch
 
 _BATCH = 24  # climbs, so that starts and simulated series share one program
 _FULL, _ROUGH, _BRIEF = (300, 1e-7), (100, 1e-2), (20, 0.05)  # the most steps, and the tolerance
@@ -39,12 +38,10 @@ def assess(fit: CountFit, *, alpha: float = 0.05, seed: int = 0) -> Assessment:
         raise InputError(f"assess takes the result of jc.defaults.fit, not a {type(fit).__name__}.")
     require_fraction(alpha, "alpha")
     models = Overdispersed(fit._data, fit.model, seed)
-    regimes, contagion, rival = side_by_side(
+    regimes, contagion, rival = run_in_threads(
         lambda: models.regimes_p_value(alpha),
         models.contagion_p_value,
-        lambda: usable(conclude(models.single, highest(models.one), models.one))._extended(
-            CountFit, **fit._data._asdict()
-        ),
+        lambda: make_fit(models.single, best_result(models.one), models.one)._extended(CountFit, **fit._data._asdict()),
     )
     members = models.candidates(fit.model, fit.free_parameters)
     table = weigh_candidates(members, fit._arrays())
@@ -53,7 +50,7 @@ def assess(fit: CountFit, *, alpha: float = 0.05, seed: int = 0) -> Assessment:
 
 class _Two(NamedTuple):
     objective: Objective
-    peak: Peak
+    peak: OptimizeResult
 
 
 class Overdispersed:
@@ -68,19 +65,19 @@ class Overdispersed:
         self.single = self._pose(1)
         self.one, self.two = self._from_random_starts(self.single, _FULL), None
         with suppress(TooShortError):
-            double, best = self._pose(2), highest(self.one).point
+            double, best = self._pose(2), best_result(self.one).point
             starts = np.array(random_starts(self.key, double, _BATCH))
             starts[:3] = self._split(self.single.data[0][None], best[None], double)[0]
             self.two = _Two(double, _top(_climb(double, double.data[0], starts, _ROUGH)))
 
     def candidates(self, fitted: SwitchingCounts, parameters: int) -> list[tuple[SwitchingCounts, int]]:
         """With their sizes: the fitted model, the rival, and two such regimes where BIC prefers them to one."""
-        one = highest(self.one)
-        found = [(self.single.model_at(one.point), self.single.layout.size)]
+        one = best_result(self.one)
+        found = [(self.single.model_at(one.point), self.single.parameter_map.size)]
         if self.two is not None:
-            extra = self.two.objective.layout.size - self.single.layout.size
+            extra = self.two.objective.parameter_map.size - self.single.parameter_map.size
             if 2 * (self.two.peak.value - one.value) > extra * np.log(self.observations):
-                found.append((self.two.objective.model_at(self.two.peak.point), self.two.objective.layout.size))
+                found.append((self.two.objective.model_at(self.two.peak.point), self.two.objective.parameter_map.size))
         return [(fitted, parameters), *(each for each in found if name_of(each[0]) != name_of(fitted))]
 
     def contagion_p_value(self) -> float:
@@ -98,7 +95,7 @@ class Overdispersed:
         """By the sequential bootstrap of Besag and Clifford (1991), which stops once the answer is plain."""
         if self.two is None:
             return np.nan
-        null, double = highest(self.one).point, self.two.objective
+        null, double = best_result(self.one).point, self.two.objective
 
         def ratios(series: np.ndarray) -> np.ndarray:
             single = _climb(self.single, series, np.tile(null, (len(series), 1)), _ROUGH)
@@ -110,7 +107,9 @@ class Overdispersed:
         observed, simulated = ratios(self.single.data[0][None])[0], np.zeros(0)
         while True:
             numbers = len(simulated) + np.arange(_BATCH)
-            series = map_batch(verdicts.simulate_like, numbers, self.key, null, self.single, lanes=Lanes(1))
+            series = map_batch(
+                verdicts.simulate_like, numbers, self.key, null, self.single, batch_size=CoreBatchSize(1)
+            )
             simulated = np.r_[simulated, ratios(series)]
             exceeding = np.sum(~(simulated < observed))  # a series that cannot be fitted counts against the claim
             if exceeding >= _ENOUGH_EXCEEDING or len(simulated) * alpha >= (9.6 if exceeding else 4.8):
@@ -120,14 +119,14 @@ class Overdispersed:
         capped = Capped(-2.0, 2.0, "persistence", np.array(cap))
         return pose(self.data, regimes, constraints={"contagion": capped}, **self.options)
 
-    def _from_random_starts(self, objective: Objective, effort: tuple[int, float]) -> Peak:
+    def _from_random_starts(self, objective: Objective, effort: tuple[int, float]) -> OptimizeResult:
         return _climb(objective, objective.data[0], np.asarray(random_starts(self.key, objective, _BATCH)), effort)
 
     def _split(self, series: np.ndarray, points: np.ndarray, double: Objective) -> np.ndarray:
         return _in_batches(verdicts.split, (series, points), self.single, double)
 
 
-def _climb(objective: Objective, series: np.ndarray, starts: np.ndarray, effort: tuple[int, float]) -> Peak:
+def _climb(objective: Objective, series: np.ndarray, starts: np.ndarray, effort: tuple[int, float]) -> OptimizeResult:
     items = (np.broadcast_to(series, (len(starts), series.shape[-1])), starts)
     return _in_batches(verdicts.climb_on, items, objective, *map(np.array, effort))
 
@@ -135,15 +134,15 @@ def _climb(objective: Objective, series: np.ndarray, starts: np.ndarray, effort:
 def _in_batches(function: Any, items: tuple[np.ndarray, ...], *args: Any) -> Any:
     count = len(items[0])
     batches = np.minimum(np.arange(-(-count // _BATCH) * _BATCH), count - 1).reshape(-1, _BATCH)
-    found = [map_batch(function, tuple(each[rows] for each in items), *args, lanes=Lanes(1)) for rows in batches]
-    if isinstance(found[0], Peak):
-        return Peak(*(np.concatenate(parts)[:count] for parts in zip(*found, strict=True)))
-    return np.concatenate(found)[:count]
+    found = [
+        map_batch(function, tuple(each[rows] for each in items), *args, batch_size=CoreBatchSize(1)) for rows in batches
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
 
-def _top(peaks: Peak) -> Peak:
+def _top(peaks: OptimizeResult) -> OptimizeResult:
     """The highest, converged or not: a null's likelihood must not be understated."""
-    return Peak(*(part[np.argmax(peaks.value)] for part in peaks))
+    return jax.tree.map(lambda part: part[np.argmax(peaks.value)], peaks)
 
 
 @cache

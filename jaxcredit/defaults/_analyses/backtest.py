@@ -10,7 +10,6 @@ from scipy import special
 
 from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.notes import warn
-from jaxcredit._base.units import LEVELS
 from jaxcredit.defaults._analyses.assess import Overdispersed, weigh_candidates
 from jaxcredit.defaults._analyses.fit import best_of
 from jaxcredit.defaults._data.counts import prepare
@@ -19,12 +18,12 @@ from jaxcredit.defaults._kernels import outlook
 from jaxcredit.defaults._results.assessment import pool_weights
 from jaxcredit.defaults._results.predictive import Mixture, mixture_of
 from jaxcredit.inference import Backtest
-from jaxcredit.inference._analyses.backtest import FEWEST_HELD_OUT, Forecasts, holdout_row, run_backtest, stretches
-from jaxcredit.inference._kernels.climb import highest
-from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit.inference.internal import FEWEST_HELD_OUT, Forecasts, holdout_row, run_backtest, stretches
+from jaxcredit.inference.internal_kernels import best_result, on_host
 from jaxcredit.numerics.padding import padded_length
+from jaxcredit.numerics.quantiles import QUANTILE_LEVELS, count_quantiles
 
-_LEVELS = tuple(sorted({*LEVELS, 0.05, 0.95}))
+_LEVELS = tuple(sorted({*QUANTILE_LEVELS, 0.05, 0.95}))
 _FEWEST_FITTED, _PATHS = 16, 2000
 
 Cdf = Callable[[np.ndarray], Any]
@@ -68,7 +67,7 @@ def backtest(
         simple, link = Overdispersed(training, fit.model, seed, room), fit.model.link
         members, rival = (
             simple.candidates(fit.model, fit.free_parameters),
-            simple.single.model_at(highest(simple.one).point),
+            simple.single.model_at(best_result(simple.one).point),
         )
         first = weigh_candidates(members, simple.single.data)["weight"]
         # The scores so far were out of sample, so they keep their say over a refit.
@@ -104,15 +103,9 @@ class _Law(NamedTuple):
     cdf: Cdf  # of counts whose last axis is the date
 
     def forecasts(self, outcomes: np.ndarray, uniforms: np.ndarray) -> Forecasts:
-        levels, low = np.array(_LEVELS)[:, None], np.full((len(_LEVELS), len(outcomes)), -1.0)
-        high = low + 2
-        while (short := (self.cdf(high) < levels) & (high < 2**40)).any():
-            low, high = np.where(short, high, low), np.where(short, 4 * high, high)
-        while (high - low > 1).any():
-            short = self.cdf(middle := np.ceil((low + high) / 2)) < levels
-            low, high = np.where(short & (middle < high), middle, low), np.where(short, high, middle)
+        quantiles = count_quantiles(self.cdf, np.array(_LEVELS)[:, None], (len(_LEVELS), len(outcomes)))
         below, up_to = (self.cdf(np.nan_to_num(outcomes) - less) for less in (1, 0))
-        return Forecasts(self.log_scores, high.T[:, None], (below + uniforms * (up_to - below))[:, None])
+        return Forecasts(self.log_scores, quantiles.T[:, None], (below + uniforms * (up_to - below))[:, None])
 
 
 def _one_step(model: Any, arrays: tuple[Any, ...], rows: slice) -> _Law:

@@ -19,10 +19,8 @@ from jaxcredit.defaults._kernels.estimation import random_starts
 from jaxcredit.defaults._kernels.replicates import simulated_ratio
 from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.defaults._results.regime_test import RegimeTest
-from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.climb import climb, highest
-from jaxcredit.inference._kernels.devices import Lanes, map_batch
-from jaxcredit.inference._model.layout import entry_names
+from jaxcredit.inference import replicate
+from jaxcredit.inference.internal_kernels import CoreBatchSize, best_result, entry_names, optimize_from_starts
 
 
 def compare_regimes(
@@ -114,8 +112,8 @@ def select_covariates(
     def tried(names: list[str]) -> tuple[dict[str, Any], CountData, Any]:
         own = data._replace(covariates=table[names] if names else None)
         objective = pose(own, regimes, **options) if names else pose(own, regimes, **_without_covariates(options))
-        peaks = map_batch(climb, random_starts(key_from(seed), objective, starts), objective, lanes=Lanes(1))
-        value, size = float(highest(peaks).value), objective.layout.size
+        peaks = optimize_from_starts(objective, random_starts(key_from(seed), objective, starts))
+        value, size = float(best_result(peaks).value), objective.parameter_map.size
         bic = size * np.log(own.counts.iloc[objective.model._burn_in :].count()) - 2 * value
         return (
             {"covariate": "".join(names[-1:]), "parameters": size, "log_likelihood": value, "bic": bic},
@@ -176,7 +174,7 @@ def bootstrap_regimes(
     smaller, larger = pose(data, regimes - 1, **options), pose(data, regimes, **options)
     null = estimate(data, smaller, starts, seed)
     points = random_starts(key_from(seed), larger, starts)
-    best = highest(map_batch(climb, points, larger, lanes=Lanes(1))).value
+    best = best_result(optimize_from_starts(larger, points)).value
     simulated = replicate(
         simulated_ratio,
         replicates,
@@ -185,7 +183,7 @@ def bootstrap_regimes(
         larger,
         starts,
         seed=seed,
-        batch_size=Lanes(1),
+        batch_size=CoreBatchSize(1),
         executor=executor,
         progress=progress,
     )

@@ -14,19 +14,24 @@ from jaxcredit._base.notes import warn
 from jaxcredit.defaults._data.counts import CountData, prepare
 from jaxcredit.defaults._data.design import DISTRIBUTIONS, TooShortError, pose
 from jaxcredit.defaults._kernels.estimation import (
-    climb_and_order,
     encode_within,
     in_order,
     random_starts,
+    regime_order,
     start_from,
 )
 from jaxcredit.defaults._model.switching_counts import BY_REGIME, SwitchingCounts
 from jaxcredit.defaults._results.count_fit import CountFit
-from jaxcredit.inference._analyses.maximize import conclude, usable
-from jaxcredit.inference._kernels.climb import highest
-from jaxcredit.inference._kernels.devices import Lanes, map_batch
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates, Fixed, Layout, lay_out
+from jaxcredit.inference.internal import make_fit
+from jaxcredit.inference.internal_kernels import (
+    Coordinates,
+    Fixed,
+    Objective,
+    ParameterMap,
+    best_result,
+    map_parameters,
+    optimize_from_starts,
+)
 
 _MOST_CHOSEN = 3  # regimes
 
@@ -112,27 +117,27 @@ def fit_each(
 def estimate(
     data: CountData, objective: Objective, starts: int | Sequence[SwitchingCounts] | None, seed: int
 ) -> CountFit:
-    layout, template = objective.layout, objective.model
+    parameter_map, template = objective.parameter_map, objective.model
     if isinstance(starts, Sequence):
         points = np.stack([_given_start(model, objective) for model in starts])
     else:
         starts = 40 * template.regimes if starts is None else starts
         require_whole(starts, "starts", 1, 100_000)
         points = np.asarray(random_starts(key_from(seed), objective, starts))
-    peaks, orders = map_batch(climb_and_order, points, objective, lanes=Lanes(1))
+    peaks = optimize_from_starts(objective, points, describe=regime_order)
 
     # Ordering the regimes must not move a fixed value to another label, if any start allows that.
-    keeps_labels = np.array([_keeps_fixed(layout, template, order) for order in orders])
+    keeps_labels = np.array([_keeps_fixed(parameter_map, template, order) for order in peaks.description])
     eligible = keeps_labels & (peaks.status == inference.Status.CONVERGED)
-    peak = highest(peaks, eligible | ~eligible.any())
-    order = orders[np.argmax((peaks.point == peak.point).all(axis=1))]
+    peak = best_result(peaks, eligible | ~eligible.any())
+    order = peak.description
     model = in_order(objective, peak.point, order)
-    if not _keeps_fixed(layout, template, order):
+    if not _keeps_fixed(parameter_map, template, order):
         objective = _relabelled(objective, model, order)
-        held = listing(np.array(layout.names)[objective.layout.fixed])
+        held = listing(np.array(parameter_map.names)[objective.parameter_map.fixed])
         warn(IdentificationWarning(f"With the regimes in order of mean count, the fixed parameters are now {held}."))
-    peak = peak._replace(point=encode_within(objective.layout, model))
-    return usable(conclude(objective, peak, peaks))._extended(CountFit, **data._asdict())
+    peak = peak._replace(point=encode_within(objective.parameter_map, model))
+    return make_fit(objective, peak, peaks)._extended(CountFit, **data._asdict())
 
 
 def _given_start(model: SwitchingCounts, objective: Objective) -> Coordinates:
@@ -148,18 +153,18 @@ def _reorder(name: str, values: np.ndarray, order: np.ndarray) -> np.ndarray:
     return values[order][:, order] if name == "transition" else values[order] if name in BY_REGIME else values
 
 
-def _keeps_fixed(layout: Layout, template: SwitchingCounts, order: np.ndarray) -> bool:
-    held = {b.name: np.where(b.fixed, np.asarray(getattr(template, b.name)), np.inf) for b in layout.blocks}
+def _keeps_fixed(parameter_map: ParameterMap, template: SwitchingCounts, order: np.ndarray) -> bool:
+    held = {b.name: np.where(b.fixed, np.asarray(getattr(template, b.name)), np.inf) for b in parameter_map.blocks}
     return all(np.array_equal(values, _reorder(name, values, order)) for name, values in held.items())
 
 
 def _relabelled(objective: Objective, model: SwitchingCounts, order: np.ndarray) -> Objective:
-    blocks = objective.layout.blocks
+    blocks = objective.parameter_map.blocks
     held = np.concatenate([_reorder(block.name, block.fixed, order).ravel() for block in blocks])
-    layout, model = lay_out(
+    parameter_map, model = map_parameters(
         model,
-        [name for name, is_held in zip(objective.layout.names, held, strict=True) if is_held],
+        [name for name, is_held in zip(objective.parameter_map.names, held, strict=True) if is_held],
         [block.name for block in blocks if block.shared],
         {block.name: block.constraint for block in blocks},
     )
-    return Objective(layout, model, objective.data, objective.likelihood)
+    return Objective(parameter_map, model, objective.data, objective.likelihood)

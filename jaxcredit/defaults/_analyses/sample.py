@@ -13,9 +13,8 @@ from jaxcredit.defaults._data.counts import prepare
 from jaxcredit.defaults._data.design import constraints_for, pose
 from jaxcredit.defaults._kernels.description import smoothed_states
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
-from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Fixed, lay_out
+from jaxcredit.inference.internal import ChainSettings, draw_posterior, with_states
+from jaxcredit.inference.internal_kernels import Fixed, Objective, map_parameters
 
 
 def sample(
@@ -47,7 +46,9 @@ def sample(
     best = estimate(data, pose(data, regimes, distribution, fixed, shared, **terms), None, seed)
     warn(*data.concerns())
     held = list(best.flags.index[best.flags == "fixed"])
-    objective = Objective(*lay_out(best.model, held, shared, constraints_for(data, best.model, True)), best._arrays())
+    objective = Objective(
+        *map_parameters(best.model, held, shared, constraints_for(data, best.model, True)), best._arrays()
+    )
     posterior = draw_posterior(objective, log_prior or eqx.Partial(SwitchingCounts.log_prior, shared=shared), settings)
     warn(*posterior._concerns())
     return with_states(posterior, data.counts.index, smoothed_states, seed, *best._arrays())

@@ -6,17 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import require_choice, require_whole
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
-from jaxcredit._base.programs import program
 from jaxcredit.defaults._data.counts import MAX_DATES
 from jaxcredit.defaults._kernels.replicates import fit_simulated, reported
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
-from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.devices import Lanes
-from jaxcredit.inference._model.layout import entry_names, lay_out
-from jaxcredit.inference._results.study import Study
+from jaxcredit.inference import Study, replicate
+from jaxcredit.inference.internal_kernels import CoreBatchSize, entry_names, map_parameters
 
 # Table 1: intercept, persistence, contagion and transition.
 CASES = {
@@ -40,23 +38,23 @@ def study(
     require_whole(length, "length", 32, MAX_DATES)
     require_whole(replicates, "replicates", 1)
     require_memory(1000 * replicates, "This study", "fewer replicates")
-    layout, truth = lay_out(SwitchingCounts(*CASES[case]))
+    parameter_map, truth = map_parameters(SwitchingCounts(*CASES[case]))
     estimates, errors, outcomes = replicate(
         fit_simulated,
         replicates,
         truth,
-        layout,
+        parameter_map,
         length,
         seed=seed,
-        batch_size=Lanes(1),
+        batch_size=CoreBatchSize(1),
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,
     )
-    names = [*layout.names, *entry_names("stationary", (2,))]
+    names = [*parameter_map.names, *entry_names("stationary", (2,))]
     result = Study(
         f"Default counts, case {case}, {length} dates",
-        pd.Series(np.asarray(program(reported)(layout, truth)), names),
+        pd.Series(np.asarray(cached_jit(reported)(parameter_map, truth)), names),
         pd.DataFrame(estimates, columns=names),
         pd.DataFrame(errors, columns=names),
         pd.DataFrame(outcomes),

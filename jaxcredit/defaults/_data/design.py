@@ -12,9 +12,16 @@ from jaxcredit._base.names import find_name
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._kernels.estimation import terms_with_gaps, terms_without_gaps
 from jaxcredit.defaults._model.switching_counts import BY_REGIME, SwitchingCounts
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.constraints import Constraint, Interval, Real
-from jaxcredit.inference._model.layout import Fixed, Layout, entry_names, lay_out, require_values
+from jaxcredit.inference import Interval, Real
+from jaxcredit.inference.internal_kernels import (
+    Constraint,
+    Fixed,
+    Objective,
+    ParameterMap,
+    entry_names,
+    map_parameters,
+    require_fixed_values,
+)
 
 # Each one's link, and whether it has a dispersion.
 DISTRIBUTIONS = {
@@ -76,7 +83,7 @@ def pose(
     """The likelihood to maximise. `room` is the length to pad the data to."""
     require_whole(regimes, "regimes", 1, MAX_REGIMES)
     require_choice(distribution, "distribution", DISTRIBUTIONS)
-    require_values(fixed)
+    require_fixed_values(fixed)
     held, (link, dispersed) = dict(fixed) if isinstance(fixed, Mapping) else {}, DISTRIBUTIONS[distribution]
     if regimes > 1 and (whole := {"transition", "seasonal", "switching"} & set(shared)):
         raise InputError(f"{whole.pop()} cannot be shared; {', '.join(BY_REGIME)} can.")
@@ -103,15 +110,19 @@ def pose(
         switching=None if drivers is None else np.zeros((regimes - 1, len(drivers))),
         link=link,
     )
-    layout, template = lay_out(template, held, shared, constraints_for(data, template, stable) | (constraints or {}))
-    _check_fixed(layout, template, stable)
-    if (counted := int(data.counts.iloc[template._burn_in :].count())) < (needed := _DATES_A_PARAMETER * layout.size):
+    parameter_map, template = map_parameters(
+        template, held, shared, constraints_for(data, template, stable) | (constraints or {})
+    )
+    _check_fixed(parameter_map, template, stable)
+    if (counted := int(data.counts.iloc[template._burn_in :].count())) < (
+        needed := _DATES_A_PARAMETER * parameter_map.size
+    ):
         raise TooShortError(
-            f"The series is too short: {counted} counts for {layout.size} parameters, where {needed} is the "
+            f"The series is too short: {counted} counts for {parameter_map.size} parameters, where {needed} is the "
             "least. Use a longer window, shorter periods, or fewer regimes or covariates."
         )
     return Objective(
-        layout, template, data.arrays(link, room), terms_with_gaps if data.has_gaps else terms_without_gaps
+        parameter_map, template, data.arrays(link, room), terms_with_gaps if data.has_gaps else terms_without_gaps
     )
 
 
@@ -121,10 +132,12 @@ def pose_at(model: SwitchingCounts, held: Collection[str], data: CountData) -> O
     shared = [name for name, value in fields.items() if model.regimes > 1 and (value == value[0]).all()]
     shared = [name for name in shared if not any(each.split("[")[0] == name for each in held)]
     sums = np.column_stack([fields[name] for name in ("persistence", "contagion", "later_contagion") if name in fields])
-    layout, model = lay_out(
+    parameter_map, model = map_parameters(
         model, held, shared, constraints_for(data, model, bool((abs(sums.cumsum(axis=1)) < 1).all()))
     )
-    return Objective(layout, model, data.arrays(model.link), terms_with_gaps if data.has_gaps else terms_without_gaps)
+    return Objective(
+        parameter_map, model, data.arrays(model.link), terms_with_gaps if data.has_gaps else terms_without_gaps
+    )
 
 
 def constraints_for(data: CountData, model: SwitchingCounts, stable: bool) -> dict[str, Constraint]:
@@ -180,8 +193,8 @@ def _drivers(data: CountData, switching: Any) -> np.ndarray | None:
     return names.isin([find_name(name, names, "covariate") for name in np.atleast_1d(switching).tolist()])
 
 
-def _check_fixed(layout: Layout, template: SwitchingCounts, stable: bool) -> None:
-    held = {b.name: np.where(b.fixed, np.asarray(getattr(template, b.name)), np.nan) for b in layout.blocks}
+def _check_fixed(parameter_map: ParameterMap, template: SwitchingCounts, stable: bool) -> None:
+    held = {b.name: np.where(b.fixed, np.asarray(getattr(template, b.name)), np.nan) for b in parameter_map.blocks}
     a, b, rows = held["persistence"], held["contagion"], held["transition"]
     if stable and ((abs(a) >= 1) | (abs(b) >= 2) | (abs(a + b) >= 1)).any():
         raise InputError("The fixed values break |persistence| < 1 or |persistence + contagion| < 1. See stable=False.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
-from jaxcredit._base.names import find_name, plain
+from jaxcredit._base.names import find_name, fold_name
 from jaxcredit._base.notes import warn
 from jaxcredit.defaults._data.counts import CountData, align
 from jaxcredit.defaults._data.covariates import by_period
@@ -55,7 +55,7 @@ def split_scenarios(
 
 def baselines(names: list[str]) -> dict[str, str]:
     """What each scenario is compared with: the one that is named as the baseline, or else unchanged covariates."""
-    named = [name for name in names if _BASELINE.search(plain(name))]
+    named = [name for name in names if _BASELINE.search(fold_name(name))]
     common = named[0] if len(named) == 1 else UNCHANGED
     return {name: UNCHANGED if name == common else common for name in names}
 
@@ -79,7 +79,7 @@ def require_frequent_enough(name: str, dates: pd.Index, index: pd.Index) -> None
 
 def _scenario(data: CountData, name: str, table: pd.DataFrame, replay: bool) -> Scenario:
     wanted = [] if data.covariates is None else list(data.covariates.columns)
-    sized = [] if data.exposure is None else [column for column in table if plain(column) == "exposure"]
+    sized = [] if data.exposure is None else [column for column in table if fold_name(column) == "exposure"]
     table = table[[*(find_name(column, table.columns, "scenario column") for column in wanted), *sized]]
     table = table.set_axis([*wanted, *["exposure"] * len(sized)], axis=1)
     index, flag = data.counts.index, ""

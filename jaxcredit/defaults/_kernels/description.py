@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxcredit._base.programs import brief_program
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
-from jaxcredit.filters import _hamilton_gray
-from jaxcredit.processes import _markov
+from jaxcredit.filters.internal import hamilton_gray
+from jaxcredit.processes.internal import markov
 
 
-@brief_program
+@cached_jit_unoptimized
 def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, exposure: Array | None) -> dict[str, Any]:
     """Everything that the filter and smoother say about each date."""
     steps = model._run(counts, covariates, exposure)
-    pairs = _hamilton_gray.smooth_pairs(steps)
+    pairs = hamilton_gray.smooth_pairs(steps)
     level, feedback = model._start()
     inputs = jnp.stack(
         [
@@ -28,7 +28,7 @@ def describe(model: SwitchingCounts, counts: Array, covariates: Array | None, ex
     )
 
     def part(drive: Array, start: Array) -> Array:
-        signal = _hamilton_gray.propagate(
+        signal = hamilton_gray.propagate(
             steps, model._transitions(covariates), model.persistence, drive, start, model.recursion == "transposed"
         )
         return (pairs * signal).sum(axis=(1, 2))
@@ -49,11 +49,11 @@ def smoothed_states(_: PRNGKeyArray, model: SwitchingCounts, *data: Any) -> dict
     return {"regime_probability": found.smoothed, "intensity": found.intensity}
 
 
-@brief_program
+@cached_jit_unoptimized
 def chain_facts(transition: Array) -> tuple[Float[Array, "fact regime"], Float[Array, "fact regime regime regime"]]:
     """The stationary distribution and the expected durations, with their derivatives in the transition matrix."""
 
     def facts(transition: Array) -> Array:
-        return jnp.stack([_markov.stationary_distribution(transition), _markov.expected_durations(transition)])
+        return jnp.stack([markov.stationary_distribution(transition), markov.expected_durations(transition)])
 
     return facts(transition), jax.jacfwd(facts)(transition)

@@ -8,12 +8,10 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.programs import brief_program
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
-from jaxcredit.inference._kernels.climb import Peak, climb
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates, Layout, replace_fields
+from jaxcredit.inference.internal_kernels import Coordinates, Objective, ParameterMap, replace_fields
 
 
 def terms_with_gaps(model: SwitchingCounts, counts: Array, covariates: Any, exposure: Any) -> Array:
@@ -24,9 +22,9 @@ def terms_without_gaps(model: SwitchingCounts, counts: Array, covariates: Any, e
     return model._run(counts, covariates, exposure, gaps=False).log_likelihood
 
 
-def climb_and_order(start: Coordinates, objective: Objective) -> tuple[Peak, Array]:
-    peak = climb(start, objective)
-    return peak, jnp.argsort(objective.decode(peak.point)._smooth(*objective.data).regime_means)
+def regime_order(objective: Objective, point: Coordinates) -> Array:
+    """The regimes, from the lowest mean fitted count to the highest."""
+    return jnp.argsort(objective.decode(point)._smooth(*objective.data).regime_means)
 
 
 def intercept_for(model: SwitchingCounts, rate: Array, persistence: Any, contagion: Any) -> Array:
@@ -35,7 +33,7 @@ def intercept_for(model: SwitchingCounts, rate: Array, persistence: Any, contagi
     return (1 - persistence) * level - contagion * (jnp.log1p(rate) if model.link == "log" else level)
 
 
-@brief_program
+@cached_jit_unoptimized
 def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
     """Starts whose regimes sit at levels that the series visits, with memory from none to long."""
     counts, _, exposure = objective.data
@@ -64,22 +62,22 @@ def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
     return jax.vmap(one)(jr.uniform(key, (count, 5, regimes)))
 
 
-@brief_program
+@cached_jit_unoptimized
 def start_from(model: SwitchingCounts, objective: Objective) -> Coordinates:
     held = {
         block.name: jnp.where(block.fixed, getattr(objective.model, block.name), getattr(model, block.name))
-        for block in objective.layout.blocks
+        for block in objective.parameter_map.blocks
     }
-    low, high = objective.layout.box
+    low, high = objective.parameter_map.box
     inset = np.where(high - low <= 1, 1e-3, 0.0)
-    return jnp.clip(objective.layout.encode(replace_fields(objective.model, held)), low + inset, high - inset)
+    return jnp.clip(objective.parameter_map.encode(replace_fields(objective.model, held)), low + inset, high - inset)
 
 
-@brief_program
+@cached_jit_unoptimized
 def in_order(objective: Objective, point: Coordinates, order: Array) -> SwitchingCounts:
     return objective.decode(point)._permuted(order)
 
 
-@brief_program
-def encode_within(layout: Layout, model: SwitchingCounts) -> Coordinates:
-    return jnp.clip(layout.encode(model), *layout.box)
+@cached_jit_unoptimized
+def encode_within(parameter_map: ParameterMap, model: SwitchingCounts) -> Coordinates:
+    return jnp.clip(parameter_map.encode(model), *parameter_map.box)

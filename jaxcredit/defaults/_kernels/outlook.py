@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts
-from jaxcredit.filters._hamilton_gray import Steps
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.processes import _markov
+from jaxcredit.filters.internal import RegimeFilterOutput
+from jaxcredit.inference.internal_kernels import Objective
+from jaxcredit.processes.internal import markov
 
 ANY_REGIME = -1
 
@@ -22,7 +22,7 @@ ANY_REGIME = -1
 def _from_row(
     model: SwitchingCounts,
     key: PRNGKeyArray,
-    found: Steps,
+    found: RegimeFilterOutput,
     row: Array,
     regime: Any,
     steps: int,
@@ -37,7 +37,7 @@ def _from_row(
 
     def one(key: PRNGKeyArray) -> Simulated:
         first, rest = jr.split(key)
-        start = jnp.where(regime == ANY_REGIME, _markov.draw_state(jr.uniform(first), filtered), regime)
+        start = jnp.where(regime == ANY_REGIME, markov.draw_state(jr.uniform(first), filtered), regime)
         return model._continue(rest, (start, signals[start], found.feedback[row - 1]), steps, inputs[0], inputs[1], row)
 
     return jax.vmap(one)(jr.split(key, paths))
@@ -47,7 +47,7 @@ def _ahead(values: Array | None, row: Array, steps: int) -> Array | None:
     return None if values is None else lax.dynamic_slice_in_dim(values, row, steps)
 
 
-@program
+@cached_jit
 def simulate_ahead(
     model: SwitchingCounts, key: PRNGKeyArray, data: tuple[Any, ...], row: Array, regime: Array, steps: int, paths: int
 ) -> Simulated:
@@ -61,7 +61,7 @@ def simulate_at(draw: tuple[Array, Array], objective: Objective, key: PRNGKeyArr
     return simulate_ahead(objective.decode(draw[1]), jr.fold_in(key, draw[0]), *rest)
 
 
-@program
+@cached_jit
 def at_horizon(
     model: SwitchingCounts, key: PRNGKeyArray, data: tuple[Any, ...], first: Array, stop: Array, steps: int, paths: int
 ) -> tuple[Float[Array, " row"], Float[Array, "row path"]]:

@@ -10,14 +10,14 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._kernels.estimation import intercept_for, start_from
 from jaxcredit.defaults._model.switching_counts import BY_REGIME
-from jaxcredit.inference._kernels.climb import Peak, climb
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates, replace_fields
+from jaxcredit.inference.internal_kernels import Coordinates, Objective, OptimizeResult, optimize, replace_fields
 
 
-def climb_on(item: tuple[Array, Coordinates], objective: Objective, max_steps: Array, tolerance: Array) -> Peak:
+def climb_on(
+    item: tuple[Array, Coordinates], objective: Objective, max_steps: Array, tolerance: Array
+) -> OptimizeResult:
     """With other counts in place of the objective's."""
-    return climb(item[1], eqx.tree_at(lambda each: each.data[0], objective, item[0]), None, max_steps, tolerance)
+    return optimize(item[1], eqx.tree_at(lambda each: each.data[0], objective, item[0]), None, max_steps, tolerance)
 
 
 def simulate_like(number: Array, key: PRNGKeyArray, point: Coordinates, objective: Objective) -> Array:

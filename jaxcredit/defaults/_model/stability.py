@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jaxcredit._base.types import Array
-from jaxcredit.inference._model.constraints import Context, Interval
+from jaxcredit.inference.internal_kernels import Context, Interval
 
 
 class Stable(Interval):

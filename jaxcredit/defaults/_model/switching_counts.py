@@ -11,17 +11,15 @@ from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, is_traced, require, require_choice, require_whole
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.defaults._model.count_laws import LINKS
 from jaxcredit.defaults._model.stability import Stable, StableLags
-from jaxcredit.filters import _hamilton_gray
-from jaxcredit.filters._hamilton_gray import Pairs, Steps
-from jaxcredit.inference._model.constraints import Power, Simplex, by_keyword, parameter
-from jaxcredit.inference._model.layout import replace_fields
-from jaxcredit.numerics.linalg import add_up
-from jaxcredit.processes import _markov
+from jaxcredit.filters.internal import Pairs, RegimeFilterOutput, hamilton_gray
+from jaxcredit.inference.internal_kernels import Power, Simplex, keyword_only, parameter, replace_fields
+from jaxcredit.numerics.linalg import unrolled_sum
+from jaxcredit.processes.internal import markov
 
 ByRegime = Float[Array, " regime"]
 ByDate = Float[Array, " time"]
@@ -89,11 +87,11 @@ class SwitchingCounts(eqx.Module):
     effects: Float[Array, "regime covariate"] | None = parameter(default=None)
     dispersion: ByRegime | None = parameter(Power(-1.0, 1e-3, 1e5), default=None)
     recursion: str = eqx.field(static=True, default="printed", kw_only=True)
-    later_contagion: Float[Array, "regime lag"] | None = by_keyword(parameter(StableLags(-1.0, 1.0), default=None))
+    later_contagion: Float[Array, "regime lag"] | None = keyword_only(parameter(StableLags(-1.0, 1.0), default=None))
     later_lags: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, converter=tuple)
-    seasonal: Float[Array, " wave"] | None = by_keyword(parameter(default=None))
+    seasonal: Float[Array, " wave"] | None = keyword_only(parameter(default=None))
     period: float = eqx.field(static=True, default=12.0, kw_only=True)
-    switching: Float[Array, "other covariate"] | None = by_keyword(parameter(default=None))
+    switching: Float[Array, "other covariate"] | None = keyword_only(parameter(default=None))
     link: str = eqx.field(static=True, default="log", kw_only=True)
 
     def __post_init__(self) -> None:
@@ -127,7 +125,7 @@ class SwitchingCounts(eqx.Module):
             if value is not None and value.shape != shape:
                 raise InputError(f"With {m} regimes {name} must have shape {shape}, not {value.shape}.")
             require(value, np.isfinite, f"{name} must be finite")
-        _markov.require_transition(self.transition)
+        markov.require_transition(self.transition)
         require(self.dispersion, lambda values: values > 0, "dispersion must be positive")
         require_choice(self.recursion, "recursion", RECURSIONS)
 
@@ -136,11 +134,11 @@ class SwitchingCounts(eqx.Module):
         return self.intercept.shape[-1]
 
     def stationary_distribution(self) -> ByRegime:
-        return _markov.stationary_distribution(self.transition)
+        return markov.stationary_distribution(self.transition)
 
     def expected_durations(self) -> ByRegime:
         """The mean number of dates that each regime lasts."""
-        return _markov.expected_durations(self.transition)
+        return markov.expected_durations(self.transition)
 
     def log_likelihood(self, counts: Any, covariates: Any = None, exposure: Any = None) -> Scalar:
         """The quasi-log-likelihood (3.10)."""
@@ -240,7 +238,7 @@ class SwitchingCounts(eqx.Module):
         """η_0 and log(1 + Y_0), as in appendix A.1. With later lags the feedback is that of each, latest first."""
         fading = 1 - self.persistence - self.contagion
         fading = fading if self.later_contagion is None else fading - self.later_contagion.sum(axis=1)
-        level = add_up(self.stationary_distribution() * self.intercept / fading)
+        level = unrolled_sum(self.stationary_distribution() * self.intercept / fading)
         level = jnp.clip(level, *self._law.START_RANGE)
         feedback = self._law.usual_feedback(level)
         return level, jnp.full(self._burn_in, feedback) if self.later_lags else feedback
@@ -248,7 +246,9 @@ class SwitchingCounts(eqx.Module):
     def _contagion(self, past: Array) -> ByRegime:
         if self.later_contagion is None:
             return self.contagion * past
-        return self.contagion * past[0] + add_up(self.later_contagion * past[np.array(self.later_lags) - 1], axis=1)
+        return self.contagion * past[0] + unrolled_sum(
+            self.later_contagion * past[np.array(self.later_lags) - 1], axis=1
+        )
 
     def _pushed(self, past: Array, feedback: Scalar) -> Array:
         return jnp.append(feedback, past[:-1]) if self.later_lags else feedback
@@ -256,7 +256,7 @@ class SwitchingCounts(eqx.Module):
     def _systematic(self, covariates: Array | None, length: int, first_row: Any = 0) -> Float[Array, "time regime"]:
         total = jnp.zeros((length, self.regimes))
         if covariates is not None and self.effects is not None:
-            total = add_up(covariates[:, None, :] * self.effects, axis=2)
+            total = unrolled_sum(covariates[:, None, :] * self.effects, axis=2)
         if self.seasonal is None:
             return total
         waves = np.arange(len(self.seasonal))
@@ -270,11 +270,13 @@ class SwitchingCounts(eqx.Module):
         odds = self.transition * jnp.exp(jnp.maximum(tilts - tilts.max(axis=1, keepdims=True), -300))[:, None]
         return odds / odds.sum(axis=2, keepdims=True)
 
-    def _means(self, steps: Steps, exposure: Array | None) -> Pairs:
+    def _means(self, steps: RegimeFilterOutput, exposure: Array | None) -> Pairs:
         return self._law.mean(steps.signal, None if exposure is None else exposure[:, None, None])
 
-    @program
-    def _run(self, counts: Array, covariates: Array | None, exposure: Array | None, gaps: bool = True) -> Steps:
+    @cached_jit
+    def _run(
+        self, counts: Array, covariates: Array | None, exposure: Array | None, gaps: bool = True
+    ) -> RegimeFilterOutput:
         """The filter. `gaps=False` promises that counts are missing only at the end, and skips their stand-ins."""
         law, seen = self._law, ~jnp.isnan(counts)
         counts, scored = jnp.where(seen, counts, 0.0), seen & (np.arange(len(counts)) >= self._burn_in)
@@ -286,13 +288,15 @@ class SwitchingCounts(eqx.Module):
             log_density = constant + law.log_kernel(count, signal, offset, self.dispersion)
             if gaps:
                 chances = jnp.exp(log_predicted)
-                expected = add_up(add_up(chances * law.mean(jnp.where(seen | (chances == 0), 0.0, signal), size)))
+                expected = unrolled_sum(
+                    unrolled_sum(chances * law.mean(jnp.where(seen | (chances == 0), 0.0, signal), size))
+                )
                 feedback = jnp.where(seen, feedback, law.feedback(expected, size))
             return jnp.where(scored, log_density, 0.0), signal, self._pushed(last, feedback)
 
         drive = self.intercept + self._systematic(covariates, len(counts))
         constants = law.log_constant(counts[:, None], sizes, self.dispersion)
-        steps = _hamilton_gray.run_filter(
+        steps = hamilton_gray.run_filter(
             self._transitions(covariates),
             self.stationary_distribution(),
             self._start(),
@@ -302,7 +306,7 @@ class SwitchingCounts(eqx.Module):
         )
         return steps._replace(log_likelihood=jnp.where(scored, steps.log_likelihood, 0.0))
 
-    @program
+    @cached_jit
     def _filter(self, counts: Array, covariates: Array | None, exposure: Array | None) -> Filtered:
         steps = self._run(counts, covariates, exposure)
         predicted = jnp.exp(steps.log_predicted)
@@ -310,19 +314,19 @@ class SwitchingCounts(eqx.Module):
         filtered = jnp.exp(steps.log_filtered).sum(axis=1)
         return Filtered(predicted.sum(axis=1), filtered, intensity, steps.log_likelihood.sum())
 
-    @program
+    @cached_jit
     def _smooth(self, counts: Array, covariates: Array | None, exposure: Array | None) -> Smoothed:
         steps = self._run(counts, covariates, exposure)
-        pairs = _hamilton_gray.smooth_pairs(steps)
+        pairs = hamilton_gray.smooth_pairs(steps)
         smoothed, fitted = pairs.sum(axis=1), _weighted(pairs, self._means(steps, exposure))
         seen = ~jnp.isnan(counts)[:, None]
         time_in_regime = jnp.maximum(jnp.where(seen, smoothed, 0.0).sum(axis=0), 1e-300)
         return Smoothed(smoothed, fitted.sum(axis=1), jnp.where(seen, fitted, 0.0).sum(axis=0) / time_in_regime)
 
-    @program
+    @cached_jit
     def _simulate(self, key: PRNGKeyArray, length: int, covariates: Array | None, exposure: Array | None) -> Simulated:
         first, rest = jr.split(key)
-        regime = _markov.draw_state(jr.uniform(first), self.stationary_distribution())
+        regime = markov.draw_state(jr.uniform(first), self.stationary_distribution())
         return self._continue(rest, (regime, *self._start()), length, covariates, exposure)
 
     def _continue(
@@ -336,7 +340,7 @@ class SwitchingCounts(eqx.Module):
     ) -> Simulated:
         """Simulate onward from a regime, its η and the last feedback."""
         regime_key, count_key, mixing_key = jr.split(key, 3)
-        regimes = _markov.walk(state[0], self._transitions(covariates), jr.uniform(regime_key, (length,)))
+        regimes = markov.walk(state[0], self._transitions(covariates), jr.uniform(regime_key, (length,)))
         drive = (self.intercept + self._systematic(covariates, length, first_row))[jnp.arange(length), regimes]
         sizes, mixing = jnp.ones(length) if exposure is None else exposure, jnp.ones(length)
         dispersion = None if self.dispersion is None else self.dispersion[regimes]

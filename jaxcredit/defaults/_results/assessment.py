@@ -11,12 +11,12 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction, require_whole
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.notes import warn
-from jaxcredit._base.threads import side_by_side
+from jaxcredit._base.threads import run_in_threads
 from jaxcredit.defaults._data.design import name_of
 from jaxcredit.defaults._data.future import MAX_STEPS, extended
 from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.defaults._results.outlook import Forecaster, Paths, flagged
-from jaxcredit.inference._results.result import Result, as_text, p_value_words
+from jaxcredit.inference.internal import Result, format_p_value, format_table
 
 RECOMMENDED = "forecast date"  # the name of its index, by which a report knows the recommended forecast
 
@@ -99,7 +99,7 @@ class Assessment(Result):
             return Forecaster(model, held, data, True, seed).simulate(ahead, steps, paths)
 
         drawn = dict(
-            zip(self.candidates.index, side_by_side(*(partial(simulate, each) for each in self._models)), strict=True)
+            zip(self.candidates.index, run_in_threads(*(partial(simulate, each) for each in self._models)), strict=True)
         )
         weights = self.candidates["weight"][
             [name for name in drawn if not drawn[name].flag] or [name_of(self.rival.model)]
@@ -120,10 +120,10 @@ class Assessment(Result):
 
     def _verdicts(self) -> list[str]:
         contagion = (
-            f"Contagion is found ({p_value_words(self.contagion_p_value)}): more defaults follow a high count than "
+            f"Contagion is found ({format_p_value(self.contagion_p_value)}): more defaults follow a high count than "
             "regimes or overdispersion explain. A slow cause that the model lacks would look the same."
             if self.contagion_found
-            else f"No contagion is found ({p_value_words(self.contagion_p_value)})."
+            else f"No contagion is found ({format_p_value(self.contagion_p_value)})."
         )
         regimes = f"{'Regimes are' if self.regimes_found else 'No regimes are'} found (p = {self.regimes_p_value:.2g})."
         if np.isnan(self.regimes_p_value):
@@ -147,4 +147,4 @@ class Assessment(Result):
         return f"A model with {rival} is no better than the {own} fitted: {criteria}."
 
     def _paragraphs(self) -> list[str]:
-        return [" ".join(self._verdicts()), self._comparison(), as_text(self.candidates)]
+        return [" ".join(self._verdicts()), self._comparison(), format_table(self.candidates)]

@@ -18,10 +18,9 @@ from jaxcredit.defaults._kernels import description
 from jaxcredit.defaults._results import predictive
 from jaxcredit.defaults._results.outlook import Forecaster, flagged
 from jaxcredit.defaults._results.stress_test import StressTest, summarise
-from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.inference._model.layout import entry_names
-from jaxcredit.inference._results.fit import Fit
-from jaxcredit.inference._results.result import as_text
+from jaxcredit.inference import Fit
+from jaxcredit.inference.internal import format_table
+from jaxcredit.inference.internal_kernels import entry_names, on_host
 from jaxcredit.numerics.autocorrelation import autocorrelations
 
 _FEWEST_DATES_IN_REGIME = 5
@@ -259,7 +258,7 @@ class CountFit(Fit):
         return [
             *paragraphs,
             conditional,
-            as_text(pd.concat([self.regimes(), tests], axis=1).rename(index="regime {}".format)),
+            format_table(pd.concat([self.regimes(), tests], axis=1).rename(index="regime {}".format)),
         ]
 
     def _concerns(self) -> list[JaxcreditWarning]:

@@ -13,8 +13,7 @@ from jaxcredit.defaults._data.design import pose_at
 from jaxcredit.defaults._kernels import outlook
 from jaxcredit.defaults._kernels.estimation import encode_within
 from jaxcredit.defaults._model.switching_counts import Simulated, SwitchingCounts
-from jaxcredit.inference._kernels.chains import walk_from_peak
-from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host
+from jaxcredit.inference.internal_kernels import CoreBatchSize, map_batch, on_host, random_walk_from_maximum
 
 _CHAINS, _DRAWS, _THIN = 8, 25, 24
 _EXPLODING = "a few exploding paths drive its mean"
@@ -33,9 +32,16 @@ class Forecaster:
         self.model, self.data, self.key, self.points = model, data, key_from(seed), None
         if uncertainty:
             self.objective = pose_at(model, held, data)
-            peak = encode_within(self.objective.layout, model)
+            peak = encode_within(self.objective.parameter_map, model)
             walks = map_batch(
-                walk_from_peak, np.arange(_CHAINS), self.key, peak, self.objective, _DRAWS, _THIN, lanes=Lanes(1)
+                random_walk_from_maximum,
+                np.arange(_CHAINS),
+                self.key,
+                peak,
+                self.objective,
+                _DRAWS,
+                _THIN,
+                batch_size=CoreBatchSize(1),
             )
             self.points = np.concatenate(walks)
 
@@ -49,7 +55,15 @@ class Forecaster:
         else:
             draws, each = (_CHAINS + np.arange(len(self.points)), self.points), -(-paths // len(self.points))
             found = map_batch(
-                outlook.simulate_at, draws, self.objective, self.key, arrays, *start, steps, each, lanes=Lanes(1)
+                outlook.simulate_at,
+                draws,
+                self.objective,
+                self.key,
+                arrays,
+                *start,
+                steps,
+                each,
+                batch_size=CoreBatchSize(1),
             )
             drawn = Simulated(*(part.swapaxes(0, 1).reshape(-1, steps)[:paths] for part in found))
         counts, intensity = (np.where(np.isnan(part), np.inf, part) for part in (drawn.counts, drawn.intensity))

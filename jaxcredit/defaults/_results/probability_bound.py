@@ -5,7 +5,7 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import plural
 from jaxcredit.defaults._results.wording import probability_words
-from jaxcredit.inference._results.result import Result
+from jaxcredit.inference.internal import Result
 
 
 class ProbabilityBound(Result):

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxcredit._base.errors import ConvergenceWarning, JaxcreditWarning, plural
-from jaxcredit.inference._results.result import Result
+from jaxcredit.inference.internal import Result
 
 
 class RegimeTest(Result):

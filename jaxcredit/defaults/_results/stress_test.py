@@ -10,7 +10,7 @@ from jaxcredit._base.errors import JaxcreditWarning, plural
 from jaxcredit.defaults._data.scenarios import MIX, baselines
 from jaxcredit.defaults._results.outlook import Paths, flagged
 from jaxcredit.defaults._results.wording import count_words
-from jaxcredit.inference._results.result import Result, as_text
+from jaxcredit.inference.internal import Result, format_table
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _SHORTFALLS = (0.99, 0.999)
@@ -87,7 +87,7 @@ class StressTest(Result):
 
     def _paragraphs(self) -> list[str]:
         heading = f"Defaults over {self._span()}, under {self.title}"
-        return [heading, *map(self._answer, self._compared()), as_text(self.totals.drop(columns="flag").T)]
+        return [heading, *map(self._answer, self._compared()), format_table(self.totals.drop(columns="flag").T)]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         flags = self.totals["flag"].drop(MIX, errors="ignore")

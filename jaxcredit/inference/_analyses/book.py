@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxcredit._base.errors import JaxcreditWarning, listing
 from jaxcredit._base.notes import warn
-from jaxcredit._base.progress import bar
+from jaxcredit._base.progress import progress_bar
 from jaxcredit.inference._analyses.workers import run_each
 
 
@@ -37,7 +37,7 @@ def run_book(
     items = dict(book.items()) if hasattr(book, "items") else {item: item for item in book}
     results, failures = {}, {}
     finished = run_each(partial(analysis, **options), items, executor)
-    for name, outcome in bar(finished, len(items), "names", progress):
+    for name, outcome in progress_bar(finished, len(items), "names", progress):
         try:
             results[name] = outcome()
         except Exception as error:

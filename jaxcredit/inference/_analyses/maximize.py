@@ -14,23 +14,23 @@ from jaxcredit._base.checks import inside_transformation, is_traced, key_from, r
 from jaxcredit._base.config import require_float64
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.notes import warn
-from jaxcredit.inference._kernels.ascent import Status
-from jaxcredit.inference._kernels.climb import (
+from jaxcredit.inference._kernels.covariance import examine_information
+from jaxcredit.inference._kernels.damped_scoring import Status
+from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit.inference._kernels.host_loop import NormalPrior, optimize_from_host
+from jaxcredit.inference._kernels.objective import Objective, as_data
+from jaxcredit.inference._kernels.optimization import (
     MAX_STEPS,
     TOLERANCE,
-    Peak,
-    climb,
-    examine_peak,
-    highest,
-    scatter,
+    OptimizeResult,
+    best_result,
+    examine_maximum,
+    optimize_from_starts,
+    random_starts,
     starting_point,
 )
-from jaxcredit.inference._kernels.covariance import examine_information
-from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host
-from jaxcredit.inference._kernels.objective import Objective, as_data
-from jaxcredit.inference._kernels.stepwise import Penalty, climb_stepwise
 from jaxcredit.inference._model.constraints import Constraint
-from jaxcredit.inference._model.layout import Fixed, lay_out
+from jaxcredit.inference._model.parameter_map import Fixed, map_parameters
 from jaxcredit.inference._results.fit import Fit
 
 _USUAL_DEVIATION = 1.5
@@ -67,46 +67,45 @@ def maximize(
     """
     require_float64()
     require_whole(max_steps, "max_steps", 1)
-    layout, model = lay_out(model, fixed, shared, constraints)
-    objective = Objective(layout, model, as_data(data))
+    parameter_map, model = map_parameters(model, fixed, shared, constraints)
+    objective = Objective(parameter_map, model, as_data(data))
     if isinstance(starts, Sequence):
-        points = jnp.stack([starting_point(layout, each) for each in (model, *starts)])
+        points = jnp.stack([starting_point(parameter_map, each) for each in (model, *starts)])
     else:
         require_whole(starts, "starts", 1, 100_000)
-        points = scatter(layout, starting_point(layout, model), key_from(seed), starts)
-    peaks = map_batch(climb, points, objective, optimizer, max_steps, tolerance, lanes=Lanes(1))
-    fit = conclude(objective, highest(peaks), peaks)
-    if inside_transformation(fit):
-        return fit
-    fit = usable(fit)
-    warn(*fit._concerns())
+        points = random_starts(parameter_map, starting_point(parameter_map, model), key_from(seed), starts)
+    results = optimize_from_starts(objective, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
+    fit = make_fit(objective, best_result(results), results)
+    if not inside_transformation(fit):
+        warn(*fit._concerns())
     return fit
 
 
-def conclude(objective: Objective, peak: Peak, peaks: Peak) -> Fit:
-    """The fit at `peak`, with its covariances."""
-    model, estimates, (covariances, flags, terms) = examine_peak(objective, peak.point)
+def make_fit(objective: Objective, peak: OptimizeResult, peaks: OptimizeResult) -> Fit:
+    """The fit at `peak`, with its covariances. Outside compiled code its numbers are plain, and a failure raises."""
+    model, estimates, (covariances, flags, terms) = examine_maximum(objective, peak.point)
     lengths = [len(leaf) for leaf in jax.tree.leaves(objective.data) if np.ndim(leaf)]
     xp: Any = jnp if is_traced(terms) else np
     observations = xp.count_nonzero(terms) if terms.ndim else next(iter(lengths), 1)
     if hasattr(model, "_observations"):  # its terms are not observations
         observations = model._observations(*objective.data)
-    return Fit(
+    fit = Fit(
         model=model,
         log_likelihood=peak.value,
         status=peak.status,
         steps=peak.steps,
         observations=observations,
-        free_parameters=objective.layout.size,
+        free_parameters=objective.parameter_map.size,
         start_log_likelihoods=peaks.value,
-        _names=objective.layout.names,
+        _names=objective.parameter_map.names,
         _estimates=estimates,
         _flags=flags,
         _covariances=covariances,
     )
+    return fit if inside_transformation(fit) else _on_host(fit)
 
 
-def usable(fit: Fit) -> Fit:
+def _on_host(fit: Fit) -> Fit:
     """The fit with plain Python and NumPy numbers, or an error if no start gave a likelihood."""
     if fit.status == Status.NOT_FINITE:
         raise FitError(
@@ -117,7 +116,7 @@ def usable(fit: Fit) -> Fit:
     return eqx.tree_at(lambda f: (f.model, f.status), host, (fit.model, Status(host.status)))
 
 
-def maximize_stepwise(
+def maximize_with_prior(
     objective: Objective, rows: int, observations: int, *, prior: tuple[Any, Any], tolerance: float
 ) -> Fit:
     """The fit of a long recursion over its first `rows` dates, from the objective's model.
@@ -125,11 +124,22 @@ def maximize_stepwise(
     `prior` is a model at the centre of independent normal priors on the coordinates, and one a deviation off in each.
     Where the two agree the deviation is 1.5.
     """
-    layout = objective.layout
-    start, centre, off = (np.asarray(starting_point(layout, each)) for each in (objective.model, *prior))
-    penalty = Penalty(centre, np.where(off == centre, _USUAL_DEVIATION, off - centre) ** -2.0)
-    end = climb_stepwise(objective, start, rows, penalty, tolerance)
-    value = end.slope.value + penalty.precision @ (end.point - centre) ** 2 / 2
-    model, estimates, covariance, flags = examine_information(layout, objective.model, end.point, end.slope.information)
-    fields = (model, value, end.status, end.steps, observations, layout.size, np.array([value]), layout.names)
-    return usable(Fit(*fields, estimates, flags, {"outer_product": covariance}))
+    parameter_map = objective.parameter_map
+    start, centre, off = (np.asarray(starting_point(parameter_map, each)) for each in (objective.model, *prior))
+    penalty = NormalPrior(centre, np.where(off == centre, _USUAL_DEVIATION, off - centre) ** -2.0)
+    end = optimize_from_host(objective, start, rows, penalty, tolerance)
+    value = end.evaluation.value + penalty.precision @ (end.point - centre) ** 2 / 2
+    model, estimates, covariance, flags = examine_information(
+        parameter_map, objective.model, end.point, end.evaluation.information
+    )
+    fields = (
+        model,
+        value,
+        end.status,
+        end.steps,
+        observations,
+        parameter_map.size,
+        np.array([value]),
+        parameter_map.names,
+    )
+    return _on_host(Fit(*fields, estimates, flags, {"outer_product": covariance}))

@@ -16,11 +16,11 @@ from jaxcredit._base.errors import DataWarning
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
-from jaxcredit._base.progress import bar
+from jaxcredit._base.progress import progress_bar
 from jaxcredit._base.types import Array
 from jaxcredit.inference._analyses.checkpoint import Checkpoint, fingerprint
 from jaxcredit.inference._analyses.workers import run_each
-from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_cpu, on_host, working_devices
+from jaxcredit.inference._kernels.devices import CoreBatchSize, map_batch, on_cpu, on_host, working_devices
 from jaxcredit.inference._kernels.objective import as_data
 
 FIRST_LOOK = 128
@@ -71,7 +71,7 @@ def replicate_until(
     progress: bool,
 ) -> np.ndarray:
     """The first replicates of an array: 128, and then twice as many, until they have `settled` the question."""
-    job, found = _job(function, most, args, seed, Lanes(1)), list[np.ndarray]()
+    job, found = _job(function, most, args, seed, CoreBatchSize(1)), list[np.ndarray]()
     size = chunk_size(FIRST_LOOK, job.batch_size, executor is not None)
     while (done := sum(map(len, found))) < most and not (done and settled(np.concatenate(found))):
         found.append(_gather(job, min(done or FIRST_LOOK, most - done), size, executor, None, progress, done))
@@ -86,8 +86,8 @@ def chunk_size(replicates: int, batch_size: Any, remote: bool) -> int:
     if remote:
         size = min(max(_A_TASK, replicates // _MOST_TASKS), max(replicates // _FEWEST_TASKS, 1))
     else:
-        lanes = batch_size if on_cpu() or not isinstance(batch_size, Lanes) else 256 * batch_size
-        size = min(lanes * -(-_LEAST_A_CALL // lanes) * len(working_devices()), 1 << (replicates - 1).bit_length())
+        at_once = batch_size if on_cpu() or not isinstance(batch_size, CoreBatchSize) else 256 * batch_size
+        size = min(at_once * -(-_LEAST_A_CALL // at_once) * len(working_devices()), 1 << (replicates - 1).bit_length())
     return (
         size
         if -replicates % size < 0.05 * replicates or (size <= _A_TASK and not remote)
@@ -101,7 +101,7 @@ def _job(
     require_float64()
     require_whole(replicates, "replicates", 1)
     require_memory(16 * replicates, f"A study of {replicates:,} replicates", "fewer")
-    batch_size = Lanes(8) if batch_size is None else batch_size
+    batch_size = CoreBatchSize(8) if batch_size is None else batch_size
     require_whole(batch_size, "batch_size", 1)
     return _Job(function, on_host(as_data(args)), seed, batch_size)
 
@@ -133,7 +133,7 @@ def _gather(
         require_writable(checkpoint)
     chunks = {first: range(start + first, start + first + size) for first in range(0, replicates, size)}
     results: Any = None
-    with bar(None, replicates, "replicates", progress) as shown:
+    with progress_bar(None, replicates, "replicates", progress) as shown:
         for first, result in _finished(job, chunks, executor, checkpoint):
             results = _empty(result, replicates) if results is None else results
             for whole, part in zip(_arrays(results), _arrays(result), strict=True):
@@ -152,7 +152,7 @@ class _Job(eqx.Module):
         key = key_from(self.seed)
         if self.batch_size is None:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _run_one(chunk[0], key, self.function, self.args))
-        return map_batch(_run_one, np.array(chunk), key, self.function, self.args, lanes=self.batch_size)
+        return map_batch(_run_one, np.array(chunk), key, self.function, self.args, batch_size=self.batch_size)
 
 
 def _run_one(index: Array, key: PRNGKeyArray, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:

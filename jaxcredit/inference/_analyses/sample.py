@@ -14,11 +14,11 @@ from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference._kernels.chains import nuts_chain, pseudo_marginal_chain, states_of_draw
-from jaxcredit.inference._kernels.climb import starting_point
 from jaxcredit.inference._kernels.devices import map_batch
 from jaxcredit.inference._kernels.objective import Objective, as_data
+from jaxcredit.inference._kernels.optimization import starting_point
 from jaxcredit.inference._model.constraints import Constraint
-from jaxcredit.inference._model.layout import Fixed, lay_out
+from jaxcredit.inference._model.parameter_map import Fixed, map_parameters
 from jaxcredit.inference._results.posterior import KEPT_PATHS, Posterior, StatePaths, posterior_fields
 
 _SAMPLERS = {"nuts": nuts_chain, "pseudo-marginal": pseudo_marginal_chain}
@@ -62,9 +62,9 @@ def sample(
     require_float64()
     require_choice(sampler, "sampler", _SAMPLERS)
     settings = ChainSettings(chains, draws, warmup, target_acceptance, seed)
-    layout, model = lay_out(model, fixed, shared, constraints)
+    parameter_map, model = map_parameters(model, fixed, shared, constraints)
     prior = log_prior or getattr(type(model), "log_prior", None)
-    posterior = draw_posterior(Objective(layout, model, as_data(data)), prior, settings, sampler)
+    posterior = draw_posterior(Objective(parameter_map, model, as_data(data)), prior, settings, sampler)
     warn(*posterior._concerns())
     return posterior
 
@@ -88,15 +88,15 @@ def draw_posterior(
     objective: Objective, log_prior: Callable[[Any], Scalar] | None, settings: ChainSettings, sampler: str = "nuts"
 ) -> Posterior:
     """From chains that start near the objective's model."""
-    layout, model = objective.layout, objective.model
-    require_memory(200 * settings.chains * settings.draws * len(layout.names), "This posterior", "fewer draws")
-    start, lengths = starting_point(layout, model), (settings.draws, settings.warmup, settings.target_acceptance)
+    parameter_map, model = objective.parameter_map, objective.model
+    require_memory(200 * settings.chains * settings.draws * len(parameter_map.names), "This posterior", "fewer draws")
+    start, lengths = starting_point(parameter_map, model), (settings.draws, settings.warmup, settings.target_acceptance)
     arguments = (key_from(settings.seed), start, objective, log_prior, *lengths)
     # One chain at a time on each device: batched chains would all wait for the deepest tree.
-    entries, diverging, finite = map_batch(_SAMPLERS[sampler], np.arange(settings.chains), *arguments, lanes=1)
+    entries, diverging, finite = map_batch(_SAMPLERS[sampler], np.arange(settings.chains), *arguments, batch_size=1)
     if not finite.all():
         raise FitError("The posterior density is not finite at the model's values. Start from a fitted model.")
-    return Posterior(**posterior_fields(layout, model, entries), diverging=diverging)
+    return Posterior(**posterior_fields(parameter_map, model, entries), diverging=diverging)
 
 
 def with_states(posterior: Posterior, dates: pd.Index, states: Callable[..., Any], seed: int, *data: Any) -> Posterior:
@@ -105,7 +105,7 @@ def with_states(posterior: Posterior, dates: pd.Index, states: Callable[..., Any
     numbers = np.arange(0, count, -(-chains * count // KEPT_PATHS))
     fields = {name: each[:, numbers].reshape(-1, *each.shape[2:]) for name, each in posterior.draws.items()}
     batch = (np.arange(chains * len(numbers)), fields)
-    found = map_batch(states_of_draw, batch, key_from(seed), states, posterior.model, data, lanes=1)
+    found = map_batch(states_of_draw, batch, key_from(seed), states, posterior.model, data, batch_size=1)
     values = {
         name: each.reshape(chains, len(numbers), *each.shape[1:])[:, :, : len(dates)].astype(np.float32)
         for name, each in found.items()

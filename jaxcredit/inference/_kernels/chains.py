@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates, replace_fields
+from jaxcredit.inference._model.parameter_map import Coordinates, replace_fields
 
 _START_SPREAD = 0.1
 
@@ -30,15 +30,15 @@ def nuts_chain(
 ) -> tuple[Array, Array, Array]:
     import blackjax  # importing it starts JAX's backend
 
-    layout = objective.layout
+    parameter_map = objective.parameter_map
     start_key, warmup_key, draw_key = jr.split(jr.fold_in(key, chain), 3)
     log_density = partial(_log_density, objective, log_prior)
-    centre = layout.to_line(start, inset=0.01)
+    centre = parameter_map.to_unconstrained(start, inset=0.01)
     moved = centre + _START_SPREAD * jr.normal(start_key, centre.shape)
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
         log_density,
-        is_mass_matrix_diagonal=layout.size > warmup // 20,
+        is_mass_matrix_diagonal=parameter_map.size > warmup // 20,
         target_acceptance_rate=target_acceptance,
         adaptation_info_fn=lambda *_: None,
     )
@@ -47,7 +47,7 @@ def nuts_chain(
 
     def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
         state, info = kernel.step(key, state)
-        return state, (_entries(objective, layout.from_line(state.position)), info.is_divergent)
+        return state, (_entries(objective, parameter_map.from_unconstrained(state.position)), info.is_divergent)
 
     state, (entries, diverging) = lax.scan(step, state, jr.split(draw_key, draws))
     return entries, diverging, jnp.isfinite(state.logdensity)
@@ -69,7 +69,7 @@ def pseudo_marginal_chain(
     """
     from blackjax.mcmc import random_walk  # importing it starts JAX's backend
 
-    layout, kernel = objective.layout, random_walk.build_additive_step()
+    parameter_map, kernel = objective.parameter_map, random_walk.build_additive_step()
     first_key, key = jr.split(jr.fold_in(key, chain))
 
     def estimated(key: PRNGKeyArray) -> Callable[[Coordinates], Scalar]:
@@ -78,14 +78,14 @@ def pseudo_marginal_chain(
     def step(carry: tuple[Any, Array, Array], inputs: tuple[PRNGKeyArray, Scalar]) -> tuple[Any, Array]:
         (state, mean, covariance), (key, rate) = carry, inputs
         walk_key, estimate_key = jr.split(key)
-        shift = random_walk.normal(jnp.linalg.cholesky(covariance) * 2.38 / layout.size**0.5)
+        shift = random_walk.normal(jnp.linalg.cholesky(covariance) * 2.38 / parameter_map.size**0.5)
         state = kernel(walk_key, state, estimated(estimate_key), shift)[0]
         gap = state.position - mean
         carry = (state, mean + rate * gap, covariance + rate * (jnp.outer(gap, gap) - covariance))
-        return carry, _entries(objective, layout.from_line(state.position))
+        return carry, _entries(objective, parameter_map.from_unconstrained(state.position))
 
-    centre, steps = layout.to_line(start, inset=0.01), np.arange(warmup + draws)
-    first = (random_walk.init(centre, estimated(first_key)), centre, _START_SPREAD**2 * jnp.eye(layout.size))
+    centre, steps = parameter_map.to_unconstrained(start, inset=0.01), np.arange(warmup + draws)
+    first = (random_walk.init(centre, estimated(first_key)), centre, _START_SPREAD**2 * jnp.eye(parameter_map.size))
     (state, *_), entries = lax.scan(step, first, (jr.split(key, len(steps)), (steps < warmup) * 2 / (steps + 20)))
     return entries[warmup:], jnp.zeros(draws, bool), jnp.isfinite(state.logdensity)
 
@@ -97,19 +97,19 @@ def states_of_draw(
 
 
 def _log_density(objective: Objective, log_prior: Callable[[Any], Scalar] | None, line: Coordinates) -> Scalar:
-    point = objective.layout.from_line(line)
+    point = objective.parameter_map.from_unconstrained(line)
     prior = 0.0 if log_prior is None else log_prior(objective.decode(point))
-    return objective.value(point) + prior + objective.layout.log_volume(line, objective.model)
+    return objective.value(point) + prior + objective.parameter_map.log_jacobian(line, objective.model)
 
 
 def _entries(objective: Objective, point: Coordinates) -> Array:
     model = objective.decode(point)
     if not hasattr(model, "relabel"):
-        return objective.layout.flatten(model)
-    return objective.layout.flatten(objective.layout.relabelled(model, model.relabel(*objective.data)))
+        return objective.parameter_map.flatten(model)
+    return objective.parameter_map.flatten(objective.parameter_map.relabelled(model, model.relabel(*objective.data)))
 
 
-def walk_from_peak(
+def random_walk_from_maximum(
     chain: Array, key: PRNGKeyArray, peak: Coordinates, objective: Objective, draws: int, thin: int
 ) -> Array:
     """A short random walk in the box, for a forecast's uncertainty. Its first half tunes the size of the steps.
@@ -119,9 +119,9 @@ def walk_from_peak(
     """
     from blackjax.mcmc import random_walk  # importing it starts JAX's backend
 
-    (low, high), kernel = objective.layout.box, random_walk.build_additive_step()
+    (low, high), kernel = objective.parameter_map.box, random_walk.build_additive_step()
     bounded = np.isfinite(high - low)
-    information = objective.slope(peak).information + np.diag(np.where(bounded, 12 / (high - low) ** 2, 0.01))
+    information = objective.evaluate(peak).information + np.diag(np.where(bounded, 12 / (high - low) ** 2, 0.01))
     root = jnp.linalg.inv(jnp.linalg.cholesky(information)).T * 2.38 / len(peak) ** 0.5
 
     def log_density(point: Coordinates) -> Scalar:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._base.programs import brief_program
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates, Layout
+from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
 
 KINDS = ("hessian", "outer_product", "sandwich")
 
@@ -35,13 +35,13 @@ class Uncertainty(NamedTuple):
     terms: Array
 
 
-def assess(objective: Objective, point: Coordinates) -> Uncertainty:
+def estimate_covariances(objective: Objective, point: Coordinates) -> Uncertainty:
     """The covariances at a maximum (equation A.1 of Berentsen et al.), holding coordinates on an edge there."""
-    layout = objective.layout
-    low, high = layout.box
-    on_edge = _on_edge(layout, point)
+    parameter_map = objective.parameter_map
+    low, high = parameter_map.box
+    on_edge = _on_edge(parameter_map, point)
     terms, scores = objective.scores(point)
-    jacobian = jax.jacfwd(lambda x: layout.flatten(objective.decode(x)))(point)
+    jacobian = jax.jacfwd(lambda x: parameter_map.flatten(objective.decode(x)))(point)
     inverse, flat = _invert(-jax.hessian(objective.value)(point), on_edge, high - low, jacobian)
 
     inner = {"hessian": inverse}
@@ -51,27 +51,33 @@ def assess(objective: Objective, point: Coordinates) -> Uncertainty:
         inner["sandwich"] = inverse @ outer @ inverse
     covariances = {kind: jacobian @ matrix @ jacobian.T for kind, matrix in inner.items()}
     return Uncertainty(
-        covariances, _flags(layout, objective.decode(point), on_edge, flat, covariances["hessian"]), terms
+        covariances, _flags(parameter_map, objective.decode(point), on_edge, flat, covariances["hessian"]), terms
     )
 
 
-@brief_program
-def examine_information(layout: Layout, template: Any, point: Coordinates, information: Array) -> tuple[Any, ...]:
+@cached_jit_unoptimized
+def examine_information(
+    parameter_map: ParameterMap, template: Any, point: Coordinates, information: Array
+) -> tuple[Any, ...]:
     """The model, its entries, their covariance and their flags, where the information is known already."""
-    (low, high), on_edge, model = layout.box, _on_edge(layout, point), layout.decode(point, template)
-    jacobian = jax.jacfwd(lambda x: layout.flatten(layout.decode(x, template)))(point)
+    (low, high), on_edge, model = (
+        parameter_map.box,
+        _on_edge(parameter_map, point),
+        parameter_map.decode(point, template),
+    )
+    jacobian = jax.jacfwd(lambda x: parameter_map.flatten(parameter_map.decode(x, template)))(point)
     inverse, flat = _invert(information, on_edge, high - low, jacobian)
     covariance = jacobian @ inverse @ jacobian.T
-    return model, layout.flatten(model), covariance, _flags(layout, model, on_edge, flat, covariance)
+    return model, parameter_map.flatten(model), covariance, _flags(parameter_map, model, on_edge, flat, covariance)
 
 
-def _on_edge(layout: Layout, point: Coordinates) -> Array:
-    low, high = layout.box
+def _on_edge(parameter_map: ParameterMap, point: Coordinates) -> Array:
+    low, high = parameter_map.box
     return (point <= low + _EDGE * np.abs(_finite(low))) | (point >= high - _EDGE * np.abs(_finite(high)))
 
 
-def _flags(layout: Layout, model: Any, on_edge: Array, flat: Array, covariance: Array) -> Array:
-    reasons = [layout.fixed, layout.on_bound(model, on_edge), flat | ~(jnp.diagonal(covariance) > 0)]
+def _flags(parameter_map: ParameterMap, model: Any, on_edge: Array, flat: Array, covariance: Array) -> Array:
+    reasons = [parameter_map.fixed, parameter_map.on_bound(model, on_edge), flat | ~(jnp.diagonal(covariance) > 0)]
     return jnp.select(reasons, [Flag.FIXED, Flag.ON_BOUND, Flag.UNIDENTIFIED], Flag.NONE)
 
 

@@ -13,17 +13,17 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcredit._base.checks import inside_transformation
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import ConfigurationError, InputError
 from jaxcredit._base.machine import available_bytes
 from jaxcredit._base.notes import note
-from jaxcredit._base.programs import program
 
 _GPU_LANES, _SHARE_OF_MEMORY, _MOST_PADDING = 256, 0.5, 0.05
 
 _fitted: dict[Any, int] = {}
 
 
-class Lanes(int):
+class CoreBatchSize(int):
     """How many items a core does best to work on at once: few, since all wait for the slowest.
 
     A GPU takes up to 256 times as many, as its memory allows. The device that does the work makes that choice.
@@ -69,7 +69,7 @@ def planned_bytes(function: Callable[..., Any], *args: Any) -> float:
     return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
 
 
-def fit_lanes(wanted: Lanes, count: int, work: Callable[[int], tuple[Any, ...]]) -> int:
+def choose_batch_size(wanted: CoreBatchSize, count: int, work: Callable[[int], tuple[Any, ...]]) -> int:
     """How many of `count` items to batch on this device. `work` gives the function and its arguments for so many."""
     if on_cpu():
         return int(wanted)
@@ -78,18 +78,18 @@ def fit_lanes(wanted: Lanes, count: int, work: Callable[[int], tuple[Any, ...]])
     if key not in _fitted:
         budget = _SHARE_OF_MEMORY * device_bytes()
         # Two at once take every branch of a switch, as any batch does.
-        lanes = int(min(_GPU_LANES * wanted, count, 2 * budget // planned_bytes(*work(min(count, 2)))))
-        while lanes > 2 and (planned := planned_bytes(*work(lanes))) > budget:
-            lanes = int(0.9 * lanes * budget / planned)
-        if lanes < 2 and (planned := planned_bytes(*work(1))) > device_bytes():
+        batch_size = int(min(_GPU_LANES * wanted, count, 2 * budget // planned_bytes(*work(min(count, 2)))))
+        while batch_size > 2 and (planned := planned_bytes(*work(batch_size))) > budget:
+            batch_size = int(0.9 * batch_size * budget / planned)
+        if batch_size < 2 and (planned := planned_bytes(*work(1))) > device_bytes():
             raise InputError(
                 f"This work needs {planned / 1e9:,.1f} GB, which the GPU lacks. Run it with JAX_PLATFORMS=cpu."
             )
-        _fitted[key] = max(lanes, 1)
+        _fitted[key] = max(batch_size, 1)
     return _fitted[key]
 
 
-def map_batch(function: Callable[..., Any], batch: Any, *args: Any, lanes: int) -> Any:
+def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: int) -> Any:
     """`function(item, *args)` for each item along the first axis of `batch`, `lanes` at a time on each device.
 
     Results come back as NumPy arrays. Under a transformation this is a plain `vmap`, and the caller owns the devices.
@@ -101,10 +101,12 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, lanes: int) 
     def taken(index: np.ndarray) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(index, count - 1)], batch)
 
-    if isinstance(lanes, Lanes):
-        lanes = fit_lanes(lanes, count, lambda size: (_sharded, function, taken(np.arange(size)[None]), args, 1))
-    devices, rounds, lanes = spread(count, len(working_devices()), lanes)
-    results = _sharded(function, taken(np.arange(devices * rounds * lanes).reshape(-1, lanes)), args, devices)
+    if isinstance(batch_size, CoreBatchSize):
+        batch_size = choose_batch_size(
+            batch_size, count, lambda size: (_sharded, function, taken(np.arange(size)[None]), args, 1)
+        )
+    devices, rounds, batch_size = spread(count, len(working_devices()), batch_size)
+    results = _sharded(function, taken(np.arange(devices * rounds * batch_size).reshape(-1, batch_size)), args, devices)
 
     def unbatch(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
@@ -114,10 +116,10 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, lanes: int) 
     return jax.tree.map(unbatch, results)
 
 
-def spread(count: int, devices: int, lanes: int) -> tuple[int, int, int]:
+def spread(count: int, devices: int, batch_size: int) -> tuple[int, int, int]:
     """Devices, rounds and lanes that hold the items with little padding, and are as wide as that allows."""
     for each in range(-(-count // devices), count + 1):
-        for rounds in range(-(-each // lanes), each + 1):
+        for rounds in range(-(-each // batch_size), each + 1):
             shape = (-(-count // each), rounds, -(-each // rounds))
             if math.prod(shape) <= (1 + _MOST_PADDING) * count or (devices <= 4 and math.prod(shape) - count < devices):
                 return shape
@@ -134,7 +136,7 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(fetch, tree)
 
 
-@program
+@cached_jit
 def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], devices: int) -> Any:
     arrays, rest = eqx.partition((function, args), eqx.is_array)
     constants = []

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcredit._base.checks import as_array
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._kernels.ascent import Slope
-from jaxcredit.inference._model.layout import Coordinates, Layout
+from jaxcredit.inference._kernels.damped_scoring import Evaluation
+from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
 
 
 def model_terms(model: Any, *data: Any) -> Array:
@@ -44,15 +44,15 @@ def with_derivatives(function: Callable[[Coordinates], Any], point: Coordinates)
 class Objective(eqx.Module):
     """A likelihood with its data. Arrays are leaves, so one compiled program serves every data set of a shape."""
 
-    layout: Layout
+    parameter_map: ParameterMap
     model: Any
     data: tuple[Any, ...]
     likelihood: Callable[..., Array] = model_terms
 
     def decode(self, point: Coordinates) -> Any:
-        return self.layout.decode(point, self.model)
+        return self.parameter_map.decode(point, self.model)
 
-    @program
+    @cached_jit
     def model_at(self, point: Coordinates) -> Any:
         """`decode`, compiled for use outside other compiled code."""
         return self.decode(point)
@@ -68,9 +68,9 @@ class Objective(eqx.Module):
         """The terms and their derivatives, in one forward pass."""
         return with_derivatives(self.terms, point)
 
-    def slope(self, point: Coordinates) -> Slope:
+    def evaluate(self, point: Coordinates) -> Evaluation:
         """With the outer product of the scores as information, or the exact Hessian if there is only a total."""
         terms, scores = self.scores(point)
         if terms.ndim == 0:
-            return Slope(terms, scores, -jax.hessian(self.value)(point))
-        return Slope(terms.sum(), scores.sum(axis=1), scores @ scores.T)
+            return Evaluation(terms, scores, -jax.hessian(self.value)(point))
+        return Evaluation(terms.sum(), scores.sum(axis=1), scores @ scores.T)

@@ -213,6 +213,6 @@ def _optional_array(value: Any) -> Array | None:
     return None if value is None else as_array(value)
 
 
-def by_keyword(field: Any) -> Any:
+def keyword_only(field: Any) -> Any:
     field.kw_only = True
     return field

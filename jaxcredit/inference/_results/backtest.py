@@ -8,9 +8,9 @@ from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice
-from jaxcredit._base.curves import benchmark_maturity, split_tenor, tenor_name
 from jaxcredit._base.errors import DataWarning, IdentificationWarning, JaxcreditWarning
-from jaxcredit.inference._results.result import Result, as_text
+from jaxcredit._base.tenors import benchmark_maturity, split_tenor, tenor_name
+from jaxcredit.inference._results.result import Result, format_table
 from jaxcredit.numerics import forecast_tests
 
 _TAIL = 0.01
@@ -133,7 +133,11 @@ class Backtest(Result):
         )
 
     def _paragraphs(self) -> list[str]:
-        return [self._finding(), as_text(self.table().T), *(self.at_horizon._paragraphs() if self.at_horizon else [])]
+        return [
+            self._finding(),
+            format_table(self.table().T),
+            *(self.at_horizon._paragraphs() if self.at_horizon else []),
+        ]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns: list[JaxcreditWarning] = [DataWarning(text) for text in self._cautions]

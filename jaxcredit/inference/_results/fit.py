@@ -19,9 +19,9 @@ from jaxcredit._base.errors import (
     JaxcreditWarning,
     listing,
 )
-from jaxcredit.inference._kernels.ascent import Status
 from jaxcredit.inference._kernels.covariance import KINDS, Flag
-from jaxcredit.inference._results.result import Result, as_text
+from jaxcredit.inference._kernels.damped_scoring import Status
+from jaxcredit.inference._results.result import Result, format_table
 
 SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
 
@@ -182,7 +182,7 @@ class Fit(Result):
         if np.ndim(self.log_likelihood):
             return [
                 f"{np.size(self.status)} fits, {np.sum(self.converged)} converged",
-                as_text(self.params.describe().T),
+                format_table(self.params.describe().T),
             ]
         starts = len(self.start_log_likelihoods)
         heading = (
@@ -192,7 +192,7 @@ class Fit(Result):
             f"{'Converged' if self.converged else 'Not converged'}"
             + (f"; {self.starts_at_best} of {starts} starts reached this value" if starts > 1 else "")
         )
-        return [heading, as_text(self.table())]
+        return [heading, format_table(self.table())]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         if np.ndim(self.log_likelihood):

@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import ConfigurationError, ConvergenceWarning, JaxcreditWarning, listing, plural
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array
-from jaxcredit.inference._model.layout import Layout, entry_names, replace_fields
-from jaxcredit.inference._results.result import Result, as_text
+from jaxcredit.inference._model.parameter_map import ParameterMap, entry_names, replace_fields
+from jaxcredit.inference._results.result import Result, format_table
 
 ENOUGH_ESS, GOOD_R_HAT = 400, 1.01
 KEPT_PATHS = 200
@@ -141,7 +141,7 @@ class Posterior(Result):
 
     def _paragraphs(self) -> list[str]:
         chains, draws = self.diverging.shape
-        return [f"{self._title()}\n{plural(chains, 'chain')} of {plural(draws, 'draw')}", as_text(self.table())]
+        return [f"{self._title()}\n{plural(chains, 'chain')} of {plural(draws, 'draw')}", format_table(self.table())]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns: list[JaxcreditWarning] = []
@@ -163,18 +163,20 @@ class Posterior(Result):
         return concerns
 
 
-def posterior_fields(layout: Layout, model: Any, entries: Float[np.ndarray, "chain draw entry"]) -> dict[str, Any]:
+def posterior_fields(
+    parameter_map: ParameterMap, model: Any, entries: Float[np.ndarray, "chain draw entry"]
+) -> dict[str, Any]:
     """The `model`, `draws`, `ess` and `r_hat` of a posterior, from draws of a layout's entries."""
-    ends = np.cumsum([len(block.positions) for block in layout.blocks])
+    ends = np.cumsum([len(block.positions) for block in parameter_map.blocks])
     draws = {
         block.name: part.reshape(*entries.shape[:2], *block.shape)
-        for block, part in zip(layout.blocks, np.split(entries, ends[:-1], axis=-1), strict=True)
+        for block, part in zip(parameter_map.blocks, np.split(entries, ends[:-1], axis=-1), strict=True)
     }
-    moving = ~layout.fixed
+    moving = ~parameter_map.fixed
     ess, r_hat = np.full((2, len(moving)), np.nan)
     ess[moving], r_hat[moving] = _diagnose(entries[..., moving])
     ess[moving & ~np.isfinite(ess + r_hat)] = 0.0  # a chain that never moved
-    index = pd.Index(layout.names, name="parameter")
+    index = pd.Index(parameter_map.names, name="parameter")
     return {
         "model": replace_fields(model, {name: jax.device_put(each.mean(axis=(0, 1))) for name, each in draws.items()}),
         "draws": draws,
@@ -183,7 +185,7 @@ def posterior_fields(layout: Layout, model: Any, entries: Float[np.ndarray, "cha
     }
 
 
-@program
+@cached_jit
 def _diagnose(entries: Float[Array, "chain draw entry"]) -> tuple[Array, Array]:
     import blackjax  # importing it starts JAX's backend
 

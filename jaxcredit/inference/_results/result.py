@@ -2,6 +2,7 @@
 
 import html
 from abc import abstractmethod
+from typing import Any
 
 import equinox as eqx
 import pandas as pd
@@ -48,15 +49,20 @@ class Result(eqx.Module):
         return self.summary()._repr_html_()
 
 
-def number(value: float) -> str:
+def format_number(value: float) -> str:
     """Five significant digits; whole numbers in full."""
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
 
 
-def p_value_words(p_value: float) -> str:
+def format_p_value(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else "p > 0.99" if p_value > 0.99 else f"p = {p_value:.2g}"
 
 
-def as_text(table: pd.DataFrame, *, index: bool = True) -> str:
-    text = table.to_string(float_format=number, na_rep="-", index=index, index_names=False)
+def format_table(table: pd.DataFrame, *, index: bool = True) -> str:
+    text = table.to_string(float_format=format_number, na_rep="-", index=index, index_names=False)
     return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+def title_of(result: Any) -> str:
+    """The first line of a fit's or a posterior's summary: the model, and how it was estimated."""
+    return result._title()

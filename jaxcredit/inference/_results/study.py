@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.errors import ConvergenceWarning, JaxcreditWarning
-from jaxcredit.inference._results.result import Result, as_text, number
+from jaxcredit.inference._results.result import Result, format_number, format_table
 
 
 class Study(Result):
@@ -71,8 +71,14 @@ class Study(Result):
         return self.outcomes["converged"]
 
     def _paragraphs(self) -> list[str]:
-        rates = "\n".join(f"Mean {name.replace('_', ' ')}: {number(rate)}" for name, rate in self.rates().items())
-        return [f"{self.title}\n{self.replicates:,} replicates, {self.failed:,} failed", as_text(self.table()), rates]
+        rates = "\n".join(
+            f"Mean {name.replace('_', ' ')}: {format_number(rate)}" for name, rate in self.rates().items()
+        )
+        return [
+            f"{self.title}\n{self.replicates:,} replicates, {self.failed:,} failed",
+            format_table(self.table()),
+            rates,
+        ]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         message = (

@@ -8,15 +8,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxcredit import cds, defaults, filters, inference, panel, processes, spreads
-from jaxcredit.cds._data.market import Market
-from jaxcredit.cds._model import intensity, quote_model
-from jaxcredit.defaults._model import switching_counts
-from jaxcredit.filters import _kalman, _particles, _regimes
-from jaxcredit.inference._results.posterior import StatePaths
-from jaxcredit.panel._data.seasons import Seasons
-from jaxcredit.panel._model import arfima
-from jaxcredit.processes._affine import Step
-from jaxcredit.spreads._model import affine
+from jaxcredit.cds import internal as cds_internal
+from jaxcredit.cds.internal import Market
+from jaxcredit.defaults import internal as defaults_internal
+from jaxcredit.filters.internal import FilteredParticles, FilteredRegimes, FilteredStates, SmoothedStates
+from jaxcredit.inference.internal import StatePaths
+from jaxcredit.panel import internal as panel_internal
+from jaxcredit.panel.internal import Seasons
+from jaxcredit.processes.internal import Step
+from jaxcredit.spreads import internal as spreads_internal
 
 FORMAT_VERSION = 3
 
@@ -72,9 +72,9 @@ SCHEMAS = {
         defaults.ProbabilityBound, "counts exposure level correlation independent correlated"
     ),
     "defaults.RegimeTest": _schema(defaults.RegimeTest, "regimes statistic simulated"),
-    "defaults.Filtered": _schema(switching_counts.Filtered, "predicted filtered intensity log_likelihood"),
-    "defaults.Smoothed": _schema(switching_counts.Smoothed, "smoothed intensity regime_means"),
-    "defaults.Simulated": _schema(switching_counts.Simulated, "counts regimes intensity"),
+    "defaults.Filtered": _schema(defaults_internal.Filtered, "predicted filtered intensity log_likelihood"),
+    "defaults.Smoothed": _schema(defaults_internal.Smoothed, "smoothed intensity regime_means"),
+    "defaults.Simulated": _schema(defaults_internal.Simulated, "counts regimes intensity"),
     "spreads.Vasicek": _schema(spreads.Vasicek, _FACTORS),
     "spreads.CIR": _schema(spreads.CIR, _FACTORS),
     "spreads.RobustVasicek": _schema(spreads.RobustVasicek, f"{_FACTORS} {_CURVE_ERRORS} tick"),
@@ -86,9 +86,9 @@ SCHEMAS = {
         "fit verdict p_value alpha envelope distances subsets estimates",
         private="step seed events asked objection",
     ),
-    "spreads.Filtered": _schema(affine.Filtered, f"{_STATES} innovations floored log_likelihood"),
-    "spreads.Smoothed": _schema(affine.Smoothed, "smoothed smoothed_covariance spreads"),
-    "spreads.Simulated": _schema(affine.Simulated, "spreads factors"),
+    "spreads.Filtered": _schema(spreads_internal.Filtered, f"{_STATES} innovations floored log_likelihood"),
+    "spreads.Smoothed": _schema(spreads_internal.Smoothed, "smoothed smoothed_covariance spreads"),
+    "spreads.Simulated": _schema(spreads_internal.Simulated, "spreads factors"),
     "cds.TimeChangedCIR": _schema(cds.TimeChangedCIR, "mu kappa_p kappa_q sigma alpha noise"),
     "cds.Svensson": _schema(cds.Svensson, "betas taus"),
     "cds.ZeroCurve": _schema(cds.ZeroCurve, "maturities yields"),
@@ -101,12 +101,12 @@ SCHEMAS = {
     "cds.ForecastComparison": _schema(cds.ForecastComparison, "filtered baseline posteriors"),
     "cds.QuoteModel": _schema(cds.QuoteModel, f"mu kappa_p kappa_q sigma alpha noise tilt skew {_CURVE_ERRORS}"),
     "cds.QuoteFit": _fit(cds.QuoteFit, "fitted_through", private="market highest"),
-    "cds.FilteredQuotes": _schema(quote_model.FilteredQuotes, "intensity speed error_scale stale log_likelihood"),
+    "cds.FilteredQuotes": _schema(cds_internal.FilteredQuotes, "intensity speed error_scale stale log_likelihood"),
     "cds.HazardCurve": _schema(cds.HazardCurve, "trade_date hazards rate recovery roll"),
     "cds.Valuation": _schema(cds.Valuation, _VALUATION),
     "cds.PositionRisk": _schema(cds.PositionRisk, f"{_VALUATION} steps level value_at_risk expected_shortfall"),
-    "cds.Legs": _schema(intensity.Legs, "protection premium"),
-    "cds.Simulated": _schema(intensity.Simulated, "spreads intensity clock"),
+    "cds.Legs": _schema(cds_internal.Legs, "protection premium"),
+    "cds.Simulated": _schema(cds_internal.Simulated, "spreads intensity clock"),
     "panel.ARFIMA": _schema(panel.ARFIMA, "ar d ma sigma"),
     "panel.PanelFit": _fit(
         panel.PanelFit, "series regressors slopes sigma", private="power cautions seasons volatility"
@@ -117,20 +117,16 @@ SCHEMAS = {
         "fit raw_fit events effects critical_value orders factors",
         private="settled crowded market tails objection",
     ),
-    "panel.Forecast": _schema(arfima.Forecast, "mean std_error"),
+    "panel.Forecast": _schema(panel_internal.Forecast, "mean std_error"),
     "filters.LinearGaussian": _schema(
         filters.LinearGaussian,
         "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset",
     ),
     "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal"),
-    "filters.FilteredStates": _schema(_kalman.FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
-    "filters.SmoothedStates": _schema(_kalman.SmoothedStates, "smoothed smoothed_covariance"),
-    "filters.FilteredRegimes": _schema(
-        _regimes.FilteredRegimes, "predicted filtered log_likelihood_terms log_likelihood"
-    ),
-    "filters.FilteredParticles": _schema(
-        _particles.FilteredParticles, "filtered ess log_likelihood_terms log_likelihood"
-    ),
+    "filters.FilteredStates": _schema(FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
+    "filters.SmoothedStates": _schema(SmoothedStates, "smoothed smoothed_covariance"),
+    "filters.FilteredRegimes": _schema(FilteredRegimes, "predicted filtered log_likelihood_terms log_likelihood"),
+    "filters.FilteredParticles": _schema(FilteredParticles, "filtered ess log_likelihood_terms log_likelihood"),
     "processes.Vasicek": _schema(processes.Vasicek, "theta kappa sigma"),
     "processes.CIR": _schema(processes.CIR, "theta kappa sigma"),
     "processes.InverseGaussianClock": _schema(processes.InverseGaussianClock, "alpha"),

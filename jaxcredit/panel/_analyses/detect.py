@@ -11,8 +11,8 @@ from jaxcredit._base.checks import key_from, require_fraction
 from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
-from jaxcredit._base.threads import side_by_side
-from jaxcredit.inference._kernels.devices import Lanes, fit_lanes, on_host
+from jaxcredit._base.threads import run_in_threads
+from jaxcredit.inference.internal_kernels import CoreBatchSize, choose_batch_size, on_host
 from jaxcredit.panel._analyses import fit, significance
 from jaxcredit.panel._analyses.events import event_table, market_table
 from jaxcredit.panel._data.assumptions import Scores, innovations, whitening
@@ -178,7 +178,7 @@ def _under_robust_errors(
     start = first._replace(order=(0, 0)) if isinstance(request.order, str) and _is_weak(first.model) else first
     slots = min(1 << (len(residuals) // 150).bit_length() + 1, _most_slots(len(residuals)))
     nothing = fit.no_loss(panel)[:units]
-    (plan, outcome, _), (raw, _) = side_by_side(
+    (plan, outcome, _), (raw, _) = run_in_threads(
         lambda: _settle(panel, own, own.calibrated(start, panel), max(slots, _FEWEST_SLOTS), common),
         lambda: fit.fit_robustly(data, choices, start.order, nothing),
     )
@@ -277,8 +277,10 @@ def _search_with_room(
     length = panel.values.shape[1]
     require_memory(250 * slots * length, "The search", "a higher critical value")
     arguments = (panel, spec, np.array(critical), kinds, slots, common)
-    lanes = fit_lanes(Lanes(1), len(panel.values), lambda size: (event_search.search, *arguments, size))
-    outcome = on_host(event_search.search(*arguments, lanes))
+    batch_size = choose_batch_size(
+        CoreBatchSize(1), len(panel.values), lambda size: (event_search.search, *arguments, size)
+    )
+    outcome = on_host(event_search.search(*arguments, batch_size))
     if not np.isfinite(outcome.found.effects).all() or not np.isfinite(outcome.estimate.log_likelihood):
         raise FitError("Without its events the panel has no variation left to fit. Look for stale or constant units.")
     if outcome.found.crowded.any() and slots < _most_slots(length):

@@ -15,9 +15,8 @@ from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Array
-from jaxcredit.inference._kernels.ascent import Status
-from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.inference._model.layout import entry_names
+from jaxcredit.inference import Status
+from jaxcredit.inference.internal_kernels import entry_names, on_host
 from jaxcredit.panel._data import seasons
 from jaxcredit.panel._data.assumptions import Scores, innovations
 from jaxcredit.panel._data.series import PanelData, prepare

@@ -9,9 +9,8 @@ import numpy as np
 from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference import Posterior, Real
-from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import lay_out
+from jaxcredit.inference.internal import ChainSettings, draw_posterior
+from jaxcredit.inference.internal_kernels import Objective, map_parameters
 from jaxcredit.panel._analyses.fit import fit_as_chosen, pose
 from jaxcredit.panel._kernels.covariance import Order
 from jaxcredit.panel._kernels.regression import Regression, unfilled_sample
@@ -48,7 +47,9 @@ def sample(
     start = Regression(best.model.ar, best.model.d, best.model.ma, sigma, slope)
     errors = best.std_errors.filter(like="slope").to_numpy().reshape(slope.shape)
     scales = {"slope": Real(10 * errors)} if slope.size else {}
-    objective = Objective(*lay_out(start, [] if d is None else ["d"], (), scales), (unfilled_sample(data.arrays()),))
+    objective = Objective(
+        *map_parameters(start, [] if d is None else ["d"], (), scales), (unfilled_sample(data.arrays()),)
+    )
     posterior = draw_posterior(objective, log_prior or Regression.log_prior, settings)
     warn(*posterior._concerns())
     means = {name: getattr(posterior.model, name) for name in ("ar", "d", "ma")}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcredit.numerics.student import freedom_of
+from jaxcredit.numerics.student import degrees_of_freedom
 
 _TAILS = np.linspace(0, 0.5, 41)  # one over the degrees of freedom
 _BINS, _SCALES = 30, np.linspace(-5, 5, 21)
@@ -21,19 +21,19 @@ class Tails(NamedTuple):
 
     @property
     def freedom(self) -> float:
-        return float(freedom_of(self.chances @ self.tails))
+        return float(degrees_of_freedom(self.chances @ self.tails))
 
     def beyond(self, t: np.ndarray, concentration: np.ndarray) -> np.ndarray:
         """The chance of a larger |t| by event and law, for statistics that spread over 1 / `concentration` dates."""
         tails = self.tails * concentration[:, None]
         scales = self.scales ** concentration[:, None]
-        return 2 * special.stdtr(freedom_of(tails), -np.abs(t)[:, None] / scales)
+        return 2 * special.stdtr(degrees_of_freedom(tails), -np.abs(t)[:, None] / scales)
 
 
 def fit_tails(scores: np.ndarray, critical: float) -> Tails:
     sizes, reach = np.abs(scores[~np.isnan(scores)]), max(_BODY * critical, 3.0)
     counts, edges = np.histogram(sizes, _BINS, (0, reach))
-    freedom = freedom_of(_TAILS)[:, None]
+    freedom = degrees_of_freedom(_TAILS)[:, None]
     middle = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
     scales = middle / special.stdtrit(freedom, 0.75) * np.exp(_SCALES * (1.2 / np.sqrt(counts.sum() + 1) + 0.002))
     below = special.stdtr(freedom[..., None], edges / scales[..., None]) - 0.5

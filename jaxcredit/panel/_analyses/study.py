@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import require_choice, require_whole
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
-from jaxcredit._base.programs import program
-from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.devices import Lanes
-from jaxcredit.inference._results.study import Study
-from jaxcredit.numerics.fourier import make_grid
+from jaxcredit.inference import Study, replicate
+from jaxcredit.inference.internal_kernels import CoreBatchSize
+from jaxcredit.numerics.fourier import make_fourier_grid
 from jaxcredit.numerics.padding import padded_length
 from jaxcredit.panel._kernels import event_statistics, whittle
 from jaxcredit.panel._kernels.event_statistics import KINDS
@@ -26,7 +25,7 @@ from jaxcredit.panel._kernels.replicates import (
 )
 from jaxcredit.panel._kernels.whittle import Panel
 
-_patterns = program(event_statistics.patterns_of)
+_patterns = cached_jit(event_statistics.patterns_of)
 _LARGEST = (25, 320)  # of the paper's sizes. Smaller ones are padded to it, so that one program serves all three
 
 
@@ -65,7 +64,7 @@ def study(
         bool(contamination),
         errors == "robust",
         seed=seed,
-        batch_size=Lanes(1),
+        batch_size=CoreBatchSize(1),
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,
@@ -88,4 +87,4 @@ def blank_panel(units: int, length: int, size: float) -> Panel:
     """A padded panel that holds only the planted events."""
     shape = np.maximum((units, padded_length(length)), _LARGEST)
     effects = np.pad(planted(units, length, size), ((0, shape[0] - units), (0, shape[1] - length)))
-    return Panel(effects, None, None, length * 1.0 * (np.arange(shape[0]) < units), make_grid(length, shape[1]))
+    return Panel(effects, None, None, length * 1.0 * (np.arange(shape[0]) < units), make_fourier_grid(length, shape[1]))

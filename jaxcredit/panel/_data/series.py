@@ -13,7 +13,7 @@ from jaxcredit._base.errors import DataWarning, InputError, JaxcreditWarning, li
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit.numerics.collinearity import require_independent
-from jaxcredit.numerics.fourier import make_grid
+from jaxcredit.numerics.fourier import make_fourier_grid
 from jaxcredit.numerics.padding import pad
 from jaxcredit.panel._data.seasons import Seasons
 from jaxcredit.panel._kernels.whittle import Panel
@@ -52,7 +52,7 @@ class PanelData(NamedTuple):
         length = len(self.series)
         values, design = (pad(each.T, np.nan).T for each in (self.adjusted.to_numpy().T, self.design()))
         seen = ~np.isnan(values) & ~np.isnan(design).any(axis=1)
-        gaps, grid = None if seen[:, :length].all() else seen, make_grid(length, values.shape[1])
+        gaps, grid = None if seen[:, :length].all() else seen, make_fourier_grid(length, values.shape[1])
         return Panel(
             np.where(seen, values, 0.0), np.where(seen[:, None], design, 0.0), gaps, seen.sum(axis=1) * 1.0, grid
         )

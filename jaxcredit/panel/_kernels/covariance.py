@@ -2,11 +2,15 @@
 
 import jax.numpy as jnp
 
-from jaxcredit._base.programs import brief_program
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
-from jaxcredit.inference._kernels.covariance import Uncertainty, assess
-from jaxcredit.inference._kernels.objective import Objective, with_derivatives
-from jaxcredit.inference._model.layout import lay_out
+from jaxcredit.inference.internal_kernels import (
+    Objective,
+    Uncertainty,
+    estimate_covariances,
+    map_parameters,
+    with_derivatives,
+)
 from jaxcredit.panel._kernels import whittle
 from jaxcredit.panel._kernels.whittle import Estimate, Panel, Spec
 from jaxcredit.panel._model.arfima import ARFIMA, whittle_terms
@@ -14,23 +18,25 @@ from jaxcredit.panel._model.arfima import ARFIMA, whittle_terms
 Order = tuple[int, int]
 
 
-@brief_program
+@cached_jit_unoptimized
 def examine(
     panel: Panel, spec: Spec, found: Estimate, lost: Array, order: Order, fixed_d: bool
 ) -> tuple[ARFIMA, Uncertainty, dict[str, Array]]:
     """The process and its covariances, for a sigma of one; and the covariances of the slopes, by block."""
     grid, sample, padded = panel.grid, whittle.to_sample(panel, lost), spec.model(found.point)
-    layout, model = lay_out(ARFIMA(padded.ar[: order[0]], padded.d, padded.ma[: order[1]]), ["d"] if fixed_d else [])
+    parameter_map, model = map_parameters(
+        ARFIMA(padded.ar[: order[0]], padded.d, padded.ma[: order[1]]), ["d"] if fixed_d else []
+    )
     cells, counts, length = sample.cells.sum(), grid.counts, grid.length
-    objective = Objective(layout, model, (found.power, cells, sample.overlaps, grid), whittle_terms)
-    point = jnp.clip(layout.encode(model), *layout.box)
-    process = assess(objective, point)
+    objective = Objective(parameter_map, model, (found.power, cells, sample.overlaps, grid), whittle_terms)
+    point = jnp.clip(parameter_map.encode(model), *parameter_map.box)
+    process = estimate_covariances(objective, point)
 
     # The paper's formula: the inverse of N Σ η ηᵀ, for η the derivative of ln g.
     logs = with_derivatives(lambda x: jnp.log(objective.decode(x)._expected_power(grid, sample.overlaps)), point)[1]
     information = cells / length * (logs * counts / 2) @ logs.T
     information = information.at[-1, -1].set(2 * cells)
-    jacobian = with_derivatives(lambda x: layout.flatten(objective.decode(x)), point)[1]
+    jacobian = with_derivatives(lambda x: parameter_map.flatten(objective.decode(x)), point)[1]
     process.covariances["paper"] = jacobian.T @ jnp.linalg.pinv(information, hermitian=True) @ jacobian
 
     weights = counts / (length * model._expected_power(grid, sample.overlaps))

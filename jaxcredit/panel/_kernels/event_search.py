@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._base.programs import brief_program, program
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.numerics.fourier import Grid
-from jaxcredit.numerics.linalg import eliminate
+from jaxcredit.numerics.fourier import FourierGrid
+from jaxcredit.numerics.linalg import gauss_jordan
 from jaxcredit.panel._kernels import event_statistics, weighting, whittle
 from jaxcredit.panel._kernels.event_statistics import Lens, Unit
 from jaxcredit.panel._kernels.volatility import Common
@@ -57,9 +57,15 @@ class Outcome(NamedTuple):
     weights: Weights | None  # under robust errors
 
 
-@program
+@cached_jit
 def search(
-    panel: Panel, spec: Spec, critical: Scalar, kinds: int, slots: int, common: Common | None = None, lanes: int = 1
+    panel: Panel,
+    spec: Spec,
+    critical: Scalar,
+    kinds: int,
+    slots: int,
+    common: Common | None = None,
+    batch_size: int = 1,
 ) -> Outcome:
     """With `common`, under robust errors: each round also finds the local volatilities and the common part.
 
@@ -86,7 +92,7 @@ def search(
         found = lax.map(
             lambda own: _search_unit(*_focused(lens, own), panel.grid, own.residuals, own.sigma, critical, slots),
             each,
-            batch_size=None if lanes == 1 else lanes,
+            batch_size=None if batch_size == 1 else batch_size,
         )
         # Among many events a few will always sit on the critical value.
         changed = _codes(found.events, length) != _codes(old.found.events, length)
@@ -134,7 +140,7 @@ def _nothing(slots: int, length: int) -> Found:
 
 
 def _search_unit(
-    lens: Lens, unit: Unit, grid: Grid, residuals: Array, sigma: Scalar, critical: Scalar, slots: int
+    lens: Lens, unit: Unit, grid: FourierGrid, residuals: Array, sigma: Scalar, critical: Scalar, slots: int
 ) -> Found:
     length = len(residuals)
     kinds, nothing = np.arange(len(lens.patterns))[:, None], _nothing(slots, length)
@@ -198,7 +204,7 @@ def _search_unit(
 
 
 def _size_jointly(
-    lens: Lens, grid: Grid, unit: Unit, residuals: Array, events: Events, sigma: Scalar, critical: Scalar
+    lens: Lens, grid: FourierGrid, unit: Unit, residuals: Array, events: Events, sigma: Scalar, critical: Scalar
 ) -> Found:
     """Exact generalised least squares on the mean and all the events, dropping the weakest while it falls short."""
     patterns = jax.vmap(event_statistics.placed, (None, 0, 0))(lens, events.kind, events.date) * events.active[:, None]
@@ -209,7 +215,7 @@ def _size_jointly(
     products = jnp.einsum("iht,jht->ij", halves * lens.precision.signs, halves)
     # Empty slots get a unit diagonal. The ridge leaves one of two events that cannot be told apart insignificant.
     diagonal = jnp.where(jnp.append(True, events.active), 1e-12 * jnp.diagonal(products)[:-1], 1.0)
-    inverse = eliminate(products[:-1, :-1] + jnp.diag(diagonal), jnp.eye(len(diagonal)))[0]
+    inverse = gauss_jordan(products[:-1, :-1] + jnp.diag(diagonal), jnp.eye(len(diagonal)))[0]
     sizes, covariance = (inverse @ products[:-1, -1])[1:], inverse[1:, 1:]
 
     def strengths(active: Array, sizes: Array, covariance: Array) -> Array:
@@ -252,7 +258,7 @@ def _rough_effects(residuals: Array, seen: Array, events: Events) -> Float[Array
     return spikes + (members @ cleaned / jnp.maximum(members.sum(axis=1), 1))[segment]
 
 
-@brief_program
+@cached_jit_unoptimized
 def rival_scores(panel: Panel, spec: Spec, outcome: Outcome, kinds: int) -> Float[Array, "unit slot kind"]:
     """The t of each kind at each event's date, with the unit's other events removed."""
     shared, each = _by_unit(panel, spec, outcome.estimate, outcome.weights, kinds)

@@ -10,10 +10,10 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxcredit._base.programs import brief_program, program
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics import toeplitz
-from jaxcredit.numerics.linalg import add_up
+from jaxcredit.numerics.linalg import unrolled_sum
 from jaxcredit.panel._model.arfima import ARFIMA
 
 KINDS = ("AO", "IO", "LS", "TC")
@@ -90,7 +90,7 @@ def weighted(lens: Lens, roots: Float[Array, " time"], seen: Array | None) -> Le
 def _products(lens: Lens, series: Float[Array, " time"]) -> ByKind:
     """PᵀΣ⁻¹ times a series, for each pattern started at each date. The shift at the first date is the mean's."""
     halves = toeplitz.transform(lens.precision.halves(series, 2))
-    return toeplitz.restore(add_up(lens.half_transforms.conj() * halves, axis=1), len(series))
+    return toeplitz.restore(unrolled_sum(lens.half_transforms.conj() * halves, axis=1), len(series))
 
 
 def focus(lens: Lens, seen: Array | None) -> Unit:
@@ -154,7 +154,7 @@ def spread_out(lens: Lens, sizes: ByKind) -> Float[Array, " time"]:
     )
 
 
-@brief_program
+@cached_jit_unoptimized
 def exact_statistics(
     model: ARFIMA, residuals: Array, seen: Array | None, live: Array, kinds: int, roots: Array | None = None
 ) -> tuple[Array, Array]:
@@ -172,7 +172,7 @@ def exact_statistics(
     return jax.vmap(one)(residuals, seen, roots)
 
 
-@program
+@cached_jit
 def circulant_statistics(model: ARFIMA, residuals: Array, kinds: int) -> tuple[Array, Array]:
     """The paper's statistics, in which the two ends of a series touch. Only the spike and the shift are then exact."""
     length = residuals.shape[1]
@@ -189,7 +189,7 @@ def circulant_statistics(model: ARFIMA, residuals: Array, kinds: int) -> tuple[A
     return (products / information)[:, :kinds], (products / jnp.sqrt(information))[:, :kinds]
 
 
-@program
+@cached_jit
 def critical_value(
     key: PRNGKeyArray, model: ARFIMA, live: Array, kinds: int, cells: Scalar, freedom: Scalar, alpha: Scalar
 ) -> Scalar:

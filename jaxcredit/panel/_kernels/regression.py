@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._model.constraints import Interval, Positive, Stationary, parameter
+from jaxcredit.inference.internal_kernels import Interval, Positive, Stationary, parameter
 from jaxcredit.panel._kernels.whittle import Panel, Sample, centred_transform, residual_power
 from jaxcredit.panel._model.arfima import ARFIMA, LARGEST_D, overlaps_of, whittle_terms
 
@@ -30,7 +30,7 @@ class Regression(eqx.Module):
         return -jnp.log(self.sigma).sum()
 
 
-@program
+@cached_jit
 def unfilled_sample(panel: Panel) -> Sample:
     """Every gap counts as missing. A fit fills the isolated ones, by a loop that has no reverse derivative."""
     seen, grid = panel.seen, panel.grid

@@ -5,8 +5,7 @@ import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._kernels.ascent import Status
-from jaxcredit.inference._kernels.objective import with_derivatives
+from jaxcredit.inference.internal_kernels import Status, with_derivatives
 from jaxcredit.panel._kernels import event_search, event_statistics, whittle
 from jaxcredit.panel._kernels.event_statistics import KINDS
 from jaxcredit.panel._kernels.volatility import Common

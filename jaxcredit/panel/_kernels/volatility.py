@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float
 
 from jaxcredit._base.types import Array
 from jaxcredit.numerics import student
-from jaxcredit.numerics.linalg import eliminate, product
-from jaxcredit.numerics.smoothing import fading_sum
+from jaxcredit.numerics.linalg import fused_dot, gauss_jordan
+from jaxcredit.numerics.smoothing import two_sided_exponential_sum
 
 Cells = Float[Array, "time unit"]
 Mask = Bool[Array, "time unit"]
@@ -44,14 +44,14 @@ class Scales(NamedTuple):
 def local_variances(squares: Cells, used: Mask) -> Cells:
     """A mixture of the candidates, by how well each predicts the squares that it leaves out."""
     weights, count = 1.0 * used, jnp.maximum(used.sum(axis=0), 1)
-    nearby = fading_sum(weights[:, None], _MEMORIES) + _USUAL_DATES
+    nearby = two_sided_exponential_sum(weights[:, None], _MEMORIES) + _USUAL_DATES
 
     def mean(values: Array) -> Array:
         return (values * weights).sum(axis=0) / count
 
     def refine(_: int, variances: Cells) -> Cells:
         capped, usual = jnp.minimum(squares, _CAP * variances) / _CAPPED_MEAN, jnp.exp(mean(jnp.log(variances)))
-        candidates = (fading_sum((weights * capped)[:, None], _MEMORIES) + _USUAL_DATES * usual) / nearby
+        candidates = (two_sided_exponential_sum((weights * capped)[:, None], _MEMORIES) + _USUAL_DATES * usual) / nearby
         ratios = jnp.minimum(squares, 4 * _CAP * variances)[:, None] / candidates
         terms = student.log_kernel(ratios * _FREEDOM / (_FREEDOM - 1.5), _FREEDOM, 1) - jnp.log(candidates) / 2
         scores = (terms * weights[:, None]).sum(axis=0)
@@ -82,37 +82,37 @@ def _pulls(weights: Cells, variances: Cells, loadings: Array) -> Float[Array, "t
     identity = jnp.eye(loadings.shape[1])
     ridge = _RIDGE * ((1 / variances) @ loadings**2)[:, None] * identity
     information = jnp.einsum("tn,nk,nl->tkl", weights, loadings, loadings) + ridge
-    inverse = jax.vmap(lambda matrix: eliminate(matrix, identity)[0])(information)
+    inverse = jax.vmap(lambda matrix: gauss_jordan(matrix, identity)[0])(information)
     return jnp.einsum("tkl,nl->tnk", inverse, loadings) * weights[..., None]
 
 
 def _lacking(variances: Cells, used: Mask, loadings: Array) -> Cells:
     """By what factor missing units raise the variance of what the others leave unexplained."""
-    whole, present = (product(_pulls(each / variances, variances, loadings), loadings) for each in (1.0, used))
+    whole, present = (fused_dot(_pulls(each / variances, variances, loadings), loadings) for each in (1.0, used))
     return jnp.maximum((1 - whole) / (1 - present), 1.0)
 
 
 def _predicted(innovations: Cells, variances: Cells, used: Mask, loadings: Array) -> Cells:
     """Each date's factors by robust least squares on the other units, and then each unit regressed on those."""
     identity = jnp.eye(loadings.shape[1])
-    solve = jax.vmap(lambda matrix: eliminate(matrix, identity)[0])
+    solve = jax.vmap(lambda matrix: gauss_jordan(matrix, identity)[0])
 
     def from_others(_: int, factors: Array) -> Array:
-        squares = (innovations - product(factors, loadings)) ** 2 / variances
+        squares = (innovations - fused_dot(factors, loadings)) ** 2 / variances
         wildness = jnp.maximum(_across(squares, used)[:, None] / _MEDIAN, 1.0)
         pulls = _pulls(used * _damping(squares / wildness) / variances, variances, loadings)
         whole = (pulls * innovations[..., None]).sum(axis=1)
-        left_out = (innovations - whole @ loadings.T) / (1 - product(pulls, loadings))
+        left_out = (innovations - whole @ loadings.T) / (1 - fused_dot(pulls, loadings))
         return whole[:, None] - pulls * left_out[..., None]
 
     factors = lax.fori_loop(0, 3, from_others, jnp.zeros((*innovations.shape, len(identity))))
 
     def regress(_: int, slopes: Array) -> Array:
-        weights = used * _damping((innovations - product(factors, slopes)) ** 2 / variances) / variances
+        weights = used * _damping((innovations - fused_dot(factors, slopes)) ** 2 / variances) / variances
         inverse = solve(jnp.einsum("tn,tnk,tnl->nkl", weights, factors, factors) + 1e-9 * identity / variances.mean())
-        return product(inverse, jnp.einsum("tn,tnk->nk", weights * innovations, factors)[:, None])
+        return fused_dot(inverse, jnp.einsum("tn,tnk->nk", weights * innovations, factors)[:, None])
 
-    return product(factors, lax.fori_loop(0, 3, regress, loadings))
+    return fused_dot(factors, lax.fori_loop(0, 3, regress, loadings))
 
 
 def find_scales(innovations: Cells, used: Mask, events: Mask, by_changes: Array, common: Common) -> Scales:

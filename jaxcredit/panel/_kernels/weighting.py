@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxcredit._base.programs import brief_program
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.numerics import toeplitz
 from jaxcredit.panel._kernels import event_statistics
@@ -80,13 +80,13 @@ def evened(panel: Panel, weights: Weights) -> tuple[Panel, ByUnit]:
     return panel._replace(values=series[0], regressors=series[1:].swapaxes(0, 1)), factors
 
 
-@brief_program
+@cached_jit_unoptimized
 def own_parts(panel: Panel, weights: Weights) -> Panel:
     """Evened, without what the units have in common."""
     return evened(panel._replace(values=panel.values - weights.common), weights)[0]
 
 
-@brief_program
+@cached_jit_unoptimized
 def even_out(panel: Panel, model: ARFIMA, slopes: Array, last: Weights) -> tuple[Panel, ByUnit, Weights]:
     """For a fit alone, which keeps the common part in its errors."""
     units = len(panel.values)

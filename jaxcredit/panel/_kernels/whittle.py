@@ -12,13 +12,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Complex, Float
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._kernels.ascent import Slope, Status, ascend
-from jaxcredit.inference._kernels.objective import with_derivatives
-from jaxcredit.inference._model.constraints import Stationary, from_partial_autocorrelations
-from jaxcredit.numerics.fourier import Grid
-from jaxcredit.numerics.linalg import eliminate
+from jaxcredit.inference.internal_kernels import (
+    Evaluation,
+    Stationary,
+    Status,
+    from_partial_autocorrelations,
+    maximize_by_scoring,
+    with_derivatives,
+)
+from jaxcredit.numerics.fourier import FourierGrid
+from jaxcredit.numerics.linalg import gauss_jordan
 from jaxcredit.panel._model.arfima import ARFIMA, LARGEST_D, overlaps_of, squared, whittle_terms
 
 Point = Float[Array, " coordinate"]  # the partial autocorrelations of ar, then d, then those of ma
@@ -34,7 +39,7 @@ class Panel(NamedTuple):
     regressors: Float[Array, "unit regressor time"]
     seen: Bool[Array, "unit time"] | None  # None if no unit has a gap
     cells: Float[Array, " unit"]  # how many each unit has seen
-    grid: Grid
+    grid: FourierGrid
 
     def seen_cells(self) -> np.ndarray:
         return np.broadcast_to(self.grid.live, self.values.shape) if self.seen is None else self.seen
@@ -54,7 +59,7 @@ class Spec(eqx.Module):
         ar, ma = (from_partial_autocorrelations(part) for part in (point[: self.lags], point[self.lags + 1 :]))
         return ARFIMA(ar, point[self.lags], ma, sigma)
 
-    @program
+    @cached_jit
     def model_at(self, point: Point) -> ARFIMA:
         """`model`, compiled for use outside other compiled code."""
         return self.model(point)
@@ -81,7 +86,7 @@ class Sample(NamedTuple):
     isolated: Bool[Array, "unit time"] | None  # counted, though missing: each takes its expectation
     cells: Float[Array, " unit"]
     overlaps: Array | None
-    grid: Grid
+    grid: FourierGrid
 
 
 def make_spec(order: tuple[int, int], d: float | None, unit_slopes: bool, unit_variances: bool, lags: int) -> Spec:
@@ -100,7 +105,7 @@ def residuals_of(panel: Panel, slopes: Array) -> Float[Array, "unit time"]:
     return panel.values - (slopes[..., None] * panel.regressors).sum(axis=1)
 
 
-def centred_transform(series: Array, seen: Array | None, grid: Grid) -> Array:
+def centred_transform(series: Array, seen: Array | None, grid: FourierGrid) -> Array:
     """At the positive Fourier frequencies, of the seen values less their mean."""
     seen = grid.live if seen is None else seen
     return grid.forward(jnp.where(seen, series - jnp.mean(series, axis=-1, where=seen, keepdims=True), 0.0))
@@ -143,7 +148,7 @@ def slope_information(sample: Sample, weights: Array, sigma: Array) -> Float[Arr
     return ((x[:, :, None] * x[:, None].conj()).real * weights).sum(axis=-1) / sigma[:, None, None] ** 2
 
 
-def first_estimate(spec: Spec, slopes: Array, sigma: Array, grid: Grid) -> Estimate:
+def first_estimate(spec: Spec, slopes: Array, sigma: Array, grid: FourierGrid) -> Estimate:
     zero, white_noise = jnp.int32(0), jnp.clip(0.0, spec.low, spec.high)
     return Estimate(
         white_noise, slopes, sigma, jnp.zeros_like(grid.angles), -jnp.inf, zero, zero, jnp.zeros(len(spec.starts))
@@ -168,7 +173,7 @@ def estimate(sample: Sample, spec: Spec, slopes: Array, sigma: Array, tolerance:
             information = slope_information(sample, weights, old.sigma)
             if not spec.unit_slopes:
                 score, information = score.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
-            slopes += jnp.vectorize(eliminate, signature="(n,n),(n,k)->(n,k),(n)")(information, score[..., None])[0][
+            slopes += jnp.vectorize(gauss_jordan, signature="(n,n),(n,k)->(n,k),(n)")(information, score[..., None])[0][
                 ..., 0
             ]
         power = residual_power(sample, slopes, shape, old.sigma)[1]
@@ -206,7 +211,7 @@ def _best_process(
     power: Array,
     cells: Scalar,
     overlaps: Array | None,
-    grid: Grid,
+    grid: FourierGrid,
     tolerance: Scalar,
 ) -> tuple[Point, Scalar, Array, Array, Array]:
     """Minimise ln Q + mean ln g by Fisher scoring. Gives the point, Q, the status, the steps and the rivals."""
@@ -215,18 +220,20 @@ def _best_process(
     def log_expected(point: Point) -> Array:
         return jnp.log(spec.model(point)._expected_power(grid, overlaps))
 
-    def slope(point: Point) -> Slope:
+    def slope(point: Point) -> Evaluation:
         logs, derivatives = with_derivatives(log_expected, point)
         ratios = shares * power * jnp.exp(-logs)
         centred = derivatives - (derivatives * shares).sum(axis=1, keepdims=True)
         value = -jnp.log(ratios.sum()) - (shares * logs).sum()
-        return Slope(
+        return Evaluation(
             size * value, size * (centred * ratios).sum(axis=1) / ratios.sum(), size * (centred * shares) @ centred.T
         )
 
     def attempt(number: Array, ends: tuple[Array, ...]) -> tuple[Array, ...]:
-        end = ascend(slope, starts[number], (spec.low, spec.high), tolerance=tolerance, max_steps=200, secant=True)
-        found = (end.slope.value, end.point, end.status, end.steps)
+        end = maximize_by_scoring(
+            slope, starts[number], (spec.low, spec.high), tolerance=tolerance, max_steps=200, secant=True
+        )
+        found = (end.evaluation.value, end.point, end.status, end.steps)
         return tuple(each.at[number].set(own) for each, own in zip(ends, found, strict=True))
 
     whole = jnp.zeros(len(starts), jnp.int32)
@@ -239,7 +246,7 @@ def _best_process(
     return points[best], scale, statuses[best], steps[best], values - values[best]
 
 
-@program
+@cached_jit
 def fit_panel(panel: Panel, spec: Spec, lost: Array) -> Estimate:
     units, regressors, _ = panel.regressors.shape
     return estimate(

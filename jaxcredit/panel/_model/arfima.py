@@ -11,12 +11,12 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, is_traced, require, require_whole
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._model.constraints import Interval, Positive, Stationary, parameter
+from jaxcredit.inference.internal_kernels import Interval, Positive, Stationary, parameter
 from jaxcredit.numerics import toeplitz
-from jaxcredit.numerics.fourier import Grid, make_grid
+from jaxcredit.numerics.fourier import FourierGrid, make_fourier_grid
 
 LARGEST_D = 0.499
 _USUAL_MEMORY = 2048  # lags after which the ARMA part is taken to have died out, unless its roots say otherwise
@@ -117,11 +117,11 @@ class ARFIMA(eqx.Module):
             -2 * self.d * jnp.log(jnp.maximum(jnp.abs(2 * jnp.sin(frequencies / 2)), 1e-300))
         )
 
-    @program
+    @cached_jit
     def _density(self, frequencies: Array) -> Array:
         return self.sigma**2 / (2 * jnp.pi) * self._shape(frequencies)
 
-    def _expected_power(self, grid: Grid, overlaps: Array | None) -> Array:
+    def _expected_power(self, grid: FourierGrid, overlaps: Array | None) -> Array:
         """g at the positive Fourier frequencies. With gaps, what is left of it when unseen values count as zero.
 
         `overlaps` is the share of seen values that have a seen one at each circular lag.
@@ -131,14 +131,14 @@ class ARFIMA(eqx.Module):
             return shape
         return jnp.where(grid.counts > 0, grid.forward(grid.backward(shape) * overlaps).real, 1.0)
 
-    @program
+    @cached_jit
     def _series_terms(self, series: Float[Array, "unit time"]) -> Array:
-        seen, grid = ~jnp.isnan(series), make_grid(series.shape[1], series.shape[1])
+        seen, grid = ~jnp.isnan(series), make_fourier_grid(series.shape[1], series.shape[1])
         centred = jnp.where(seen, series - jnp.nanmean(series, axis=1, keepdims=True), 0.0)
         power = squared(grid.forward(centred)).sum(axis=0) / seen.sum()
         return whittle_terms(self, power, seen.sum(), overlaps_of(seen, grid), grid)
 
-    @program
+    @cached_jit
     def _impulse_response(self, length: int) -> Array:
         response = fractional_weights(-self.d, length)
         response -= sum(c * jnp.pad(response, (lag, 0))[:length] for lag, c in enumerate(self.ma, 1))
@@ -163,18 +163,18 @@ class ARFIMA(eqx.Module):
         )
         return jnp.fft.rfft(fractional).real * self._short_shape(np.linspace(0, np.pi, half + 1))
 
-    @program
+    @cached_jit
     def _autocovariances(self, length: int, memory: int) -> Array:
         """For a sigma of one."""
         return jnp.fft.irfft(self._embedding(length, memory))[:length]
 
-    @program
+    @cached_jit
     def _simulate(self, key: PRNGKeyArray, count: int, length: int, memory: int) -> Float[Array, "unit time"]:
         roots = jnp.sqrt(jnp.abs(self._embedding(length, memory)))
         noise = jr.normal(key, (count, 2 * len(roots) - 2))
         return self.sigma * jnp.fft.irfft(roots * jnp.fft.rfft(noise))[:, :length]
 
-    @program
+    @cached_jit
     def _forecast(self, series: Array, steps: int, mean: Scalar | None, memory: int) -> Forecast:
         mean = jnp.nanmean(series) if mean is None else mean
         extended = jnp.append(series - mean, jnp.full(steps, jnp.nan))
@@ -193,7 +193,7 @@ def fractional_difference(series: Any, d: Any) -> Array:
     return _difference(series, as_array(d, "d"))
 
 
-@program
+@cached_jit
 def _difference(series: Array, d: Scalar) -> Array:
     return jnp.moveaxis(toeplitz.convolve(jnp.moveaxis(series, 0, -1), fractional_weights(d, len(series))), -1, 0)
 
@@ -214,12 +214,12 @@ def squared(transformed: Array) -> Array:
     return transformed.real**2 + transformed.imag**2
 
 
-def overlaps_of(seen: Array, grid: Grid) -> Array:
+def overlaps_of(seen: Array, grid: FourierGrid) -> Array:
     at_zero = (seen.sum(axis=1) ** 2).sum() / grid.length
     return (at_zero + grid.backward(squared(grid.forward(seen * 1.0)).sum(axis=0))) / seen.sum()
 
 
-def whittle_terms(model: ARFIMA, power: Array, cells: Scalar, overlaps: Array | None, grid: Grid) -> Array:
+def whittle_terms(model: ARFIMA, power: Array, cells: Scalar, overlaps: Array | None, grid: FourierGrid) -> Array:
     """Of a pooled periodogram over `cells` values. The term ln g stays: it sums to zero only in the limit."""
     expected = model.sigma**2 * model._expected_power(grid, overlaps)
     return -cells / grid.length * grid.counts * (jnp.log(2 * jnp.pi * expected) + power / expected) / 2

@@ -14,8 +14,7 @@ from jaxcredit._base.errors import (
     listing,
     plural,
 )
-from jaxcredit.inference._results.fit import CleanedFit
-from jaxcredit.inference._results.result import as_text
+from jaxcredit.inference.internal import CleanedFit, format_table
 from jaxcredit.panel._kernels.event_statistics import KINDS, patterns_of
 from jaxcredit.panel._results.panel_fit import PanelFit
 
@@ -126,10 +125,11 @@ class Detection(CleanedFit):
 
     def _paragraphs(self) -> list[str]:
         events, market = (
-            as_text(each, index=False) if len(each) else "" for each in (self.ranked()[:20], self.market_events[:20])
+            format_table(each, index=False) if len(each) else ""
+            for each in (self.ranked()[:20], self.market_events[:20])
         )
         notes = [self._by_chance(), market and f"Market events\n{market}", self._choice()]
-        return [self._finding(), events, *notes, self.fit._paragraphs()[0], as_text(self.table())]
+        return [self._finding(), events, *notes, self.fit._paragraphs()[0], format_table(self.table())]
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns = self.fit._concerns()

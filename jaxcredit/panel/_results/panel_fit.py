@@ -9,8 +9,8 @@ from scipy import special
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
 from jaxcredit._base.errors import IdentificationWarning, InputError, JaxcreditWarning, listing, plural
-from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.inference._results.fit import Fit
+from jaxcredit.inference import Fit
+from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.padding import pad
 from jaxcredit.panel._data.seasons import Seasons
 from jaxcredit.panel._data.series import PanelData, aligned_regressors

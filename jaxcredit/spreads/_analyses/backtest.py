@@ -7,18 +7,11 @@ import numpy as np
 
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.notes import warn
-from jaxcredit._base.units import LEVELS
+from jaxcredit._curves.backtest import RANDOM_WALK, WINDOW, random_walk, window_before
 from jaxcredit.inference import Backtest
-from jaxcredit.inference._analyses.backtest import (
-    RANDOM_WALK,
-    WINDOW,
-    Forecasts,
-    holdout_row,
-    random_walk,
-    run_backtest,
-    window_before,
-)
-from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit.inference.internal import Forecasts, holdout_row, run_backtest
+from jaxcredit.inference.internal_kernels import on_host
+from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 from jaxcredit.numerics.student import StudentMixture
 from jaxcredit.spreads._analyses.fit import estimate
 from jaxcredit.spreads._analyses.robust_fit import estimate_robustly
@@ -66,7 +59,7 @@ def backtest(
         )
         return Forecasts(
             scores + (np.nansum(np.log(values), axis=1) if logs else 0),
-            laws.quantiles(np.array(LEVELS)),
+            laws.quantiles(np.array(QUANTILE_LEVELS)),
             laws.cdf(values),
         )
 

@@ -8,9 +8,8 @@ import pandas as pd
 
 from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.machine import require_memory
-from jaxcredit._base.units import FINEST_TICK
-from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.inference._model.layout import replace_fields
+from jaxcredit._curves.units import FINEST_TICK
+from jaxcredit.inference.internal_kernels import on_host, replace_fields
 from jaxcredit.spreads._analyses.robust_fit import estimate_robustly
 from jaxcredit.spreads._analyses.simulation import Simulation
 from jaxcredit.spreads._data.changes import Changes, find_changes

@@ -8,13 +8,17 @@ import numpy as np
 from jaxcredit._base.checks import key_from, require_errors, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.notes import warn
-from jaxcredit.inference._analyses.maximize import conclude, usable
-from jaxcredit.inference._kernels.ascent import Status
-from jaxcredit.inference._kernels.climb import Peak, climb, highest
-from jaxcredit.inference._kernels.devices import Lanes, map_batch
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Fixed, lay_out, require_values
-from jaxcredit.inference._results.fit import SAME_MAXIMUM
+from jaxcredit.inference import Status
+from jaxcredit.inference.internal import SAME_MAXIMUM, make_fit
+from jaxcredit.inference.internal_kernels import (
+    Fixed,
+    Objective,
+    OptimizeResult,
+    best_result,
+    map_parameters,
+    optimize_from_starts,
+    require_fixed_values,
+)
 from jaxcredit.numerics.padding import pad
 from jaxcredit.spreads._analyses.robust_fit import estimate_robustly, objection
 from jaxcredit.spreads._data.curves import SpreadData, prepare, template_for
@@ -62,7 +66,7 @@ def fit(
     if errors != "robust":
         result = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), starts=starts, seed=seed)
     if errors == "robust" or (errors == "auto" and objection(result.model, data)):
-        result = estimate_robustly(data, template, subset, fixed if require_values(fixed) else (), shared)
+        result = estimate_robustly(data, template, subset, fixed if require_fixed_values(fixed) else (), shared)
     warn(*result._concerns())
     return result
 
@@ -79,8 +83,8 @@ def check_request(
     template = template_for(data._replace(spreads=data.spreads[subset]), model, factors, least_dates=10)
     if set(shared) - {"noise"}:
         raise InputError('Only the noise can be shared: shared=["noise"].')
-    if require_values(fixed):
-        type(template)(**vars(lay_out(template, fixed, shared)[1]))  # the constructor checks the values
+    if require_fixed_values(fixed):
+        type(template)(**vars(map_parameters(template, fixed, shared)[1]))  # the constructor checks the values
     return template, subset
 
 
@@ -88,8 +92,10 @@ def estimate(data: SpreadData, template: AffineSpreads, subset: np.ndarray, **op
     return examined(data, subset, *find_peak(data, template, subset, **options))
 
 
-def examined(data: SpreadData, subset: np.ndarray, objective: Objective, peak: Peak, peaks: Peak) -> SpreadFit:
-    return usable(conclude(objective, peak, peaks))._extended(SpreadFit, **data._asdict(), subset=subset)
+def examined(
+    data: SpreadData, subset: np.ndarray, objective: Objective, peak: OptimizeResult, peaks: OptimizeResult
+) -> SpreadFit:
+    return make_fit(objective, peak, peaks)._extended(SpreadFit, **data._asdict(), subset=subset)
 
 
 def find_peak(
@@ -102,7 +108,7 @@ def find_peak(
     starts: int | None = None,
     seed: int = 0,
     known: AffineSpreads | None = None,
-) -> tuple[Objective, Peak, Peak]:
+) -> tuple[Objective, OptimizeResult, OptimizeResult]:
     """`known` is a model to start from, beside the random starts."""
     starts = 20 * template.factors if starts is None else starts
     require_whole(starts, "starts", 1, 100_000)
@@ -117,12 +123,12 @@ def find_peak(
         key_from(seed),
         starts,
     )
-    peaks = map_batch(climb, points, objective, None, 500, _TOLERANCE, lanes=Lanes(1))
+    peaks = optimize_from_starts(objective, points, tolerance=_TOLERANCE)
     if isinstance(template, CIR):
         # Its floor puts kinks in the likelihood. A climb that stalls on one has converged if another start agrees.
         confirmed = (np.isclose(peaks.value[:, None], peaks.value, rtol=0, atol=SAME_MAXIMUM)).sum(axis=1) > 1
         peaks = peaks._replace(
             status=np.where((peaks.status == Status.STALLED) & confirmed, Status.CONVERGED, peaks.status)
         )
-    peak = highest(peaks)
+    peak = best_result(peaks)
     return objective, peak._replace(point=slowest_first(objective, peak.point)), peaks

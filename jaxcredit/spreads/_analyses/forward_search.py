@@ -13,9 +13,9 @@ from jaxcredit._base.checks import require_choice, require_errors, require_fract
 from jaxcredit._base.errors import DataWarning, FitError, InputError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
-from jaxcredit._base.revisions import revise
-from jaxcredit._base.threads import side_by_side
-from jaxcredit.inference._kernels.devices import on_host
+from jaxcredit._base.threads import run_in_threads
+from jaxcredit._curves.revisions import revise
+from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._analyses.episodes import search_episodes
 from jaxcredit.spreads._analyses.fit import estimate, examined, find_peak
@@ -191,7 +191,7 @@ def forward_search(
                 )
 
             # The second checks the whole sample's fit, and compiles what the last fit will need.
-            (trace, envelope), _ = side_by_side(searched, lambda: examined(data, everything, objective, peak, peaks))
+            (trace, envelope), _ = run_in_threads(searched, lambda: examined(data, everything, objective, peak, peaks))
             result, why = _conclude(data, template, trace, envelope, alpha, settings), "too many dates are out of line"
             if errors == "paper" or result.verdict != MISFIT:
                 return _announced(result)

@@ -7,14 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcredit._base.curves import known_ticks
-from jaxcredit._base.programs import program
-from jaxcredit.inference._analyses.maximize import maximize_stepwise
-from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.constraints import Constraint, Power
-from jaxcredit.inference._model.curve_errors import PRIORS
-from jaxcredit.inference._model.layout import Fixed, lay_out
+from jaxcredit._base.compilation import cached_jit
+from jaxcredit._curves.error_model import PRIORS
+from jaxcredit._curves.ticks import known_ticks
+from jaxcredit.inference.internal import maximize_with_prior
+from jaxcredit.inference.internal_kernels import Constraint, Fixed, Objective, Power, map_parameters, on_host
 from jaxcredit.spreads._data.curves import SpreadData
 from jaxcredit.spreads._kernels.scoring import pose
 from jaxcredit.spreads._model.affine import AffineSpreads
@@ -24,7 +21,7 @@ from jaxcredit.spreads._results.spread_fit import SpreadFit
 _TEST_LEVEL, _TRIMMED = 0.001, 0.1
 _PRIORS = PRIORS | {"persistence": (0.98, 0.85)}  # the errors of a short window need not last as a decade's do
 
-_pose = program(pose)
+_pose = cached_jit(pose)
 
 
 def objection(model: AffineSpreads, data: SpreadData) -> str | None:
@@ -63,9 +60,11 @@ def estimate_robustly(
     centre, off = (
         robust_kind(template)(**guess, **{name: pair[side] for name, pair in _PRIORS.items()}) for side in (0, 1)
     )
-    scales: dict[str, Constraint] = {block.name: block.constraint for block in posed.layout.blocks}
+    scales: dict[str, Constraint] = {block.name: block.constraint for block in posed.parameter_map.blocks}
     scales |= {name: Power(0.0, 1e-4, 1e4, np.mean(guess[name])) for name in ("sigma", "noise")}
-    layout, model = lay_out(start or centre, fixed, shared, scales)
-    objective = Objective(layout, type(model)(**vars(model)), dates, RobustSpreads._terms)
-    fit = maximize_stepwise(objective, len(subset), int(dates[2].any(axis=1).sum()), prior=(centre, off), tolerance=0.1)
+    parameter_map, model = map_parameters(start or centre, fixed, shared, scales)
+    objective = Objective(parameter_map, type(model)(**vars(model)), dates, RobustSpreads._terms)
+    fit = maximize_with_prior(
+        objective, len(subset), int(dates[2].any(axis=1).sum()), prior=(centre, off), tolerance=0.1
+    )
     return fit._extended(SpreadFit, **data._asdict(), subset=subset)

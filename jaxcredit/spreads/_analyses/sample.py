@@ -7,12 +7,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.notes import warn
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference import Posterior
-from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
-from jaxcredit.inference._model.layout import Fixed
+from jaxcredit.inference.internal import ChainSettings, draw_posterior, with_states
+from jaxcredit.inference.internal_kernels import Fixed
 from jaxcredit.spreads._analyses.fit import check_request, estimate
 from jaxcredit.spreads._data.curves import prepare
 from jaxcredit.spreads._kernels.description import draw_factors
@@ -48,7 +48,7 @@ def sample(
     warn(*data.concerns(template))
     best = estimate(data, template, subset, fixed=fixed, shared=tuple(shared), seed=seed)
     values, gaps, used = best._arrays()
-    objective = program(pose)(template, np.where(used, values, np.nan), gaps, fixed, tuple(shared))
+    objective = cached_jit(pose)(template, np.where(used, values, np.nan), gaps, fixed, tuple(shared))
     prior = log_prior or eqx.Partial(AffineSpreads._log_prior, shared=tuple(shared))
     posterior = draw_posterior(dataclasses.replace(objective, model=best.model), prior, settings)
     warn(*posterior._concerns())

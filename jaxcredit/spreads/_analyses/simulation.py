@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcredit._base.files import PathLike
-from jaxcredit.inference._analyses.replicate import replicate, replicate_until
-from jaxcredit.inference._kernels.devices import Lanes
+from jaxcredit.inference import replicate
+from jaxcredit.inference.internal import replicate_until
+from jaxcredit.inference.internal_kernels import CoreBatchSize
 from jaxcredit.spreads._results.envelope import Envelope, is_settled
 
 
@@ -33,5 +34,7 @@ class Simulation(NamedTuple):
         if self.sequential:
             return built(replicate_until(settled, function, self.replicates, *args, **running))
         return built(
-            replicate(function, self.replicates, *args, batch_size=Lanes(1), checkpoint=self.checkpoint, **running)
+            replicate(
+                function, self.replicates, *args, batch_size=CoreBatchSize(1), checkpoint=self.checkpoint, **running
+            )
         )

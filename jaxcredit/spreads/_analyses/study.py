@@ -12,11 +12,8 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import Notes, warn
-from jaxcredit.inference._analyses.replicate import replicate
-from jaxcredit.inference._kernels.ascent import Status
-from jaxcredit.inference._kernels.devices import Lanes
-from jaxcredit.inference._model.layout import lay_out
-from jaxcredit.inference._results.study import Study
+from jaxcredit.inference import Status, Study, replicate
+from jaxcredit.inference.internal_kernels import CoreBatchSize, map_parameters
 from jaxcredit.spreads._analyses.forward_search import forward_search, null_model, simulate_envelope
 from jaxcredit.spreads._analyses.simulation import Simulation
 from jaxcredit.spreads._data.curves import SpreadData, prepare
@@ -86,7 +83,7 @@ def study(
     require_whole(envelopes, "envelopes", 1, replicates)
     require_whole(envelope_replicates, "envelope_replicates", 19)
     require_memory(10 * replicates * len(design.plan.sizes) * len(design.added), "This study", "fewer replicates")
-    layout, running = lay_out(design.truth)[0], (envelope_replicates, seed, executor)
+    parameter_map, running = map_parameters(design.truth)[0], (envelope_replicates, seed, executor)
     if errors == "paper":
         searches = _compiled_searches(design, replicates, envelopes, *running, checkpoint, progress)
     else:
@@ -94,13 +91,13 @@ def study(
     estimates, outcomes = [], []
     for estimate, converged, kind, declared in searches:
         found = {"all_found": declared[CONTAMINATED].all() and declared.sum() <= 4} if contamination else {}
-        estimates.append(estimate[: len(layout.names)])
+        estimates.append(estimate[: len(parameter_map.names)])
         outcomes.append(
             {"converged": converged, "alarm": kind != NONE, "misfit": kind == MISFIT, "outliers": declared.sum()}
             | found
         )
 
-    table = pd.DataFrame(estimates, columns=list(layout.names))
+    table = pd.DataFrame(estimates, columns=list(parameter_map.names))
     title = (
         f"Forward search, {type(design.truth).__name__}, case {case}, {length} dates, contamination {contamination:g}"
     )
@@ -161,7 +158,7 @@ def _compiled_searches(
         gaps,
         plan,
         seed=seed,
-        batch_size=Lanes(1),
+        batch_size=CoreBatchSize(1),
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,

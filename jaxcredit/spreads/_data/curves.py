@@ -7,9 +7,10 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats, require_choice, require_whole
-from jaxcredit._base.curves import as_curves, stale_concerns, tenor_name, unit_concerns
 from jaxcredit._base.errors import DataWarning, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
-from jaxcredit.numerics.padding import pad, padded_length, roomy_length
+from jaxcredit._base.tenors import tenor_name
+from jaxcredit._curves.tables import as_curves, stale_concerns, unit_concerns
+from jaxcredit.numerics.padding import pad, padded_capacity, padded_length
 from jaxcredit.spreads._model.affine import CIR, MODELS, AffineSpreads
 from jaxcredit.spreads._model.robust import RobustSpreads
 
@@ -35,7 +36,7 @@ class SpreadData(NamedTuple):
     def roomy_arrays(self, subset: Any = True, ahead: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For the robust filter, which skips its padding: also the cells to use, and the rows that are not padding."""
         length = len(self.spreads) + ahead
-        spreads, gaps = self.arrays(room := roomy_length(length))
+        spreads, gaps = self.arrays(room := padded_capacity(length))
         used = ~np.isnan(spreads) & pad(np.broadcast_to(subset, len(self.spreads)), False, room)[:, None]
         return spreads, np.broadcast_to(gaps, room), used, np.arange(room) < length
 

@@ -4,21 +4,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.programs import brief_program
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
-from jaxcredit.filters import LinearGaussian, _factor_kalman, kalman_sample
+from jaxcredit.filters import LinearGaussian, kalman_sample
+from jaxcredit.filters.internal import factor_kalman
 from jaxcredit.spreads._model.affine import AffineSpreads, model_at
 
 
-@brief_program
-def moments_ahead(model: AffineSpreads, state: _factor_kalman.Gaussian, horizons: Array) -> tuple[Array, Array]:
-    future = jax.vmap(_factor_kalman.predict, (None, 0))(state, model._onward(horizons, len(horizons)))
+@cached_jit_unoptimized
+def moments_ahead(model: AffineSpreads, state: factor_kalman.Gaussian, horizons: Array) -> tuple[Array, Array]:
+    future = jax.vmap(factor_kalman.predict, (None, 0))(state, model._onward(horizons, len(horizons)))
     _, loadings, noise = model._measurement()
     variance = jnp.einsum("nj,tjk,nk->tn", loadings, future.covariance, loadings) + noise
     return model.spread_curve(future.mean), jnp.sqrt(variance)
 
 
-@brief_program
+@cached_jit_unoptimized
 def curves_along(template: AffineSpreads, along: tuple[Array, ...], spreads: Array, gaps: Array, years: Array) -> Array:
     def curve(step: tuple[Array, ...]) -> Array:
         entries, subset, weights = step
@@ -39,6 +40,6 @@ def draw_factors(key: PRNGKeyArray, model: AffineSpreads, spreads: Array, gaps: 
     return {"factor": kalman_sample(key, linear, jnp.where(used, spreads, jnp.nan))}
 
 
-@brief_program
+@cached_jit_unoptimized
 def curves_at(model: AffineSpreads, factors: Array, years: Array) -> Array:
     return model.spread_curve(factors, years)

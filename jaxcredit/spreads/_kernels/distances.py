@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from jaxcredit._base.types import Array
-from jaxcredit.numerics.linalg import eliminate
+from jaxcredit.numerics.linalg import gauss_jordan
 from jaxcredit.spreads._model.affine import AffineSpreads, Curves
 
 DISTANCES = ("standardized", "paper")
@@ -29,7 +29,7 @@ def distances(
     # A maturity that the subset fits exactly, or lacks, must not make the scatter singular.
     scatter = scatter + jnp.diag(1e-12 * jnp.diagonal(scatter) + (jnp.diagonal(scatter) == 0))
     if complete:
-        found = ((innovations @ eliminate(scatter, jnp.eye(len(scatter)))[0]) * innovations).sum(axis=1)
+        found = ((innovations @ gauss_jordan(scatter, jnp.eye(len(scatter)))[0]) * innovations).sum(axis=1)
     else:
         found = jax.vmap(_partial_distance, (0, 0, None))(innovations, seen, scatter)
     return jnp.where(seen.any(axis=1), found, jnp.inf)
@@ -49,7 +49,7 @@ def _partial_distance(innovation: Array, seen: Array, scatter: Array) -> Array:
     """The distance on the cells seen, moved to the χ² of a full date by Wilson and Hilferty's cube root."""
     own = jnp.where(seen[:, None] & seen, scatter, jnp.eye(len(seen)))
     innovation = jnp.where(seen, innovation, 0.0)
-    distance = (innovation * eliminate(own, innovation[:, None])[0][:, 0]).sum()
+    distance = (innovation * gauss_jordan(own, innovation[:, None])[0][:, 0]).sum()
     cells, full = jnp.maximum(seen.sum(), 1), len(seen)
     score = (jnp.cbrt(distance / cells) - 1 + 2 / (9 * cells)) * jnp.sqrt(cells)
     return full * jnp.maximum(1 - 2 / (9 * full) + score / jnp.sqrt(full), 0.0) ** 3

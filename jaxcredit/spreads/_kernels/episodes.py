@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics import student
-from jaxcredit.numerics.linalg import eliminate, product
-from jaxcredit.numerics.smoothing import fading_sum
+from jaxcredit.numerics.linalg import fused_dot, gauss_jordan
+from jaxcredit.numerics.smoothing import two_sided_exponential_sum
 from jaxcredit.spreads._model.robust import RobustSpreads
 
 LONGEST_BAD_QUOTE, LONGEST_MOVE = 5, 10
@@ -53,20 +53,25 @@ def _local_scatter(surprises: Array, pattern: Pattern) -> tuple[Array, Array]:
     seen, count, identity = pattern.seen, pattern.seen.sum(axis=1), jnp.eye(surprises.shape[1])
     roots, both = jnp.sqrt(pattern.ages), pattern.seen[:, None] & pattern.seen[..., None]
     squares = (surprises / roots)[:, None] * (surprises / roots)[..., None]
-    counts, nearby = jnp.sqrt(fading_sum(1.0 * seen, _SHAPE_MEMORY)) + 1e-9, fading_sum(1.0 * count, _SCALE_MEMORY)
+    counts, nearby = (
+        jnp.sqrt(two_sided_exponential_sum(1.0 * seen, _SHAPE_MEMORY)) + 1e-9,
+        two_sided_exponential_sum(1.0 * count, _SCALE_MEMORY),
+    )
     usual = _USUAL_DATES * len(identity)
 
     def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         weights, scales = carry[:2]
         shape = (
-            fading_sum(squares * (weights / scales)[:, None, None], _SHAPE_MEMORY) / counts[:, None] / counts[..., None]
+            two_sided_exponential_sum(squares * (weights / scales)[:, None, None], _SHAPE_MEMORY)
+            / counts[:, None]
+            / counts[..., None]
         )
         scatter = scales[:, None, None] * shape * (1 + 0.01 * identity) + 2 * pattern.rounding * identity
         own = jnp.where(both, scatter * roots[:, None] * roots[..., None], identity)
-        inverse = jax.vmap(lambda matrix: eliminate(matrix, identity)[0])(own) * both
-        distances = product(surprises, product(inverse, surprises[:, None]))
+        inverse = jax.vmap(lambda matrix: gauss_jordan(matrix, identity)[0])(own) * both
+        distances = fused_dot(surprises, fused_dot(inverse, surprises[:, None]))
         weights = (_FREEDOM + count) / (_FREEDOM + distances)
-        scales = (fading_sum(weights * distances * scales, _SCALE_MEMORY) + usual) / (nearby + usual)
+        scales = (two_sided_exponential_sum(weights * distances * scales, _SCALE_MEMORY) + usual) / (nearby + usual)
         return (weights, scales, scatter, inverse), None
 
     # The first weights need no scatter, so that one wild quote cannot set it.
@@ -75,12 +80,12 @@ def _local_scatter(surprises: Array, pattern: Pattern) -> tuple[Array, Array]:
     return lax.scan(step, (weights, jnp.ones_like(weights), squares, squares), length=5)[0][2:]
 
 
-@program
+@cached_jit
 def bad_quotes(surprises: Float[Array, "time maturity"], pattern: Pattern) -> BadQuotes:
     surprises, (length, size) = jnp.where(pattern.seen, surprises, 0.0), surprises.shape
     scatter, inverse = _local_scatter(surprises, pattern)
-    pulled, identity = product(inverse, surprises[:, None]), jnp.eye(size)
-    distances, count = product(surprises, pulled), pattern.seen.sum(axis=1)
+    pulled, identity = fused_dot(inverse, surprises[:, None]), jnp.eye(size)
+    distances, count = fused_dot(surprises, pulled), pattern.seen.sum(axis=1)
     marks = jnp.stack([identity, identity - pattern.carry, -pattern.carry, 0 * identity])
     pulls, weights = jnp.einsum("mik,ti->mtk", marks, pulled), jnp.einsum("mik,tij,mjk->mtk", marks, inverse, marks)
 
@@ -90,12 +95,12 @@ def bad_quotes(surprises: Float[Array, "time maturity"], pattern: Pattern) -> Ba
         rows = np.minimum(np.arange(length) + lags[:, None], length - 1)
         own_pulls, own_weights, own_marks = pulls[kinds[:, None], rows], weights[kinds[:, None], rows], marks[kinds]
         single = own_pulls.sum(axis=0) / (own_weights.sum(axis=0) + 1e-300)
-        solver = eliminate(jnp.einsum("lik,lij->kj", own_marks, own_marks), identity)[0]
+        solver = gauss_jordan(jnp.einsum("lik,lij->kj", own_marks, own_marks), identity)[0]
         whole = jnp.einsum("lik,lti->tk", own_marks, surprises[rows]) @ solver
         left = surprises[rows] - jnp.einsum("lik,tk->lti", own_marks, whole)
         after_single = distances[rows, None] - single * (2 * own_pulls - single * own_weights)
         after = jnp.concatenate(
-            [after_single, product(left, product(inverse[rows], left[..., None, :]))[..., None]], axis=-1
+            [after_single, fused_dot(left, fused_dot(inverse[rows], left[..., None, :]))[..., None]], axis=-1
         )
         kernels = [
             student.log_kernel(each, _FREEDOM, count[rows, None])
@@ -116,7 +121,7 @@ def bad_quotes(surprises: Float[Array, "time maturity"], pattern: Pattern) -> Ba
     return BadQuotes(evidence, single, whole, distances, scatter)
 
 
-@program
+@cached_jit
 def moves(changes: Float[Array, "time maturity"], pattern: Pattern) -> tuple[Float[Array, "length time"], Array]:
     """The evidence that the curve's level drifts for some dates from each row, at the volatility known before it.
 
@@ -151,7 +156,7 @@ def null_evidence(
     """
     (length, size), (path_key, shock_key, rounding_key) = pattern.seen.shape, jr.split(key, 3)
     drawn, scales = model._draw(path_key, length + 1, gap, start)
-    shocks = jr.t(shock_key, student.freedom_of(jnp.minimum(2 * model.tail, 0.25)), (length, size))
+    shocks = jr.t(shock_key, student.degrees_of_freedom(jnp.minimum(2 * model.tail, 0.25)), (length, size))
     rounded = jr.uniform(rounding_key, (length + 1, size), minval=-1) * jnp.sqrt(3 * pattern.rounding)
     roots = jnp.sqrt(pattern.ages)
     surprises = (

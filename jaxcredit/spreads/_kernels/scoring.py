@@ -8,20 +8,28 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxcredit._base.programs import brief_program
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
-from jaxcredit.filters import _factor_kalman
-from jaxcredit.inference._kernels.ascent import Slope
-from jaxcredit.inference._kernels.objective import Objective, with_derivatives
-from jaxcredit.inference._model.constraints import Constraint, Power, Real
-from jaxcredit.inference._model.layout import Coordinates, Fixed, lay_out, replace_fields
+from jaxcredit.filters.internal import factor_kalman
+from jaxcredit.inference.internal_kernels import (
+    Constraint,
+    Coordinates,
+    Evaluation,
+    Fixed,
+    Objective,
+    Power,
+    Real,
+    map_parameters,
+    replace_fields,
+    with_derivatives,
+)
 from jaxcredit.spreads._model.affine import CIR, AffineSpreads, Curves, TermPremium, deviation
 
 
 class KalmanObjective(Objective):
     """Its data are the spreads, the gap after each date, and the cells to use."""
 
-    def slope(self, point: Coordinates) -> Slope:
+    def evaluate(self, point: Coordinates) -> Evaluation:
         """With Fisher's information, which unlike the outer product is good on a handful of dates."""
         used = self.data[2].T.ravel()
 
@@ -34,14 +42,14 @@ class KalmanObjective(Objective):
         value = -(jnp.where(used, jnp.log(2 * jnp.pi * variance), 0.0) + error**2 * precision).sum() / 2
         means, variances = d_error * jnp.sqrt(precision), d_variance * precision
         gradient = variances @ (error**2 * precision - 1) / 2 - means @ (error * jnp.sqrt(precision))
-        return Slope(value, gradient, means @ means.T + variances @ variances.T / 2)
+        return Evaluation(value, gradient, means @ means.T + variances @ variances.T / 2)
 
     def on(self, *data: Any) -> "KalmanObjective":
-        return KalmanObjective(self.layout, self.model, data, self.likelihood)
+        return KalmanObjective(self.parameter_map, self.model, data, self.likelihood)
 
 
 def _terms(model: AffineSpreads, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
-    return _factor_kalman.log_likelihood_terms(model._run(spreads, gaps, used), used)
+    return factor_kalman.log_likelihood_terms(model._run(spreads, gaps, used), used)
 
 
 def pose(
@@ -71,11 +79,11 @@ def pose(
     guess |= {
         n: jnp.full(factors, v) for n, v in {"theta": theta, "sigma": volatility, "risk_premium": premium}.items()
     }
-    layout, model = lay_out(replace_fields(template, guess), fixed, shared, scales)
-    return KalmanObjective(layout, model, (spreads, gaps, seen), _terms)
+    parameter_map, model = map_parameters(replace_fields(template, guess), fixed, shared, scales)
+    return KalmanObjective(parameter_map, model, (spreads, gaps, seen), _terms)
 
 
-@brief_program
+@cached_jit_unoptimized
 def scattered_starts(
     template: AffineSpreads,
     spreads: Array,
@@ -88,7 +96,7 @@ def scattered_starts(
 ) -> tuple[KalmanObjective, Array]:
     """Starts around the first guess. The likelihood has a peak for each set of maturities that is fitted closely."""
     objective = pose(template, spreads, gaps, fixed, shared)
-    guess, layout = objective.model, objective.layout
+    guess, parameter_map = objective.model, objective.parameter_map
 
     def one(key: PRNGKeyArray) -> Coordinates:
         shifts, order = jr.split(key)
@@ -96,13 +104,13 @@ def scattered_starts(
         close = jr.permutation(order, len(guess.noise)) < guess.factors
         moved = {"kappa": guess.kappa * scales[0], "sigma": guess.sigma * scales[1] ** 0.5}
         moved["noise"] = guess.noise * jnp.where(close, 0.1, 2.0)
-        return layout.encode(replace_fields(guess, moved))
+        return parameter_map.encode(replace_fields(guess, moved))
 
-    given = jnp.stack([layout.encode(each) for each in (guess, known) if each is not None])
+    given = jnp.stack([parameter_map.encode(each) for each in (guess, known) if each is not None])
     return objective, jnp.concatenate([given, jax.vmap(one)(jr.split(key, count))])[:count]
 
 
-@brief_program
+@cached_jit_unoptimized
 def slowest_first(objective: KalmanObjective, point: Coordinates) -> Coordinates:
-    layout, model = objective.layout, objective.decode(point)
-    return jnp.clip(layout.encode(layout.relabelled(model, model.relabel())), *layout.box)
+    parameter_map, model = objective.parameter_map, objective.decode(point)
+    return jnp.clip(parameter_map.encode(parameter_map.relabelled(model, model.relabel())), *parameter_map.box)

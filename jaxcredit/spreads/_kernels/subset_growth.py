@@ -8,11 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array
-from jaxcredit.inference._kernels.ascent import Status, choose
-from jaxcredit.inference._kernels.climb import Peak, climb
-from jaxcredit.inference._model.layout import Coordinates
+from jaxcredit.inference.internal_kernels import Coordinates, OptimizeResult, Status, optimize
+from jaxcredit.numerics.trees import tree_where
 from jaxcredit.spreads._kernels import subset_growth
 from jaxcredit.spreads._kernels.distances import distances
 from jaxcredit.spreads._kernels.scoring import KalmanObjective, pose
@@ -47,7 +46,7 @@ class Trace(NamedTuple):
     status: Array
 
 
-@program
+@cached_jit
 def search(anchor: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
     """`anchor` is a model near the whole sample's best fit. It serves only as a starting value."""
     objective = _anchored(anchor, spreads, gaps)
@@ -55,13 +54,13 @@ def search(anchor: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> T
     return _grow(objective, point, subset, plan)
 
 
-@program
+@cached_jit
 def resume(
     anchor: AffineSpreads, model: AffineSpreads, subset: Array, spreads: Curves, gaps: Array, plan: Plan
 ) -> Trace:
     """Go on from an earlier search's estimates and subset."""
     objective = _anchored(anchor, spreads, gaps)
-    return _grow(objective, objective.layout.encode(model), subset, plan)
+    return _grow(objective, objective.parameter_map.encode(model), subset, plan)
 
 
 def null_curve(key: PRNGKeyArray, model: AffineSpreads, missing: Array, gaps: Array, plan: Plan) -> Array:
@@ -70,8 +69,8 @@ def null_curve(key: PRNGKeyArray, model: AffineSpreads, missing: Array, gaps: Ar
     return search(model, spreads, gaps, plan).minimum
 
 
-def refit(objective: KalmanObjective, start: Coordinates) -> Peak:
-    return climb(start, objective, None, _MAX_STEPS, _TOLERANCE)
+def refit(objective: KalmanObjective, start: Coordinates) -> OptimizeResult:
+    return optimize(start, objective, None, _MAX_STEPS, _TOLERANCE)
 
 
 def _anchored(anchor: AffineSpreads, spreads: Curves, gaps: Array) -> KalmanObjective:
@@ -81,7 +80,7 @@ def _anchored(anchor: AffineSpreads, spreads: Curves, gaps: Array) -> KalmanObje
 def _best_block(objective: KalmanObjective, plan: Plan) -> tuple[Coordinates, Bool[Array, " time"]]:
     spreads, gaps, seen = objective.data
     times = jnp.append(0.0, jnp.cumsum(jnp.broadcast_to(gaps, (len(spreads),))))
-    guess, half = objective.layout.encode(objective.model), seen.any(axis=1).sum() // 2
+    guess, half = objective.parameter_map.encode(objective.model), seen.any(axis=1).sum() // 2
 
     def judge(block: Array) -> tuple[Array, Coordinates, Array]:
         # Skipping dates is the same as one longer step, so the block is filtered on its own rows.
@@ -99,7 +98,7 @@ def _best_block(objective: KalmanObjective, plan: Plan) -> tuple[Coordinates, Bo
 def _grow(objective: KalmanObjective, point: Coordinates, subset: Array, plan: Plan) -> Trace:
     spreads, gaps, seen = objective.data
 
-    guess = objective.layout.encode(objective.model)
+    guess = objective.parameter_map.encode(objective.model)
     # A fit on a few dates can settle on a poor peak and stay there, so twice it must beat a fresh start.
     rivals = jnp.searchsorted(plan.sizes, plan.sizes[-1] * np.array(_FRESH_STARTS), method="compare_all")
     attempts = 1 + (jnp.arange(len(plan.sizes))[:, None] == rivals).any(axis=1)
@@ -107,17 +106,20 @@ def _grow(objective: KalmanObjective, point: Coordinates, subset: Array, plan: P
     def step(carry: tuple[Coordinates, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Coordinates, Array], Trace]:
         (point, subset), (attempts, next_size) = carry, inputs
 
-        def attempt(number: Array, best: Peak) -> Peak:
+        def attempt(number: Array, best: OptimizeResult) -> OptimizeResult:
             peak = refit(objective.on(spreads, gaps, seen & subset[:, None]), jnp.where(number == 0, point, guess))
-            return choose(peak.value > best.value, peak, best)
+            return tree_where(peak.value > best.value, peak, best)
 
         peak = lax.fori_loop(
-            0, attempts, attempt, Peak(point, jnp.array(-jnp.inf, float), jnp.int32(Status.NOT_FINITE), jnp.int32(0))
+            0,
+            attempts,
+            attempt,
+            OptimizeResult(point, jnp.array(-jnp.inf, float), jnp.int32(Status.NOT_FINITE), jnp.int32(0)),
         )
         model = objective.decode(peak.point)
         found = distances(model, spreads, gaps, subset, plan.distance, plan.complete)
         minimum = jnp.where(subset, jnp.inf, found).min()
-        trace = Trace(found, subset, minimum, objective.layout.flatten(model), peak.value, peak.status)
+        trace = Trace(found, subset, minimum, objective.parameter_map.flatten(model), peak.value, peak.status)
         return (peak.point, _smallest(found, next_size)), trace
 
     return lax.scan(step, (point, subset), (attempts, jnp.roll(plan.sizes, -1)))[1]
@@ -135,5 +137,5 @@ def _smallest(values: Array, count: Array) -> Bool[Array, " time"]:
 def search_simulated(key: PRNGKeyArray, truth: AffineSpreads, added: Array, gaps: Array, plan: Plan) -> Trace:
     spreads = truth._simulate(key, len(added), gaps, None).spreads + jnp.asarray(added)
     objective = pose(truth, spreads, gaps)  # starts from the data, not from the truth
-    anchor = objective.decode(subset_growth.refit(objective, objective.layout.encode(objective.model)).point)
+    anchor = objective.decode(subset_growth.refit(objective, objective.parameter_map.encode(objective.model)).point)
     return subset_growth.search(anchor, spreads, gaps, plan)

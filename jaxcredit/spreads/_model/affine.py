@@ -14,17 +14,14 @@ from jax import lax
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array, require, require_whole
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.programs import program
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
-from jaxcredit.filters import _factor_kalman
-from jaxcredit.filters._factor_states import Factored, Plain
-from jaxcredit.inference._model.constraints import Constraint, Context, Power, Real, parameter
-from jaxcredit.inference._model.layout import replace_fields
-from jaxcredit.numerics.linalg import add_up
-from jaxcredit.processes import _cir, _vasicek
-from jaxcredit.processes._affine import FOREVER, Bond, Step
+from jaxcredit.filters.internal import CovarianceForm, UDForm, factor_kalman
+from jaxcredit.inference.internal_kernels import Constraint, Context, Power, Real, parameter, replace_fields
+from jaxcredit.numerics.linalg import unrolled_sum
+from jaxcredit.processes.internal import FOREVER, Bond, Step, cir, vasicek
 
 ByFactor = Float[Array, " factor"]
 Curves = Float[Array, "time maturity"]
@@ -52,7 +49,7 @@ class TermPremium(Constraint):
 
     def _unit(self, context: Context) -> Array:
         kappa, sigma = context.fields["kappa"][0], context.fields["sigma"][0]
-        return self.scale * self.maturity / (sigma * _vasicek.bond(self.maturity, 1.0, kappa, 0.0).constant)
+        return self.scale * self.maturity / (sigma * vasicek.bond(self.maturity, 1.0, kappa, 0.0).constant)
 
 
 class PricingSpeed(Constraint):
@@ -119,7 +116,7 @@ class AffineSpreads(eqx.Module):
                 raise InputError(f"{', '.join(names)} must be lists of one length, not of shapes {shapes}.")
             for name in names:
                 require(getattr(self, name), np.isfinite, f"{name} must be finite")
-        for name in ("kappa", "sigma", "noise", "maturities", *(["theta"] if self._process is _cir else [])):
+        for name in ("kappa", "sigma", "noise", "maturities", *(["theta"] if self._process is cir else [])):
             require(getattr(self, name), lambda values: values > 0, f"{name} must be positive")
 
     @abstractmethod
@@ -173,7 +170,7 @@ class AffineSpreads(eqx.Module):
         def lognormal(values: Array, median: float, deviation: float) -> Scalar:
             return -jnp.sum((jnp.log(values / median) / deviation) ** 2 / 2 + jnp.log(values))
 
-        square_root = self._process is _cir
+        square_root = self._process is cir
         return (
             (lognormal(self.theta, 0.01, 2.0) if square_root else -jnp.sum((self.theta / 0.1) ** 2) / 2)
             + lognormal(self.kappa, 0.5, 1.5)
@@ -207,46 +204,48 @@ class AffineSpreads(eqx.Module):
     def _curve(self, maturities: Array) -> tuple[Array, Array]:
         maturities = lax.stop_gradient(maturities) if maturities is self.maturities else maturities  # not a parameter
         constant, loading = self._bond(maturities[:, None])
-        return -add_up(constant, axis=1) / maturities, loading / maturities[:, None]
+        return -unrolled_sum(constant, axis=1) / maturities, loading / maturities[:, None]
 
-    @program
+    @cached_jit
     def _loadings(self) -> Array:
         return self._measurement().loadings
 
-    def _measurement(self) -> _factor_kalman.Measurement:
-        return _factor_kalman.Measurement(*self._curve(self.maturities), self.noise**2)
+    def _measurement(self) -> factor_kalman.Measurement:
+        return factor_kalman.Measurement(*self._curve(self.maturities), self.noise**2)
 
     def _onward(self, gaps: Array, length: int) -> Step:
         step = self._process.step(gaps[..., None], self.theta, self.kappa, self.sigma)
         return Step(*(jnp.broadcast_to(part, (length, self.factors)) for part in step))
 
-    def _run(self, spreads: Curves, gaps: Array, used: Array, form: Any = Plain) -> _factor_kalman.Steps:
+    def _run(
+        self, spreads: Curves, gaps: Array, used: Array, form: Any = CovarianceForm
+    ) -> factor_kalman.FactorFilterOutput:
         """The plain form serves fits and searches, whose bound on kappa keeps the prior from being very vague."""
         variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma)
         onward = self._onward(gaps, len(spreads))
-        return _factor_kalman.run_filter(
-            self.theta, variance, onward, self._measurement(), spreads, used, floor=self._process is _cir, form=form
+        return factor_kalman.run_filter(
+            self.theta, variance, onward, self._measurement(), spreads, used, floor=self._process is cir, form=form
         )
 
-    @program
+    @cached_jit
     def _terms(self, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
-        return _factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used, Factored), used)
+        return factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used, UDForm), used)
 
-    @program
+    @cached_jit
     def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
-        steps = self._run(spreads, gaps, used, Factored)
+        steps = self._run(spreads, gaps, used, UDForm)
         innovations = spreads - self.spread_curve(steps.predicted.mean)
-        total = _factor_kalman.log_likelihood_terms(steps, used).sum()
+        total = factor_kalman.log_likelihood_terms(steps, used).sum()
         return Filtered(*steps.predicted, *steps.filtered, innovations, steps.floored, total)
 
-    @program
+    @cached_jit
     def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
-        mean, covariance = _factor_kalman.smooth(
-            self._run(spreads, gaps, used, Factored), self._onward(gaps, len(spreads))
+        mean, covariance = factor_kalman.smooth(
+            self._run(spreads, gaps, used, UDForm), self._onward(gaps, len(spreads))
         )
         return Smoothed(mean, covariance, self.spread_curve(mean))
 
-    @program
+    @cached_jit
     def _simulate(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> Simulated:
         factor_key, noise_key = jr.split(key)
         draw = jax.vmap(self._process.draw, (0, 0, None, 0, 0, 0))
@@ -282,10 +281,10 @@ class Vasicek(AffineSpreads):
     risk_premium: ByFactor = parameter(TermPremium(0.01, 5.0))
     noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
     maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
-    _process: ClassVar[ModuleType] = _vasicek
+    _process: ClassVar[ModuleType] = vasicek
 
     def _bond(self, time: Array) -> Bond:
-        return _vasicek.bond(time, self.kappa * self.theta - self.sigma * self.risk_premium, self.kappa, self.sigma)
+        return vasicek.bond(time, self.kappa * self.theta - self.sigma * self.risk_premium, self.kappa, self.sigma)
 
 
 class CIR(AffineSpreads):
@@ -301,7 +300,7 @@ class CIR(AffineSpreads):
     risk_premium: ByFactor = parameter(PricingSpeed())
     noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
     maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
-    _process: ClassVar[ModuleType] = _cir
+    _process: ClassVar[ModuleType] = cir
 
     @property
     def feller_ratio(self) -> ByFactor:
@@ -309,7 +308,7 @@ class CIR(AffineSpreads):
         return 2 * self.kappa * self.theta / self.sigma**2
 
     def _bond(self, time: Array) -> Bond:
-        return _cir.bond(time, self.kappa * self.theta, self.kappa + self.risk_premium, self.sigma)
+        return cir.bond(time, self.kappa * self.theta, self.kappa + self.risk_premium, self.sigma)
 
 
 MODELS: dict[str, type[Vasicek] | type[CIR]] = {"vasicek": Vasicek, "cir": CIR}

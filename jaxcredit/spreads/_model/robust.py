@@ -11,26 +11,34 @@ from jax import lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array
-from jaxcredit._base.programs import brief_program, program
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit._base.units import FINEST_TICK
-from jaxcredit.filters import LinearGaussian, _noisy_curves, kalman_smoother
-from jaxcredit.filters._noisy_curves import Belief, Errors, Move, Outlook, Quoted, Shock
-from jaxcredit.inference._model.curve_errors import CurveErrors
-from jaxcredit.numerics.linalg import correlate, product
-from jaxcredit.numerics.padding import scan_live
-from jaxcredit.processes import _cir
+from jaxcredit._curves import curve_filter
+from jaxcredit._curves.error_model import CurveErrors
+from jaxcredit._curves.filter_types import (
+    ErrorConstants,
+    FilterOutput,
+    FilterState,
+    Observation,
+    ShockMixture,
+    StateTransition,
+)
+from jaxcredit._curves.units import FINEST_TICK
+from jaxcredit.filters import LinearGaussian, kalman_smoother
+from jaxcredit.numerics.linalg import correlated_normals, fused_dot
+from jaxcredit.numerics.padding import masked_scan
+from jaxcredit.processes.internal import cir
 from jaxcredit.spreads._model.affine import CIR, AffineSpreads, ByFactor, Curves, Filtered, Simulated, Smoothed, Vasicek
 
-_NO_SHOCK = Shock(np.ones(1), np.zeros(1), np.zeros(1))
+_NO_SHOCK = ShockMixture(np.ones(1), np.zeros(1), np.zeros(1))
 _LARGE_ERROR = 0.01
 
 
 class Followed(NamedTuple):
-    outlook: Outlook
-    before: Belief
-    ahead: Belief
-    after: Belief
+    outlook: FilterOutput
+    before: FilterState
+    ahead: FilterState
+    after: FilterState
     floored: Bool[Array, " time"]
 
     def filtered(self, spreads: Curves) -> Filtered:
@@ -47,30 +55,32 @@ class RobustSpreads(CurveErrors, AffineSpreads):
 
     tick: Scalar = eqx.field(default=0.0, kw_only=True, converter=as_array)
 
-    def _errors(self) -> Errors:
-        return _noisy_curves.prepare(self, self.noise, lax.stop_gradient(self.maturities), _LARGE_ERROR)
+    def _errors(self) -> ErrorConstants:
+        return curve_filter.prepare(self, self.noise, lax.stop_gradient(self.maturities), _LARGE_ERROR)
 
-    def _first_belief(self, errors: Errors, start: ByFactor | None = None) -> Belief:
+    def _first_belief(self, errors: ErrorConstants, start: ByFactor | None = None) -> FilterState:
         variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma) * (start is None) + 1e-30
         state, (offset, loadings, _) = self.theta if start is None else start, self._measurement()
-        return _noisy_curves.first_belief(errors, state, variance, offset + loadings @ state, loadings, offset)
+        return curve_filter.initial_state(errors, state, variance, offset + loadings @ state, loadings, offset)
 
-    def _stepper(self, errors: Errors) -> Any:
+    def _stepper(self, errors: ErrorConstants) -> Any:
         offset, loadings, _ = self._measurement()
         rounding = jnp.full_like(offset, jnp.maximum(lax.stop_gradient(self.tick), FINEST_TICK) ** 2 / 12)
 
-        def step(belief: Belief, date: tuple[Curves, Array, Scalar]) -> tuple[Belief, Followed]:
+        def step(filter_state: FilterState, date: tuple[Curves, Array, Scalar]) -> tuple[FilterState, Followed]:
             values, used, gap = date
-            drift, kept, variance = self._factor_step(belief.state, belief.speed, gap)
-            prices = jnp.stack([offset + product(loadings, belief.state)] * 2)
+            drift, kept, variance = self._factor_step(filter_state.state, filter_state.speed, gap)
+            prices = jnp.stack([offset + fused_dot(loadings, filter_state.state)] * 2)
             move, quoted = (
-                Move(drift, kept, variance, prices, jnp.stack([loadings] * 2)),
-                Quoted(values, used, rounding, True),
+                StateTransition(drift, kept, variance, prices, jnp.stack([loadings] * 2)),
+                Observation(values, used, rounding, True),
             )
-            after, outlook = _noisy_curves.filter_step(errors, belief, move, _NO_SHOCK, loadings[:, 0], quoted)
-            floored = (after.state < 0) & (self._process is _cir)
+            after, outlook = curve_filter.filter_step(errors, filter_state, move, _NO_SHOCK, loadings[:, 0], quoted)
+            floored = (after.state < 0) & (self._process is cir)
             after = after._replace(state=jnp.where(floored, 0.0, after.state))
-            return after, Followed(outlook, belief, _noisy_curves.predict(errors, belief, move), after, floored.any())
+            return after, Followed(
+                outlook, filter_state, curve_filter.predict(errors, filter_state, move), after, floored.any()
+            )
 
         return step
 
@@ -78,20 +88,20 @@ class RobustSpreads(CurveErrors, AffineSpreads):
         shift, kept, variance, slope = self._process.step(gap, self.theta, self.kappa, self.sigma)
         return shift + (kept - 1) * state, kept, speed * (variance + slope * state)
 
-    @program
+    @cached_jit
     def _follow(self, spreads: Curves, gaps: Array, used: Array, live: Any = True) -> Followed:
         errors, before = self._errors(), jnp.roll(jnp.broadcast_to(gaps, len(spreads)), 1)
         dates, live = (jnp.where(used, spreads, 0.0), used, before), jnp.broadcast_to(live, len(spreads))
-        return scan_live(self._stepper(errors), self._first_belief(errors), dates, live)[1]
+        return masked_scan(self._stepper(errors), self._first_belief(errors), dates, live)[1]
 
-    @program
+    @cached_jit
     def _terms(self, spreads: Curves, gaps: Array, used: Array, live: Any = True) -> Float[Array, " time"]:
         return self._follow(spreads, gaps, used, live).outlook.log_likelihood
 
     def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
         return self._follow(spreads, gaps, used).filtered(spreads)
 
-    @brief_program
+    @cached_jit_unoptimized
     def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
         """Of the normal model that has the filter's changing scales. The curves include the persistent errors."""
         outlook, before, _, after, _ = self._follow(spreads, gaps, used)
@@ -100,56 +110,70 @@ class RobustSpreads(CurveErrors, AffineSpreads):
             after.state, after.speed, jnp.broadcast_to(gaps, len(spreads))
         )
         first, blocks = jax.tree.map(lambda leaf: leaf[0], before), jax.vmap(jax.scipy.linalg.block_diag)
-        settled = first.curve_covariance - loadings @ first.cross.T
-        noise = jnp.exp(before.log_scale)[:, None] * before.white + jnp.maximum(self.tick, FINEST_TICK) ** 2 / 12
+        settled = first.curve_covariance - loadings @ first.cross_covariance.T
+        noise = (
+            jnp.exp(before.log_scale)[:, None] * before.white_variance + jnp.maximum(self.tick, FINEST_TICK) ** 2 / 12
+        )
         linear = LinearGaussian(
             jnp.append(self.theta, 0 * offset),
             jax.scipy.linalg.block_diag(first.state_covariance, settled),
             jax.vmap(lambda own: jnp.diag(jnp.append(own, self.persistence + 0 * offset)))(kept),
-            blocks(jax.vmap(jnp.diag)(variance), scale[..., None] * after.shape),
+            blocks(jax.vmap(jnp.diag)(variance), scale[..., None] * after.shock_shape),
             jnp.column_stack([loadings, jnp.eye(len(offset))]),
             jax.vmap(jnp.diag)(noise),
-            jnp.column_stack([drift + (1 - kept) * after.state, after.push]),
+            jnp.column_stack([drift + (1 - kept) * after.state, after.momentum_shift]),
             offset,
         )
-        mean, covariance = kalman_smoother(linear, jnp.where(used & (outlook.stale < 0.5)[:, None], spreads, jnp.nan))
+        mean, covariance = kalman_smoother(
+            linear, jnp.where(used & (outlook.stale_probability < 0.5)[:, None], spreads, jnp.nan)
+        )
         return Smoothed(mean[:, :count], covariance[:, :count, :count], offset + mean @ linear.loadings.T)
 
-    @program
+    @cached_jit
     def _simulate(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> Simulated:
         return self._draw(key, length, gaps, start)[0]
 
     def _draw(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> tuple[Simulated, Array]:
         """With the errors' scale. The filter runs beside the draws, since the scales follow its surprises."""
         errors, (offset, loadings, _) = self._errors(), self._measurement()
-        follow, belief, tick = self._stepper(errors), self._first_belief(errors, start), jnp.maximum(self.tick, 1e-15)
+        follow, filter_state, tick = (
+            self._stepper(errors),
+            self._first_belief(errors, start),
+            jnp.maximum(self.tick, 1e-15),
+        )
 
         def positive(state: ByFactor) -> ByFactor:
-            return jnp.maximum(state, 0.0) if self._process is _cir else state
+            return jnp.maximum(state, 0.0) if self._process is cir else state
 
-        def step(carry: tuple[Any, Belief], date: tuple[PRNGKeyArray, Scalar, Array]) -> tuple[Any, Any]:
-            ((state, lasting), belief), (_, gap, first), (error_key, factor_key) = carry, date, jr.split(date[0])
-            moved, white, wildness, stale = _noisy_curves.draw_errors(error_key, errors, lasting, belief)
-            drift, _, variance = self._factor_step(state, belief.speed, gap)
+        def step(carry: tuple[Any, FilterState], date: tuple[PRNGKeyArray, Scalar, Array]) -> tuple[Any, Any]:
+            ((state, lasting), filter_state), (_, gap, first), (error_key, factor_key) = carry, date, jr.split(date[0])
+            moved, white, wildness, stale = curve_filter.draw_errors(error_key, errors, lasting, filter_state)
+            drift, _, variance = self._factor_step(state, filter_state.speed, gap)
             later = jnp.where(
                 first,
                 state,
                 positive(state + drift + jnp.sqrt(variance * wildness) * jr.normal(factor_key, state.shape)),
             )
-            quotes = jnp.round((offset + product(loadings, later) + moved + white) / tick) * tick
+            quotes = jnp.round((offset + fused_dot(loadings, later) + moved + white) / tick) * tick
             truth, quotes = jax.tree.map(
                 lambda old, new: jnp.where(stale & ~first, old, new),
-                ((state, lasting), belief.last),
+                ((state, lasting), filter_state.last_quotes),
                 ((later, moved), quotes),
             )
-            belief, found = follow(belief, (quotes, jnp.ones(len(quotes), bool), gap))
-            return (truth, belief), (Simulated(quotes, truth[0]), found.outlook.error_scale)
+            filter_state, found = follow(filter_state, (quotes, jnp.ones(len(quotes), bool), gap))
+            return (truth, filter_state), (Simulated(quotes, truth[0]), found.outlook.error_scale)
 
         state_key, error_key, key = jr.split(key, 3)
-        state = positive(belief.state + correlate(belief.state_covariance, jr.normal(state_key, belief.state.shape)))
-        lasting = correlate(belief.curve_covariance - loadings @ belief.cross.T, jr.normal(error_key, offset.shape))
+        state = positive(
+            filter_state.state
+            + correlated_normals(filter_state.state_covariance, jr.normal(state_key, filter_state.state.shape))
+        )
+        lasting = correlated_normals(
+            filter_state.curve_covariance - loadings @ filter_state.cross_covariance.T,
+            jr.normal(error_key, offset.shape),
+        )
         dates = (jr.split(key, length), jnp.roll(jnp.broadcast_to(gaps, length), 1), np.arange(length) == 0)
-        return lax.scan(step, ((state, lasting), belief), dates)[1]
+        return lax.scan(step, ((state, lasting), filter_state), dates)[1]
 
 
 class RobustVasicek(RobustSpreads, Vasicek):

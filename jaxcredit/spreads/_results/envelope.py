@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
 from jaxcredit._base.errors import InputError, plural
-from jaxcredit.inference._results.result import Result
+from jaxcredit.inference.internal import Result
 from jaxcredit.spreads._model.affine import AffineSpreads
 
 EPISODES = "episodes"  # the distance of a search under robust errors

@@ -8,12 +8,11 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
-from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.date_arguments import read_date
 from jaxcredit._base.errors import DataWarning, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
 from jaxcredit._base.notes import warn
-from jaxcredit.inference._results.fit import CleanedFit
-from jaxcredit.inference._results.result import as_text
+from jaxcredit._base.tenors import tenor_name
+from jaxcredit.inference.internal import CleanedFit, format_table
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._kernels.description import curves_along, curves_at
 from jaxcredit.spreads._results.envelope import Envelope
@@ -214,7 +213,7 @@ class SearchRecord(CleanedFit):
         )
 
     def _paragraphs(self) -> list[str]:
-        episodes = as_text(self.episodes(), index=False) if len(self.outliers) else ""
+        episodes = format_table(self.episodes(), index=False) if len(self.outliers) else ""
         return [f"Forward search: {self._finding()}", self._choice(), episodes, *self.fit._paragraphs()]
 
     def _concerns(self) -> list[JaxcreditWarning]:

@@ -8,14 +8,14 @@ from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
-from jaxcredit._base.curves import tenor_name
 from jaxcredit._base.errors import BoundaryWarning, IdentificationWarning, JaxcreditWarning, listing, plural
+from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.types import Array
-from jaxcredit.filters._factor_states import Gaussian
-from jaxcredit.inference._kernels.devices import on_host
-from jaxcredit.inference._results.fit import Fit
+from jaxcredit.filters.internal import Gaussian
+from jaxcredit.inference import Fit
+from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.padding import pad
-from jaxcredit.numerics.student import freedom_of
+from jaxcredit.numerics.student import degrees_of_freedom
 from jaxcredit.spreads._data.curves import SpreadData
 from jaxcredit.spreads._kernels.description import curves_at, moments_ahead
 from jaxcredit.spreads._model.affine import Filtered
@@ -73,7 +73,7 @@ class SpreadFit(Fit):
         if self.errors == "robust":
             found = self._followed(steps).outlook
             mean, deviation = (part[len(self.spreads) :][:steps, :, 0] for part in (found.locations, found.scales))
-            reach = special.stdtrit(freedom_of(float(self.model.tail)), 1 - alpha / 2) * deviation
+            reach = special.stdtrit(degrees_of_freedom(float(self.model.tail)), 1 - alpha / 2) * deviation
         else:
             state, shift = self._last_state()
             mean, deviation = on_host(moments_ahead(self.model, state, np.median(self.gaps) * np.arange(1, steps + 1)))

@@ -9,15 +9,15 @@ import numpy as np
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.filtering.quadrature import Steps
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Dates, Quotes
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, combine
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.filters._particles import Method, Particles, lattice, run_filter
-from jaxcredit.filters._paths import Kernels, combine
-from jaxcredit.processes import _clock
+from jaxcredit.filters.internal import Particles, ParticleSteps, lattice, run_particle_filter
+from jaxcredit.processes.internal import business_clock
 
 _CLOCK_CELLS = 1024
 _REGENERATED = 128  # particles whose clock is drawn again, which serves only the report of it
@@ -51,8 +51,8 @@ def _linearize(model: TimeChangedCIR, table: price_table.Table, quotes: Quotes) 
 
 def _clock_cells(dt: Scalar, alpha: Scalar) -> Array:
     """Edges in log time of equally likely cells of a proposal that visits long business days far more often."""
-    logs = _clock.log_reach(dt, alpha, 60.0) * np.linspace(-1, 1, 8 * _CLOCK_CELLS)
-    density = jnp.exp(_clock.log_density(dt * jnp.exp(logs), dt, alpha) + logs)
+    logs = business_clock.log_reach(dt, alpha, 60.0) * np.linspace(-1, 1, 8 * _CLOCK_CELLS)
+    density = jnp.exp(business_clock.log_density(dt * jnp.exp(logs), dt, alpha) + logs)
     parts = (density, density * jnp.exp(logs), logs > 0)
     mixture = sum(share * part / part.sum() for share, part in zip((0.75, 0.2, 0.05), parts, strict=True))
     inner = jnp.interp(np.linspace(0, 1, _CLOCK_CELLS + 1)[1:-1], jnp.cumsum(mixture), logs)
@@ -92,7 +92,7 @@ class _Date(NamedTuple):
     clock_key: PRNGKeyArray
 
 
-@program
+@cached_jit
 def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: int, clocked: bool) -> Steps:
     """A particle is an intensity with the one before it. The first stage resamples only on dates that need it."""
     table, dt = price_table.tabulate_model(model, quotes, clocked), quotes.dt
@@ -140,7 +140,9 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
         passed = dt
         if clocked:
             after, before, own = (each[:: max(count // _REGENERATED, 1)] for each in (*cloud, weights))
-            drawn = _clock.draw_given_step(date.clock_key, after - before, *model._local(before), dt, model.alpha)
+            drawn = business_clock.draw_given_step(
+                date.clock_key, after - before, *model._local(before), dt, model.alpha
+            )
             passed = jnp.where(date.first, dt, jnp.average(drawn, weights=own + 1e-300))
         return weights @ jnp.maximum(cloud[0], 0.0), passed
 
@@ -148,17 +150,19 @@ def auxiliary_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, c
     keys = jax.vmap(jr.split)(jr.split(key, length))
     shifts = jax.vmap(lambda key: jr.uniform(key, (4,)))(keys[:, 0])
     dates = _Date(jnp.arange(length) == 0, quotes.by_date(), _linearize(model, table, quotes), shifts, keys[:, 1])
-    return _run(Method(move, weigh, report, look_ahead, order_by=lambda cloud: cloud[0]), count, dates, shifts[:, 1::2])
+    return _run(
+        ParticleSteps(move, weigh, report, look_ahead, order_by=lambda cloud: cloud[0]), count, dates, shifts[:, 1::2]
+    )
 
 
-@program
+@cached_jit
 def sir_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: int, clocked: bool) -> Steps:
     """The bootstrap filter. A particle is an intensity with the business time that led to it."""
     table, dt = price_table.tabulate_model(model, quotes, clocked), quotes.dt
 
     def move(cloud: tuple[Particles, Particles], inputs: tuple[PRNGKeyArray, Array, Dates]) -> tuple[Any, Particles]:
         before, (keys, first, _) = cloud[0], inputs
-        elapsed = jax.vmap(_clock.draw, (0, None, None))(jr.split(keys[0], count), dt, model.alpha)
+        elapsed = jax.vmap(business_clock.draw, (0, None, None))(jr.split(keys[0], count), dt, model.alpha)
         (drift, variance), shocks = model._local(before), jr.normal(keys[1], (count,))
         moved = before + drift * elapsed + jnp.sqrt(variance * elapsed) * shocks
         intensity = jnp.where(first, quotes.start[0] + jnp.sqrt(quotes.start[1]) * shocks, moved)
@@ -173,9 +177,9 @@ def sir_filter(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, count: 
     length = len(quotes.dates.live)
     keys = jax.vmap(lambda key: jr.split(key, 3))(jr.split(key, length))
     uniforms = jnp.tile(jax.vmap(jr.uniform)(keys[:, 2])[:, None], 2)
-    return _run(Method(move, weigh, report), count, (keys, jnp.arange(length) == 0, quotes.by_date()), uniforms)
+    return _run(ParticleSteps(move, weigh, report), count, (keys, jnp.arange(length) == 0, quotes.by_date()), uniforms)
 
 
-def _run(method: Method, count: int, dates: Any, uniforms: Array) -> Steps:
-    (intensity, clock), ess, terms, _ = run_filter(method, (jnp.zeros(count),) * 2, dates, uniforms)
+def _run(method: ParticleSteps, count: int, dates: Any, uniforms: Array) -> Steps:
+    (intensity, clock), ess, terms, _ = run_particle_filter(method, (jnp.zeros(count),) * 2, dates, uniforms)
     return Steps(terms, intensity, clock, ess)

@@ -8,12 +8,12 @@ from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Float
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Dates, Quotes
 from jaxcredit.cds._model.intensity import VARIANCE_FLOOR, TimeChangedCIR
-from jaxcredit.processes import _clock
+from jaxcredit.processes.internal import business_clock
 
 MOST_NODES = 2048
 
@@ -67,7 +67,7 @@ def transition_matrix(model: TimeChangedCIR, grid: Grid, dt: Array, clocked: boo
     change = grid.nodes - grid.nodes[:, None]
     drift, variance = model._local(grid.nodes[:, None])
     if clocked:
-        log_density = _clock.step_log_density(change, drift, variance, dt, model.alpha)
+        log_density = business_clock.step_log_density(change, drift, variance, dt, model.alpha)
     else:
         log_density = norm.logpdf(change, drift * dt, jnp.sqrt(variance * dt))
     count = len(grid.nodes)
@@ -81,7 +81,7 @@ def transition_matrix(model: TimeChangedCIR, grid: Grid, dt: Array, clocked: boo
     return (matrix + jnp.diag(jnp.maximum(1 - leaving, 0.0))) / jnp.maximum(leaving, 1.0)[:, None]
 
 
-@program
+@cached_jit
 def run_filter(model: TimeChangedCIR, quotes: Quotes, grid: Grid, clocked: bool) -> Steps:
     matrix = transition_matrix(model, grid, quotes.dt, clocked)
     defaults = price_table.defaults_at(price_table.tabulate_model(model, quotes, clocked), quotes, grid.nodes)

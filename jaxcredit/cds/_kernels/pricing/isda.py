@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxcredit._base.programs import brief_program, program
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._model.discount import discount
 
@@ -77,7 +77,7 @@ def _upfront(
     return (1 - recovery) * protection - coupon * premium
 
 
-@program
+@cached_jit
 def par_spread(contract: Contract, rate: Any, hazards: Hazards, recovery: Scalar) -> Scalar:
     protection, premium = legs(contract, rate, hazards)
     return (1 - recovery) * protection / premium
@@ -116,19 +116,19 @@ def to_spread(contract: Contract, rate: Any, upfront: Scalar, recovery: Scalar, 
     return par_spread(contract, rate, _flat(contract, rate, recovery, coupon, upfront), recovery)
 
 
-@program
+@cached_jit
 def convert_each(kernel: Any, contract: Contract, rate: Any, *values: Array) -> Array:
     """Many quotes of one contract."""
     return jnp.vectorize(lambda *one: kernel(contract, rate, *one))(*values)
 
 
-@program
+@cached_jit
 def convert_rows(kernel: Any, *rows: Any) -> Array:
     """One quote each of many contracts, each on its own curve."""
     return jax.vmap(kernel)(*rows)
 
 
-@brief_program
+@cached_jit_unoptimized
 def bootstrap(quoted: Quoted, rate: Any, recovery: Scalar, shift: Scalar = 0.0) -> Hazards:
     def errors(rates: Array) -> Array:
         def value(contract: Contract, coupon: Scalar) -> Scalar:
@@ -139,7 +139,7 @@ def bootstrap(quoted: Quoted, rate: Any, recovery: Scalar, shift: Scalar = 0.0) 
     return Hazards(quoted.starts, _root(errors, len(quoted.starts)))
 
 
-@brief_program
+@cached_jit_unoptimized
 def sensitivities(
     contract: Contract, coupon: Scalar, quoted: Quoted, rate: Any, hazards: Hazards, recovery: Scalar
 ) -> tuple[Scalar, Array, Scalar, Scalar]:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._model import default_table
 from jaxcredit.cds._model.default_table import Table
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.numerics.linalg import add_up
+from jaxcredit.numerics.linalg import unrolled_sum
 from jaxcredit.numerics.special import chebyshev_basis
 
 
@@ -54,7 +54,7 @@ def defaults_at(table: Table, quotes: Quotes, intensity: Float[Array, " n"]) -> 
 def path_log_spreads(table: Table, quotes: Quotes, path: Float[Array, " time"]) -> Float[Array, "maturity time"]:
     """F of equation 6, for one intensity a date."""
     defaults, dates = defaults_at(table, quotes, path), quotes.dates
-    protection, lost = (add_up(weights * defaults, axis=1) for weights in (dates.protection, dates.premium))
+    protection, lost = (unrolled_sum(weights * defaults, axis=1) for weights in (dates.protection, dates.premium))
     return jnp.log(protection / (dates.annuity - lost))
 
 
@@ -68,7 +68,7 @@ def date_log_likelihood(date: Dates, defaults: Float[Array, "node n"], noise: Sc
     spreads = date.protection @ defaults / (date.annuity[:, None] - date.premium @ defaults)
     errors = jnp.where(date.seen[:, None], date.log_spreads[:, None] - jnp.log(spreads), 0.0)
     # Far above the quotes the premium leg can round to nothing.
-    squares = jnp.nan_to_num(add_up(errors**2), nan=1e6, posinf=1e6)
+    squares = jnp.nan_to_num(unrolled_sum(errors**2), nan=1e6, posinf=1e6)
     return -(squares / noise**2 + date.seen.sum() * jnp.log(2 * jnp.pi * noise**2)) / 2
 
 
@@ -83,20 +83,20 @@ def best_intensities(table: Table, quotes: Quotes) -> Float[Array, " time"]:
 
     def gauss_newton(_: int, path: Array) -> Array:
         errors, slopes = errors_and_slopes(table, quotes, path)
-        step = add_up(errors * slopes) / jnp.maximum(add_up(slopes**2), 1e-300)
+        step = unrolled_sum(errors * slopes) / jnp.maximum(unrolled_sum(slopes**2), 1e-300)
         return jnp.clip(path + jnp.nan_to_num(step), 0.0, 0.99 * quotes.intensities[-1])
 
     return lax.fori_loop(0, 16, gauss_newton, jnp.zeros(quotes.dates.live.shape))
 
 
-@program
+@cached_jit
 def fitted_spreads(
     model: TimeChangedCIR, quotes: Quotes, path: Float[Array, " time"], clocked: bool = True
 ) -> Float[Array, "time maturity"]:
     return jnp.exp(path_log_spreads(tabulate_model(model, quotes, clocked), quotes, path)).T
 
 
-@program
+@cached_jit
 def survey(model: TimeChangedCIR, quotes: Quotes, clocked: bool) -> tuple[Array, Array]:
     """Each date's best intensity, and the precision that its quotes give it."""
     table = tabulate_model(model, quotes, clocked)
@@ -104,7 +104,7 @@ def survey(model: TimeChangedCIR, quotes: Quotes, clocked: bool) -> tuple[Array,
     return best, (errors_and_slopes(table, quotes, best)[1] ** 2).sum(axis=0) / model.noise**2
 
 
-@program
+@cached_jit
 def exact_spreads(
     model: TimeChangedCIR, years: Array, intensity: Array, rate: Any, recovery: Array, quarters: int
 ) -> Array:

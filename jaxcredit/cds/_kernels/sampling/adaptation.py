@@ -7,20 +7,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Quotes
 from jaxcredit.cds._kernels.sampling import gibbs
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, Path, draw_path
 from jaxcredit.cds._kernels.sampling.gibbs import Point, State, Tuning, Walked
 from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.filters._paths import Kernels, Path, draw_path
 
 _START_SPREAD = 0.03
 _TARGET_ACCEPTANCE = 0.5
 
 
-@program
+@cached_jit
 def start_chains(key: PRNGKeyArray, model: TimeChangedCIR, quotes: Quotes, chains: int, clocked: bool) -> State:
     """Scattered around a rough fit, each with a path drawn near the dates' best intensities."""
     centre = jnp.stack([jnp.log(model.mu), model.kappa_q, jnp.log(model.sigma), jnp.log(jnp.minimum(model.alpha, 1e3))])
@@ -68,7 +68,7 @@ def retune(tuning: Tuning, window: dict[str, np.ndarray], walked: Walked, quotes
     )
 
 
-@program
+@cached_jit
 def summarize_quotes(point: Point, noise: Scalar, path: Path, deviation: Path, quotes: Quotes) -> tuple[Kernels, Array]:
     """The Gaussian kernel with the same mean slope and curvature as each date's log-likelihood, over its posterior.
 

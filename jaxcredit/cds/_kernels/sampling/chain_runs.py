@@ -15,7 +15,7 @@ from jaxcredit.cds._kernels.pricing.price_table import Quotes
 from jaxcredit.cds._kernels.sampling import adaptation, gibbs, guided, mixture
 from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
 from jaxcredit.cds._model.priors import Priors
-from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host
+from jaxcredit.inference.internal_kernels import CoreBatchSize, map_batch, on_host
 
 SAMPLERS = {"guided": guided.sweep, "paper": mixture.sweep}
 CHUNK = 50
@@ -60,7 +60,7 @@ def advance(run: Run, job: Job) -> Run:
     chains, number = len(run.states.path), int(run.chunks) + 1
     arguments = (job.key, run.chunks, job.quotes, run.tuning, job.priors, job.rate_changes, SAMPLERS[job.sampler])
     states, (draws, walked, accepted), (paths, checks) = map_batch(
-        _chunk, (np.arange(chains), run.states), *arguments, lanes=Lanes(1)
+        _chunk, (np.arange(chains), run.states), *arguments, batch_size=CoreBatchSize(1)
     )
     run = run._replace(chunks=np.array(number), states=states)
     if number <= job.warmup_chunks:

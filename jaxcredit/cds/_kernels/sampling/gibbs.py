@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.price_table import Quotes, Table
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Chain, Kernels, Path
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
-from jaxcredit.filters._paths import Chain, Kernels, Path
-from jaxcredit.inference._kernels.ascent import choose
 from jaxcredit.numerics.random import positive_normal
-from jaxcredit.processes import _clock
+from jaxcredit.numerics.trees import tree_where
+from jaxcredit.processes.internal import business_clock
 
 Point = Float[Array, " pricing"]  # log mu, kappa_q, log sigma and, on a clock, log alpha
 
@@ -94,7 +94,9 @@ def stepped(quotes: Quotes) -> Bool[Array, " time"]:
 def clock_log_density(state: State, quotes: Quotes) -> Scalar:
     if not state.clocked:
         return jnp.zeros(())
-    return jnp.where(stepped(quotes), _clock.log_density(state.elapsed, quotes.dt, state.model().alpha), 0.0).sum()
+    return jnp.where(
+        stepped(quotes), business_clock.log_density(state.elapsed, quotes.dt, state.model().alpha), 0.0
+    ).sum()
 
 
 def pinned(kernels: Kernels, cuts: Bool[Array, " time"], path: Path) -> Kernels:
@@ -107,7 +109,7 @@ def accept_blocks(key: PRNGKeyArray, state: State, proposed: State, gains: Path,
     blocks = jnp.cumsum(cuts) - cuts
     totals = jnp.zeros_like(gains).at[blocks].add(gains, indices_are_sorted=True)
     accepted = (jr.uniform(key, gains.shape) < jnp.exp(totals))[blocks]
-    path, errors = choose(accepted, (proposed.path, proposed.errors), (state.path, state.errors))
+    path, errors = tree_where(accepted, (proposed.path, proposed.errors), (state.path, state.errors))
     return state._replace(path=path, errors=errors), accepted
 
 
@@ -133,7 +135,7 @@ def walk(
 
         _, info = kernel(key, random_walk.RWState(state.point, current), log_density, shift)
         value, moved = tried[-1]
-        return choose(info.is_accepted, (moved, value), carry), Walked(moved.point - state.point, value - current)
+        return tree_where(info.is_accepted, (moved, value), carry), Walked(moved.point - state.point, value - current)
 
     (state, _), walked = lax.scan(step, (state, current), jr.split(key, count))
     return state, walked
@@ -152,5 +154,5 @@ def conjugate_steps(key: PRNGKeyArray, state: State, quotes: Quotes, priors: Pri
     state = state._replace(kappa_p=positive_normal(kappa_key, pull / precision, precision**-0.5))
     if not state.clocked:
         return state
-    drawn = _clock.draw_given_step(clock_key, change, *state.model()._local(before), quotes.dt, model.alpha)
+    drawn = business_clock.draw_given_step(clock_key, change, *state.model()._local(before), quotes.dt, model.alpha)
     return state._replace(elapsed=jnp.where(stepped(quotes), drawn, quotes.dt))

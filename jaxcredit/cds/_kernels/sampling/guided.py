@@ -19,10 +19,10 @@ from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Quotes
 from jaxcredit.cds._kernels.sampling import gibbs
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, Path, combine, look_ahead
 from jaxcredit.cds._kernels.sampling.gibbs import Point, State, Tuning, Walked
 from jaxcredit.cds._model.intensity import VARIANCE_FLOOR
 from jaxcredit.cds._model.priors import Priors
-from jaxcredit.filters._paths import Kernels, Path, combine, look_ahead
 
 _WALKS = 4
 _LONG_BLOCK = 100

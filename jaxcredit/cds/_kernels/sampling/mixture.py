@@ -16,9 +16,9 @@ from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.price_table import Quotes
 from jaxcredit.cds._kernels.sampling import gibbs
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, Path, draw_path
 from jaxcredit.cds._kernels.sampling.gibbs import Point, State, Tuning, Walked
 from jaxcredit.cds._model.priors import Priors
-from jaxcredit.filters._paths import Kernels, Path, draw_path
 
 _NODES = np.array([-2.5, 0.0, 2.5])[:, None]  # in deviations of each date's intensity
 _KERNEL_WIDTH = 2.0

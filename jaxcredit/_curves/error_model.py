@@ -9,7 +9,7 @@ import numpy as np
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Scalar
-from jaxcredit.inference._model.constraints import Constraint, Interval, Memory, Power, by_keyword, parameter
+from jaxcredit.inference.internal_kernels import Constraint, Interval, Memory, Power, keyword_only, parameter
 
 # Weak priors, since a year of quotes says little about a memory: each one's centre, and a value one deviation off.
 PRIORS = {
@@ -33,27 +33,27 @@ PRIORS = {
 
 def extension(constraint: Constraint) -> Any:
     """A parameter that is given by keyword, and that does nothing at its default of zero."""
-    return by_keyword(parameter(constraint, default=0.0))
+    return keyword_only(parameter(constraint, default=0.0))
 
 
 class CurveErrors(eqx.Module):
     """Quotes around a model's prices. At the defaults the errors are independent and normal.
 
         quote = price + e + white noise, rounded to a tick; or else, if the curve is stale, the last quotes
-        e′ = persistence · e + momentum · (the last surprise in the level) + u
+        e′ = persistence · e + momentum · (the last innovation in the level) + u
 
     One inverse gamma draw a date scales u, the white noise and the shock to the prices, which makes them Student's t.
-    Four things follow the past surprises: the `scale` of u and the white noise; their `shape` across maturities; the
-    speed of the `clock` on which prices move; and the chance of a `stale` curve. For each, a `response` says how
+    Four things follow the past innovations: the `scale` of u and the white noise; their `shape` across maturities; the
+    speed of the `clock` on which prices move; and the probability of a `stale` curve. For each, a `response` says how
     strongly, and a `memory` how much of a deviation is left after one date.
 
     Attributes:
         persistence: Of the errors, from 0 to 1.
         correlation: Of u between a maturity and its double, as a rule.
         white: The white noise's usual scale, as a multiple of that of u.
-        momentum: The share of a surprise in the curve's level that comes again on the next date.
+        momentum: The share of an innovation in the curve's level that comes again on the next date.
         tail: One over the degrees of freedom.
-        staleness: The usual chance of a stale curve.
+        staleness: The usual probability of a stale curve.
     """
 
     persistence: Scalar = extension(Memory())

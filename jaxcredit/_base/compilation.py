@@ -59,13 +59,13 @@ class _Outline(NamedTuple):
         return jax.tree.unflatten(self.structure, [next(left) if leaf is None else leaf for leaf in self.constants])
 
 
-def brief_program(function: Function) -> Function:
+def cached_jit_unoptimized(function: Function) -> Function:
     """For work of milliseconds. On small inputs it is not optimised, which halves its compile time."""
     _brief.add(function)
-    return program(function)
+    return cached_jit(function)
 
 
-def program(function: Function) -> Function:
+def cached_jit(function: Function) -> Function:
     plain = eqx.filter_jit(function)
 
     @wraps(function)

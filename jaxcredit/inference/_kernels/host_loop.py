@@ -9,21 +9,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array
-from jaxcredit.inference._kernels import ascent
-from jaxcredit.inference._kernels.ascent import Climb, Slope
-from jaxcredit.inference._kernels.devices import Lanes, map_batch, on_host, sequential_work
+from jaxcredit.inference._kernels import damped_scoring
+from jaxcredit.inference._kernels.damped_scoring import Evaluation, ScoringState
+from jaxcredit.inference._kernels.devices import CoreBatchSize, map_batch, on_host, sequential_work
 from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.layout import Coordinates
+from jaxcredit.inference._model.parameter_map import Coordinates
 
 _MOST_STEPS = 150
 
-_advance = program(ascent.advance)
-_begin = program(ascent.begin)
+_advance = cached_jit(damped_scoring.scoring_step)
+_begin = cached_jit(damped_scoring.initial_state)
 
 
-class Penalty(NamedTuple):
+class NormalPrior(NamedTuple):
     """Independent normal priors on the coordinates."""
 
     centre: np.ndarray
@@ -31,13 +31,16 @@ class Penalty(NamedTuple):
 
 
 @sequential_work("The fit")
-def climb_stepwise(objective: Objective, start: Coordinates, rows: int, penalty: Penalty, tolerance: float) -> Climb:
+def optimize_from_host(
+    objective: Objective, start: Coordinates, rows: int, penalty: NormalPrior, tolerance: float
+) -> ScoringState:
     """Maximise the penalised sum of the first `rows` terms, by scoring with the outer product."""
-    box, directions = objective.layout.box, np.eye(len(start))
+    box, directions = objective.parameter_map.box, np.eye(len(start))
     state = on_host(_begin(np.asarray(start), box))
-    while state.status == ascent.RUNNING:
+    while state.status == damped_scoring.RUNNING:
         terms, scores = (
-            each[:, :rows] for each in map_batch(_along, directions, state.trial, objective, lanes=Lanes(1))
+            each[:, :rows]
+            for each in map_batch(_along, directions, state.trial, objective, batch_size=CoreBatchSize(1))
         )
         gap = state.trial - penalty.centre
         with np.errstate(invalid="ignore", over="ignore"):  # a step too far is refused, as any worse one is
@@ -45,7 +48,7 @@ def climb_stepwise(objective: Objective, start: Coordinates, rows: int, penalty:
                 terms[0].sum() - penalty.precision @ gap**2 / 2,
                 scores.sum(axis=1) - penalty.precision * gap,
             )
-            found = Slope(value, gradient, scores @ scores.T + np.diag(penalty.precision))
+            found = Evaluation(value, gradient, scores @ scores.T + np.diag(penalty.precision))
         state = on_host(_advance(state, found, box, tolerance=np.array(tolerance), max_steps=_MOST_STEPS, secant=True))
     return state
 

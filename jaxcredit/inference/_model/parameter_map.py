@@ -14,14 +14,14 @@ from jaxcredit._base.checks import as_array, is_traced
 from jaxcredit._base.errors import InputError, listing
 from jaxcredit._base.types import Array
 from jaxcredit.inference._model.constraints import Constraint, Context
-from jaxcredit.numerics.linalg import eliminate
+from jaxcredit.numerics.linalg import gauss_jordan
 
 Model = TypeVar("Model")
 Coordinates = Float[Array, " coordinate"]
 Fixed = Mapping[str, Any] | Collection[str]
 
 
-class Block(eqx.Module):
+class ParameterBlock(eqx.Module):
     """One declared field."""
 
     name: str = eqx.field(static=True)
@@ -39,10 +39,10 @@ class Block(eqx.Module):
         return jnp.append(vector, jnp.ones(1, vector.dtype))[np.array(self.positions)].reshape(self.shape)
 
 
-class Layout(eqx.Module):
+class ParameterMap(eqx.Module):
     """Turns coordinates into a model and back. Fixed values come from the model that it is given."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[ParameterBlock, ...]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -80,7 +80,7 @@ class Layout(eqx.Module):
         return jnp.concatenate([getattr(model, block.name).ravel() for block in self.blocks])
 
     def decode(self, coordinates: Coordinates, model: Model) -> Model:
-        def decode_block(block: Block, context: Context) -> Array:
+        def decode_block(block: ParameterBlock, context: Context) -> Array:
             return jnp.where(block.fixed, context.held, block.constraint.decode(block.gather(coordinates), context))
 
         return replace_fields(model, self._in_order(model, decode_block))
@@ -89,7 +89,7 @@ class Layout(eqx.Module):
         """A model's coordinates, which lie outside the box if it breaks a constraint."""
         parts = []
 
-        def encode_block(block: Block, context: Context) -> Array:
+        def encode_block(block: ParameterBlock, context: Context) -> Array:
             parts.append(block.constraint.encode(context.held, context).ravel())
             return context.held
 
@@ -100,21 +100,21 @@ class Layout(eqx.Module):
         flags = [b.constraint.on_bound(getattr(model, b.name), ~b.gather(~on_edge)).ravel() for b in self.blocks]
         return jnp.concatenate(flags) & ~self.fixed
 
-    def to_line(self, coordinates: Coordinates, inset: float = 1e-3) -> Coordinates:
+    def to_unconstrained(self, coordinates: Coordinates, inset: float = 1e-3) -> Coordinates:
         """Unbounded coordinates, for NUTS and optax. A point on an edge moves `inset` of the width inside."""
         bounded, wide, low, width = self._sides()
         share = jnp.clip((jnp.where(wide, jnp.log(jnp.abs(coordinates)), coordinates) - low) / width, inset, 1 - inset)
         return jnp.where(bounded, jnp.log(share) - jnp.log1p(-share), coordinates)
 
-    def from_line(self, line: Coordinates) -> Coordinates:
+    def from_unconstrained(self, line: Coordinates) -> Coordinates:
         bounded, wide, low, width = self._sides()
         inside = low + width * jax.nn.sigmoid(line)
         return jnp.where(bounded, jnp.where(wide, jnp.exp(inside), inside), line)
 
-    def log_volume(self, line: Coordinates, model: Any) -> Array:
+    def log_jacobian(self, line: Coordinates, model: Any) -> Array:
         """The log Jacobian from unbounded coordinates to natural parameters, up to a constant."""
-        jacobian = jax.jacfwd(lambda line: self.flatten(self.decode(self.from_line(line), model)))(line)
-        return jnp.log(eliminate(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))[1]).sum() / 2
+        jacobian = jax.jacfwd(lambda line: self.flatten(self.decode(self.from_unconstrained(line), model)))(line)
+        return jnp.log(gauss_jordan(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))[1]).sum() / 2
 
     def _sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Which coordinates are bounded; which span so many powers of ten that they go by logs; and their ranges."""
@@ -124,7 +124,7 @@ class Layout(eqx.Module):
         low, high = (np.where(wide, np.log(np.where(wide, end, 1.0)), end) for end in (low, high))
         return bounded, wide, np.where(bounded, low, 0.0), np.where(bounded, high - low, 1.0)
 
-    def _in_order(self, model: Any, visit: Callable[[Block, Context], Array]) -> dict[str, Array]:
+    def _in_order(self, model: Any, visit: Callable[[ParameterBlock, Context], Array]) -> dict[str, Array]:
         fields = {block.name: (getattr(model, block.name), block.fixed) for block in self.blocks}
         for block in self.blocks:
             value = visit(block, Context(block.fixed, fields[block.name][0], block.shared, dict(fields)))
@@ -158,19 +158,19 @@ def declared_constraints(model: Any) -> dict[str, Constraint]:
     return declared
 
 
-def require_values(fixed: Fixed) -> bool:
+def require_fixed_values(fixed: Fixed) -> bool:
     """Whether anything is fixed, for an analysis that has no model of the user's to take the values from."""
     if fixed and not isinstance(fixed, Mapping):
         raise InputError('fixed must give a value for each name, as in {"name": 0.5}.')
     return bool(fixed)
 
 
-def lay_out(
+def map_parameters(
     model: Model,
     fixed: Fixed = (),
     shared: Collection[str] = (),
     constraints: Mapping[str, Constraint] | None = None,
-) -> tuple[Layout, Model]:
+) -> tuple[ParameterMap, Model]:
     """The layout of a model's free parameters, and the model with the fixed values put in."""
     declared = declared_constraints(model)
     shared = [shared] if isinstance(shared, str) else shared
@@ -187,11 +187,13 @@ def lay_out(
         positions = np.broadcast_to(np.where(own, used + np.cumsum(own).reshape(own.shape) - 1, -1), mask.shape)
         used += int(own.sum())
         blocks.append(
-            Block(name, mask.shape, tuple(mask.ravel().tolist()), tied, tuple(positions.ravel().tolist()), constraint)
+            ParameterBlock(
+                name, mask.shape, tuple(mask.ravel().tolist()), tied, tuple(positions.ravel().tolist()), constraint
+            )
         )
     if used == 0:
         raise InputError("Every parameter is fixed, so there is nothing to estimate. Call log_likelihood instead.")
-    return Layout(tuple(blocks)), model
+    return ParameterMap(tuple(blocks)), model
 
 
 def _hold(model: Model, declared: Collection[str], fixed: Fixed) -> tuple[Model, dict[str, np.ndarray]]:
@@ -222,7 +224,7 @@ def _put(field: Array, chosen: np.ndarray, given: Any, label: str) -> Array:
     return jnp.where(chosen, value.reshape(()) if value.size == 1 else value, field)
 
 
-def _immobile(block: Block) -> np.ndarray:
+def _immobile(block: ParameterBlock) -> np.ndarray:
     own = block.constraint.has_coordinate(block.fixed)
     if (own == ~block.fixed).all():
         return block.fixed

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
-from jaxcredit._base.curves import known_ticks, tenor_name
 from jaxcredit._base.errors import InputError, listing, plural
 from jaxcredit._base.notes import note
+from jaxcredit._base.tenors import tenor_name
+from jaxcredit._curves.ticks import known_ticks
 
 _SAME = 1e-9  # a relative difference that reading and converting can leave
-_FEW_SHARE, _FEW_AT_LEAST, _FEW_AT_MOST = 0.2, 3, 20  # of the shared dates, how many may be corrected
+_FEW_SHARE = 0.2  # of the shared dates, how many may be corrected...
+_FEW_AT_LEAST = 3  # ...but always this many,
+_FEW_AT_MOST = 20  # and never more than this
 _OTHER_LEVEL = 1.5  # a ratio between two curves that a day seldom brings
 _OTHER_LEVEL_ON_ONE_DATE = 1.1  # where a single shared date is all the evidence, and it disagrees
 

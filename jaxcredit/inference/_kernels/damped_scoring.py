@@ -5,15 +5,15 @@ Every iteration costs exactly one evaluation and has no line search, so fits in 
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Float
 
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.numerics.linalg import eliminate, product
+from jaxcredit.numerics.linalg import fused_dot, gauss_jordan
+from jaxcredit.numerics.trees import tree_where
 
 Vector = Float[Array, " coordinate"]
 Matrix = Float[Array, "coordinate coordinate"]
@@ -32,7 +32,7 @@ class Status(IntEnum):
     NOT_FINITE = 3
 
 
-class Slope(NamedTuple):
+class Evaluation(NamedTuple):
     """An objective near one point. `information` stands for minus the Hessian."""
 
     value: Scalar
@@ -40,11 +40,11 @@ class Slope(NamedTuple):
     information: Matrix
 
 
-class Climb(NamedTuple):
+class ScoringState(NamedTuple):
     """The state between evaluations."""
 
     point: Vector
-    slope: Slope
+    evaluation: Evaluation
     correction: Matrix  # what the secants say the information misses
     damping: Scalar
     trial: Vector  # where to evaluate next
@@ -53,21 +53,23 @@ class Climb(NamedTuple):
     status: Array
 
 
-def begin(start: Vector, box: Box) -> Climb:
+def initial_state(start: Vector, box: Box) -> ScoringState:
     point = jnp.clip(start, *box)
     zeros = jnp.zeros((point.size, point.size))
-    unknown = Slope(jnp.array(-jnp.inf, float), jnp.zeros_like(point), zeros)
-    return Climb(
+    unknown = Evaluation(jnp.array(-jnp.inf, float), jnp.zeros_like(point), zeros)
+    return ScoringState(
         point, unknown, zeros, jnp.array(_FIRST_DAMPING, float), point, jnp.ones(()), jnp.int32(0), jnp.int32(RUNNING)
     )
 
 
-def advance(state: Climb, found: Slope, box: Box, *, tolerance: ArrayLike, max_steps: ArrayLike, secant: bool) -> Climb:
+def scoring_step(
+    state: ScoringState, found: Evaluation, box: Box, *, tolerance: ArrayLike, max_steps: ArrayLike, secant: bool
+) -> ScoringState:
     """Take the evaluation at `state.trial`, keep it if it is better, and choose the next trial."""
     first = state.steps == 0
     finite = jnp.isfinite(found.value + found.gradient.sum() + found.information.sum())
-    ratio = (found.value - state.slope.value) / state.promised
-    better = finite & (found.value > state.slope.value)
+    ratio = (found.value - state.evaluation.value) / state.promised
+    better = finite & (found.value > state.evaluation.value)
 
     shrink = jnp.where(ratio > 0.75, 0.1, jnp.where(ratio > 0.25, 1.0, 3.0))
     damping = jnp.where(better, state.damping * shrink, jnp.maximum(state.damping * 8, _FIRST_DAMPING / 10))
@@ -75,11 +77,11 @@ def advance(state: Climb, found: Slope, box: Box, *, tolerance: ArrayLike, max_s
     correction = state.correction
     if secant:
         correction = jnp.where(better & ~first, _secant_correction(state, found), correction)
-    point, slope = choose(better, (state.trial, found), (state.point, state.slope))
+    point, evaluation = tree_where(better, (state.trial, found), (state.point, state.evaluation))
 
-    trial, promised, reachable, usable = _propose(point, slope, correction, damping, box)
+    trial, promised, reachable, usable = _propose(point, evaluation, correction, damping, box)
     # Rounding limits the gain that can be seen in a large objective.
-    settled = usable & (reachable < tolerance + 1e-14 * jnp.abs(slope.value))
+    settled = usable & (reachable < tolerance + 1e-14 * jnp.abs(evaluation.value))
     status = jnp.select(
         [first & ~finite, damping > _STALLED_DAMPING**2, settled, state.steps + 1 >= max_steps],
         [
@@ -91,35 +93,33 @@ def advance(state: Climb, found: Slope, box: Box, *, tolerance: ArrayLike, max_s
         RUNNING,
     )
     correction = jnp.where(usable, correction, 0.0)
-    return Climb(point, slope, correction, damping, trial, promised, state.steps + 1, status.astype(jnp.int32))
+    return ScoringState(
+        point, evaluation, correction, damping, trial, promised, state.steps + 1, status.astype(jnp.int32)
+    )
 
 
-def ascend(
-    evaluate: Callable[[Vector], Slope],
+def maximize_by_scoring(
+    evaluate: Callable[[Vector], Evaluation],
     start: Vector,
     box: Box,
     *,
     tolerance: ArrayLike,
     max_steps: ArrayLike,
     secant: bool,
-) -> Climb:
+) -> ScoringState:
     """Climb until the expected gain falls below `tolerance`."""
 
-    def step(state: Climb) -> Climb:
-        return advance(state, evaluate(state.trial), box, tolerance=tolerance, max_steps=max_steps, secant=secant)
+    def step(state: ScoringState) -> ScoringState:
+        return scoring_step(state, evaluate(state.trial), box, tolerance=tolerance, max_steps=max_steps, secant=secant)
 
-    return lax.while_loop(lambda state: state.status == RUNNING, step, begin(start, box))
-
-
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    return lax.while_loop(lambda state: state.status == RUNNING, step, initial_state(start, box))
 
 
-def _secant_correction(state: Climb, found: Slope) -> Matrix:
+def _secant_correction(state: ScoringState, found: Evaluation) -> Matrix:
     """The sized update of Dennis, Gay and Welsch (1981), which makes the curvature explain the last step."""
-    move, change = state.trial - state.point, state.slope.gradient - found.gradient
-    missing = change - product(found.information, move)
-    claimed = product(state.correction, move)
+    move, change = state.trial - state.point, state.evaluation.gradient - found.gradient
+    missing = change - fused_dot(found.information, move)
+    claimed = fused_dot(state.correction, move)
     size = jnp.minimum(1.0, jnp.abs((move * missing).sum()) / (jnp.abs((move * claimed).sum()) + 1e-300))
     residual, curvature = missing - size * claimed, (move * change).sum()
     direction = change / curvature
@@ -128,19 +128,19 @@ def _secant_correction(state: Climb, found: Slope) -> Matrix:
 
 
 def _propose(
-    point: Vector, slope: Slope, correction: Matrix, damping: Scalar, box: Box
+    point: Vector, evaluation: Evaluation, correction: Matrix, damping: Scalar, box: Box
 ) -> tuple[Vector, Scalar, Scalar, Array]:
     """The next trial, its expected gain, the gain if no bound were in the way, and whether the model is concave."""
     low, high = box
-    gradient, curvature = slope.gradient, slope.information + correction
-    stiffness = jnp.abs(jnp.diagonal(slope.information)) + 1 / jnp.maximum(point**2, 1.0)
+    gradient, curvature = evaluation.gradient, evaluation.information + correction
+    stiffness = jnp.abs(jnp.diagonal(evaluation.information)) + 1 / jnp.maximum(point**2, 1.0)
     identity = jnp.eye(point.size)
     damped = curvature + damping * stiffness * identity
 
     def solve(pinned: Array, pinned_move: Vector) -> tuple[Vector, Array]:
         matrix = jnp.where(pinned[:, None] | pinned, identity, damped)
-        rhs = jnp.where(pinned, pinned_move, gradient - product(damped, pinned_move))
-        move, pivots = eliminate(matrix, rhs[:, None])
+        rhs = jnp.where(pinned, pinned_move, gradient - fused_dot(damped, pinned_move))
+        move, pivots = gauss_jordan(matrix, rhs[:, None])
         return move[:, 0], (pivots > 0).all()
 
     pressed = ((point <= low) & (gradient <= 0)) | ((point >= high) & (gradient >= 0))
@@ -151,5 +151,5 @@ def _propose(
     move, _ = solve(blocked, jnp.where(blocked, edge - point, 0.0))
     trial = jnp.where(concave, jnp.where(blocked, edge, jnp.clip(point + move, low, high)), point)
     move = trial - point
-    promised = (move * (gradient - product(curvature, move) / 2)).sum()
+    promised = (move * (gradient - fused_dot(curvature, move) / 2)).sum()
     return trial, jnp.maximum(promised, 1e-300), (gradient * free_move).sum() / 2, concave

@@ -1,0 +1,84 @@
+"""What `inference` offers the models and kernels of other packages: the part that needs no pandas.
+
+It may change in any release.
+"""
+
+from jaxcredit.inference._kernels.chains import random_walk_from_maximum
+from jaxcredit.inference._kernels.covariance import Flag, Uncertainty, estimate_covariances
+from jaxcredit.inference._kernels.damped_scoring import Evaluation, Status, maximize_by_scoring
+from jaxcredit.inference._kernels.devices import CoreBatchSize, choose_batch_size, map_batch, on_host, sequential_work
+from jaxcredit.inference._kernels.host_loop import NormalPrior, optimize_from_host
+from jaxcredit.inference._kernels.objective import Objective, with_derivatives
+from jaxcredit.inference._kernels.optimization import (
+    OptimizeResult,
+    best_result,
+    optimize,
+    optimize_from_starts,
+    starting_point,
+)
+from jaxcredit.inference._model.constraints import (
+    Constraint,
+    Context,
+    Interval,
+    Memory,
+    Positive,
+    Power,
+    Real,
+    Simplex,
+    Stationary,
+    from_partial_autocorrelations,
+    keyword_only,
+    parameter,
+)
+from jaxcredit.inference._model.parameter_map import (
+    Coordinates,
+    Fixed,
+    ParameterMap,
+    entry_names,
+    map_parameters,
+    replace_fields,
+    require_fixed_values,
+)
+
+__all__ = [
+    "Constraint",
+    "Context",
+    "Coordinates",
+    "CoreBatchSize",
+    "Evaluation",
+    "Fixed",
+    "Flag",
+    "Interval",
+    "Memory",
+    "NormalPrior",
+    "Objective",
+    "OptimizeResult",
+    "ParameterMap",
+    "Positive",
+    "Power",
+    "Real",
+    "Simplex",
+    "Stationary",
+    "Status",
+    "Uncertainty",
+    "best_result",
+    "choose_batch_size",
+    "entry_names",
+    "estimate_covariances",
+    "from_partial_autocorrelations",
+    "keyword_only",
+    "map_batch",
+    "map_parameters",
+    "maximize_by_scoring",
+    "on_host",
+    "optimize",
+    "optimize_from_host",
+    "optimize_from_starts",
+    "parameter",
+    "random_walk_from_maximum",
+    "replace_fields",
+    "require_fixed_values",
+    "sequential_work",
+    "starting_point",
+    "with_derivatives",
+]
