@@ -17,7 +17,10 @@ from jaxcredit.report._page import Page, Plot
 from jaxcredit.report._style import DRAWING, to_png
 from jaxcredit.report._tables import ShownTable, as_shown, with_index_as_columns
 
-_SHOWN_ROWS, _PRINTED_ROWS = 60, 30
+_SHOWN_ROWS = 60  # of a table on the HTML page, about one screen. The CSV file has them all
+_PRINTED_ROWS = 30  # of a table in the terminal, where the findings above it should stay in view
+_TERMINAL_WIDTH = 100  # characters
+_MOST_HEADING_LINES = 3  # a table that is still too wide needs fewer columns: see `Table.view`
 
 
 def to_files(page: Page) -> dict[str, bytes]:
@@ -27,20 +30,51 @@ def to_files(page: Page) -> dict[str, bytes]:
 
 
 def to_text(page: Page) -> str:
-    tables = [_as_text(as_shown(table, _PRINTED_ROWS)) for table in page.tables if table.printed and len(table.frame)]
-    return "\n\n".join(["\n".join(textwrap.fill(finding, 100) for finding in page.findings), *tables])
+    """What the terminal shows: the findings, and then the main tables."""
+    findings = "\n".join(textwrap.fill(finding, _TERMINAL_WIDTH) for finding in page.findings)
+    printed = [table for table in page.tables if table.printed and len(table.frame)]
+    return "\n\n".join([findings, *(table_as_text(as_shown(table, _PRINTED_ROWS)) for table in printed)])
 
 
-def _as_text(table: ShownTable) -> str:
-    """The first column is set to the left, and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
-    lines = [table.title]
-    for first, *others in [table.header, *table.rows]:
-        cells = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
-        lines.append("  ".join(cells).rstrip())
+def table_as_text(table: ShownTable) -> str:
+    """A table under its title. Its headings take as few lines as let it fit the terminal."""
+    for heading_lines in range(1, _MOST_HEADING_LINES + 1):
+        lines = _aligned_lines([*_heading_rows(table, heading_lines), *table.rows])
+        if max(map(len, lines)) <= _TERMINAL_WIDTH:
+            break
     if table.more:
         lines.append(f"and {plural(table.more, 'more row')}")
-    return "\n".join(lines)
+    return "\n".join([table.title, *lines])
+
+
+def _heading_rows(table: ShownTable, most_lines: int) -> list[list[str]]:
+    """The headings as rows of cells. Each heading ends on the last row."""
+    headings = []
+    for position, heading in enumerate(table.header):
+        cell_width = max((len(row[position]) for row in table.rows), default=0)
+        headings.append(_wrap_heading(heading, cell_width, most_lines))
+    height = max(map(len, headings))
+    padded = [[""] * (height - len(lines)) + lines for lines in headings]
+    return [list(row) for row in zip(*padded, strict=True)]
+
+
+def _wrap_heading(heading: str, cell_width: int, most_lines: int) -> list[str]:
+    """The narrowest wrapping in at most `most_lines` lines. Nothing is gained by being narrower than the cells."""
+    for width in range(max(cell_width, 1), len(heading)):
+        lines = textwrap.wrap(heading, width, break_long_words=False, break_on_hyphens=False)
+        if len(lines) <= most_lines and all(len(line) <= width for line in lines):
+            return lines
+    return [heading]
+
+
+def _aligned_lines(rows: list[list[str]]) -> list[str]:
+    """The first column is set to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for first, *others in rows:
+        cells = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
+        lines.append("  ".join(cells).rstrip())
+    return lines
 
 
 def to_json(page: Page) -> str:
