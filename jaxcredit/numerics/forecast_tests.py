@@ -1,39 +1,77 @@
-"""Tests of forecasts against what came."""
+"""Statistics that judge forecasts against their outcomes.
+
+A breach is a date on which the outcome fell beyond a forecast quantile. If the forecasts are right, breaches come at
+the quantile's rate (`kupiec`) and independently of each other (`christoffersen`).
+"""
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxcredit.numerics.autocorrelation import autocorrelations
 
+Breaches = Bool[np.ndarray, " time"]
+
 
 def usual_lags(count: int) -> int:
+    """The lags for `hac_error` on n = `count` values, by Newey and West's (1994) rule of thumb ⌊4 (n / 100)^(2/9)⌋."""
     return int(4 * (count / 100) ** (2 / 9))
 
 
-def hac_error(values: np.ndarray, lags: int) -> float:
-    """Newey and West's standard error of a mean."""
-    weights = 1 - np.arange(1, lags + 1) / (lags + 1)
-    return float(values.std(ddof=1) * np.sqrt((1 + 2 * weights @ autocorrelations(values, lags)) / len(values)))
+def hac_error(values: Float[np.ndarray, " time"], lags: int) -> float:
+    """The standard error of the mean of an autocorrelated series (Newey and West, 1987).
+
+    For n values of standard deviation s and autocorrelations r[k], with L = `lags`:
+
+        error² = s² / n × (1 + 2 Σ (1 − k / (L + 1)) r[k]),   summed over k = 1 to L
+    """
+    bartlett_weights = 1 - np.arange(1, lags + 1) / (lags + 1)
+    variance_inflation = 1 + 2 * bartlett_weights @ autocorrelations(values, lags)
+    return float(values.std(ddof=1) * np.sqrt(variance_inflation / len(values)))
 
 
-def pinball_loss(outcomes: np.ndarray, quantiles: np.ndarray, levels: np.ndarray) -> float:
-    """The mean over dates and levels."""
+def pinball_loss(
+    outcomes: Float[np.ndarray, " time"],
+    quantiles: Float[np.ndarray, "time level"],
+    levels: Float[np.ndarray, " level"],
+) -> float:
+    """The mean over dates and levels τ of max(τ e, (τ − 1) e), where e = outcome − quantile.
+
+    The true quantiles have the least expected loss.
+    """
     errors = outcomes[:, None] - quantiles
     return float(np.maximum(levels * errors, (levels - 1) * errors).mean())
 
 
-def kupiec(breaches: np.ndarray, rate: float) -> float:
-    """The p-value of the likelihood ratio test that breaches come at this rate."""
-    return float(special.chdtrc(1, max(2 * (_log_likelihood(breaches) - _log_likelihood(breaches, rate)), 0)))
+def kupiec(breaches: Breaches, rate: float) -> float:
+    """The p-value of Kupiec's (1995) likelihood ratio test that each date is a breach with probability `rate`."""
+    return _likelihood_ratio_p_value(
+        unrestricted=_maximized_log_likelihood(breaches), restricted=_bernoulli_log_likelihood(breaches, rate)
+    )
 
 
-def christoffersen(breaches: np.ndarray) -> float:
-    """The p-value of the likelihood ratio test that a breach is no more and no less likely after another."""
-    before, after = breaches[:-1], breaches[1:]
-    gain = _log_likelihood(after[before]) + _log_likelihood(after[~before]) - _log_likelihood(after)
-    return float(special.chdtrc(1, max(2 * gain, 0)))
+def christoffersen(breaches: Breaches) -> float:
+    """The p-value of Christoffersen's (1998) likelihood ratio test that breaches are independent.
+
+    The alternative has one breach rate for the dates that follow a breach, and another for the other dates.
+    """
+    previous = breaches[:-1]
+    current = breaches[1:]
+    with_two_rates = _maximized_log_likelihood(current[previous]) + _maximized_log_likelihood(current[~previous])
+    return _likelihood_ratio_p_value(unrestricted=with_two_rates, restricted=_maximized_log_likelihood(current))
 
 
-def _log_likelihood(breaches: np.ndarray, rate: float | None = None) -> float:
-    rate = breaches.sum() / max(len(breaches), 1) if rate is None else rate
+def _likelihood_ratio_p_value(unrestricted: float, restricted: float) -> float:
+    """From two maximised log-likelihoods. Under one restriction, twice their difference is asymptotically χ²(1)."""
+    statistic = max(2 * (unrestricted - restricted), 0)  # rounding can leave it just below zero
+    return float(special.chdtrc(1, statistic))
+
+
+def _maximized_log_likelihood(breaches: Breaches) -> float:
+    """At the observed rate of breaches. It is zero if there are no dates."""
+    observed_rate = breaches.sum() / max(len(breaches), 1)
+    return _bernoulli_log_likelihood(breaches, observed_rate)
+
+
+def _bernoulli_log_likelihood(breaches: Breaches, rate: float) -> float:
     return special.xlogy(breaches.sum(), rate) + special.xlog1py((~breaches).sum(), -rate)

@@ -1,31 +1,44 @@
-"""Linear algebra for matrices so small that a LAPACK call costs more than the arithmetic."""
+"""Linear algebra for matrices so small that a LAPACK call costs more than the arithmetic.
+
+On a CPU, XLA can compile the body of a small loop, such as a filter's step, as one kernel. A call to LAPACK or to a
+matrix product stands in the way. These functions use only elementwise operations and sums.
+"""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jaxcredit._base.types import Array
+from jaxcredit._base.types import Array, Scalar
+
+# A Cholesky pivot under this share of its variable's variance is taken for the rounding error of a singular matrix.
+_SINGULAR_PIVOT = 1e-9
+_TINY = 1e-300  # keeps a zero pivot from dividing by zero
 
 
 def gauss_jordan(
     matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
-    """Solve by Gauss-Jordan elimination without row swaps, and return the pivots too.
+    """Solve `matrix @ solution = rhs` by Gauss-Jordan elimination.
 
-    A symmetric matrix is positive definite exactly when every pivot is positive; their product is its determinant.
+    It swaps no rows, which is safe for a positive definite matrix.
+
+    Returns:
+        The solution, and the pivots. Their product is the determinant, and a symmetric matrix is positive definite
+        exactly when all of them are positive.
     """
     size = matrix.shape[0]
-    rows = jnp.arange(size)
+    indices = jnp.arange(size)
 
-    def clear_column(table: Array, index: Array) -> tuple[Array, Array]:
-        row = lax.dynamic_index_in_dim(table, index, 0, keepdims=False)
-        column = lax.dynamic_index_in_dim(table, index, 1, keepdims=False)
+    def eliminate_column(augmented: Array, index: Array) -> tuple[Array, Scalar]:
+        row = lax.dynamic_index_in_dim(augmented, index, axis=0, keepdims=False)
+        column = lax.dynamic_index_in_dim(augmented, index, axis=1, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, index, keepdims=False)
-        row = row / pivot
-        return jnp.where((rows == index)[:, None], row, table - column[:, None] * row), pivot
+        unit_row = row / pivot
+        is_pivot_row = (indices == index)[:, None]
+        return jnp.where(is_pivot_row, unit_row, augmented - column[:, None] * unit_row), pivot
 
-    table, pivots = lax.scan(clear_column, jnp.concatenate([matrix, rhs], axis=1), rows)
-    return table[:, size:], pivots
+    reduced, pivots = lax.scan(eliminate_column, jnp.concatenate([matrix, rhs], axis=1), indices)
+    return reduced[:, size:], pivots
 
 
 def unrolled_sum(values: Array, axis: int = 0) -> Array:
@@ -39,19 +52,26 @@ def fused_dot(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(axis=-1)
 
 
-def correlated_normals(covariance: Array, normals: Array) -> Array:
-    """Cholesky's factor times the normals, for a matrix that may be singular."""
-
-    def step(left: Array, index: Array) -> tuple[Array, Array]:
-        pivot = left[index, index]
-        column = jnp.where(
-            pivot > 1e-9 * covariance[index, index], left[index] / jnp.sqrt(jnp.abs(pivot) + 1e-300), 0.0
-        )
-        return left - jnp.outer(column, column), column * normals[index]
-
-    return lax.scan(step, covariance, jnp.arange(len(normals)))[1].sum(axis=0)
-
-
 def times_transpose(left: Float[Array, "n k"], right: Float[Array, "m k"]) -> Float[Array, "n m"]:
-    """`left @ right.T`, written as `fused_dot` is."""
+    """`left @ right.T`, by `fused_dot`."""
     return fused_dot(left[:, None], right)
+
+
+def correlated_normals(covariance: Float[Array, "n n"], normals: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A draw from N(0, `covariance`): L z, for the standard `normals` z and the Cholesky factor L.
+
+    L is built a column at a time. With S the covariance that the earlier columns leave unexplained:
+
+        L[:, j] = S[:, j] / √S[j, j],   and then S ← S − L[:, j] L[:, j]ᵀ
+
+    The covariance may be singular. A variable that the earlier ones determine gets a column of zeros.
+    """
+
+    def add_column(unexplained: Array, index: Array) -> tuple[Array, Array]:
+        pivot = unexplained[index, index]
+        has_variance = pivot > _SINGULAR_PIVOT * covariance[index, index]
+        column = jnp.where(has_variance, unexplained[index] / jnp.sqrt(jnp.abs(pivot) + _TINY), 0.0)
+        return unexplained - jnp.outer(column, column), column * normals[index]
+
+    _, contributions = lax.scan(add_column, covariance, jnp.arange(len(normals)))
+    return contributions.sum(axis=0)

@@ -1,5 +1,16 @@
-"""Student's t, with its tail given as 1 / degrees of freedom so that zero is the normal."""
+"""Student's t: its density in several dimensions, and the quantiles of its mixtures.
 
+In k dimensions, with ν degrees of freedom and the scale matrix S, the log density at x is
+
+    log Γ((ν + k) / 2) − log Γ(ν / 2) − k / 2 log(ν π)     `log_constants`
+    − (ν + k) / 2 log(1 + δ / ν)                           `log_kernel`
+    − log(det S) / 2                                       left to the caller
+
+where δ = (x − location)ᵀ S⁻¹ (x − location) is the squared Mahalanobis distance. Models hold `tail` = 1 / ν in place of
+ν, so that the normal law is the ordinary value zero.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,55 +22,74 @@ from scipy import special
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics.quantiles import bracket_quantiles
 
+# Keeps ν at 1e7 or less: as good as normal, while the difference of two log Γ still has about eight digits.
 _LEAST_TAIL = 1e-7
-_REACH, _CELLS = 20.0, 20_000  # of the table of the distribution function, in arcsinh of the deviation
+# The distribution function is tabulated evenly in arcsinh(z), which is fine near zero and coarse in the tails.
+_TABLE_LIMIT = 20.0  # of arcsinh(z), where z is 2e8
+_TABLE_INTERVALS = 20_000  # linear interpolation is then good to about 2e-7
+_HALVINGS = 26  # they narrow a quantile's bracket to 1.5e-8 of its width, below the table's own error
 
 
 def degrees_of_freedom(tail: Scalar) -> Scalar:
+    """ν = 1 / `tail`, kept finite at a tail of zero."""
     return 1 / (tail + _LEAST_TAIL)
 
 
-def log_constants(freedom: Scalar, most: int) -> Array:
-    """The density's constant in 0 to `most` dimensions."""
-    sizes = np.arange(most + 1)
-    return gammaln((freedom + sizes) / 2) - gammaln(freedom / 2) - sizes / 2 * jnp.log(freedom * jnp.pi)
+def log_constants(nu: Scalar, max_dimension: int) -> Float[Array, " dimension"]:
+    """The log of the density's constant for k = 0 to `max_dimension`, since missing cells make k vary by date."""
+    k = np.arange(max_dimension + 1)
+    return gammaln((nu + k) / 2) - gammaln(nu / 2) - k / 2 * jnp.log(nu * jnp.pi)
 
 
-def log_kernel(distance: Array, freedom: Scalar, size: Scalar) -> Array:
-    """The rest of it, at a squared Mahalanobis distance."""
-    return -(freedom + size) / 2 * jnp.log1p(distance / freedom)
+def log_kernel(distance: Array, nu: Scalar, dimension: Scalar) -> Array:
+    """The term of the log density that depends on the squared Mahalanobis `distance` δ."""
+    return -(nu + dimension) / 2 * jnp.log1p(distance / nu)
 
 
 class StudentMixture(NamedTuple):
-    """The laws of single cells, each a mixture over the last axis. Fields broadcast."""
+    """For each cell, a mixture of univariate t laws. Components lie along the last axis, and the arrays broadcast."""
 
     weights: Float[np.ndarray, "*cell component"]
     locations: Float[np.ndarray, "*cell component"]
     scales: Float[np.ndarray, "*cell component"]
-    tail: float
+    tail: float  # 1 / ν, which all components share
 
-    def cdf(self, values: np.ndarray) -> np.ndarray:
-        return (
-            self.weights
-            * special.stdtr(degrees_of_freedom(self.tail), (values[..., None] - self.locations) / self.scales)
-        ).sum(-1)
+    def cdf(self, values: Float[np.ndarray, "*cell"]) -> Float[np.ndarray, "*cell"]:
+        """Each cell's probability of lying at or below its value."""
+        standardized = (values[..., None] - self.locations) / self.scales
+        return (self.weights * special.stdtr(degrees_of_freedom(self.tail), standardized)).sum(axis=-1)
 
-    def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """Along a new last axis, by bisection between the components' own on a table of their distribution."""
-        freedom, (weights, locations, scales) = (
-            degrees_of_freedom(self.tail),
-            (each[..., None, :] for each in (self.weights, self.locations, self.scales)),
+    def quantiles(self, levels: Float[np.ndarray, " level"]) -> Float[np.ndarray, "*cell level"]:
+        """Each cell's quantiles, by bisection between the least and the greatest of its components' own."""
+        nu = degrees_of_freedom(self.tail)
+        weights = self.weights[..., None, :]  # the new axis is for the levels
+        locations = self.locations[..., None, :]
+        scales = self.scales[..., None, :]
+        standard_cdf = _tabulated_cdf(nu)
+
+        def mixture_cdf(values: np.ndarray) -> np.ndarray:
+            return (weights * standard_cdf((values[..., None] - locations) / scales)).sum(axis=-1)
+
+        component_quantiles = locations + scales * special.stdtrit(nu, levels[:, None])
+        is_mixture = component_quantiles.shape[-1] > 1
+        low, high = bracket_quantiles(
+            mixture_cdf,
+            levels,
+            low=component_quantiles.min(axis=-1),
+            high=component_quantiles.max(axis=-1),
+            halvings=_HALVINGS if is_mixture else 0,
         )
-        table = special.stdtr(freedom, np.sinh(np.linspace(-_REACH, _REACH, _CELLS + 1)))
-        own = locations + scales * special.stdtrit(freedom, levels[:, None])
-
-        def cdf(values: np.ndarray) -> np.ndarray:
-            place = np.clip(
-                (np.arcsinh((values[..., None] - locations) / scales) / _REACH + 1) * _CELLS / 2, 0, _CELLS - 1
-            )
-            cell = np.nan_to_num(place).astype(int)
-            return (weights * (table[cell] + (place - cell) * (table[cell + 1] - table[cell]))).sum(axis=-1)
-
-        halvings = 26 if own.shape[-1] > 1 else 0
-        low, high = bracket_quantiles(cdf, levels, own.min(axis=-1), own.max(axis=-1), halvings)
         return (low + high) / 2
+
+
+def _tabulated_cdf(nu: float) -> Callable[[np.ndarray], np.ndarray]:
+    """The standard t distribution function, interpolated in a table. SciPy's own is too slow for the bisection."""
+    table = special.stdtr(nu, np.sinh(np.linspace(-_TABLE_LIMIT, _TABLE_LIMIT, _TABLE_INTERVALS + 1)))
+
+    def cdf(z: np.ndarray) -> np.ndarray:
+        position = (np.arcsinh(z) / _TABLE_LIMIT + 1) * _TABLE_INTERVALS / 2
+        position = np.clip(position, 0, _TABLE_INTERVALS - 1)
+        index = np.nan_to_num(position).astype(int)
+        return table[index] + (position - index) * (table[index + 1] - table[index])
+
+    return cdf

@@ -1,3 +1,5 @@
+"""Small linear algebra, padding, the Poisson sampler and the stationary distribution."""
+
 import jax
 import numpy as np
 import pytest
@@ -16,10 +18,12 @@ seeds = st.integers(0, 2**31)
 @given(seeds)
 def test_elimination_solves_and_gives_the_determinant(seed):
     rng = np.random.default_rng(seed)
-    root, rhs = rng.normal(size=(5, 8)), rng.normal(size=(5, 2))
-    solution, pivots = jax.jit(gauss_jordan)(root @ root.T, rhs)
-    np.testing.assert_allclose(solution, np.linalg.solve(root @ root.T, rhs), rtol=1e-8)
-    assert np.prod(pivots) == pytest.approx(np.linalg.det(root @ root.T))
+    root = rng.normal(size=(5, 8))
+    matrix = root @ root.T
+    rhs = rng.normal(size=(5, 2))
+    solution, pivots = jax.jit(gauss_jordan)(matrix, rhs)
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, rhs), rtol=1e-8)
+    assert np.prod(pivots) == pytest.approx(np.linalg.det(matrix))
 
 
 @given(st.integers(1, 10**6))
@@ -31,8 +35,10 @@ def test_padding_is_small_and_stable(length):
 
 @pytest.mark.parametrize("rate", [0.02, 3.0, 59.0, 61.0, 5e3, 1e8, 1e12])
 def test_poisson_draws_follow_the_law(rate):
-    draws = np.asarray(jax.jit(jax.vmap(poisson, (0, None)))(jax.random.split(jax.random.key(1), 40_000), rate))
+    keys = jax.random.split(jax.random.key(1), 40_000)
+    draws = np.asarray(jax.jit(jax.vmap(poisson, (0, None)))(keys, rate))
     law = stats.poisson(rate)
+    # Spreading each count over its own step of the distribution function makes true draws uniform.
     uniforms = law.cdf(draws - 1) + np.random.default_rng(0).random(len(draws)) * law.pmf(draws)
     assert stats.kstest(uniforms, "uniform").pvalue > 1e-3
 
