@@ -1,6 +1,7 @@
-"""Finite Markov chains. Row i of a transition matrix holds the chances of moving from state i."""
+"""Finite Markov chains: the public class, and the unchecked functions behind it.
 
-from typing import Any
+The entry Γ[i, j] of a transition matrix is the probability of moving from state i to state j.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,16 +9,25 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxcredit._base.checks import as_array, is_traced, require, require_whole
+from jaxcredit._base.checks import as_array, require, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics.linalg import unrolled_sum
 
 Transition = Float[Array, "state state"]
 
+SUM_TOLERANCE = 1e-5  # how far from 1 probabilities may sum, so that ones typed to six decimals pass
+
 
 class MarkovChain(eqx.Module):
-    """A chain of states numbered from zero. Row i of `transition` holds the chances of moving from state i."""
+    """A Markov chain in discrete time, on states that are numbered from zero.
+
+        P(s[t + 1] = j | s[t] = i) = transition[i, j]
+
+    Attributes:
+        transition: A square matrix, as an array or nested lists. Row i holds the probabilities of moving from state i
+            to each state, and sums to 1.
+    """
 
     transition: Transition = eqx.field(converter=as_array)
 
@@ -25,61 +35,108 @@ class MarkovChain(eqx.Module):
         require_transition(self.transition)
 
     def stationary_distribution(self) -> Float[Array, " state"]:
+        """The share of dates that the chain spends in each state, in the long run.
+
+        Returns:
+            The probabilities p with `p @ transition == p`. A chain with several closed sets of states has many such
+            p, and this is one of them.
+        """
         return stationary_distribution(self.transition)
 
     def expected_durations(self) -> Float[Array, " state"]:
-        """The mean number of dates that each state lasts."""
+        """How long each state lasts on average, once it is entered.
+
+        Returns:
+            `1 / (1 - transition[i, i])` for each state i, in dates. It is infinite for a state that is never left.
+        """
         return expected_durations(self.transition)
 
-    def simulate(self, key: PRNGKeyArray, length: int, start: Any = None) -> Int[Array, " time"]:
-        """A path whose first state is `start`, or else comes from the stationary distribution."""
+    def simulate(self, key: PRNGKeyArray, length: int, start: int | Array | None = None) -> Int[Array, " time"]:
+        """Draw a path of states.
+
+        Args:
+            key: A JAX random key.
+            length: The number of dates, counting the first.
+            start: The number of the first date's state. By default it is drawn from the stationary distribution.
+
+        Returns:
+            The number of each date's state, as an array of `length` integers.
+        """
         require_whole(length, "length", 1)
-        if start is not None and not is_traced(start):
-            require(start, lambda state: state in range(len(self.transition)), "start must be a state's number")
+        require(start, lambda state: state in range(len(self.transition)), "start must be a state's number")
         uniforms = jr.uniform(key, (length,))
         first = draw_state(uniforms[0], self.stationary_distribution()) if start is None else jnp.asarray(start, int)
         return jnp.append(first, walk(first, self.transition, uniforms[1:]))
 
 
 def require_transition(transition: Array, *, varying: bool = False) -> None:
-    if transition.ndim not in (2, 2 + varying) or transition.shape[-1] != transition.shape[-2]:
+    """Refuse anything but a transition matrix or, if `varying`, one such matrix for each date."""
+    allowed_axes = (2, 3) if varying else (2,)
+    if transition.ndim not in allowed_axes or transition.shape[-1] != transition.shape[-2]:
         raise InputError(f"transition must be a square matrix, not of shape {transition.shape}.")
     require(transition, lambda rows: rows >= 0, "transition must not be negative")
-    require(transition, lambda rows: abs(rows.sum(axis=-1) - 1) < 1e-5, "Each row of transition must sum to 1")
+    require(transition, lambda rows: abs(rows.sum(axis=-1) - 1) < SUM_TOLERANCE, "Each row of transition must sum to 1")
 
 
 def stationary_distribution(transition: Transition) -> Float[Array, " state"]:
-    """The δ with δΓ = δ, by the elimination of Grassmann, Taksar and Heyman.
+    """The probabilities δ with δΓ = δ, by the state reduction of Grassmann, Taksar and Heyman (1985).
 
-    It never subtracts, so it stays exact when the chain almost never switches. A chain with several closed classes
-    has many such δ; this gives one of them.
+    Let n be the last state, and e = Σ Γ[n, j] over j < n the probability of leaving it. Watched only while it is in
+    the other states, the chain is again a Markov chain, with the matrix
+
+        Γ′[i, j] = Γ[i, j] + Γ[i, n] Γ[n, j] / e
+
+    Its stationary distribution δ′ comes by recursion. The flows into and out of n must then balance:
+
+        δ[n] e = (1 − δ[n]) Σ δ′[i] Γ[i, n],   and δ[i] = (1 − δ[n]) δ′[i] for i < n
+
+    The diagonal of Γ plays no part. So the result keeps its digits when the chain almost never switches, where
+    1 − Γ[i, i] would lose them. A chain with several closed classes has many δ, and this gives one of them.
     """
     states = transition.shape[0]
     if states == 1:
         return jnp.ones(1)
-    leaving, entering = transition[-1, :-1], transition[:-1, -1]
-    escape = unrolled_sum(leaving)
-    censored = transition[:-1, :-1] + entering[:, None] * leaving / jnp.where(escape > 0, escape, 1.0)
-    others = stationary_distribution(censored)
-    inflow = unrolled_sum(others * entering)
-    flow = inflow + escape
-    last = jnp.where(flow > 0, inflow / jnp.where(flow > 0, flow, 1.0), 1 / states)
-    return jnp.append(others * (1 - last), last)
+
+    from_last = transition[-1, :-1]
+    into_last = transition[:-1, -1]
+    exit_probability = unrolled_sum(from_last)
+    reduced = transition[:-1, :-1] + into_last[:, None] * from_last / _one_if_zero(exit_probability)
+    among_others = stationary_distribution(reduced)
+
+    entry_probability = unrolled_sum(among_others * into_last)
+    total = entry_probability + exit_probability
+    # A state that is neither entered nor left may have any probability. It gets an equal share.
+    last = jnp.where(total > 0, entry_probability / _one_if_zero(total), 1 / states)
+    return jnp.append(among_others * (1 - last), last)
+
+
+def _one_if_zero(probability: Scalar) -> Scalar:
+    """For a divisor that is zero only where its numerator is."""
+    return jnp.where(probability > 0, probability, 1.0)
 
 
 def expected_durations(transition: Transition) -> Float[Array, " state"]:
+    """The mean number of dates in a stay in each state. A stay's length is geometric, with mean 1 / (1 − Γ[i, i])."""
     return 1 / (1 - jnp.diagonal(transition))
 
 
 def draw_state(uniform: Scalar, probabilities: Float[Array, " state"]) -> Int[Array, ""]:
-    """The state that a uniform draw selects."""
+    """The state that a uniform draw selects: the first whose cumulative probability exceeds it."""
     return jnp.sum(uniform >= jnp.cumsum(probabilities)[:-1])
 
 
 def walk(start: Array, transition: Transition, uniforms: Float[Array, " time"]) -> Int[Array, " time"]:
-    """The states that follow `start`, under one matrix or the one that leads into each date."""
+    """The states that follow `start`, one for each uniform.
 
-    def step(state: Array, date: tuple[Scalar, Transition | None]) -> tuple[Array, Array]:
-        return (draw_state(date[0], (transition if date[1] is None else date[1])[state]),) * 2
+    `transition` is one matrix for all dates, or for each date the matrix that leads into it.
+    """
+    varying = transition.ndim == 3
 
-    return lax.scan(step, start, (uniforms, transition if transition.ndim == 3 else None))[1]
+    def advance(state: Array, inputs: tuple[Scalar, Array]) -> tuple[Array, Array]:
+        uniform, dated_matrix = inputs
+        matrix = dated_matrix if varying else transition
+        next_state = draw_state(uniform, matrix[state])
+        return next_state, next_state
+
+    _, states = lax.scan(advance, start, (uniforms, transition if varying else None))
+    return states

@@ -1,3 +1,5 @@
+"""The public processes, against QuantLib, SciPy and their own stated moments."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,53 +10,81 @@ from scipy import stats
 import jaxcredit as jc
 from jaxcredit.processes import CIR, InverseGaussianClock, MarkovChain, Vasicek
 
-KEY, COUNT = jax.random.key(0), 20_000
-
-
-def test_survival_is_quantlibs_bond_price():
-    peers = {Vasicek: ql.Vasicek(0.02, 0.5, 0.03, 0.1), CIR: ql.CoxIngersollRoss(0.02, 0.03, 0.5, 0.1)}
-    for kind, peer in peers.items():
-        assert kind(0.03, 0.5, 0.1).survival(7, 0.02) == pytest.approx(peer.discountBond(0, 7, 0.02))
-        slope = jax.jit(jax.grad(lambda start, kind=kind: kind(0.03, 0.5, 0.1).survival(7, start)))(0.02)
-        assert slope == pytest.approx((peer.discountBond(0, 7, 0.020001) - peer.discountBond(0, 7, 0.019999)) / 2e-6)
+KEY = jax.random.key(0)
+DRAWS = 20_000
+THETA = 0.03
+KAPPA = 0.5
+SIGMA = 0.1
 
 
 @pytest.mark.parametrize("kind", [Vasicek, CIR])
-def test_paths_have_the_stated_moments(kind):
-    process, keys = kind(0.03, 0.5, 0.1), jax.random.split(KEY, COUNT)
-    shift, decay, variance, slope = process.step(1.0)
-    for start, mean, spread in (
-        (0.1, shift + decay * 0.1, variance + slope * 0.1),
-        (None, 0.03, process.stationary_variance()),
-    ):
-        ends = np.asarray(jax.vmap(lambda key, start=start: process.simulate(key, 4, [0.25, 0, 0.75], start))(keys))[
-            :, -1
-        ]
-        assert abs(ends.mean() - mean) < 4 * stats.sem(ends)
-        assert abs(ends.var() - spread) < 4 * stats.sem((ends - mean) ** 2)
+def test_survival_is_quantlibs_bond_price(kind):
+    rate = 0.02
+    years = 7
+    peer = ql.Vasicek(rate, KAPPA, THETA, SIGMA) if kind is Vasicek else ql.CoxIngersollRoss(rate, THETA, KAPPA, SIGMA)
+
+    def survival(start):
+        return kind(THETA, KAPPA, SIGMA).survival(years, start)
+
+    assert survival(rate) == pytest.approx(peer.discountBond(0, years, rate))
+    peer_slope = (peer.discountBond(0, years, rate + 1e-6) - peer.discountBond(0, years, rate - 1e-6)) / 2e-6
+    assert jax.jit(jax.grad(survival))(rate) == pytest.approx(peer_slope)
+
+
+@pytest.mark.parametrize("start", [0.1, None])
+@pytest.mark.parametrize("kind", [Vasicek, CIR])
+def test_paths_have_the_stated_moments(kind, start):
+    process = kind(THETA, KAPPA, SIGMA)
+    if start is None:
+        mean = THETA
+        variance = process.stationary_variance()
+    else:
+        step = process.step(1.0)
+        mean = step.shift + step.decay * start
+        variance = step.variance + step.variance_slope * start
+
+    gaps = [0.25, 0, 0.75]
+    paths = jax.vmap(lambda key: process.simulate(key, 4, gaps, start))(jax.random.split(KEY, DRAWS))
+    ends = np.asarray(paths)[:, -1]
+    assert abs(ends.mean() - mean) < 4 * stats.sem(ends)
+    assert abs(ends.var() - variance) < 4 * stats.sem((ends - mean) ** 2)
 
 
 def test_the_clock_is_inverse_gaussian():
-    clock, law = InverseGaussianClock(8.0), stats.invgauss(0.5 / 2, scale=2)
-    assert stats.kstest(clock.draw(KEY, np.full(COUNT, 0.5)), law.cdf).pvalue > 1e-3
-    np.testing.assert_allclose(clock.log_density([-1, 0.1, 2], 0.5), law.logpdf([-1, 0.1, 2]))
-    times, weights = clock.quadrature(0.5)
+    alpha = 8.0
+    time = 0.5
+    clock = InverseGaussianClock(alpha)
+    shape = alpha * time**2
+    law = stats.invgauss(time / shape, scale=shape)
+
+    assert stats.kstest(clock.draw(KEY, np.full(DRAWS, time)), law.cdf).pvalue > 1e-3
+    np.testing.assert_allclose(clock.log_density([-1, 0.1, 2], time), law.logpdf([-1, 0.1, 2]))
+    times, weights = clock.quadrature(time)
     assert weights @ jnp.exp(-times) == pytest.approx(law.expect(lambda x: np.exp(-x)))
 
 
 def test_a_chain_moves_as_its_matrix_says():
     chain = MarkovChain([[0.9, 0.1], [0.3, 0.7]])
-    path = np.asarray(chain.simulate(KEY, COUNT, start=1))
-    np.testing.assert_allclose(
-        [chain.stationary_distribution(), chain.expected_durations()], [[0.75, 0.25], [10, 10 / 3]]
-    )
+    np.testing.assert_allclose(chain.stationary_distribution(), [0.75, 0.25])
+    np.testing.assert_allclose(chain.expected_durations(), [10, 10 / 3])
+
+    path = np.asarray(chain.simulate(KEY, DRAWS, start=1))
     assert path[0] == 1
-    assert stats.binomtest(int((path[:-1] > path[1:]).sum()), int(path[:-1].sum()), 0.3).pvalue > 1e-3
+    after_state_1 = path[1:][path[:-1] == 1]
+    exits = int((after_state_1 == 0).sum())
+    assert stats.binomtest(exits, len(after_state_1), 0.3).pvalue > 1e-3
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: CIR(-1, 1, 1), lambda: CIR(1, 1, 1).draw(KEY, -1, 1), lambda: MarkovChain([[0.5, 0.6], [0, 1]])]
+    ("call", "message"),
+    [
+        (lambda: CIR(-1, 1, 1), "theta must be positive"),
+        (lambda: Vasicek(-1, 0, 1), "kappa must be positive"),
+        (lambda: CIR(1, 1, 1).draw(KEY, -1, 1), "cannot start below zero"),
+        (lambda: MarkovChain([[0.5, 0.6], [0, 1]]), "must sum to 1"),
+        (lambda: MarkovChain(np.eye(2)).simulate(KEY, 5, start=2), "a state's number"),
+    ],
 )
-def test_bad_input_is_refused(make):
-    with pytest.raises(jc.InputError):
-        make()
+def test_bad_input_is_refused(call, message):
+    with pytest.raises(jc.InputError, match=message):
+        call()
