@@ -14,7 +14,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.filters._linear_gaussian import Dated
+from jaxcredit.filters._linear_gaussian import DatedSystem
 
 Vector = Float[Array, "*time state"]
 Matrix = Float[Array, "*time state state"]
@@ -54,7 +54,7 @@ class _Rows(NamedTuple):
     tags: Float[Array, "row tag"]
 
 
-def filter_step(last: FilterState, date: Dated) -> tuple[FilterState, StepOutput]:
+def filter_step(last: FilterState, date: DatedSystem) -> tuple[FilterState, StepOutput]:
     cells, size = date.loadings.shape
     shock_basis, _, shock_covariance = _independent(date.state_covariance)
     sources = block_diag(last.covariance, shock_covariance, date.noise_covariance)
@@ -77,13 +77,13 @@ def filter_step(last: FilterState, date: Dated) -> tuple[FilterState, StepOutput
     (weights, gain), _, _ = _project(both, sources, floors[cells:-size])
     left = weights[size:]
     backward = Backward(shift, -gain[size:], left @ sources @ left.T)
-    total = -jnp.where(date.seen, terms, 0.0).sum() / 2
+    total = -jnp.where(date.observed, terms, 0.0).sum() / 2
     return filtered, StepOutput(
         total, mean, state @ sources @ state.T, filtered, backward, jnp.stack([coordinates, left])
     )
 
 
-def draw_sources(date: Dated, normals: Array) -> Array:
+def draw_sources(date: DatedSystem, normals: Array) -> Array:
     """A date's shock and noise, from as many standard normals."""
     _, rows, covariance = _independent(date.state_covariance)
     shock, noise = jnp.split(normals, [len(rows)])

@@ -1,3 +1,5 @@
+"""The particle filters, against the Kalman filter on a model that both can take."""
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -8,33 +10,49 @@ from jax.scipy.stats import norm
 import jaxcredit as jc
 from jaxcredit.filters import LinearGaussian, ParticleModel, kalman_filter, particle_filter
 
-NOISE, RUNS = 0.6, 200
+PHI = 0.7
+NOISE = 0.6
+PARTICLES = 1000
+RUNS = 200
 VALUES = np.cumsum(np.random.default_rng(0).normal(size=25)) / 2
 
 
 def autoregression(phi, kind):
-    """The guided filters draw from the exact law given the observation, and the auxiliary one looks ahead exactly."""
-    share = 1 / (1 + NOISE**2) if kind != "bootstrap" else 0.0
+    """x′ = phi x + N(0, 1), observed with noise.
 
-    def proposal(state, value):
-        return phi * state + share * (value - phi * state), (1 - share) ** 0.5
+    The guided filters draw from the exact law given the observation, and the auxiliary one looks ahead exactly.
+    """
+    gain = 0.0 if kind == "bootstrap" else 1 / (1 + NOISE**2)
+    proposal_scale = (1 - gain) ** 0.5
 
-    def move(key, state, value):
-        mean, deviation = proposal(state, value)
-        return mean + deviation * jr.normal(key)
+    def proposal_mean(state, value):
+        return phi * state + gain * (value - phi * state)
 
     def log_ratio(state, moved, value):
-        return norm.logpdf(moved, phi * state) - norm.logpdf(moved, *proposal(state, value))
+        return norm.logpdf(moved, phi * state) - norm.logpdf(moved, proposal_mean(state, value), proposal_scale)
 
     def look_ahead(state, value):
         return norm.logpdf(value, phi * state, (1 + NOISE**2) ** 0.5)
 
-    more = {"bootstrap": (), "guided": (log_ratio,), "auxiliary": (log_ratio, look_ahead)}[kind]
-    return ParticleModel(jr.normal, move, lambda state, value: norm.logpdf(value, state, NOISE), *more)
+    return ParticleModel(
+        start=jr.normal,
+        move=lambda key, state, value: proposal_mean(state, value) + proposal_scale * jr.normal(key),
+        log_density=lambda state, value: norm.logpdf(value, state, NOISE),
+        log_ratio=None if kind == "bootstrap" else log_ratio,
+        look_ahead=look_ahead if kind == "auxiliary" else None,
+    )
 
 
-def exact(phi):
-    return kalman_filter(LinearGaussian(0.0, 1 + phi**2, phi, 1.0, 1.0, NOISE**2), VALUES)
+def exact_filter(phi):
+    model = LinearGaussian(
+        initial_mean=0.0,
+        initial_covariance=1 + phi**2,
+        transition=phi,
+        state_covariance=1.0,
+        loadings=1.0,
+        noise_covariance=NOISE**2,
+    )
+    return kalman_filter(model, VALUES)
 
 
 def within_monte_carlo_error(runs, truth):
@@ -45,27 +63,39 @@ def within_monte_carlo_error(runs, truth):
 @pytest.mark.parametrize("kind", ["bootstrap", "guided", "auxiliary"])
 def test_the_kalman_filter_agrees_on_likelihood_states_and_score(kind, resample_below):
     def run(phi, key):
-        found = particle_filter(key, autoregression(phi, kind), VALUES, particles=1000, resample_below=resample_below)
-        return found.log_likelihood, found
+        model = autoregression(phi, kind)
+        result = particle_filter(key, model, VALUES, particles=PARTICLES, resample_below=resample_below)
+        return result.log_likelihood, result
 
-    scores, runs = jax.jit(jax.vmap(jax.grad(run, has_aux=True), (None, 0)))(0.7, jr.split(jr.key(0), RUNS))
-    assert within_monte_carlo_error(np.exp(runs.log_likelihood - exact(0.7).log_likelihood), 1)
-    assert within_monte_carlo_error(runs.filtered, exact(0.7).filtered[:, 0])
-    assert within_monte_carlo_error(scores, jax.grad(lambda phi: exact(phi).log_likelihood)(0.7))
+    run_for_each_key = jax.jit(jax.vmap(jax.grad(run, has_aux=True), in_axes=(None, 0)))
+    scores, runs = run_for_each_key(PHI, jr.split(jr.key(0), RUNS))
+
+    exact = exact_filter(PHI)
+    exact_score = jax.grad(lambda phi: exact_filter(phi).log_likelihood)(PHI)
+    assert within_monte_carlo_error(np.exp(runs.log_likelihood - exact.log_likelihood), 1)
+    assert within_monte_carlo_error(runs.filtered, exact.filtered[:, 0])
+    assert within_monte_carlo_error(scores, exact_score)
     assert np.std(runs.log_likelihood) < (0.4 if kind == "bootstrap" else 0.1)
-    assert ((runs.ess >= 1) & (runs.ess <= 1000 + 1e-6)).all()
+    assert ((runs.ess >= 1) & (runs.ess <= PARTICLES + 1e-6)).all()
 
 
 def test_a_state_may_be_a_tree_and_be_summarised():
     model = ParticleModel(
-        lambda key: {"level": jr.normal(key), "age": 0},
-        lambda key, state, _: {"level": state["level"], "age": state["age"] + 1},
-        lambda state, value: jnp.zeros(()),
+        start=lambda key: {"level": jr.normal(key), "age": 0},
+        move=lambda key, state, _: {"level": state["level"], "age": state["age"] + 1},
+        log_density=lambda state, value: jnp.zeros(()),
     )
-    found = particle_filter(jr.key(0), model, [1.0, 2.0, 3.0], particles=50, summary=lambda state: state["age"] ** 2)
-    np.testing.assert_allclose([found.filtered, found.ess], [[1, 4, 9], [50, 50, 50]])
+    result = particle_filter(jr.key(0), model, [1.0, 2.0, 3.0], particles=50, summary=lambda state: state["age"] ** 2)
+    np.testing.assert_allclose(result.filtered, [1, 4, 9])
+    np.testing.assert_allclose(result.ess, [50, 50, 50])
 
 
 def test_a_date_that_no_particle_explains_is_named():
     with pytest.raises(jc.FitError, match="row 1"):
-        particle_filter(jr.key(0), autoregression(0.7, "bootstrap"), [0.0, np.nan])
+        particle_filter(jr.key(0), autoregression(PHI, "bootstrap"), [0.0, np.nan])
+
+
+@pytest.mark.parametrize("data", [1.0, [], (), (np.zeros(2), np.zeros(3))])
+def test_data_without_one_row_a_date_are_refused(data):
+    with pytest.raises(jc.InputError, match="one row a date"):
+        particle_filter(jr.key(0), autoregression(PHI, "bootstrap"), data)
