@@ -1,4 +1,15 @@
-"""Credit-risk time series on JAX. Call `configure()` once, before anything else."""
+"""Credit-risk time series on JAX. Call `configure()` once, before anything else.
+
+Four families of analyses each answer one question:
+
+- `defaults`: do default counts have regimes, are defaults contagious, and how many come next?
+- `spreads`: which dates in a term structure of credit spreads are outliers?
+- `cds`: where will the next CDS quotes be, and what default intensity lies behind them?
+- `panel`: which of many series had a spike, a shock or a level shift, and when?
+
+`io` reads files into pandas objects, `report` draws and writes results, and `save` and `load` keep them. The families
+are built on `processes`, `filters` and `inference`, which serve a model of your own too.
+"""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
@@ -47,7 +58,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `jaxcredit --help` does not wait for JAX.
+    """Import a subpackage on its first use, so that `jaxcredit --help` does not wait for JAX."""
     if name in ("load", "save"):
         return getattr(_import_module("jaxcredit.io.internal"), name)
     if name in __all__:

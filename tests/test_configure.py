@@ -1,3 +1,5 @@
+"""`jc.configure`, the cache folder, and the cores that a container allows. Most tests need a fresh process."""
+
 import os
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from jaxcredit._base.config import _with_loop_option
 
 
 def python(code, **variables):
+    """Run code in a new process, with these environment variables and none of this one's for JAX or XLA."""
     clean = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
     return subprocess.run(
         [sys.executable, "-c", code], env=clean | variables, capture_output=True, text=True, check=False
@@ -55,7 +58,7 @@ def test_the_users_xla_flags_survive(given, kept):
 
 
 START = "import jax, jaxcredit as jc\n"
-COMPILE = "jax.jit(lambda x: x * {0} + 1)(2.0)\n"
+COMPILE = "jax.jit(lambda x: x * {0} + 1)(2.0)\n"  # another program for each number
 
 
 def test_xla_flags_may_name_a_file(tmp_path):
@@ -66,9 +69,12 @@ def test_xla_flags_may_name_a_file(tmp_path):
 
 
 def test_a_later_choice_of_cache_takes_effect(tmp_path):
-    first, second = tmp_path / "first", tmp_path / "second"
-    choices = enumerate([str(first), False, str(second)])
-    python(START + "".join(f"jc.configure(cache={choice!r})\n" + COMPILE.format(n) for n, choice in choices))
+    first = tmp_path / "first"
+    second = tmp_path / "second"
+    code = START
+    for number, choice in enumerate([str(first), False, str(second)]):
+        code += f"jc.configure(cache={choice!r})\n" + COMPILE.format(number)
+    python(code)
     assert [len(list(folder.rglob("jit__lambda*"))) for folder in (first, second)] == [1, 1]
 
 
@@ -77,24 +83,27 @@ def test_an_entry_cut_short_is_written_again(tmp_path):
     for _ in range(2):  # the second run finds the entry whole
         python(code, JAXCREDIT_CACHE=str(tmp_path))
     (entry,) = tmp_path.rglob("jit__lambda*")
-    entry.write_bytes(half := entry.read_bytes()[: entry.stat().st_size // 2])
+    half = entry.read_bytes()[: entry.stat().st_size // 2]
+    entry.write_bytes(half)
     assert "Error reading" not in python(code, JAXCREDIT_CACHE=str(tmp_path)).stderr
     assert entry.stat().st_size > 1.5 * len(half)
 
 
 def test_the_cache_keeps_the_entries_used_last_within_its_limit_and_nothing_else_is_touched(tmp_path):
-    (own := cache.own_folder(tmp_path)).mkdir()
-    entries = [own / f"jit_f-{str(age) * 64}-cache" for age in range(5)]
+    folder = cache.own_folder(tmp_path)
+    folder.mkdir()
+    entries = [folder / f"jit_f-{str(age) * 64}-cache" for age in range(5)]
     for age, entry in enumerate(entries):
         entry.write_bytes(zlib.compress(os.urandom(100_000)))
         os.utime(entry, (1e9 - age, 1e9 - age))
-    others = [own / "prices-cache", tmp_path / entries[4].name]
+    others = [folder / "prices-cache", tmp_path / entries[4].name]
     for other in others:
         other.write_bytes(bytes(1_000_000))
     python(START + "jc.configure()", JAXCREDIT_CACHE=str(tmp_path), JAXCREDIT_CACHE_MB="0.25")
     assert {path for path in tmp_path.rglob("[!.]*") if path.is_file()} == {*entries[:2], *others}
-    entries[2].touch()
-    cache.sweep(own, 1e9)
+
+    entries[2].touch()  # an empty entry is a damaged one
+    cache.sweep(folder, limit=1e9)
     assert not entries[2].exists()
 
 

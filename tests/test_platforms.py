@@ -3,6 +3,7 @@
 import errno
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -39,7 +40,9 @@ def test_a_folder_that_cannot_be_written_is_tried_once(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "open", refuse)
-        patch.setattr("tempfile._os", type("Windows", (), vars(os) | {"name": "nt", "open": staticmethod(refuse)}))
+        # If the check used `tempfile`, that would take this for Windows, and try one name after another.
+        os_of_windows = SimpleNamespace(**(vars(os) | {"name": "nt", "open": refuse}))
+        patch.setattr("tempfile._os", os_of_windows)
         with pytest.raises(jc.InputError, match="Access is denied"):
             jc.report.require_writable(tmp_path)
     assert len(tries) == 1

@@ -13,35 +13,40 @@ import jaxcredit as jc
 
 pytestmark = pytest.mark.slow
 
+# A kernel that is added to the copy, and notes when it is traced.
 PROBE = """
-from jaxcredit._base.programs import program
+from jaxcredit._base.compilation import cached_jit
 
 RATE = 2
 traced = []
 
-@program
+@cached_jit
 def price(notional):
     traced.append(True)
     return RATE * notional
 """
 START = "import numpy as np, jaxcredit as jc; jc.configure(); from jaxcredit import probe\n"
-PRICE = "print(int(probe.price(np.ones(()))), bool(probe.traced))\n"
+PRICE = "print(int(probe.price(np.ones(()))), bool(probe.traced))\n"  # the rate, and whether it was traced
 UPGRADE = (
     "from pathlib import Path; file = Path(probe.__file__); file.write_text(file.read_text().replace('= 2', '= 3'))\n"
 )
 
 
 class Installed:
+    """A copy of the package with the probe in it, and an empty cache."""
+
     def __init__(self, folder):
-        self.folder, self.cache = folder / "site", folder / "cache"
+        self.folder = folder / "site"
+        self.cache = folder / "cache"
         shutil.copytree(Path(jc.__file__).parent, self.folder / "jaxcredit", ignore=shutil.ignore_patterns("*.pyc"))
         (self.folder / "jaxcredit/probe.py").write_text(PROBE)
 
     def script(self, code, **variables):
-        own = {"JAXCREDIT_CACHE": str(self.cache), "PYTHONPATH": str(self.folder), "PYTHONDONTWRITEBYTECODE": "1"}
+        """Run code as a user's script, with these environment variables. Returns what it prints."""
+        copy = {"JAXCREDIT_CACHE": str(self.cache), "PYTHONPATH": str(self.folder), "PYTHONDONTWRITEBYTECODE": "1"}
         run = subprocess.run(
             [sys.executable, "-c", code],
-            env=os.environ | own | variables,
+            env=os.environ | copy | variables,
             cwd=self.folder.parent,
             capture_output=True,
             text=True,
@@ -51,11 +56,12 @@ class Installed:
         return run.stdout.strip()
 
     def command(self, code, before="", **variables):
-        """Run code in place of a command, from the real entry point."""
+        """Run code in place of a command, from the real entry point. `before` runs ahead of that."""
         body = f"import jaxcredit.cli\n{before}def body():\n{textwrap.indent(code, '    ')}\n"
         return self.script(f"{body}jaxcredit.cli.main = body\nfrom jaxcredit.__main__ import main; main()", **variables)
 
     def files(self):
+        """The entries in the cache."""
         return [path for path in self.cache.rglob("[!.]*") if path.is_file()]
 
 
@@ -92,17 +98,18 @@ def test_a_patch_neither_reaches_other_processes_nor_is_ignored(installed):
 
 
 def test_two_releases_in_zip_archives_keep_apart(installed, tmp_path):
-    found = []
+    printed = []
     for rate in "23":
         (installed.folder / "jaxcredit/probe.py").write_text(PROBE.replace("2", rate))
         archive = shutil.make_archive(str(tmp_path / rate), "zip", installed.folder)
-        found.append(installed.command(START + PRICE, PYTHONPATH=archive))
-    assert found == ["2 True", "3 True"]
+        printed.append(installed.command(START + PRICE, PYTHONPATH=archive))
+    assert printed == ["2 True", "3 True"]
 
 
 def test_jaxs_switch_turns_the_store_off(installed):
     off = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    assert (installed.command(START + PRICE, **off), installed.files()) == ("2 True", [])
+    assert installed.command(START + PRICE, **off) == "2 True"
+    assert installed.files() == []
     installed.command(START + PRICE)
     assert installed.command(START + PRICE, **off) == "2 True"
 

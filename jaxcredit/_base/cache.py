@@ -1,7 +1,9 @@
 """The folder of compiled programs: where it is, and its upkeep.
 
-JAX writes an entry in place and never replaces it, so one cut short would be compiled again for ever. Its own size
-limit reads a file for every entry at every write. So the folder is swept instead, once, when JAX is configured.
+The folder holds two kinds of entry: those of JAX's compilation cache, and those of `program_store`. JAX's own upkeep is
+not enough for it. JAX never replaces an entry, so a program whose entry was cut short would be compiled again in every
+run. And JAX's size limit is slow, since it reads a file for every entry at every write. So we sweep the folder
+ourselves, once, when JAX is configured.
 """
 
 import os
@@ -9,13 +11,21 @@ import re
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from typing import NamedTuple
 
 PROGRAM_SUFFIX = ".program"  # unlike JAX's "-cache", so that JAX's size limit does not take these files for its own
 
 _SUBFOLDER = "jaxcredit-compiled"
+# The name of an entry of either kind. Each has a SHA-256 digest in it.
 _ENTRY = re.compile(rf".+-[0-9a-f]{{64}}-cache|[0-9a-f]{{64}}{re.escape(PROGRAM_SUFFIX)}")
 _SWEPT = ".swept"  # entries that have not changed since this file did are known to be whole
-_ZSTANDARD_MARK = b"\x28\xb5\x2f\xfd"
+_ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"  # the first bytes of every Zstandard file
+
+
+class _CacheEntry(NamedTuple):
+    last_used: float  # first, so that entries sort by it
+    size: int  # in bytes
+    path: Path
 
 
 def own_folder(given: str | os.PathLike[str] | None) -> Path:
@@ -31,37 +41,47 @@ def sweep(folder: Path, limit: float) -> None:
     Only files that are named like entries are looked at.
     """
     stamp = folder / _SWEPT
-    next_stamp = folder / f"{_SWEPT}.next"
+    next_stamp = (
+        folder / f"{_SWEPT}.next"
+    )  # made first, so that an entry written during this sweep is checked next time
     with suppress(OSError):  # on a full disk the stamp may fail, and then every entry is checked
         next_stamp.touch()
     last_sweep = stamp.stat().st_mtime_ns if stamp.exists() else 0
 
+    entries = _remove_damaged(folder, last_sweep)
+    _remove_least_recently_used(entries, limit)
+    with suppress(OSError):
+        next_stamp.replace(stamp)
+
+
+def _remove_damaged(folder: Path, last_sweep: int) -> list[_CacheEntry]:
+    """Check the entries that changed since `last_sweep`, a time in nanoseconds. Returns all the entries that stay."""
     entries = []
     for path in folder.iterdir():
         if not _ENTRY.fullmatch(path.name):
             continue
         with suppress(OSError):  # another process may be sweeping too
-            facts = path.stat()
-            is_new = max(facts.st_ctime_ns, facts.st_mtime_ns) >= last_sweep
+            stat = path.stat()
+            is_new = max(stat.st_ctime_ns, stat.st_mtime_ns) >= last_sweep
             if is_new and not _is_whole(path.read_bytes()):
                 path.unlink()
             else:
-                last_used = max(facts.st_atime, facts.st_mtime)
-                entries.append((last_used, facts.st_size, path))
+                entries.append(_CacheEntry(last_used=max(stat.st_atime, stat.st_mtime), size=stat.st_size, path=path))
+    return entries
 
+
+def _remove_least_recently_used(entries: list[_CacheEntry], limit: float) -> None:
     total = 0
-    for _, size, path in sorted(entries, reverse=True):
-        total += size
+    for entry in sorted(entries, reverse=True):
+        total += entry.size
         if total > limit:
             with suppress(OSError):
-                path.unlink()
-    with suppress(OSError):
-        next_stamp.replace(stamp)
+                entry.path.unlink()
 
 
 def _is_whole(content: bytes) -> bool:
-    """JAX compresses with Zstandard where Python has it, and otherwise with zlib."""
-    codecs = ("compression.zstd", "zstandard") if content.startswith(_ZSTANDARD_MARK) else ("zlib",)
+    """Whether an entry decompresses. JAX uses Zstandard where Python has it, and otherwise zlib."""
+    codecs = ("compression.zstd", "zstandard") if content.startswith(_ZSTANDARD_MAGIC) else ("zlib",)
     for name in codecs:
         try:
             codec = import_module(name)
@@ -69,6 +89,6 @@ def _is_whole(content: bytes) -> bool:
             continue
         try:
             codec.decompress(content)
-        except Exception:  # each codec has its own
+        except Exception:  # each codec has its own class of error
             return False
-    return True  # or written by a Python that has a codec which this one lacks
+    return True  # also where this Python lacks the codec, and so cannot tell

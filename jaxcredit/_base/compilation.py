@@ -1,7 +1,18 @@
-"""`equinox.filter_jit` for the package's kernels: quicker to compile, and in the command line kept on disk whole.
+"""`cached_jit`, the decorator that compiles the package's kernels.
 
-Outside the command line a kernel is an ordinary jitted function. It is traced from the loaded code in every process,
-and again after `jax.clear_caches()`.
+It acts as `equinox.filter_jit` does: array arguments are traced, and all others are static. It adds two things.
+
+- It gives XLA options that compile more quickly.
+- In the `jaxcredit` command it keeps each compiled program on disk whole, through `program_store`. Elsewhere a kernel
+  is traced from the loaded code in every process, and again after `jax.clear_caches()`.
+
+Both apply only to a direct call, on the CPU, that involves no code of the user's. Any other call goes to
+`equinox.filter_jit`. A direct call takes these steps:
+
+1. The arguments are split into their arrays and their static part.
+2. The static part and the arrays' shapes make a signature, by which the program is looked up in this process.
+3. If it is not there, it is loaded from disk or compiled. It maps a flat list of arrays to a flat list of arrays.
+4. The program's output is joined to the static part of the result, which was recorded when the kernel was traced.
 """
 
 import io
@@ -21,154 +32,219 @@ import numpy as np
 from jaxcredit._base import program_store
 from jaxcredit._base.checks import inside_transformation
 from jaxcredit._base.machine import share_of_maps_used
+from jaxcredit._base.program_store import CompilerOptions
+from jaxcredit._base.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Program = Callable[[list[Any]], Any]  # from the arrays among a call's arguments to its whole result
+Program = Callable[[list[Array]], Any]  # from the arrays among a call's arguments to its whole result
 
-_KNOWN_CODE = {"jaxcredit", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg", "functools"}
-_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
-_UNUSUAL = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
-# These halve the time to compile, and the programs run within about a tenth as fast.
-_QUICK_COMPILATION: dict[str, Any] = {
+# A class or function from any other package is the user's code, whose changes we could not notice.
+_KNOWN_PACKAGES = {"jaxcredit", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg", "functools"}
+# JAX's settings that change what a kernel computes, and so belong to its signature.
+_SIGNATURE_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_default_matmul_precision",
+)
+# JAX's settings that a stored program would ignore. While any is set, calls go to `equinox.filter_jit`.
+_BYPASS_SETTINGS = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
+
+_OPTIMIZATION_LEVEL = "xla_backend_optimization_level"
+# These halve the time to compile. The programs' speed stays within about a tenth of what it was.
+_QUICK_COMPILATION: CompilerOptions = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_backend_optimization_level": 1,
+    _OPTIMIZATION_LEVEL: 1,
 }
-_BRIEF_INPUT = 50_000  # numbers
-_CROWDED = 0.6  # of the memory maps allowed
-_ARRAYS = (np.ndarray, np.generic, jax.Array)
-
-_brief: set[Callable[..., Any]] = set()
-_loaded: dict[Any, Program] = {}
+_SMALL_INPUT = 50_000  # numbers in all the arguments. On fewer, optimising a light kernel costs more than it saves
+_CROWDED = 0.6  # the share of the allowed memory maps at which programs are dropped. The rest is a safety margin
+_ARRAY_TYPES = (np.ndarray, np.generic, jax.Array)
 
 
-class _Outline(NamedTuple):
+class _StaticPart(NamedTuple):
     """A pytree without its arrays."""
 
-    structure: Any
-    constants: tuple[Any, ...]  # its leaves, with None for each array
+    structure: Any  # JAX's PyTreeDef
+    constants: tuple[Any, ...]  # the leaves, with None in place of each array. JAX never takes None for a leaf
 
     @classmethod
-    def split(cls, tree: Any) -> tuple[Self, list[Any]]:
+    def split(cls, tree: Any) -> tuple[Self, list[Array]]:
+        """A pytree's static part, and its arrays."""
         leaves, structure = jax.tree.flatten(tree)
-        constants = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-        return cls(structure, constants), [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+        constants = tuple(None if isinstance(leaf, _ARRAY_TYPES) else leaf for leaf in leaves)
+        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAY_TYPES)]
+        return cls(structure, constants), arrays
 
-    def filled(self, arrays: list[Any]) -> Any:
-        left = iter(arrays)
-        return jax.tree.unflatten(self.structure, [next(left) if leaf is None else leaf for leaf in self.constants])
+    def combine(self, arrays: list[Array]) -> Any:
+        """The pytree, with these arrays put back."""
+        remaining = iter(arrays)
+        leaves = [next(remaining) if constant is None else constant for constant in self.constants]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def to_picklable(self) -> tuple[Any, tuple[Any, ...]]:
+        """The structure of a module does not pickle, but a module with numbers for leaves does."""
+        numbered_tree = jax.tree.unflatten(self.structure, range(len(self.constants)))
+        return numbered_tree, self.constants
+
+    @classmethod
+    def from_picklable(cls, picklable: tuple[Any, tuple[Any, ...]]) -> Self:
+        numbered_tree, constants = picklable
+        return cls(jax.tree.structure(numbered_tree), constants)
 
 
-def cached_jit_unoptimized(function: Function) -> Function:
-    """For work of milliseconds. On small inputs it is not optimised, which halves its compile time."""
-    _brief.add(function)
-    return cached_jit(function)
+class _CallSignature(NamedTuple):
+    """All that decides which program a call of a given kernel needs."""
+
+    arguments: _StaticPart
+    constant_types: tuple[str, ...]  # since 1, 1.0 and True are equal, but trace differently
+    array_types: tuple[tuple[tuple[int, ...], str, bool], ...]  # each array's shape, dtype and weak type
+    settings: tuple[Any, ...]  # the values of `_SIGNATURE_SETTINGS`
+
+
+_light_kernels: set[Callable[..., Any]] = set()  # those decorated with `cached_jit_unoptimized`
+_loaded: dict[tuple[Callable[..., Any], _CallSignature], Program] = {}
 
 
 def cached_jit(function: Function) -> Function:
-    plain = eqx.filter_jit(function)
+    """Compile a kernel. Its array arguments are traced, and all others are static."""
+    filter_jitted = eqx.filter_jit(function)
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        arguments, arrays = _Outline.split((args, kwargs))
-        found = _program_for(function, arguments, arrays) if _is_ordinary(arrays) else None
-        return plain(*args, **kwargs) if found is None else found(arrays)
+        arguments, arrays = _StaticPart.split((args, kwargs))
+        program = _program_for(function, arguments, arrays) if _is_direct_call(arrays) else None
+        if program is None:
+            return filter_jitted(*args, **kwargs)
+        return program(arrays)
 
     return cast(Function, call)
 
 
-def _is_ordinary(arrays: list[Any]) -> bool:
-    """Whether a call is outside any transformation, and on the first CPU device."""
+def cached_jit_unoptimized(function: Function) -> Function:
+    """`cached_jit` for a kernel that runs for only milliseconds.
+
+    On small inputs it is compiled without optimisation, which halves the time to compile.
+    """
+    _light_kernels.add(function)
+    return cached_jit(function)
+
+
+def _is_direct_call(arrays: list[Array]) -> bool:
+    """Whether a call is outside any transformation or debugging mode, and on the first CPU device."""
     if inside_transformation(arrays):
         return False
-    if any(getattr(jax.config, name) for name in _UNUSUAL) or jax.default_backend() != "cpu":
+    if any(getattr(jax.config, name) for name in _BYPASS_SETTINGS) or jax.default_backend() != "cpu":
         return False
-    first = {jax.local_devices()[0]}
-    return all(each.devices() == first for each in arrays if isinstance(each, jax.Array))
+    first_device = {jax.local_devices()[0]}
+    return all(array.devices() == first_device for array in arrays if isinstance(array, jax.Array))
 
 
-def _program_for(function: Callable[..., Any], arguments: _Outline, arrays: list[Any]) -> Program | None:
-    """None where a user's code is involved. That is compiled with XLA's usual options, and never kept."""
-    signature = (
-        arguments,
-        tuple(type(each).__name__ for each in arguments.constants),  # since 1 == 1.0 == True
-        tuple((each.shape, str(each.dtype), getattr(each, "weak_type", False)) for each in arrays),
-        tuple(getattr(jax.config, name) for name in _SETTINGS),
+def _program_for(function: Callable[..., Any], arguments: _StaticPart, arrays: list[Array]) -> Program | None:
+    """The program for a call, built if need be.
+
+    None where a user's code is involved. That is compiled with XLA's usual options, and we keep no reference to it.
+    """
+    signature = _CallSignature(
+        arguments=arguments,
+        constant_types=tuple(type(constant).__name__ for constant in arguments.constants),
+        array_types=tuple((array.shape, str(array.dtype), getattr(array, "weak_type", False)) for array in arrays),
+        settings=tuple(getattr(jax.config, name) for name in _SIGNATURE_SETTINGS),
     )
     try:
-        found = _loaded.get((function, signature))
-    except (TypeError, ValueError):  # unhashable, which equinox explains best
+        program = _loaded.get((function, signature))
+    except (TypeError, ValueError):  # a static argument is unhashable, which equinox explains best
         return None
-    if found is None and (description := _describe(function, signature)) is not None:
-        _make_room()
-        found = _loaded[function, signature] = _build(function, arguments, arrays, description)
-    return found
+    if program is not None:
+        return program
+
+    description = _describe(function, signature)
+    if description is None:
+        return None
+    _release_memory_maps()
+    program = _build(function, arguments, arrays, description)
+    _loaded[function, signature] = program
+    return program
 
 
-def _build(function: Callable[..., Any], arguments: _Outline, arrays: list[Any], description: bytes) -> Program:
-    traced: list[_Outline] = []  # the result's outline from each tracing
+def _build(function: Callable[..., Any], arguments: _StaticPart, arrays: list[Array], description: bytes) -> Program:
+    """Load or compile the program that `description` names. Where the store is off, `jax.jit` compiles it."""
+    static_results: list[_StaticPart] = []  # each tracing appends one, and the last is in use
 
-    def flat(arrays: list[Any]) -> list[Any]:
-        args, kwargs = arguments.filled(arrays)
-        result, result_arrays = _Outline.split(function(*args, **kwargs))
-        traced.append(result)
-        return result_arrays
+    def flat_function(inputs: list[Array]) -> list[Array]:
+        args, kwargs = arguments.combine(inputs)
+        static_result, outputs = _StaticPart.split(function(*args, **kwargs))
+        static_results.append(static_result)
+        return outputs
 
-    def picklable_outline() -> tuple[Any, tuple[Any, ...]]:
-        """The structure of a module does not pickle, but a module with numbers for leaves does."""
-        structure, constants = traced[-1]
-        return jax.tree.unflatten(structure, range(len(constants))), constants
+    flat_function.__name__ = function.__name__  # JAX names the program after it, in its cache and its profiles
 
-    flat.__name__ = function.__name__
-    if (path := program_store.path_for(description)) is None:
-        run: Any = jax.jit(flat, compiler_options=_options_for(function, arrays))
+    run: Callable[[list[Array]], list[Array]]
+    path = program_store.path_for(description)
+    if path is None:
+        run = jax.jit(flat_function, compiler_options=_options_for(function, arrays))
     else:
-        run, (numbered, constants) = program_store.load(path) or program_store.compile_and_save(
-            path, flat, arrays, _options_for(function, arrays), picklable_outline
-        )
-        traced.append(_Outline(jax.tree.structure(numbered), constants))
+        executable = program_store.load(path)
+        if executable is None:
+            executable = program_store.compile_and_save(
+                path,
+                flat_function,
+                arrays,
+                options=_options_for(function, arrays),
+                get_static_result=lambda: static_results[-1].to_picklable(),
+            )
+        run = executable.run
+        static_results.append(_StaticPart.from_picklable(executable.static_result))
 
-    def whole(arrays: list[Any]) -> Any:
-        result_arrays = run(arrays)
-        return traced[-1].filled(result_arrays)
+    def program(inputs: list[Array]) -> Any:
+        outputs = run(inputs)  # first, since `jax.jit` traces only when it is called
+        return static_results[-1].combine(outputs)
 
-    return whole
+    return program
 
 
-def _make_room() -> None:
-    """A program holds hundreds of memory maps, and XLA aborts the process when none is left."""
+def _release_memory_maps() -> None:
+    """Drop compiled programs when memory maps run short: ours first, and JAX's too if that frees too few.
+
+    An analysis's programs hold hundreds of maps, and XLA aborts the process when none is left.
+    """
     if share_of_maps_used() > _CROWDED:
         _loaded.clear()
         if share_of_maps_used() > _CROWDED / 2:
             jax.clear_caches()
 
 
-def _options_for(function: Callable[..., Any], arrays: list[Any]) -> dict[str, Any]:
-    options = _compiler_options()
-    if function in _brief and sum(each.size for each in arrays) < _BRIEF_INPUT:
-        return {name: 0 if name.endswith("_level") else value for name, value in options.items()}
+def _options_for(function: Callable[..., Any], arrays: list[Array]) -> CompilerOptions:
+    options = _usable_options()
+    is_light_work = function in _light_kernels and sum(array.size for array in arrays) < _SMALL_INPUT
+    if is_light_work and _OPTIMIZATION_LEVEL in options:
+        return options | {_OPTIMIZATION_LEVEL: 0}
     return options
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
-    """Those that this XLA has, and that the user has not set."""
+def _usable_options() -> CompilerOptions:
+    """The options of `_QUICK_COMPILATION` that this version of XLA accepts, and that the user has not set."""
     trial = jax.jit(jnp.negative).lower(np.zeros(()))
     options = {}
     for name, value in _QUICK_COMPILATION.items():
-        with suppress(Exception):
-            if name not in os.environ.get("XLA_FLAGS", "") and trial.compile({name: value}):
-                options[name] = value
+        if name in os.environ.get("XLA_FLAGS", ""):
+            continue
+        with suppress(Exception):  # XLA refuses an option that it does not know
+            trial.compile({name: value})
+            options[name] = value
     return options
 
 
-def _describe(function: Callable[..., Any], signature: tuple[Any, ...]) -> bytes | None:
-    """The same bytes in every process for the same call; None if it involves code other than ours."""
-    if not function.__module__.startswith("jaxcredit.") or "<" in function.__qualname__:  # a closure may hold anything
+def _describe(function: Callable[..., Any], signature: _CallSignature) -> bytes | None:
+    """Bytes that are the same for the same call in every process; None if the call involves code other than ours."""
+    is_ours = function.__module__.startswith("jaxcredit.")
+    may_be_closure = "<" in function.__qualname__  # as in <lambda> and <locals>. Its name does not say what it holds
+    if not is_ours or may_be_closure:
         return None
     buffer = io.BytesIO()
-    pickler = _OwnCodePickler(buffer)
-    pickler.fast = True  # so that equal values give equal bytes, whichever of them are one object
+    pickler = _KnownCodePickler(buffer)
+    pickler.fast = True  # no back-references, so that equal values give equal bytes, whichever of them are one object
     try:
         pickler.dump((function.__module__, function.__qualname__, signature))
     except (pickle.PicklingError, TypeError, AttributeError):
@@ -176,9 +252,12 @@ def _describe(function: Callable[..., Any], signature: tuple[Any, ...]) -> bytes
     return buffer.getvalue()
 
 
-class _OwnCodePickler(pickle.Pickler):
+class _KnownCodePickler(pickle.Pickler):
+    """Refuses any class, function or instance that comes from outside `_KNOWN_PACKAGES`."""
+
     def reducer_override(self, value: Any) -> Any:
-        owner = value if isinstance(value, type | FunctionType) else type(value)
-        if owner.__module__.partition(".")[0] not in _KNOWN_CODE:
+        definition = value if isinstance(value, type | FunctionType) else type(value)
+        package, _, _ = definition.__module__.partition(".")
+        if package not in _KNOWN_PACKAGES:
             raise pickle.PicklingError
-        return NotImplemented
+        return NotImplemented  # which tells pickle to go on as usual

@@ -1,4 +1,8 @@
-"""The code on disk when a process started, so that a later upgrade or edit is noticed."""
+"""A record of the code that was on disk when a process started.
+
+`program_store` names each compiled program after the source files. If they were upgraded or edited while the process
+ran, it would store the old code's program under the new code's name. This record lets it notice such a change.
+"""
 
 import hashlib
 import sys
@@ -6,22 +10,24 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple, Self
 
-LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "optax", "numpy", "scipy")  # those that shape a program
+LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "optax", "numpy", "scipy")  # those that affect a compiled program
 
 
 class FileState(NamedTuple):
-    size: int
-    modified: int  # in nanoseconds. An installer may set this time back, but not the next
-    changed: int
+    """What the file system says of a file, which is enough to notice a change without reading it."""
+
+    size: int  # in bytes
+    modified: int  # mtime, in nanoseconds. An installer may set it back to the time in its archive
+    changed: int  # ctime, in nanoseconds, which an installer cannot set back
 
     @classmethod
     def of(cls, path: Path) -> Self:
-        facts = path.stat()
-        return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+        stat = path.stat()
+        return cls(size=stat.st_size, modified=stat.st_mtime_ns, changed=stat.st_ctime_ns)
 
 
 class Installation(NamedTuple):
-    """Every source file of the package, and the first file of each library."""
+    """The state of every source file of the package, and of each library's `__init__.py`."""
 
     files: dict[Path, FileState]
 
@@ -32,25 +38,35 @@ class Installation(NamedTuple):
         That is so if JAX is loaded already, since whatever loaded it may have patched it or us; and if the package is
         not a folder of source files, as in a zip archive.
         """
-        if "jax" in sys.modules or not __file__.endswith(".py") or not Path(__file__).is_file():
+        runs_from_source = __file__.endswith(".py") and Path(__file__).is_file()
+        if "jax" in sys.modules or not runs_from_source:
             return None
         sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-        libraries = [Path(getattr(find_spec(name), "origin", None) or name) for name in LIBRARIES]
+        libraries = [_top_file(name) for name in LIBRARIES]
         try:
             return cls({path: FileState.of(path) for path in [*sources, *libraries]})
         except OSError:
             return None
 
     def is_unchanged(self) -> bool:
+        """Whether every file is still as it was recorded."""
         try:
             return all(FileState.of(path) == state for path, state in self.files.items())
         except OSError:
             return False
 
     def digest(self) -> bytes:
-        """Of the files' content and times. It describes the loaded code only while `is_unchanged` holds."""
+        """A hash of the files' content and times. It describes the loaded code only while `is_unchanged` holds."""
         digest = hashlib.sha256()
         for path, state in self.files.items():
             digest.update(path.read_bytes())
             digest.update(str(state.modified).encode())  # Python finds its bytecode by this time, not by the content
         return digest.digest()
+
+
+def _top_file(library: str) -> Path:
+    """A library's `__init__.py`, found without importing it. For a missing library, a path that leads nowhere."""
+    spec = find_spec(library)
+    if spec is None or not spec.origin:
+        return Path(library)
+    return Path(spec.origin)

@@ -1,6 +1,8 @@
 """Notes on what was read, and warnings, sent to whoever is listening in this thread.
 
-Python's logging and warnings are shared by all threads, so they cannot tell which analysis a message belongs to.
+Python's logging and warnings are shared by all threads, so they cannot tell which analysis a message belongs to. The
+package therefore calls `note` and `warn`. These hand each message to the innermost `Notes` context of the calling
+thread, and use logging and warnings only where there is none.
 """
 
 import logging
@@ -11,21 +13,33 @@ from pathlib import Path
 from sys import _getframe
 from typing import Self
 
-_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"  # how the path of each of our source files starts
 
 _listener: ContextVar["Notes | None"] = ContextVar("listener", default=None)
 
 
 class Notes:
-    """A context that collects what jaxcredit notes and warns of inside it, in this thread alone.
+    """A context manager that collects jaxcredit's notes and warnings, in this thread alone.
+
+    A note says what was read or chosen, such as the dates and columns of a file. Outside this context, notes go to the
+    `jaxcredit` logger at the level INFO, and warnings go to Python's `warnings`.
 
     Args:
-        echo: Also pass each message on, as if nobody were collecting: notes to the `jaxcredit` logger, and warnings to
-            Python's `warnings`.
+        echo: Whether to pass each message on as well, to where it would have gone without this context.
 
     Attributes:
         inputs: The notes on what was read and what was left out, in order.
-        warnings: The text of each warning, once.
+        warnings: The text of each warning, in order and without repeats.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> _ = Path("counts.csv").write_text("year,defaults\\n2001,3\\n2002,5\\n2003,2\\n2004,4\\n")
+        >>> with jc.report.Notes() as notes:
+        ...     counts = jc.io.read_counts("counts.csv")
+        >>> "counts.csv" in notes.inputs[0]
+        True
     """
 
     inputs: list[str]
@@ -39,13 +53,21 @@ class Notes:
         self._tokens: list[Token[Notes | None]] = []
 
     def note(self, text: str) -> None:
-        """Add a note of your own."""
+        """Add a note of your own.
+
+        Args:
+            text: The note, which is appended to `inputs`.
+        """
         self.inputs.append(text)
         if self._echo:
             _send_note(self._outer, text)
 
     def warn(self, warning: Warning | str) -> None:
-        """Add a warning of your own."""
+        """Add a warning of your own.
+
+        Args:
+            warning: A warning or its text. The text is appended to `warnings`, unless it is there already.
+        """
         if str(warning) not in self.warnings:
             self.warnings.append(str(warning))
         if self._echo:
@@ -66,6 +88,7 @@ def note(text: str) -> None:
 
 
 def warn(*issued: Warning) -> None:
+    """Issue each warning. Python then attributes it to the user's line of code, not to ours."""
     for warning in issued:
         _send_warning(_listener.get(), warning)
 

@@ -3,37 +3,65 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-_lines: list[Any] = []
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_compilation_lines: list["tqdm"] = []  # one for each `show_compilation` that is open
 
 
-def progress_bar(items: Iterable[Any] | None, total: int | None, unit: str, wanted: bool, **style: Any) -> Any:
+def progress_bar(items: Iterable[Any] | None, total: int | None, unit: str, wanted: bool, **style: Any) -> "tqdm":
+    """A progress bar that disappears when it is done.
+
+    Args:
+        items: What to iterate over, or None for a bar that the caller advances with `update`.
+        total: How many steps there are, if that is known.
+        unit: What is counted, in the plural.
+        wanted: False gives a bar that draws nothing.
+        **style: Further arguments of `tqdm`.
+    """
     from tqdm.auto import tqdm
 
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    return tqdm(items, total=total, unit=f" {unit}", disable=not (wanted and watched), leave=False, **style)
+    is_drawn = wanted and _is_interactive()
+    return tqdm(items, total=total, unit=f" {unit}", disable=not is_drawn, leave=False, **style)
+
+
+def _is_interactive() -> bool:
+    in_notebook = "ipykernel" in sys.modules
+    on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()  # with no console, `sys.stderr` is None
+    return in_notebook or on_terminal
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Counts the programs that are compiled, on a line that `show_compilation` has asked for."""
-    for line in _lines:
+    """Mark the compilation of one program, so that any open `show_compilation` can show and count it."""
+    for line in _compilation_lines:
         line.set_description_str(f"Compiling program {line.n + 1}; later runs reuse it")
     try:
         yield
     finally:
-        for line in _lines:
+        for line in _compilation_lines:
             line.update()
             line.set_description_str("")
 
 
 @contextmanager
 def show_compilation(wanted: bool = True) -> Iterator[None]:
-    """Within it, a line on a terminal says when the wait is for the compiler."""
-    with progress_bar(None, None, "", wanted, bar_format="{desc}") as line:
-        _lines.append(line)
+    """Say on standard error when the `jaxcredit` command is waiting for the compiler.
+
+    The line reads "Compiling program 3; later runs reuse it", and is drawn only on a terminal. It counts the programs
+    that the command keeps on disk whole. A script or a notebook keeps none that way, so there the line stays empty.
+
+    Args:
+        wanted: Whether to draw the line. False suits a quiet run.
+
+    Returns:
+        A context manager. The line is shown within its `with` block, and removed at the end.
+    """
+    with progress_bar(items=None, total=None, unit="", wanted=wanted, bar_format="{desc}") as line:
+        _compilation_lines.append(line)
         try:
             yield
         finally:
-            _lines.remove(line)
+            _compilation_lines.remove(line)

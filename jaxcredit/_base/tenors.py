@@ -14,7 +14,16 @@ from jaxcredit._base.names import fold_name
 
 LONGEST_MATURITY = 100.0  # years. A larger number in a header is a calendar year or a code
 _BENCHMARK = 5.0  # years: the most traded maturity
-_TENOR = re.compile(r"(?<![\d.,])(\d+(?:[.,]\d+)?)[ _-]*(y(?:ea)?rs?|y|m(?:on)?ths?|mos?|m|w(?:ee)?ks?|w|年)(?![a-z])")
+_TENOR = re.compile(
+    r"""
+    (?<![\d.,]) (?P<number> \d+ (?:[.,]\d+)? )  # all of a number, with a decimal point or comma
+    [ _-]*
+    (?P<unit> y(?:ea)?rs? | y | m(?:on)?ths? | mos? | m | w(?:ee)?ks? | w | 年 )
+    (?![a-z])  # so that the "m" of "5 march" is no unit
+    """,
+    re.VERBOSE,
+)
+_WORD = re.compile(r"[^\W_]+|%")
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
 _ENDS_IN_OTHER_TENOR = re.compile(r"\d\s*[-_/x]\s*$")  # as "10-" does in "10-2Y", which is a slope
 _PER_YEAR = {"y": 1, "m": 12, "w": 52, "年": 1}  # by the unit's first letter
@@ -37,9 +46,10 @@ def split_tenor(label: Any) -> Tenor | None:
     matches = list(_TENOR.finditer(text))
     if len(matches) != 1 or _ENDS_IN_OTHER_TENOR.search(text[: matches[0].start()]):
         return None
-    number, unit = matches[0].groups()
-    years = float(number.replace(",", ".")) / _PER_YEAR[unit[0]]
-    other_words = re.findall(r"[^\W_]+|%", _TENOR.sub(" ", text))
+    number = float(matches[0]["number"].replace(",", "."))
+    unit = matches[0]["unit"]
+    years = number / _PER_YEAR[unit[0]]
+    other_words = _WORD.findall(_TENOR.sub(" ", text))
     return _if_in_range(Tenor(" ".join(other_words), years))
 
 
@@ -49,7 +59,7 @@ def _if_in_range(tenor: Tenor) -> Tenor | None:
 
 def tenor_name(years: float) -> str:
     """The usual label: "6M" for whole months under a year, and otherwise "5Y"."""
-    months = round(years * 12, 6)
+    months = round(years * 12, 6)  # so that 1/12 of a year, as a float, is a whole month
     return f"{months:g}M" if years < 1 and months.is_integer() else f"{years:g}Y"
 
 

@@ -1,4 +1,4 @@
-"""Independent tasks in threads. The compiler releases the interpreter, so they compile at once."""
+"""Running independent tasks in threads. XLA's compiler releases Python's global lock, so they compile in parallel."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +13,16 @@ _THREAD_LOCAL_SETTINGS = ("jax_default_device", "jax_disable_jit")  # these woul
 
 
 def run_in_threads(*tasks: Callable[[], Any]) -> list[Any]:
-    """Each task's result. Their notes and warnings go where the caller's do."""
-    if min(available_cores(), len(tasks)) == 1 or any(getattr(jax.config, name) for name in _THREAD_LOCAL_SETTINGS):
+    """Call each task, and return their results in order. Their notes and warnings go where the caller's do.
+
+    The first task runs in the caller's thread. They all do, one after another, where threads would gain nothing or
+    would lose one of the caller's JAX settings.
+    """
+    nothing_to_gain = available_cores() == 1 or len(tasks) == 1
+    if nothing_to_gain or any(getattr(jax.config, name) for name in _THREAD_LOCAL_SETTINGS):
         return [task() for task in tasks]
-    with ThreadPoolExecutor(len(tasks) - 1) as pool:
-        others = [pool.submit(copy_context().run, task) for task in tasks[1:]]
-        return [tasks[0](), *(future.result() for future in others)]
+    first_task, *other_tasks = tasks
+    with ThreadPoolExecutor(len(other_tasks)) as pool:
+        futures = [pool.submit(copy_context().run, task) for task in other_tasks]
+        first_result = first_task()
+        return [first_result, *(future.result() for future in futures)]
