@@ -1,4 +1,4 @@
-"""A page as files: the HTML report, the summary, the CSV tables and the saved result."""
+"""A page as text for the terminal, and as files: the HTML report, the summary, the CSV tables and the saved results."""
 
 import base64
 import json
@@ -21,12 +21,17 @@ _SHOWN_ROWS = 60  # of a table on the HTML page, about one screen. The CSV file 
 _PRINTED_ROWS = 30  # of a table in the terminal, where the findings above it should stay in view
 _TERMINAL_WIDTH = 100  # characters
 _MOST_HEADING_LINES = 3  # a table that is still too wide needs fewer columns: see `Table.view`
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run text that starts so as a formula
 
 
 def to_files(page: Page) -> dict[str, bytes]:
+    """The content of each file of a report, by its name."""
     files = {f"{table.name}.csv": to_csv(table.frame) for table in page.tables}
-    files |= {name: to_bytes(value) for name, value in {"fit.npz": page.result, **page.saved}.items()}
-    return files | {"report.html": to_html(page).encode(), "summary.json": to_json(page).encode()}
+    results = {"fit.npz": page.result} | page.saved  # `saved` may put another result in fit.npz
+    files |= {name: to_bytes(result) for name, result in results.items()}
+    files["report.html"] = to_html(page).encode()
+    files["summary.json"] = to_json(page).encode()
+    return files
 
 
 def to_text(page: Page) -> str:
@@ -82,33 +87,45 @@ def to_json(page: Page) -> str:
 
 
 def to_csv(frame: pd.DataFrame) -> bytes:
-    def cell(value: Any) -> Any:
-        if isinstance(value, pd.Timestamp | pd.Period):
-            return calendars.iso(value)
-        # A spreadsheet would run these as formulas.
-        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
-
+    """A table with its index, its field names and every digit."""
     flat = with_index_as_columns(frame)
-    columns = [values if values.dtype.kind in "fib" else values.astype(object).map(cell) for _, values in flat.items()]
-    header = [cell(name) for name in flat.columns]
+    columns = []
+    for _, values in flat.items():  # not by name, since two columns may share one
+        is_numeric = values.dtype.kind in "fib"  # float, integer or boolean
+        columns.append(values if is_numeric else values.astype(object).map(_csv_cell))
+    header = [_csv_cell(name) for name in flat.columns]
     return pd.concat(columns, axis=1).to_csv(index=False, header=header, lineterminator="\n").encode()
 
 
+def _csv_cell(value: Any) -> Any:
+    """A date as ISO text, and text with a leading quote if a spreadsheet would otherwise run it."""
+    if isinstance(value, pd.Timestamp | pd.Period):
+        return calendars.iso(value)
+    if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value
+
+
 def to_html(page: Page) -> str:
+    """The report as one page that needs no other file. It shows the tables that have a title and any rows."""
     return render(
         "report.html",
         page=page,
-        plots=[(plot, _picture(plot)) for plot in page.plots],
+        plots=[(plot, _base64_png(plot)) for plot in page.plots],
         tables=[as_shown(table, _SHOWN_ROWS) for table in page.tables if table.title and len(table.frame)],
     )
 
 
 def render(template: str, **values: Any) -> str:
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("jaxcredit.report", "."), autoescape=True)
+    """Fill in one of this package's HTML templates. Every value is escaped, since names come from users' files."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxcredit.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
     return environment.get_template(template).render(version=__version__, **values)
 
 
-def _picture(plot: Plot) -> str:
+def _base64_png(plot: Plot) -> str:
     with DRAWING, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page's own text shows such names in full
+        # The plots' font lacks some scripts. The page's own text shows such names in full.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
         return base64.b64encode(to_png(plot.draw())).decode()

@@ -1,4 +1,4 @@
-"""From any result to a folder of files."""
+"""From any result to a folder of files. `_page_of` chooses the page that suits the result's class."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -26,25 +26,39 @@ from jaxcredit.spreads import ForwardSearch, SpreadFit
 
 
 class Report:
-    """What the command line prints and writes about a result.
+    """What the command line prints and writes about a result: its findings in words, its plots and its tables.
+
+    Printing a report shows the findings and the main tables. You may change its four attributes before you write it.
 
     Args:
-        result: Any result of an analysis.
-        beside: Further results to show with it. Beside a `QuoteFit`: its `Backtest`, a `PositionRisk`, and the fit
-            before an update. Beside a CDS posterior: a `QuoteFit` with those, the posterior of CIR, and a
-            `ForecastComparison`. Beside a fit of default counts: its `Assessment` and that one's forecast (both are
-            otherwise made here), a `StressTest` and the rival's, a `ProbabilityBound`, a `Backtest`, its posterior, a
-            `RegimeTest`, and the tables that compare models or covariates. Beside a forward search: a `Backtest`, and
-            the search before an update.
-        shade: Periods to shade in plots over time, as (start, end) pairs such as ("2007-12", "2009-06").
-        forecast: For default counts or CDS quotes, a forecast to show in place of the default one.
-        recovery: For a forward search, the recovery rate behind its intensities and default probabilities.
+        result: The result of an analysis: any fit, posterior, backtest or study; an `Assessment` or a
+            `ProbabilityBound`; a `ForwardSearch`; an `IntensityFilter` or a `ForecastComparison`; or a `Detection`.
+        beside: A list of further results to show in the same report. Which are allowed depends on `result`.
+
+            - With a fit of default counts: its `Assessment` and that assessment's forecast, which are both computed
+              here if you do not give them; a `StressTest`, and after it the rival model's; a `ProbabilityBound`; a
+              `Backtest`; its posterior; a `RegimeTest`; and the tables that compare models or covariates.
+            - With a `ForwardSearch`: a `Backtest`, and the search as it was before an update.
+            - With a `QuoteFit`: a `Backtest`, a `PositionRisk`, and the fit as it was before an update.
+            - With an `IntensityPosterior`: the posterior of the CIR model, a `ForecastComparison`, and a `QuoteFit`
+              with any of the results that go with that.
+
+        shade: Periods to shade in the plots over time, as a list of (start, end) pairs such as
+            `[("2007-12", "2009-06")]`.
+        forecast: A forecast to show in place of the default one: the table from a `CountFit`'s `forecast`, or from a
+            `QuoteFit`'s for a list of steps, such as `fit.forecast([1, 10])`.
+        recovery: For a `ForwardSearch`, the recovery rate that turns spreads into default intensities and
+            probabilities, as a decimal: 0.4 is 40%.
 
     Attributes:
-        title: The page's heading. Like the three lists, it is yours to change before you write the report.
-        findings: The answer in words, a paragraph each.
-        warnings: What to know before relying on it.
-        inputs: Notes on what was read.
+        title: The page's heading.
+        findings: The answer in words, as a list of paragraphs.
+        warnings: What to know before relying on the findings, as a list of texts.
+        inputs: Notes on what was read, as a list of lines. It starts empty; the command line fills it from a `Notes`.
+
+    Raises:
+        InputError: If `result` has no kind of report, or that report has no place for `forecast` or for something in
+            `beside`.
     """
 
     title: str
@@ -62,34 +76,65 @@ class Report:
         recovery: float = 0.4,
     ) -> None:
         others = Beside(beside)
-        if forecast is not None and not any(isinstance(each, CountFit | QuoteFit) for each in (result, *others.left)):
+        takes_forecast = any(isinstance(given, CountFit | QuoteFit) for given in (result, *others.remaining))
+        if forecast is not None and not takes_forecast:
             raise InputError("forecast applies only to a fit of default counts or of CDS quotes.")
-        self._built = page = _page_of(result, others, shade, forecast, recovery)
+        page = _page_of(result, others, shade, forecast, recovery)
         others.require_all_shown(result)
-        self.title, self.findings, self.warnings, self.inputs = page.title, page.findings, page.warnings, []
+
+        self._original_page = page
+        self.title = page.title
+        self.findings = page.findings
+        self.warnings = page.warnings
+        self.inputs = []
 
     def reading(self) -> str:
-        """The findings and the main tables, as text."""
-        return to_text(self._page)
+        """The report as the command line prints it.
+
+        Returns:
+            The findings, wrapped to 100 columns, and then the main tables. The warnings are not included.
+        """
+        return to_text(current_page(self))
 
     def summary(self) -> dict[str, Any]:
-        """The content of `summary.json`."""
-        return self._page.full_summary()
+        """The content of `summary.json`.
+
+        Returns:
+            A dictionary of plain JSON values, with None for NaN or infinity and with dates as YYYY-MM-DD. It always has
+            `format_version`, and the lists `findings`, `warnings` and `input`. A fit adds `observations`, `converged`
+            and `parameters`, which maps each name to its `estimate` and `std_error`. The other fields depend on the
+            analysis, and the manual's page on the command line lists them.
+        """
+        return current_page(self).full_summary()
 
     def write(self, folder: PathLike) -> None:
-        """Write `report.html`, `summary.json`, the saved result `fit.npz` and CSV tables.
+        """Write `report.html`, `summary.json`, the result as `fit.npz`, and each table as a CSV file.
 
-        The folder is made if need be. Earlier files there are replaced only once all the new ones are whole.
+        Most results in `beside` are saved too, each in its own `.npz` file. Earlier files of the same names are
+        replaced only once all the new ones are safely on the disk.
+
+        Args:
+            folder: Where to write, as text or a `Path`. It is made if need be.
+
+        Raises:
+            InputError: If the files cannot be written.
         """
         require_writable(folder)
-        write_together(folder, to_files(self._page))
+        write_together(folder, to_files(current_page(self)))
 
     def __repr__(self) -> str:
         return self.reading()
 
-    @property
-    def _page(self) -> Page:
-        return dataclasses.replace(self._built, **{name: getattr(self, name) for name in Report.__annotations__})
+
+def current_page(report: Report) -> Page:
+    """A report's page, with any changes that the user has made to the report's attributes."""
+    return dataclasses.replace(
+        report._original_page,  # noqa: SLF001 (this module's own class)
+        title=report.title,
+        findings=report.findings,
+        warnings=report.warnings,
+        inputs=report.inputs,
+    )
 
 
 def write(
@@ -101,31 +146,65 @@ def write(
     recovery: float = 0.4,
     beside: Sequence[Any] = (),
 ) -> None:
-    """Write a result's `Report` to a folder, as the command line's `--out` does."""
-    require_writable(folder)
+    """Write a result's report to a folder, as the command line's `--out` does.
+
+    The folder gets `report.html`, a page that needs no network; `summary.json`; the result as `fit.npz`, which
+    `jc.load` reads; and each table as a CSV file. Earlier files of the same names are replaced only once all the new
+    ones are safely on the disk.
+
+    Args:
+        result: The result of an analysis: any fit, posterior, backtest or study; an `Assessment` or a
+            `ProbabilityBound`; a `ForwardSearch`; an `IntensityFilter` or a `ForecastComparison`; or a `Detection`.
+        folder: Where to write, as text or a `Path`. It is made if need be.
+        shade: Periods to shade in the plots over time, as a list of (start, end) pairs such as
+            `[("2007-12", "2009-06")]`.
+        forecast: A forecast to show in place of the default one: the table from a `CountFit`'s `forecast`, or from a
+            `QuoteFit`'s for a list of steps, such as `fit.forecast([1, 10])`.
+        recovery: For a `ForwardSearch`, the recovery rate that turns spreads into default intensities and
+            probabilities, as a decimal: 0.4 is 40%.
+        beside: A list of further results to show in the same report. Which are allowed depends on `result`.
+
+            - With a fit of default counts: its `Assessment` and that assessment's forecast, which are both computed
+              here if you do not give them; a `StressTest`, and after it the rival model's; a `ProbabilityBound`; a
+              `Backtest`; its posterior; a `RegimeTest`; and the tables that compare models or covariates.
+            - With a `ForwardSearch`: a `Backtest`, and the search as it was before an update.
+            - With a `QuoteFit`: a `Backtest`, a `PositionRisk`, and the fit as it was before an update.
+            - With an `IntensityPosterior`: the posterior of the CIR model, a `ForecastComparison`, and a `QuoteFit`
+              with any of the results that go with that.
+
+    Raises:
+        InputError: If the files cannot be written, if `result` has no kind of report, or if that report has no place
+            for `forecast` or for something in `beside`.
+
+    Examples:
+        >>> import os
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> bound = jc.defaults.probability_bound([0, 1, 0], exposure=[500, 500, 500])
+        >>> jc.report.write(bound, "report")
+        >>> sorted(os.listdir("report"))
+        ['fit.npz', 'probability-bound.csv', 'report.html', 'summary.json']
+    """
+    require_writable(folder)  # before the report is built, which may take a while
     Report(result, beside=beside, shade=shade, forecast=forecast, recovery=recovery).write(folder)
 
 
 def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame | None, recovery: float) -> Page:
+    """The families' classes come before `Posterior` and `Fit`, since they inherit from those."""
     match result:
         case CountFit():
             return count_page(result, beside, shade, result.forecast() if forecast is None else forecast)
         case ProbabilityBound():
             return bound_page(result)
-        case Assessment():
-            beside.left.append(result)
+        case Assessment():  # it is shown as part of its fit's page
+            beside.remaining.append(result)
             return _page_of(result.fit, beside, shade, forecast, recovery)
         case ForwardSearch():
             return search_page(result, beside, shade, recovery)
         case SpreadFit():
             return spread_page(result, shade)
         case IntensityPosterior():
-            page = intensity_page(result, shade, beside.take(IntensityPosterior), beside.take(ForecastComparison))
-            if (quotes := beside.take(QuoteFit)) is None:
-                return page
-            leading = quotes_page(quotes, beside, shade, forecast)
-            leading.absorb(page, "fit.npz")
-            return leading
+            return _cds_posterior_page(result, beside, shade, forecast)
         case QuoteFit():
             return quotes_page(result, beside, shade, forecast)
         case Backtest():
@@ -145,3 +224,18 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
         case Fit():
             return fit_page(result)
     raise InputError(f"There is no report for a {type(result).__name__}. Pass the result of an analysis.")
+
+
+def _cds_posterior_page(
+    posterior: IntensityPosterior, beside: Beside, shade: Shade, forecast: pd.DataFrame | None
+) -> Page:
+    """If a quote model is beside the posterior, its forecast leads the page. The posterior is still `fit.npz`."""
+    baseline = beside.take(IntensityPosterior)
+    comparison = beside.take(ForecastComparison)
+    intensity = intensity_page(posterior, shade, baseline, comparison)
+    quote_fit = beside.take(QuoteFit)
+    if quote_fit is None:
+        return intensity
+    page = quotes_page(quote_fit, beside, shade, forecast)
+    page.absorb(intensity, "fit.npz")
+    return page

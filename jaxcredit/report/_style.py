@@ -1,6 +1,10 @@
-"""One look for every plot. Figures are made without pyplot, and no global setting changes."""
+"""One look for every plot. Figures are made without pyplot, and no global setting changes.
+
+A plot function is decorated with `styled`, and gets its figure from `panels` or `panel_grid`.
+"""
 
 import io
+import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import wraps
@@ -18,15 +22,28 @@ from matplotlib.rcsetup import cycler
 from jaxcredit._base import calendars, date_arguments
 from jaxcredit._base.errors import InputError
 
-Shade = Sequence[tuple[Any, Any]]
+Shade = Sequence[tuple[Any, Any]]  # the first and last date of each period to shade
 P = ParamSpec("P")
 
 DRAWING = threading.RLock()  # matplotlib's settings are shared by all threads, so one draws at a time
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"]
-BLUE, RED, GREEN = COLOURS[:3]
-INK, GREY, PALE = "#222222", "#8A8A8A", "#E4E4E4"
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+COLOURS = [BLUE, RED, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"]
+INK = "#222222"  # for data
+GREY = "#8A8A8A"  # for reference lines and bands
+PALE = "#E4E4E4"  # for backgrounds
+
+_FIGURE_WIDTH = 9.5  # inches, which a browser shows at about the width of the report's page
+_DOTS_PER_INCH = 130  # a little finer than the page shows it. More would swell the HTML, which embeds each picture
+_GRID_MARGIN = 0.4  # inches added to the height of a grid of panels, for its legend or labels
+_MOST_LEGEND_COLUMNS = 8  # about as many short labels as fit across a figure
+# A log axis is labelled by the ratio of its top to its bottom, so that it gets a handful of ticks:
+_EVEN_TICKS_BELOW = 4  # evenly spaced ticks below this ratio,
+_POWERS_OF_TEN_FROM = 300  # powers of ten from this one, and 1, 2, 5, 10, … between the two
+_LIGHTEST_CURVE = 0.8  # on the viridis scale, whose last fifth is a yellow too faint on white
 
 _SETTINGS: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -54,6 +71,8 @@ class _Figure(Figure):
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    """A decorator that runs a plot function under our settings, and then restores the user's."""
+
     @wraps(draw)
     def with_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with DRAWING, mpl.rc_context(_SETTINGS):
@@ -63,29 +82,32 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 
 def panels(rows: int = 1, columns: int = 1, *, height: float = 3.2, **options: Any) -> tuple[Figure, list[Axes]]:
-    figure = _Figure(figsize=(9.5, height), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
+    """A figure of the page's width, and its axes row by row. `height` is in inches; `options` go to `subplots`."""
+    figure = _Figure(figsize=(_FIGURE_WIDTH, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    return figure, list(axes.ravel())
 
 
 def panel_grid(count: int, columns: int, row_height: float, **options: Any) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels in up to `columns` columns, and their axes. `row_height` is in inches."""
     columns = min(columns, count)
-    rows = -(-count // columns)
-    figure, axes = panels(rows, columns, height=0.4 + row_height * rows, **options)
-    for unused in axes[count:]:
-        axes[axes.index(unused) - columns].tick_params(labelbottom=True)
-        unused.remove()
+    rows = math.ceil(count / columns)
+    figure, axes = panels(rows, columns, height=_GRID_MARGIN + row_height * rows, **options)
+    for unused in range(count, len(axes)):
+        axes[unused - columns].tick_params(labelbottom=True)  # the panel above it becomes the last of its column
+        axes[unused].remove()
     return figure, axes[:count]
 
 
 def positions(index: pd.Index) -> np.ndarray:
-    """Where an index's labels go on a time axis."""
+    """Where an index's labels go on a time axis: dates and numbers at themselves, and other labels at 0, 1, 2, …"""
     if calendars.is_dated(index) or pd.api.types.is_numeric_dtype(index):
         return calendars.timestamps(index).to_numpy()
     return np.arange(len(index))
 
 
 def time_axis(axes: Axes, index: pd.Index, shade: Shade = ()) -> None:
-    """Label the x axis with dates, and shade the user's periods without widening it."""
+    """Label the x axis with dates, and shade the user's periods without widening it. Call it after the plotting."""
     if not calendars.is_dated(index):
         if shade:
             raise InputError("Periods can be shaded only where the data have dates.")
@@ -97,38 +119,50 @@ def time_axis(axes: Axes, index: pd.Index, shade: Shade = ()) -> None:
     limits = axes.get_xlim()
     for number, (start, end) in enumerate(shade):
         first, last = date_arguments.window(start, end)
-        axes.axvspan(first, last, color=PALE, zorder=0, lw=0, label=None if number else "shaded periods")  # type: ignore[arg-type]
+        label = "shaded periods" if number == 0 else None  # one entry in the legend for them all
+        axes.axvspan(first, last, color=PALE, zorder=0, lw=0, label=label)  # type: ignore[arg-type]
     axes.set_xlim(limits)
 
 
 def log_scale(axes: Axes) -> None:
+    """Make the y axis logarithmic, with plain numbers as its labels. Call it after the plotting."""
     axes.set_yscale("log")
     low, high = axes.get_ylim()
-    axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    if high < 4 * low:
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(5))
+    locator: ticker.Locator
+    if high < _EVEN_TICKS_BELOW * low:
+        locator = ticker.MaxNLocator(nbins=5)
+    elif high < _POWERS_OF_TEN_FROM * low:
+        locator = ticker.LogLocator(subs=(1, 2, 5))
+    else:
+        locator = ticker.LogLocator(subs=(1,))
+    axes.yaxis.set_major_locator(locator)
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.6g}"))
     axes.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def legend(figure: Figure, *axes: Axes) -> None:
-    """One legend above the plot, where it hides no data."""
-    entries = {label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)}
-    if entries:
-        figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=min(len(entries), 8))
+    """One legend for these axes, above the plot, where it hides no data. A label that repeats appears once."""
+    handle_by_label: dict[str, Any] = {}
+    for panel in axes:
+        handles, labels = panel.get_legend_handles_labels()
+        handle_by_label.update(zip(labels, handles, strict=True))
+    if handle_by_label:
+        columns = min(len(handle_by_label), _MOST_LEGEND_COLUMNS)
+        figure.legend(list(handle_by_label.values()), list(handle_by_label), loc="outside upper center", ncols=columns)
 
 
 def colour(position: int) -> str:
+    """The palette's colour for a regime, a chain or the like. The palette repeats when it runs out."""
     return COLOURS[position % len(COLOURS)]
 
 
 def curve_colours(count: int) -> np.ndarray:
-    """Maturities run from light to dark."""
-    return mpl.colormaps["viridis"](np.linspace(0.8, 0, count))
+    """An RGBA colour for each of `count` maturities, from light for the shortest to dark for the longest."""
+    return mpl.colormaps["viridis"](np.linspace(_LIGHTEST_CURVE, 0, count))
 
 
 def to_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with DRAWING, mpl.rc_context(_SETTINGS):
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     return buffer.getvalue()

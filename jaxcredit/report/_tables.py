@@ -9,10 +9,11 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 
-_SIGNIFICANT_DIGITS = 4
-_SMALLEST_IN_FULL = 1e-5  # smaller numbers, and those from the next limit up, get an exponent
-_LARGEST_IN_FULL = 1e15
-_SMALLEST_P_VALUE = 0.001
+_SIGNIFICANT_DIGITS = 4  # enough to compare two estimates by eye. The CSV file has the rest
+_SMALLEST_IN_FULL = 1e-5  # 0.1 bp as a decimal. A smaller number gets an exponent, in place of zeros to count
+_LARGEST_IN_FULL = 1e15  # from here up a number gets one too, since a float has only about 15 digits
+_SMALLEST_P_VALUE = 0.001  # smaller ones are shown as "< 0.001", as journals do
+_LONGEST_LABEL = 30  # characters. A longer cell is a sentence, which the HTML page may wrap
 _MISSING = "–"
 
 
@@ -66,7 +67,7 @@ class Table(NamedTuple):
 
 
 class ShownTable(NamedTuple):
-    """A table as text."""
+    """A table with every cell as text, ready for the page or the terminal."""
 
     name: str
     title: str
@@ -74,15 +75,21 @@ class ShownTable(NamedTuple):
     rows: list[list[str]]
     more: int  # rows that only the CSV file has
 
+    def has_sentences(self) -> list[bool]:
+        """For each column, whether it holds sentences rather than numbers or labels."""
+        return [any(len(row[position]) > _LONGEST_LABEL for row in self.rows) for position in range(len(self.header))]
+
 
 def as_shown(table: Table, most_rows: int) -> ShownTable:
+    """The first rows of a table as a reader sees them, with the index as the first columns."""
     flat = with_index_as_columns(table.frame if table.view is None else table.view)
     columns = [_column(table, field) for field in flat.columns]
     rows = [
         [format_cell(value, column.format) for value, column in zip(row, columns, strict=True)]
         for row in flat.head(most_rows).itertuples(index=False)
     ]
-    return ShownTable(table.name, table.title, [column.heading for column in columns], rows, len(flat) - len(rows))
+    header = [column.heading for column in columns]
+    return ShownTable(name=table.name, title=table.title, header=header, rows=rows, more=len(flat) - len(rows))
 
 
 def _column(table: Table, field: Any) -> Column:
@@ -90,12 +97,13 @@ def _column(table: Table, field: Any) -> Column:
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """An index that only numbers the rows is dropped."""
+    """The table with its index as its first columns. An unnamed index that only numbers the rows is left out."""
     if any(name is not None for name in frame.index.names):
         return frame.reset_index(allow_duplicates=True)
     if isinstance(frame.index, pd.RangeIndex):
         return frame
-    return frame.rename_axis("date" if calendars.is_dated(frame.index) else "row").reset_index(allow_duplicates=True)
+    index_name = "date" if calendars.is_dated(frame.index) else "row"
+    return frame.rename_axis(index_name).reset_index(allow_duplicates=True)
 
 
 def format_cell(value: Any, format: str = "") -> str:
@@ -114,9 +122,10 @@ def format_cell(value: Any, format: str = "") -> str:
 
 
 def _few_digits(value: float) -> str:
-    """Four significant digits, but every digit before the point."""
+    """Four significant digits, but every digit before the point. A number with an exponent gets three."""
     if not _SMALLEST_IN_FULL <= abs(value) < _LARGEST_IN_FULL:
         return f"{value:.{_SIGNIFICANT_DIGITS - 1}g}"
-    decimals = max(_SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(abs(value))), 0)
+    exponent = math.floor(math.log10(abs(value)))
+    decimals = max(_SIGNIFICANT_DIGITS - 1 - exponent, 0)
     text = f"{value:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
