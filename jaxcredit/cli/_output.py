@@ -6,33 +6,47 @@ import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jaxcredit as jc
 
-# It gets the command's options, with `notes` and `checkpoint` added, and for a command that reads one, `file`.
+# A command's analysis. It gets the parsed options, to which these have been added:
+#   notes       the `Notes` that take its notes and warnings
+#   checkpoint  a folder to keep its progress in, or None
+#   file        for a command that reads data: one name's file or files, or its part of a file
+#   in_book     for the same commands: whether that name is one of many
 Analyse = Callable[[argparse.Namespace], "jc.report.Report"]
+
+_CHECKPOINT_FOLDER = ".jaxcredit-checkpoint"  # inside --out
 
 
 def publish(analyse: Analyse, options: argparse.Namespace) -> None:
-    """Run the analysis, write its files and print its findings. Its checkpoints are of no use after that."""
+    """Run the analysis, write its files if there is an `--out`, and print its findings."""
     jc.configure()
+    options.checkpoint = None
     if options.out is not None:
         jc.report.require_writable(options.out)
-    options.checkpoint = options.out and options.out / ".jaxcredit-checkpoint"
+        options.checkpoint = options.out / _CHECKPOINT_FOLDER
+
     with printed_notes(options.quiet) as notes, jc.report.show_compilation(not options.quiet):
         report = report_with_notes(analyse, options, notes)
         if options.out is not None:
             report.write(options.out)
-            shutil.rmtree(options.checkpoint, ignore_errors=True)
+            shutil.rmtree(options.checkpoint, ignore_errors=True)  # there is nothing left to resume
+    _print_report(report, options)
+
+
+def _print_report(report: "jc.report.Report", options: argparse.Namespace) -> None:
     if options.json:
         print(json.dumps(report.summary(), indent=2, allow_nan=False))
     elif not options.quiet:
-        print(f"\n{report.reading()}" + (f"\n\nReport: {options.out / 'report.html'}" if options.out else ""))
-    sys.stdout.flush()
+        print(f"\n{report.reading()}")
+        if options.out is not None:
+            print(f"\nReport: {options.out / 'report.html'}")
+    sys.stdout.flush()  # so that a closed pipe raises here, where the caller handles it
 
 
 def report_with_notes(analyse: Analyse, options: argparse.Namespace, notes: "jc.report.Notes") -> "jc.report.Report":
+    """The analysis's report, with all the notes and warnings that `notes` has collected."""
     options.notes = notes
     report = analyse(options)
     for text in report.warnings:
@@ -44,7 +58,13 @@ def report_with_notes(analyse: Analyse, options: argparse.Namespace, notes: "jc.
 
 @contextmanager
 def optional(options: argparse.Namespace, part: str, failure: type[Exception] = jc.JaxcreditError) -> Iterator[None]:
-    """For a part of a report that nobody asked for by name: its failure is a warning."""
+    """A block whose failure is only a warning, for a part of a report that the user did not ask for by name.
+
+    Args:
+        options: The command's, with its `notes`.
+        part: The subject of the warning, such as "The backtest".
+        failure: The class of error to catch.
+    """
     try:
         yield
     except failure as error:
@@ -60,7 +80,7 @@ def printed_notes(quiet: bool) -> "jc.report.Notes":
             if not quiet:
                 print(text, file=sys.stderr)
 
-        def warn(self, warning: Any) -> None:
+        def warn(self, warning: Warning | str) -> None:
             if str(warning) not in self.warnings:
                 print(f"warning: {warning}", file=sys.stderr)
             super().warn(warning)

@@ -5,8 +5,10 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -53,10 +55,9 @@ def test_a_dead_worker_costs_its_own_name_in_a_script_without_a_guard(tmp_path):
     first = run("kill")
     assert sorted(first) == [f"n{item}" for item in range(10) if item != 3]
     assert "worker died" in json.loads((tmp_path / "out/summary.json").read_text())["names"][0]["attention"]
-    assert summary_of(tmp_path / "out", "n0")["findings"] == [
-        "false",
-        "0.375",
-    ]  # two workers share one process's GPU memory
+    preallocate, memory_share = summary_of(tmp_path / "out", "n0")["findings"]
+    assert preallocate == "false"
+    assert memory_share == "0.375"  # two workers share the 0.75 of a GPU's memory that one process would take
     second = run()
     assert second == first | {"n3": second["n3"]}
 
@@ -64,13 +65,15 @@ def test_a_dead_worker_costs_its_own_name_in_a_script_without_a_guard(tmp_path):
 def test_threads_keep_their_notes_and_warnings_apart(command, tmp_path, monkeypatch):
     from jaxcredit.cli import _book
 
-    together, read = threading.Barrier(2, timeout=60), jc.io.read_defaults
+    barrier = threading.Barrier(2, timeout=60)
+    read_defaults = jc.io.read_defaults
 
     def read_in_step(*args, **options):
-        together.wait()
-        found = read(*args, **options)
-        together.wait()
-        return found
+        """Neither thread goes on until both have read, so their notes are made at the same time."""
+        barrier.wait()
+        data = read_defaults(*args, **options)
+        barrier.wait()
+        return data
 
     files = [write_counts(tmp_path / f"{name}.csv", 100) for name in ("north", "south")]
     files[0].write_text(files[0].read_text().replace("2005,0,100", ",0,100"))
@@ -78,9 +81,13 @@ def test_threads_keep_their_notes_and_warnings_apart(command, tmp_path, monkeypa
     monkeypatch.setattr(_book, "cluster", lambda *_: ThreadPoolExecutor(2))
     monkeypatch.setattr("jaxcredit.cli.defaults.analyse", quick_report)
     assert command("defaults", *files, *BOUND, "--out", tmp_path / "out").status == 0
-    north, south = (str(summary_of(tmp_path / "out", name)) for name in ("north", "south"))
-    assert ("south.csv" in north, "north.csv" in south) == (False, False)
-    assert ("undated row" in north, "undated row" in south, "south.csv" in south) == (True, False, True)
+    north = str(summary_of(tmp_path / "out", "north"))
+    south = str(summary_of(tmp_path / "out", "south"))
+    assert "south.csv" in south
+    assert "south.csv" not in north
+    assert "north.csv" not in south
+    assert "undated row" in north
+    assert "undated row" not in south
 
 
 def quick_report(options):
@@ -96,16 +103,14 @@ def test_a_name_that_ends_early_is_flagged(command, tmp_path):
     run = command("defaults", *files, *BOUND, "--workers", 1, "--out", tmp_path / "out", "--json")
     first, second = run.summary["names"]
     assert first["attention"].startswith("Stale: its data end on 2008-01-01, 3 years before")
-    assert (first["name"], "Stale" in second["attention"], "1 of 2 names are stale" in run.err) == (
-        "short",
-        False,
-        True,
-    )
+    assert first["name"] == "short"
+    assert "Stale" not in second["attention"]
+    assert "1 of 2 names are stale" in run.err
 
 
 @pytest.fixture
 def cluster(tmp_path):
-    """One worker, in a folder of its own."""
+    """A Dask cluster of one worker, which runs in a folder of its own."""
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None, "memory_limit": None}
     with (
@@ -114,20 +119,21 @@ def cluster(tmp_path):
     ):
         (tmp_path / "worker").mkdir()
         client.run(os.chdir, tmp_path / "worker")
-        yield cluster, client
+        yield SimpleNamespace(local=cluster, client=client, address=cluster.scheduler_address)
 
 
 @pytest.mark.slow
 def test_a_worker_reads_the_clients_files_and_not_its_own(cluster, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    rng, weeks = np.random.default_rng(0), pd.date_range("2010-01-01", periods=60, freq="W-FRI", name="date")
+    rng = np.random.default_rng(0)
+    weeks = pd.date_range("2010-01-01", periods=60, freq="W-FRI", name="date")
     for name in ("europe.csv", "asia.csv"):
         table = pd.DataFrame({"return": rng.normal(size=60)}, weeks)
         table.to_csv(name)
         table[:40].to_csv(tmp_path / "worker" / name)
     pd.Series([0, 1, 0], weeks[:3], name="slump").to_csv("shade.csv")
     options = ["--order", "0,0", "--errors", "paper", "--critical-value", 4, "--shade", "shade.csv", "--out", "out"]
-    run = command("panel", "europe.csv", "asia.csv", *options, "--scheduler", cluster[0].scheduler_address)
+    run = command("panel", "europe.csv", "asia.csv", *options, "--scheduler", cluster.address)
     assert run.status == 0
     assert summary_of(tmp_path / "out", "europe")["observations"] == 60
 
@@ -135,34 +141,31 @@ def test_a_worker_reads_the_clients_files_and_not_its_own(cluster, command, tmp_
 def test_a_sent_file_is_copied_where_the_worker_has_another(tmp_path):
     from jaxcredit.inference._analyses import sent_files
 
-    (path := tmp_path / "europe.csv").write_text("new")
+    path = tmp_path / "europe.csv"
+    path.write_text("new")
     sent = sent_files.with_contents({"file": path, "others": [str(path), "ALPHA"]})
     with sent_files.on_disk(sent) as item:
         assert item == {"file": path, "others": [str(path), "ALPHA"]}
     path.write_text("old")
     with sent_files.on_disk(sent) as item:
-        assert (item["file"].name, item["file"].read_text(), Path(item["others"][0]).read_text()) == (
-            path.name,
-            "new",
-            "new",
-        )
+        assert item["file"].name == path.name
+        assert item["file"].read_text() == "new"
+        assert Path(item["others"][0]).read_text() == "new"
     assert not item["file"].exists()
 
 
 @pytest.mark.slow
 def test_a_worker_of_another_release_is_refused(cluster):
-    cluster[1].run(lambda: setattr(__import__("jaxcredit"), "__version__", "0.1.0"))
+    cluster.client.run(lambda: setattr(__import__("jaxcredit"), "__version__", "0.1.0"))
     with pytest.raises(jc.ConfigurationError, match=r"jaxcredit 0\.1\.0 where this process has"):
-        jc.inference.run_book(abs, [1, 2], executor=cluster[1].get_executor(pure=False))
+        jc.inference.run_book(abs, [1, 2], executor=cluster.client.get_executor(pure=False))
 
 
 @pytest.mark.slow
 def test_a_lost_scheduler_is_named(cluster):
-    import time
-
     from distributed import Client
 
-    with Client(cluster[0].scheduler_address, timeout=2, set_as_default=False) as client:
-        threading.Timer(3, lambda: cluster[0].sync(cluster[0].scheduler.close)).start()
+    with Client(cluster.address, timeout=2, set_as_default=False) as client:
+        threading.Timer(3, lambda: cluster.local.sync(cluster.local.scheduler.close)).start()
         with pytest.raises(jc.ConfigurationError, match="scheduler was lost"):
             jc.inference.run_book(time.sleep, [20, 21], executor=client.get_executor(pure=False))
