@@ -10,6 +10,8 @@ from jaxcredit.inference import parameter
 
 
 class Normal(eqx.Module):
+    """Independent normal values. It gives one log-likelihood term an observation."""
+
     mean: jax.Array = parameter()
     scale: jax.Array = parameter(jc.inference.Positive())
 
@@ -21,11 +23,14 @@ class Normal(eqx.Module):
 
 
 class Categories(eqx.Module):
-    chances: jax.Array = parameter(jc.inference.Simplex())
+    """A multinomial law. It gives only the total log-likelihood."""
+
+    probabilities: jax.Array = parameter(jc.inference.Simplex())
 
     def log_likelihood(self, counts):
-        return jnp.sum(counts * jnp.log(self.chances))
+        return jnp.sum(counts * jnp.log(self.probabilities))
 
 
 def fit_normal(key, size):
+    """One replicate: a fit to `size` draws from N(1, 2²)."""
     return jc.inference.maximize(Normal(0.0, 1.0), 1 + 2 * jax.random.normal(key, (size,)))

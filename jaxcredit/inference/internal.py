@@ -17,12 +17,23 @@ from jaxcredit.inference._analyses.maximize import make_fit, maximize_with_prior
 from jaxcredit.inference._analyses.replicate import replicate_uncompiled, replicate_until
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
 from jaxcredit.inference._analyses.workers import run_each
-from jaxcredit.inference._results.fit import SAME_MAXIMUM, CleanedFit
-from jaxcredit.inference._results.posterior import KEPT_PATHS, StatePaths, posterior_fields
+from jaxcredit.inference._results.backtest import backtest_finding, backtest_winner, is_maturity, series_name, series_of
+from jaxcredit.inference._results.cleaned_fit import CleanedFit
+from jaxcredit.inference._results.fit import SAME_MAXIMUM, fit_findings
+from jaxcredit.inference._results.posterior import (
+    ENOUGH_ESS,
+    GOOD_R_HAT,
+    KEPT_PATHS,
+    StatePaths,
+    free_draws,
+    posterior_fields,
+)
 from jaxcredit.inference._results.result import Result, format_number, format_p_value, format_table, title_of
 
 __all__ = [
+    "ENOUGH_ESS",
     "FEWEST_HELD_OUT",
+    "GOOD_R_HAT",
     "KEPT_PATHS",
     "SAME_MAXIMUM",
     "ChainSettings",
@@ -32,11 +43,16 @@ __all__ = [
     "Forecasts",
     "Result",
     "StatePaths",
+    "backtest_finding",
+    "backtest_winner",
     "draw_posterior",
+    "fit_findings",
     "format_number",
     "format_p_value",
     "format_table",
+    "free_draws",
     "holdout_row",
+    "is_maturity",
     "local_pool",
     "make_fit",
     "maximize_with_prior",
@@ -45,6 +61,8 @@ __all__ = [
     "replicate_until",
     "run_backtest",
     "run_each",
+    "series_name",
+    "series_of",
     "stretches",
     "title_of",
     "with_states",

@@ -30,15 +30,8 @@ from jaxcredit.inference._model.constraints import (
     keyword_only,
     parameter,
 )
-from jaxcredit.inference._model.parameter_map import (
-    Coordinates,
-    Fixed,
-    ParameterMap,
-    entry_names,
-    map_parameters,
-    replace_fields,
-    require_fixed_values,
-)
+from jaxcredit.inference._model.fields import Fixed, entry_names, replace_fields, require_fixed_values
+from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap, map_parameters
 
 __all__ = [
     "Constraint",

@@ -3,48 +3,85 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcredit.inference import Backtest
+from jaxcredit.inference.internal import backtest_finding, backtest_winner, is_maturity, series_name, series_of
 from jaxcredit.report._page import Page, Plot, records
 from jaxcredit.report._style import BLUE, GREY, INK, RED, Shade, legend, panels, positions, styled, time_axis
-from jaxcredit.report._tables import Table
+from jaxcredit.report._tables import Column, Table, format_cell
+
+_PIT_BINS = 20  # so that each should hold 5% of the outcomes
+_NORMAL_95 = 1.96  # standard deviations that hold 95% of a normal law
+_BASIS_POINTS = 1e4  # in a spread of 1
 
 
 @styled
-def plot_pit(backtest: Backtest, maturity: Any = None) -> Figure:
-    """Each forecaster's histogram of where the outcomes fell in its forecasts, which should be flat."""
-    column, names, bins = backtest._column(maturity), backtest.log_scores.columns, 20
-    figure, axes = panels(1, len(names), height=2.8, sharey=True)
-    for panel, name in zip(axes, names, strict=True):
-        values = backtest.pit(name)[column].dropna()
-        reach = 1.96 * np.sqrt((bins - 1) / len(values))
-        panel.axhspan(max(1 - reach, 0), 1 + reach, color=GREY, alpha=0.25, lw=0, label="95% of flat histograms' bars")
-        panel.hist(values, bins, range=(0, 1), density=True, color=BLUE, alpha=0.6)
-        panel.set(title=f"{name}, {backtest._column_name(column)}", xlabel="probability of a lower outcome")
+def plot_pit(backtest: Backtest, maturity: float | str | None = None) -> Figure:
+    """Plot whether each forecaster was calibrated, by a histogram of where the outcomes fell in its forecasts.
+
+    It should be flat. A hump means that the forecasts were too wide, and high ends that they were too narrow.
+
+    Args:
+        backtest: The result of a family's `backtest`.
+        maturity: For a curve, the maturity to show: years, or a label such as "5Y". The default is the nearest to five
+            years.
+
+    Returns:
+        A matplotlib figure with one panel a forecaster. A grey band shows where 95% of the bars of a calibrated
+        forecaster would end.
+    """
+    series = series_of(backtest, maturity)
+    forecasters = backtest.log_scores.columns
+    figure, axes = panels(1, len(forecasters), height=2.8, sharey=True)
+    for panel, forecaster in zip(axes, forecasters, strict=True):
+        values = backtest.pit(forecaster)[series].dropna()
+        # A bar's count is binomial, so with n values its height has the mean 1 and the variance (bins − 1) / n.
+        half_width = _NORMAL_95 * np.sqrt((_PIT_BINS - 1) / len(values))
+        band = (max(1 - half_width, 0), 1 + half_width)
+        panel.axhspan(*band, color=GREY, alpha=0.25, lw=0, label="where 95% of the bars end, if calibrated")
+        panel.hist(values, _PIT_BINS, range=(0, 1), density=True, color=BLUE, alpha=0.6)
+        panel.set(title=f"{forecaster}, {series_name(series)}", xlabel="forecast probability of a lower outcome")
     axes[0].set_ylabel("density")
     legend(figure, axes[0])
     return figure
 
 
 @styled
-def plot_breaches(backtest: Backtest, maturity: Any = None, *, shade: Shade = ()) -> Figure:
-    """Each outcome's distance from the median forecast, inside its 1% tails, and the running gap to the rival."""
-    column = backtest._column(maturity)
-    figure, (top, bottom) = panels(2, height=5.2, sharex=True, height_ratios=[2, 1])
-    outcomes, quantiles = backtest.outcomes[column], backtest.quantiles[column]
-    size, unit = (1e4, ", bp") if isinstance(column, float) else (1, "")
-    x, errors = positions(outcomes.index), size * (outcomes - quantiles[0.5])
-    low, high = (size * (quantiles[level] - quantiles[0.5]) for level in (0.01, 0.99))
+def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, shade: Shade = ()) -> Figure:
+    """Plot the outcomes against the recommended forecaster's 1% tails, and its running lead over the rival.
+
+    Args:
+        backtest: The result of a family's `backtest`.
+        maturity: For a curve, the maturity to show: years, or a label such as "5Y". The default is the nearest to five
+            years.
+        shade: Periods to shade, as pairs of a first and a last date.
+
+    Returns:
+        A matplotlib figure with two panels. The upper one has each outcome less its median forecast, in basis points
+        for a curve, with the band from the 1% to the 99% quantile and a cross on each breach. The lower one has the
+        cumulative sum of the recommended forecaster's log scores less the rival's.
+    """
+    series = series_of(backtest, maturity)
+    outcomes = backtest.outcomes[series]
+    quantiles = backtest.quantiles[series]
+    scale = _BASIS_POINTS if is_maturity(series) else 1
+    unit = ", bp" if is_maturity(series) else ""
+    errors = scale * (outcomes - quantiles[0.5])
+    low = scale * (quantiles[0.01] - quantiles[0.5])
+    high = scale * (quantiles[0.99] - quantiles[0.5])
     breached = ((errors < low) | (errors > high)).to_numpy()
-    top.fill_between(x, low, high, color=BLUE, alpha=0.2, lw=0, step="mid", label="1% to 99%")
-    top.plot(x, errors, ".", color=INK, ms=2.5, label="outcome")
-    top.plot(x[breached], errors[breached], "x", color=RED, label="breach")
-    top.set_ylabel(f"{backtest._column_name(column)} less its median forecast{unit}")
-    bottom.plot(
-        x, (backtest.log_scores[backtest.recommended] - backtest.log_scores[backtest.rival]).cumsum(), color=INK
-    )
-    bottom.set_ylabel("log score gained")
+    gaps = backtest.log_scores[backtest.recommended] - backtest.log_scores[backtest.rival]
+
+    figure, (top, bottom) = panels(2, height=5.2, sharex=True, height_ratios=[2, 1])
+    dates = positions(outcomes.index)
+    top.fill_between(dates, low, high, color=BLUE, alpha=0.2, lw=0, step="mid", label="1% to 99% quantile")
+    top.plot(dates, errors, ".", color=INK, ms=2.5, label="outcome")
+    top.plot(dates[breached], errors[breached], "x", color=RED, label="breach")
+    top.set_ylabel(f"{series_name(series)} less median forecast{unit}")
+    bottom.plot(dates, gaps.cumsum(), color=INK)
+    bottom.set_ylabel("lead in log score")
     for axes in (top, bottom):
         time_axis(axes, outcomes.index, shade)
     legend(figure, top)
@@ -52,38 +89,91 @@ def plot_breaches(backtest: Backtest, maturity: Any = None, *, shade: Shade = ()
 
 
 def backtest_page(backtest: Backtest, shade: Shade) -> Page:
-    table, name = backtest.table(), backtest._column_name(backtest._column())
     summary = {
         "holdout_from": backtest.outcomes.index[0],
         "observations": len(backtest.outcomes),
         "recommended": backtest.recommended,
         "rival": backtest.rival,
-        "winner": backtest._winner(),
-        "forecasters": records(table),
+        **_verdict_summary(backtest),
     }
-    caption = f"Each date is forecast from the dates before it. Below, the gain over the {backtest.rival} adds up."
-    plots = [
-        Plot("Backtest", caption, lambda: plot_breaches(backtest, shade=shade)),
-        Plot(
-            "Calibration",
-            "A hump means forecasts that are too wide; high ends, too narrow.",
-            lambda: plot_pit(backtest),
-        ),
-    ]
-    labels = [f"{backtest._column_name(column)} {level:.1%}" for column, level in backtest.quantiles.columns]
-    tables = [
-        Table("backtest", table, f"Backtest: log scores, and the pinball loss and 1% tails of {name}"),
-        Table("backtest-forecasts", backtest.log_scores.join(backtest.quantiles.set_axis(labels, axis=1))),
-    ]
-    findings = [backtest._finding()]
-    if (further := backtest.at_horizon) is not None:
-        summary["at_horizon"] = {
-            "steps": further.steps,
-            "winner": further._winner(),
-            "forecasters": records(further.table()),
-        }
-        tables.append(Table("backtest-horizon", further.table(), f"The same, {further.steps} dates ahead"))
-        findings.append(further._finding())
-    return Page(
-        "Forecasts out of sample", backtest, findings, {"backtest": summary}, plots, tables, list(backtest.warnings)
+    findings = [backtest_finding(backtest)]
+    tables = [_measures_table(backtest, "backtest", "Backtest: how each forecaster did"), _forecasts_table(backtest)]
+
+    further = backtest.at_horizon
+    if further is not None:
+        summary["at_horizon"] = {"steps": further.steps, **_verdict_summary(further)}
+        findings.append(backtest_finding(further))
+        tables.append(_measures_table(further, "backtest-horizon", f"Backtest, {further.steps} dates ahead"))
+
+    breaches_caption = (
+        f"The {backtest.recommended} forecasts each date from the dates before it, and about 2% of the outcomes should "
+        f"fall outside the band. The lower line rises on dates when it forecast better than the {backtest.rival}."
     )
+    calibration_caption = (
+        "Where the outcomes fell in their forecasts. The bars should be level. A hump means that the forecasts were "
+        "too wide, and high ends that they were too narrow."
+    )
+    if is_maturity(series_of(backtest)):
+        calibration_caption += " Quotes that did not change can make a spike at 0.5."
+    return Page(
+        title="Forecasts out of sample",
+        result=backtest,
+        findings=findings,
+        summary={"backtest": summary},
+        plots=[
+            Plot("Backtest", breaches_caption, lambda: plot_breaches(backtest, shade=shade)),
+            Plot("Calibration", calibration_caption, lambda: plot_pit(backtest)),
+        ],
+        tables=tables,
+        warnings=list(backtest.warnings),
+    )
+
+
+def _verdict_summary(backtest: Backtest) -> dict[str, Any]:
+    return {"winner": backtest_winner(backtest), "forecasters": records(backtest.table())}
+
+
+def _forecasts_table(backtest: Backtest) -> Table:
+    """Only for the CSV file: by date, the log scores and the recommended forecaster's quantiles."""
+    labels = [f"{series_name(series)} {level:.1%}" for series, level in backtest.quantiles.columns]
+    return Table("backtest-forecasts", backtest.log_scores.join(backtest.quantiles.set_axis(labels, axis=1)))
+
+
+def _measures_table(backtest: Backtest, name: str, title: str) -> Table:
+    """`Backtest.table`, which a reader sees turned on its side: one row a measure, and one column a forecaster."""
+    table = backtest.table()
+    shown = table.copy()
+    shown.loc[backtest.rival, ["gap", "gap_when_changed"]] = np.nan  # the rival has no lead over itself
+    series = series_of(backtest)
+    if is_maturity(series):
+        shown["pinball"] *= _BASIS_POINTS
+        measures = _measures(backtest.rival, outcomes=f"{series_name(series)} quotes", unit="bp")
+    else:
+        measures = _measures(backtest.rival, outcomes="outcomes", unit=series_name(series))
+
+    # Each row has its own format, so the cells are formatted here.
+    rows = [
+        [measure.heading, *(format_cell(value, measure.format) for value in shown[field])]
+        for field, measure in measures.items()
+        if shown[field].notna().any()
+    ]
+    return Table(name, table, title, view=pd.DataFrame(rows, columns=["measure", *table.index]))
+
+
+def _measures(rival: str, outcomes: str, unit: str) -> dict[str, Column]:
+    """By field of `Backtest.table`, the measure in words and its format."""
+    return {
+        "log_score": Column("Mean log score (higher is better)", ".3f"),
+        "gap": Column(f"Lead in log score over the {rival}", "+.3f"),
+        "gap_error": Column("Standard error of the lead", ".3f"),
+        "p_value": Column("Test of no lead (p-value)", "p"),
+        "gap_when_changed": Column("Lead on the dates when a quote changed", "+.3f"),
+        "pinball": Column(f"Quantile error (pinball loss in {unit}; lower is better)", ".3f"),
+        "coverage_90": Column(f"Share of {outcomes} in the 90% interval", ".1%"),
+        "lower_breaches": Column(f"Share of {outcomes} below the 1% quantile", ".1%"),
+        "lower_kupiec": Column("Kupiec's test that the share below is 1% (p-value)", "p"),
+        "lower_christoffersen": Column("Christoffersen's test of independence below (p-value)", "p"),
+        "upper_breaches": Column(f"Share of {outcomes} above the 99% quantile", ".1%"),
+        "upper_kupiec": Column("Kupiec's test that the share above is 1% (p-value)", "p"),
+        "upper_christoffersen": Column("Christoffersen's test of independence above (p-value)", "p"),
+    }

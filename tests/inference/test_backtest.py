@@ -25,10 +25,12 @@ def test_the_pinball_loss_weighs_each_side_by_its_level():
 
 @pytest.mark.parametrize("tail", [0.0, 0.3, 1.0])
 def test_a_mixtures_quantiles_invert_its_distribution(tail):
-    rng, levels = np.random.default_rng(0), np.array([0.001, 0.3, 0.5, 0.999])
-    weights, locations, scales = rng.dirichlet(np.ones(4), 20), rng.normal(size=(20, 4)), rng.lognormal(size=(20, 4))
-    found = StudentMixture(weights, locations, scales, tail).quantiles(levels)
-    cdf = (
-        weights[:, None] * stats.t.cdf(found[..., None], 1 / max(tail, 1e-9), locations[:, None], scales[:, None])
-    ).sum(-1)
+    rng = np.random.default_rng(0)
+    levels = np.array([0.001, 0.3, 0.5, 0.999])
+    weights = rng.dirichlet(np.ones(4), 20)
+    locations = rng.normal(size=(20, 4))
+    scales = rng.lognormal(size=(20, 4))
+    quantiles = StudentMixture(weights, locations, scales, tail).quantiles(levels)
+    by_component = stats.t.cdf(quantiles[..., None], 1 / max(tail, 1e-9), locations[:, None], scales[:, None])
+    cdf = (weights[:, None] * by_component).sum(axis=-1)
     np.testing.assert_allclose(cdf, np.tile(levels, (20, 1)), atol=5e-6)

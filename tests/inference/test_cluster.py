@@ -44,16 +44,17 @@ def test_a_cluster_of_one_device_workers_gives_the_same_study(client, command):
 
 @pytest.mark.slow
 def test_an_interrupted_study_resumes(command, tmp_path, monkeypatch):
-    run, chunks = replicate._Job.__call__, []
+    run = replicate._ChunkRunner.__call__
+    chunks = []
 
-    def dying(job, chunk):
+    def dying(runner, chunk):
         chunks.append(chunk[0])
         if len(chunks) == 4:
             raise KeyboardInterrupt
-        return run(job, chunk)
+        return run(runner, chunk)
 
     whole = command(*STUDY).summary
-    monkeypatch.setattr(replicate._Job, "__call__", dying)
+    monkeypatch.setattr(replicate._ChunkRunner, "__call__", dying)
     assert command(*STUDY, "--out", tmp_path).status == 130
     assert command(*STUDY, "--out", tmp_path).summary == whole == json.loads((tmp_path / "summary.json").read_text())
     assert chunks == [0, 64, 128, 192, 0, 192]
@@ -72,7 +73,8 @@ def test_a_worker_killed_midway_loses_nothing(client):
         """Kills a worker as the third of the chunks finishes."""
 
         def __init__(self):
-            self.executor, self.finished = client.get_executor(pure=False), []
+            self.executor = client.get_executor(pure=False)
+            self.finished = []
             self.victim = next(iter(client.run(os.getpid).values()))
 
         def submit(self, *task):

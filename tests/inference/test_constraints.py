@@ -20,21 +20,21 @@ class Everything(eqx.Module):
     lags: jax.Array = parameter(Stationary())
 
 
-lines = arrays(float, 20, elements=st.floats(-4, 4))
+unconstrained_points = arrays(float, 20, elements=st.floats(-4, 4))
 
 
 @eqx.filter_jit
-def there_and_back(parameter_map: ParameterMap, model, line):
-    point = parameter_map.from_unconstrained(line[: parameter_map.size])
+def there_and_back(parameter_map: ParameterMap, model, unconstrained):
+    point = parameter_map.from_unconstrained(unconstrained[: parameter_map.size])
     decoded = parameter_map.decode(point, model)
     return point, decoded, parameter_map.encode(decoded)
 
 
 @pytest.mark.parametrize("fixed", [{}, {"rows[1,3]": 0.25, "rows[2,1]": 0.0, "positive[2]": 7.0}])
-@given(line=lines)
-def test_any_point_gives_a_valid_model_and_comes_back(fixed, line):
+@given(unconstrained=unconstrained_points)
+def test_any_point_gives_a_valid_model_and_comes_back(fixed, unconstrained):
     parameter_map, model = map_parameters(Everything(0.0, [1.0, 1.0], 0.0, np.full((2, 3), 1 / 3), np.zeros(3)), fixed)
-    point, decoded, again = there_and_back(parameter_map, model, line)
+    point, decoded, again = there_and_back(parameter_map, model, unconstrained)
     np.testing.assert_allclose(again, point, atol=1e-8)
     assert (decoded.positive > 0).all()
     assert -2 < decoded.interval < 3
@@ -49,11 +49,11 @@ def test_any_point_gives_a_valid_model_and_comes_back(fixed, line):
     ("fixed", "shared"),
     [({}, []), ({"contagion[1]": 0.8}, []), ({}, ["contagion"]), ({"contagion[2]": -0.5}, ["persistence"])],
 )
-@given(line=lines)
-def test_each_regime_stays_stable_whatever_is_fixed_or_shared(fixed, shared, line):
+@given(unconstrained=unconstrained_points)
+def test_each_regime_stays_stable_whatever_is_fixed_or_shared(fixed, shared, unconstrained):
     start = jc.defaults.SwitchingCounts([0, 0], [0, 0], [0, 0], [[0.5, 0.5], [0.5, 0.5]])
     parameter_map, model = map_parameters(start, fixed, shared)
-    point, decoded, again = there_and_back(parameter_map, model, line)
+    point, decoded, again = there_and_back(parameter_map, model, unconstrained)
     np.testing.assert_allclose(again, point, atol=1e-8)
     assert (abs(decoded.persistence) < 1).all()
     assert (abs(decoded.persistence + decoded.contagion) < 1).all()

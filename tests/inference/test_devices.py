@@ -25,7 +25,9 @@ def test_tasks_are_sized_by_the_work_and_waste_little_on_any_hardware():
     for count in range(1, 129):
         for batch_size in (1, 8, 2048):
             used, rounds, width = devices.spread(size, count, batch_size)
-            assert (used <= count, width <= batch_size, 1000 <= tasks * used * rounds * width < 1100) == (True,) * 3
+            assert used <= count
+            assert width <= batch_size
+            assert 1000 <= tasks * used * rounds * width < 1100
 
 
 @pytest.mark.parametrize("count", [1, 3, 32, 128])
@@ -44,12 +46,19 @@ def heavy(item):
     return jax.numpy.sort(jax.numpy.sin(item + np.arange(50_000.0)))[0]
 
 
-def test_a_gpu_batch_is_sized_by_the_compilers_plan(monkeypatch):
-    items, shapes, run = np.arange(300.0), [], devices._sharded
+def test_a_gpu_batch_is_sized_by_the_compilers_count_of_memory(monkeypatch):
+    items = np.arange(300.0)
+    run = devices._sharded
+    shapes = []
+
+    def recording(function, batch, *rest):
+        shapes.append(batch.shape)
+        return run(function, batch, *rest)
+
     expected = devices.map_batch(heavy, items, batch_size=devices.CoreBatchSize(1))
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
     monkeypatch.setattr(devices, "device_bytes", lambda: 4e7)
-    monkeypatch.setattr(devices, "_sharded", lambda *call: shapes.append(call[1].shape) or run(*call))
+    monkeypatch.setattr(devices, "_sharded", recording)
     np.testing.assert_allclose(devices.map_batch(heavy, items, batch_size=devices.CoreBatchSize(1)), expected)
     assert shapes[-1][1] > 8
     assert devices.planned_bytes(run, heavy, np.zeros((1, shapes[-1][1])), (), 1) <= 2e7

@@ -1,3 +1,5 @@
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,7 @@ class Regression(eqx.Module):
         return jax.scipy.stats.poisson.logpmf(counts, jnp.exp(design @ self.slopes))
 
 
-class TwoPeaks(eqx.Module):
+class TwoMaxima(eqx.Module):
     place: jax.Array = parameter(Interval(-5, 5))
 
     def log_likelihood(self):
@@ -46,13 +48,29 @@ def test_covariances_match_statsmodels():
     rng = np.random.default_rng(1)
     design = np.c_[np.ones(300), rng.normal(size=300) * 1000]
     counts = rng.poisson(np.exp(design @ [1, 3e-4]) * rng.gamma(2, 0.5, 300)).astype(float)
-    fit, peer = maximize(Regression([0.0, 0.0]), counts, design), sm.Poisson(counts, design)
-    plain, robust = peer.fit(disp=0), peer.fit(disp=0, cov_type="HC0")
+    fit = maximize(Regression([0.0, 0.0]), counts, design)
+    peer = sm.Poisson(counts, design)
+    plain = peer.fit(disp=0)
+    robust = peer.fit(disp=0, cov_type="HC0")
     scores = peer.score_obs(plain.params)
     np.testing.assert_allclose(fit.params, plain.params, rtol=1e-4)
     np.testing.assert_allclose(fit.cov_params(), plain.cov_params(), rtol=1e-4)
     np.testing.assert_allclose(fit.cov_params("sandwich"), robust.cov_params(), rtol=1e-4)
     np.testing.assert_allclose(fit.cov_params("outer_product"), np.linalg.inv(scores.T @ scores), rtol=1e-3)
+
+
+def test_the_default_covariance_is_that_of_the_standard_errors_and_an_absent_kind_is_named():
+    fit = maximize(Normal(0.0, 1.0), VALUES)
+    np.testing.assert_array_equal(fit.cov_params(), fit.cov_params("hessian"))
+    np.testing.assert_array_equal(fit.conf_int(), fit.conf_int(kind="hessian"))
+    with pytest.raises(jc.InputError, match=r"no 'robust' covariance.*'hessian', 'outer_product', 'sandwich'"):
+        fit.cov_params("robust")
+
+    without_hessian = dataclasses.replace(fit, _covariances={"outer_product": fit._covariances["outer_product"]})
+    np.testing.assert_array_equal(without_hessian.cov_params(), fit.cov_params("outer_product"))
+    np.testing.assert_allclose(np.diag(without_hessian.cov_params()), without_hessian.std_errors**2)
+    with pytest.raises(jc.InputError, match=r"no 'hessian' covariance, so kind must be one of 'outer_product'\.$"):
+        without_hessian.conf_int(kind="hessian")
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)])
@@ -65,18 +83,19 @@ def test_optax_optimisers_reach_the_same_maximum(optimizer, monkeypatch):
         "maximize_by_scoring",
         lambda *start, **options: maximize_by_scoring(*start, **options | {"max_steps": 1}),
     )
-    found = objective.decode(optimization.optimize(parameter_map.encode(model), objective, optimizer, 3000).point)
-    np.testing.assert_allclose([found.mean, found.scale], [VALUES.mean(), VALUES.std()], rtol=1e-4)
+    result = optimization.optimize(parameter_map.encode(model), objective, optimizer, 3000)
+    fitted = objective.decode(result.point)
+    np.testing.assert_allclose([fitted.mean, fitted.scale], [VALUES.mean(), VALUES.std()], rtol=1e-4)
 
 
-def test_the_optimiser_that_is_given_chooses_the_peak():
-    assert maximize(TwoPeaks(-1.2), optimizer=optax.sgd(1e-2)).params["place"] == pytest.approx(-1, abs=1e-3)
+def test_the_optimiser_that_is_given_chooses_the_maximum():
+    assert maximize(TwoMaxima(-1.2), optimizer=optax.sgd(1e-2)).params["place"] == pytest.approx(-1, abs=1e-3)
     leap = optax.sgd(optax.piecewise_constant_schedule(1.0, {1: 1e-2}))
-    assert maximize(TwoPeaks(-1.2), optimizer=leap).params["place"] == pytest.approx(3, abs=1e-3)
+    assert maximize(TwoMaxima(-1.2), optimizer=leap).params["place"] == pytest.approx(3, abs=1e-3)
 
 
 def test_a_total_alone_is_enough_and_a_simplex_reaches_its_edge():
-    with pytest.warns(jc.BoundaryWarning, match=r"chances\[2\]"):
+    with pytest.warns(jc.BoundaryWarning, match=r"probabilities\[2\]"):
         fit = maximize(Categories([0.3, 0.3, 0.4]), [30.0, 0.0, 10.0])
     np.testing.assert_allclose(fit.params, [0.75, 0, 0.25], atol=1e-5)
     np.testing.assert_allclose(fit.std_errors, np.sqrt([0.75 * 0.25 / 40, np.nan, 0.75 * 0.25 / 40]), rtol=1e-4)
@@ -91,26 +110,27 @@ def test_a_bound_is_flagged_after_an_optax_optimiser_too():
 
 
 def test_fixed_entries_are_held_and_not_counted():
-    fit = maximize(Categories([0.3, 0.3, 0.4]), [30.0, 5.0, 10.0], fixed={"chances[2]": 0.2})
+    fit = maximize(Categories([0.3, 0.3, 0.4]), [30.0, 5.0, 10.0], fixed={"probabilities[2]": 0.2})
     np.testing.assert_allclose(fit.params, [0.6, 0.2, 0.2], atol=1e-5)
-    assert (fit.free_parameters, fit.flags["chances[2]"]) == (1, "fixed")
-    with pytest.raises(jc.InputError, match=r"chances\[3\]"):
-        maximize(Categories([0.3, 0.3, 0.4]), [30.0, 5.0, 10.0], fixed={"chances[4]": 0.2})
+    assert (fit.free_parameters, fit.flags["probabilities[2]"]) == (1, "fixed")
+    with pytest.raises(jc.InputError, match=r"probabilities\[3\]"):
+        maximize(Categories([0.3, 0.3, 0.4]), [30.0, 5.0, 10.0], fixed={"probabilities[4]": 0.2})
 
 
 def test_a_ridge_is_flagged_and_leaves_other_errors_right():
     rng = np.random.default_rng(2)
     x = rng.normal(size=200)
-    design, counts = np.c_[np.ones(200), x, x], rng.poisson(np.exp(1 + 0.3 * x)).astype(float)
+    design = np.c_[np.ones(200), x, x]
+    counts = rng.poisson(np.exp(1 + 0.3 * x)).astype(float)
     with pytest.warns(jc.IdentificationWarning):
         fit = maximize(Regression([0.0, 0.0, 0.0]), counts, design)
     assert list(fit.flags) == ["", "unidentified", "unidentified"]
     assert fit.std_errors.iloc[0] == pytest.approx(sm.Poisson(counts, design[:, :2]).fit(disp=0).bse[0], rel=1e-4)
 
 
-def test_many_starts_find_the_higher_peak():
-    assert maximize(TwoPeaks(-1.2)).params["place"] == pytest.approx(-1, abs=1e-3)
-    assert maximize(TwoPeaks(-1.2), starts=40).params["place"] == pytest.approx(3, abs=1e-3)
+def test_many_starts_find_the_higher_maximum():
+    assert maximize(TwoMaxima(-1.2)).params["place"] == pytest.approx(-1, abs=1e-3)
+    assert maximize(TwoMaxima(-1.2), starts=40).params["place"] == pytest.approx(3, abs=1e-3)
 
 
 def test_failure_is_data_inside_compiled_code_and_an_error_outside():

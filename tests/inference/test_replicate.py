@@ -13,7 +13,7 @@ def draw(key, scale):
     return {"value": scale * jax.random.normal(key, (2,))}
 
 
-@pytest.mark.parametrize(("replicates", "batch_size"), [(1, 16), (7, 2), (150, 16)])
+@pytest.mark.parametrize(("replicates", "batch_size"), [(1, 16), (7, 2), (np.int64(7), 2), (150, 16)])
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(replicates, batch_size):
     values = jc.inference.replicate(draw, replicates, 3.0, seed=5, batch_size=batch_size)["value"]
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(5), np.arange(replicates))

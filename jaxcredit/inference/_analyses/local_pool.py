@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcredit._base import program_store
 from jaxcredit._base.checks import require_whole
@@ -14,17 +14,26 @@ from jaxcredit._base.config import CacheSettings, cache_settings, configure_loca
 from jaxcredit._base.installation import Installation
 from jaxcredit._base.machine import available_bytes, available_cores
 
-_BYTES_A_WORKER = 2e9
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
+
+_BYTES_PER_WORKER = 2e9  # a generous allowance for one process with JAX and an analysis' compiled programs
+_SECONDS_BETWEEN_CHECKS = 0.5  # of whether a worker's parent is still alive
 _GPU_SHARE = 0.75  # of a GPU's memory, which JAX gives one process by default
 _SHARE_VARIABLES = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")  # JAX takes either, but not both
 
 
 @contextmanager
 def local_pool(workers: int | None, tasks: int) -> Iterator[Executor | None]:
-    """Processes that share this machine's cores; None where one is enough."""
+    """Processes that share this machine's cores, or None where one process is enough.
+
+    Args:
+        workers: How many processes. The default is one a core, as far as memory allows.
+        tasks: How many tasks there are. No more processes than that are started.
+    """
     if workers is not None:
         require_whole(workers, "workers", 1)
-    affordable = int(min(available_cores(), available_bytes() / _BYTES_A_WORKER))
+    affordable = int(min(available_cores(), available_bytes() / _BYTES_PER_WORKER))
     workers = min(workers or affordable, tasks)
     if workers <= 1:
         yield None
@@ -45,10 +54,10 @@ class _SeparateProcesses(Executor):
 
     def __init__(self, workers: int) -> None:
         devices = max(available_cores() // workers, 1)
-        self._settings = (os.getpid(), devices, cache_settings(), program_store.installation_in_use())
-        self._variables = _gpu_variables(workers)
+        self._worker_arguments = (os.getpid(), devices, cache_settings(), program_store.installation_in_use())
+        self._environment = _gpu_environment(workers)
         self._threads = ThreadPoolExecutor(workers)
-        self._pools: dict[int, Any] = {}  # by the thread that feeds each
+        self._pools: dict[int, ProcessPoolExecutor] = {}  # by the thread that feeds each
         self._lock = threading.Lock()
         self._closed = False
 
@@ -71,34 +80,36 @@ class _SeparateProcesses(Executor):
         with self._lock:
             if self._closed:
                 raise BrokenExecutor
-            with suppress(KeyError, BrokenExecutor):
+            with suppress(KeyError, BrokenExecutor):  # the thread has no worker yet, or a dead one
                 return self._pools[thread].submit(function, *args, **kwargs)
             self._pools[thread] = ProcessPoolExecutor(
-                max_workers=1, initializer=_start_worker, initargs=self._settings, env=self._variables
+                max_workers=1, initializer=_start_worker, initargs=self._worker_arguments, env=self._environment
             )
             return self._pools[thread].submit(function, *args, **kwargs)
 
 
-def _gpu_variables(workers: int) -> dict[str, str]:
-    """Settings under which the workers together use no more of a GPU's memory than one process would."""
-    name = next((each for each in _SHARE_VARIABLES if os.environ.get(each)), _SHARE_VARIABLES[-1])
+def _gpu_environment(workers: int) -> dict[str, str]:
+    """Environment variables under which the workers together use no more of a GPU's memory than one process would."""
+    set_by_user = [name for name in _SHARE_VARIABLES if os.environ.get(name)]
+    name = set_by_user[0] if set_by_user else _SHARE_VARIABLES[-1]
     share = float(os.environ.get(name) or _GPU_SHARE) / workers
     preallocate = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     return {name: f"{share:.4g}", "XLA_PYTHON_CLIENT_PREALLOCATE": preallocate}
 
 
 def _start_worker(parent: int, devices: int, cache: CacheSettings, installation: Installation | None) -> None:
-    threading.Thread(target=_end_with, args=[parent], daemon=True).start()
+    """Runs first in each worker, to give it its share of the cores and its parent's caches."""
+    threading.Thread(target=_exit_with_parent, args=[parent], daemon=True).start()
     configure_local_worker(devices, cache)
     program_store.turn_on(installation)
 
 
-def _end_with(parent: int) -> None:
-    """A run that is killed must leave no workers behind."""
+def _exit_with_parent(parent: int) -> None:
+    """End this worker when the process `parent` ends, so that a run that is killed leaves no workers behind."""
     import psutil
 
     with suppress(psutil.NoSuchProcess):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.5)
+            time.sleep(_SECONDS_BETWEEN_CHECKS)
     os._exit(1)

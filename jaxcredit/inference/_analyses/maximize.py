@@ -1,4 +1,4 @@
-"""Maximum likelihood from many starts."""
+"""Maximum likelihood: `maximize` for any model, and the parts of it that the families use for their own fits."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -14,7 +14,8 @@ from jaxcredit._base.checks import inside_transformation, is_traced, key_from, r
 from jaxcredit._base.config import require_float64
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.notes import warn
-from jaxcredit.inference._kernels.covariance import examine_information
+from jaxcredit._base.types import Array, Scalar
+from jaxcredit.inference._kernels.covariance import ExaminedMaximum, examine_information, examine_maximum
 from jaxcredit.inference._kernels.damped_scoring import Status
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._kernels.host_loop import NormalPrior, optimize_from_host
@@ -24,16 +25,17 @@ from jaxcredit.inference._kernels.optimization import (
     TOLERANCE,
     OptimizeResult,
     best_result,
-    examine_maximum,
     optimize_from_starts,
     random_starts,
     starting_point,
 )
 from jaxcredit.inference._model.constraints import Constraint
-from jaxcredit.inference._model.parameter_map import Fixed, map_parameters
+from jaxcredit.inference._model.fields import Fixed
+from jaxcredit.inference._model.parameter_map import ParameterMap, map_parameters
 from jaxcredit.inference._results.fit import Fit
 
-_USUAL_DEVIATION = 1.5
+_MOST_STARTS = 100_000  # more is surely a slip
+_DEFAULT_PRIOR_SCALE = 1.5  # weak for a coordinate of order one: on a log scale it is a factor of 4.5
 
 
 def maximize(
@@ -50,29 +52,62 @@ def maximize(
 ) -> Fit:
     """Maximise `model.log_likelihood(*data)` over the model's declared parameters.
 
-    If the model has `log_likelihood_terms(*data)`, one term an observation, the fit is faster and has outer-product
-    and sandwich covariances too. Under `jit`, `vmap` or `replicate` nothing is raised or warned: read `status`.
+    If the model has a method `log_likelihood_terms(*data)`, with one term an observation, that is used instead. The
+    steps then need no Hessian, and the fit has outer-product and sandwich covariances too.
+
+    It also runs under `jit`, `vmap` and `replicate`. There a failed fit raises no error and gives no warning: read its
+    `status`.
 
     Args:
-        model: An equinox module. Its values are the first start.
-        data: The arguments of its `log_likelihood`.
-        starts: How many starts, all but the first drawn around the model's values; or further models to start from.
-        fixed: Parameters to hold, such as `{"contagion[1]": 0}`, or just their names to keep the model's values.
-        shared: Fields whose entries along the first axis are equal.
-        constraints: Constraints to use in place of the declared ones, by field.
-        optimizer: An optax optimiser to run from each start. The default damped scoring then finishes its work.
-        max_steps: The most steps from one start.
-        tolerance: Stop when the log-likelihood can be expected to gain less than this.
-        seed: Sets the random starts.
+        model: An equinox module whose parameters are declared by `parameter`. Its values are the first start.
+        *data: The arguments of its likelihood. Lists of numbers, floats and pandas objects become float64 arrays.
+        starts: How many starts, all but the first drawn at random around the model's values; or a list of further
+            models to start from.
+        fixed: Parameters to hold, as whole fields or single entries. Give a dictionary of their values in the model's
+            own units, such as `{"contagion[1]": 0}`, or just their names to keep the model's values.
+        shared: The names of fields whose entries along the first axis are tied to be equal.
+        constraints: By field name, a constraint to use in place of the declared one.
+        optimizer: An optax optimiser, such as `optax.lbfgs()`, to run first from each start. The default optimiser,
+            damped scoring, then finishes its work.
+        max_steps: The most steps from one start, for each optimiser.
+        tolerance: The fit has converged when the log-likelihood can be expected to gain less than this.
+        seed: A whole number or a JAX key, which sets the random starts.
+
+    Returns:
+        A `Fit` from the start that converged to the highest likelihood, or from the highest of all if none converged.
+        It holds the fitted `model`, the `params` with their `std_errors` and `flags`, and the `log_likelihood`.
+
+    Raises:
+        InputError: If a name is not one of the model's parameters, or a starting value breaks its constraint.
+        FitError: If the log-likelihood or its derivatives are not finite at any start.
+
+    Examples:
+        >>> import equinox as eqx
+        >>> import jax
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> class Losses(eqx.Module):
+        ...     mean: jax.Array = jc.inference.parameter()
+        ...     scale: jax.Array = jc.inference.parameter(jc.inference.Positive())
+        ...
+        ...     def log_likelihood_terms(self, losses):
+        ...         return jax.scipy.stats.norm.logpdf(losses, self.mean, self.scale)
+        >>> fit = jc.inference.maximize(Losses(mean=0.0, scale=1.0), [1.0, 2.0, 4.0, 9.0])
+        >>> fit.converged
+        True
+        >>> fit.params.round(2).to_dict()
+        {'mean': 4.0, 'scale': 3.08}
+        >>> fit.std_errors.round(2).to_dict()
+        {'mean': 1.54, 'scale': 1.09}
     """
     require_float64()
     require_whole(max_steps, "max_steps", 1)
     parameter_map, model = map_parameters(model, fixed, shared, constraints)
     objective = Objective(parameter_map, model, as_data(data))
     if isinstance(starts, Sequence):
-        points = jnp.stack([starting_point(parameter_map, each) for each in (model, *starts)])
+        points = jnp.stack([starting_point(parameter_map, start) for start in (model, *starts)])
     else:
-        require_whole(starts, "starts", 1, 100_000)
+        require_whole(starts, "starts", 1, _MOST_STARTS)
         points = random_starts(parameter_map, starting_point(parameter_map, model), key_from(seed), starts)
     results = optimize_from_starts(objective, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
     fit = make_fit(objective, best_result(results), results)
@@ -82,64 +117,95 @@ def maximize(
 
 
 def make_fit(objective: Objective, peak: OptimizeResult, peaks: OptimizeResult) -> Fit:
-    """The fit at `peak`, with its covariances. Outside compiled code its numbers are plain, and a failure raises."""
-    model, estimates, (covariances, flags, terms) = examine_maximum(objective, peak.point)
-    lengths = [len(leaf) for leaf in jax.tree.leaves(objective.data) if np.ndim(leaf)]
-    xp: Any = jnp if is_traced(terms) else np
-    observations = xp.count_nonzero(terms) if terms.ndim else next(iter(lengths), 1)
-    if hasattr(model, "_observations"):  # its terms are not observations
-        observations = model._observations(*objective.data)
-    fit = Fit(
-        model=model,
-        log_likelihood=peak.value,
-        status=peak.status,
-        steps=peak.steps,
-        observations=observations,
-        free_parameters=objective.parameter_map.size,
-        start_log_likelihoods=peaks.value,
-        _names=objective.parameter_map.names,
-        _estimates=estimates,
-        _flags=flags,
-        _covariances=covariances,
-    )
-    return fit if inside_transformation(fit) else _on_host(fit)
+    """The fit, with its covariances. Outside compiled code its numbers are plain, and a failure raises an error.
 
-
-def _on_host(fit: Fit) -> Fit:
-    """The fit with plain Python and NumPy numbers, or an error if no start gave a likelihood."""
-    if fit.status == Status.NOT_FINITE:
-        raise FitError(
-            "The log-likelihood or its derivatives are not finite at any start. "
-            "Check the data for extreme values, and any starting or fixed values."
-        )
-    host = jax.tree.map(lambda leaf: leaf.item() if eqx.is_array(leaf) and leaf.ndim == 0 else leaf, on_host(fit))
-    return eqx.tree_at(lambda f: (f.model, f.status), host, (fit.model, Status(host.status)))
+    Args:
+        objective: What was maximised.
+        peak: The result of the start to report.
+        peaks: The results of all the starts, with one row each.
+    """
+    examined = examine_maximum(objective, peak.point)
+    observations = _count_observations(objective, examined)
+    fit = _assemble(objective.parameter_map, examined, peak, observations, start_log_likelihoods=peaks.value)
+    return fit if inside_transformation(fit) else _with_plain_numbers(fit)
 
 
 def maximize_with_prior(
     objective: Objective, rows: int, observations: int, *, prior: tuple[Any, Any], tolerance: float
 ) -> Fit:
-    """The fit of a long recursion over its first `rows` dates, from the objective's model.
+    """The posterior mode of a long recursion, under independent normal priors on the coordinates.
 
-    `prior` is a model at the centre of independent normal priors on the coordinates, and one a deviation off in each.
-    Where the two agree the deviation is 1.5.
+    The fit's `log_likelihood` leaves the prior out. Its covariance, "outer_product", includes the prior's precision.
+
+    Args:
+        objective: A likelihood with one term a date. Its model is the only start.
+        rows: How many of the first terms count.
+        observations: The sample size to report.
+        prior: Two models: one at the priors' centre, and one that is a standard deviation away in every coordinate. A
+            coordinate in which they agree has the standard deviation 1.5.
+        tolerance: The search has converged when the log posterior can be expected to gain less than this.
     """
     parameter_map = objective.parameter_map
-    start, centre, off = (np.asarray(starting_point(parameter_map, each)) for each in (objective.model, *prior))
-    penalty = NormalPrior(centre, np.where(off == centre, _USUAL_DEVIATION, off - centre) ** -2.0)
-    end = optimize_from_host(objective, start, rows, penalty, tolerance)
-    value = end.evaluation.value + penalty.precision @ (end.point - centre) ** 2 / 2
-    model, estimates, covariance, flags = examine_information(
-        parameter_map, objective.model, end.point, end.evaluation.information
+    central_model, shifted_model = prior
+    start = np.asarray(starting_point(parameter_map, objective.model))
+    centre = np.asarray(starting_point(parameter_map, central_model))
+    shifted = np.asarray(starting_point(parameter_map, shifted_model))
+    scales = np.where(shifted == centre, _DEFAULT_PRIOR_SCALE, shifted - centre)
+    normal_prior = NormalPrior(centre, precision=scales**-2.0)
+
+    end = optimize_from_host(objective, start, rows, normal_prior, tolerance)
+    log_likelihood = end.evaluation.value + normal_prior.penalty_at(end.point)
+    result = OptimizeResult(point=end.point, value=log_likelihood, status=end.status, steps=end.steps)
+    examined = examine_information(parameter_map, objective.model, end.point, end.evaluation.information)
+    fit = _assemble(parameter_map, examined, result, observations, start_log_likelihoods=np.array([log_likelihood]))
+    return _with_plain_numbers(fit)
+
+
+def _count_observations(objective: Objective, examined: ExaminedMaximum) -> Scalar:
+    """The sample size. A model whose terms are not its observations counts them itself, in `_observations(*data)`."""
+    if hasattr(examined.model, "_observations"):
+        return examined.model._observations(*objective.data)
+    terms = examined.uncertainty.terms
+    if terms.ndim > 0:
+        # Padding and missing dates have terms of exactly zero.
+        return jnp.count_nonzero(terms) if is_traced(terms) else np.count_nonzero(terms)
+    lengths = [len(leaf) for leaf in jax.tree.leaves(objective.data) if np.ndim(leaf) > 0]
+    return lengths[0] if lengths else 1
+
+
+def _assemble(
+    parameter_map: ParameterMap,
+    examined: ExaminedMaximum,
+    result: OptimizeResult,
+    observations: Scalar,
+    start_log_likelihoods: Array,
+) -> Fit:
+    return Fit(
+        model=examined.model,
+        log_likelihood=result.value,
+        status=result.status,
+        steps=result.steps,
+        observations=observations,
+        free_parameters=parameter_map.size,
+        start_log_likelihoods=start_log_likelihoods,
+        _names=parameter_map.names,
+        _estimates=examined.estimates,
+        _flags=examined.uncertainty.flags,
+        _covariances=examined.uncertainty.covariances,
     )
-    fields = (
-        model,
-        value,
-        end.status,
-        end.steps,
-        observations,
-        parameter_map.size,
-        np.array([value]),
-        parameter_map.names,
-    )
-    return _on_host(Fit(*fields, estimates, flags, {"outer_product": covariance}))
+
+
+def _with_plain_numbers(fit: Fit) -> Fit:
+    """The fit with Python numbers, NumPy arrays and a `Status`; or an error, if no start gave a likelihood."""
+    if fit.status == Status.NOT_FINITE:
+        raise FitError(
+            "The log-likelihood or its derivatives are not finite at any start. "
+            "Check the data for extreme values, and any starting or fixed values."
+        )
+
+    def unwrap_scalar(leaf: Any) -> Any:
+        return leaf.item() if eqx.is_array(leaf) and leaf.ndim == 0 else leaf
+
+    plain = jax.tree.map(unwrap_scalar, on_host(fit))
+    # The model keeps its JAX arrays, so that compiled code takes them as data.
+    return eqx.tree_at(lambda tree: (tree.model, tree.status), plain, (fit.model, Status(plain.status)))

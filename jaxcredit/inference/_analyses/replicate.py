@@ -1,5 +1,11 @@
-"""Simulation studies: one function of a random key, run many times."""
+"""Simulation studies: one function of a random key, run many times.
 
+The replicates are cut into chunks of one size, so that one compiled program serves them all. A chunk is the unit of the
+progress bar, of a checkpoint, and of an executor's tasks. A replicate's key depends on its number alone, so the cut
+changes no result.
+"""
+
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
@@ -8,7 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.config import require_float64
@@ -20,13 +26,26 @@ from jaxcredit._base.progress import progress_bar
 from jaxcredit._base.types import Array
 from jaxcredit.inference._analyses.checkpoint import Checkpoint, fingerprint
 from jaxcredit.inference._analyses.workers import run_each
-from jaxcredit.inference._kernels.devices import CoreBatchSize, map_batch, on_cpu, on_host, working_devices
+from jaxcredit.inference._kernels.devices import (
+    GPU_BATCH_FACTOR,
+    CoreBatchSize,
+    map_batch,
+    on_cpu,
+    on_host,
+    working_devices,
+)
 from jaxcredit.inference._kernels.objective import as_data
 
-FIRST_LOOK = 128
-
-_LEAST_A_CALL = 32  # replicates that a device runs in one call: enough to even out their unequal times
-_A_TASK, _FEWEST_TASKS, _MOST_TASKS = 64, 8, 256
+_DEFAULT_BATCH_SIZE = CoreBatchSize(8)  # enough to fill a core's vector registers; more would wait for the slowest
+_FIRST_ROUND = 128  # replicates, before `replicate_until` first asks whether they are enough
+_LEAST_PER_DEVICE = 32  # replicates in a local chunk: enough to even out their unequal times
+_USUAL_TASK_SIZE = 64  # replicates in a remote chunk: enough to be worth the sending
+_FEWEST_TASKS = 8  # so that even a small study is shared among workers
+_MOST_TASKS = 256  # beyond which the tasks grow, and not their number
+_MOST_OVERRUN = 0.05  # the share of extra replicates that the last chunk may compute and throw away
+_LEAST_BYTES_PER_REPLICATE = 16  # for a first check of memory, before the size of a result is known
+_LARGEST_SEED = 2**63 - 1
+_SAME_CODE_TOLERANCE = 1e-6  # relative: other devices or batch sizes may round a kept chunk differently
 
 
 def replicate(
@@ -39,71 +58,72 @@ def replicate(
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Any:
-    """Run `function(key, *args)` for many keys, and stack the results along a new first axis.
+    """Run `function(key, *args)` for many random keys, on every device, and stack the results.
 
     Replicate i gets the key `jax.random.fold_in(jax.random.key(seed), i)`, so it depends on the seed and i alone.
 
     Args:
-        function: Any function that `jit` and `vmap` accept. It returns a pytree of arrays, such as a fit.
+        function: Any function that `jit` and `vmap` accept. It returns a pytree of arrays, such as a `Fit`.
         replicates: How many times to run it.
-        args: Passed to every call. New arrays of the same shapes compile nothing.
-        seed: Sets every key.
-        batch_size: Replicates that one device holds at a time. It bounds the working memory. The default is 8 on
-            a CPU, where a batch waits for its slowest member, and on a GPU as many as half its memory holds, up to
-            2,048.
-        executor: Runs the chunks elsewhere, such as a process pool or a Dask cluster.
-        checkpoint: A folder that keeps finished chunks. The same call resumes from it.
-        progress: Show a progress bar on standard error.
+        *args: Passed to every call. Lists of numbers, floats and pandas objects become arrays, and new arrays of the
+            same shapes compile nothing. Whole numbers stay as they are, so they can set shapes.
+        seed: A whole number, which sets every key.
+        batch_size: How many replicates one device works on at once, which bounds the working memory. The default is 8
+            on a CPU, where a batch waits for its slowest member. On a GPU it is as many as fit in half its memory, up
+            to 2,048.
+        executor: A `concurrent.futures.Executor` that runs chunks of replicates elsewhere, such as a process pool with
+            the "spawn" start method, or a Dask client's `get_executor(pure=False)`.
+        checkpoint: A folder that keeps the finished chunks. The same call resumes from it after an interruption.
+        progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        What the function returns, with each array as a NumPy array that has a new first axis, the replicate. A `Fit`
+        becomes a batch of fits, whose `params` is a table with one row a replicate.
+
+    Raises:
+        InputError: If the results would not fit in memory, or a checkpoint's file is damaged.
+        ConfigurationError: If the cluster is lost, or a worker has other versions of jaxcredit or JAX.
+
+    Examples:
+        How often do 5 or more of 100 independent firms default, if each does with probability 2%?
+
+        >>> import jax
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> def count_defaults(key, probability, firms):
+        ...     return jax.random.bernoulli(key, probability, (firms,)).sum()
+        >>> counts = jc.inference.replicate(count_defaults, 20_000, 0.02, 100)
+        >>> counts.shape
+        (20000,)
+        >>> print(f"{(counts >= 5).mean():.0%}")
+        5%
     """
-    job = _job(function, replicates, args, seed, batch_size)
-    return _gather(
-        job, replicates, chunk_size(replicates, job.batch_size, executor is not None), executor, checkpoint, progress
-    )
+    runner = _compiled_runner(function, replicates, args, seed, batch_size)
+    size = chunk_size(replicates, runner.batch_size, remote=executor is not None)
+    return _run_chunks(runner, replicates, size, executor=executor, checkpoint=checkpoint, progress=progress)
 
 
 def replicate_until(
-    settled: Callable[[Any], bool],
-    function: Callable[..., Any],
+    settled: Callable[[np.ndarray], bool],
+    function: Callable[..., Array],
     most: int,
     *args: Any,
     seed: int,
     executor: Executor | None,
     progress: bool,
 ) -> np.ndarray:
-    """The first replicates of an array: 128, and then twice as many, until they have `settled` the question."""
-    job, found = _job(function, most, args, seed, CoreBatchSize(1)), list[np.ndarray]()
-    size = chunk_size(FIRST_LOOK, job.batch_size, executor is not None)
-    while (done := sum(map(len, found))) < most and not (done and settled(np.concatenate(found))):
-        found.append(_gather(job, min(done or FIRST_LOOK, most - done), size, executor, None, progress, done))
-    return np.concatenate(found)
+    """`replicate` for a function that returns one array, stopped as soon as there are enough replicates.
 
-
-def chunk_size(replicates: int, batch_size: Any, remote: bool) -> int:
-    """Equal chunks, so that one program serves them all. The last may run a little past the end.
-
-    Remote ones are sized by the work alone, since this machine's devices say nothing of the workers'.
+    It runs 128, and then doubles their number until `settled(results)` is true or there are `most`.
     """
-    if remote:
-        size = min(max(_A_TASK, replicates // _MOST_TASKS), max(replicates // _FEWEST_TASKS, 1))
-    else:
-        at_once = batch_size if on_cpu() or not isinstance(batch_size, CoreBatchSize) else 256 * batch_size
-        size = min(at_once * -(-_LEAST_A_CALL // at_once) * len(working_devices()), 1 << (replicates - 1).bit_length())
-    return (
-        size
-        if -replicates % size < 0.05 * replicates or (size <= _A_TASK and not remote)
-        else -(-replicates // -(-replicates // size))
-    )
-
-
-def _job(
-    function: Callable[..., Any], replicates: int, args: tuple[Any, ...], seed: int, batch_size: int | None
-) -> "_Job":
-    require_float64()
-    require_whole(replicates, "replicates", 1)
-    require_memory(16 * replicates, f"A study of {replicates:,} replicates", "fewer")
-    batch_size = CoreBatchSize(8) if batch_size is None else batch_size
-    require_whole(batch_size, "batch_size", 1)
-    return _Job(function, on_host(as_data(args)), seed, batch_size)
+    runner = _compiled_runner(function, most, args, seed, CoreBatchSize(1))
+    size = chunk_size(_FIRST_ROUND, runner.batch_size, remote=executor is not None)
+    results = _run_chunks(runner, min(_FIRST_ROUND, most), size, executor=executor, progress=progress)
+    while len(results) < most and not settled(results):
+        done = len(results)
+        more = _run_chunks(runner, min(done, most - done), size, executor=executor, progress=progress, start=done)
+        results = np.concatenate([results, more])
+    return results
 
 
 def replicate_uncompiled(
@@ -115,92 +135,153 @@ def replicate_uncompiled(
     checkpoint: PathLike | None,
     progress: bool,
 ) -> Any:
-    """`replicate` for a function with steps that cannot be compiled, one replicate a task."""
-    return _gather(_Job(function, on_host(args), seed, None), replicates, 1, executor, checkpoint, progress)
+    """`replicate` for a function with steps that cannot be compiled. Each replicate is a chunk of its own."""
+    runner = _ChunkRunner(function=function, args=on_host(args), seed=seed, batch_size=None)
+    return _run_chunks(runner, replicates, size=1, executor=executor, checkpoint=checkpoint, progress=progress)
 
 
-def _gather(
-    job: "_Job",
-    replicates: int,
-    size: int,
-    executor: Executor | None,
-    checkpoint: PathLike | None,
-    progress: bool,
-    start: int = 0,
-) -> Any:
-    require_whole(job.seed, "seed", 0, 2**63 - 1)
-    if checkpoint is not None:
-        require_writable(checkpoint)
-    chunks = {first: range(start + first, start + first + size) for first in range(0, replicates, size)}
-    results: Any = None
-    with progress_bar(None, replicates, "replicates", progress) as shown:
-        for first, result in _finished(job, chunks, executor, checkpoint):
-            results = _empty(result, replicates) if results is None else results
-            for whole, part in zip(_arrays(results), _arrays(result), strict=True):
-                whole[first : first + size] = part[: replicates - first]
-            shown.update(min(size, replicates - first))
-    return results
+class _ChunkRunner(eqx.Module):
+    """Runs the replicates whose numbers it is given. It is what travels to a worker."""
 
-
-class _Job(eqx.Module):
     function: Callable[..., Any]
     args: tuple[Any, ...]
     seed: int
-    batch_size: int | None  # None for one call, uncompiled
+    batch_size: int | None  # None for a function that is not compiled, whose chunks hold one replicate
 
     def __call__(self, chunk: range) -> Any:
         key = key_from(self.seed)
         if self.batch_size is None:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _run_one(chunk[0], key, self.function, self.args))
+            result = _run_one(chunk[0], key, self.function, self.args)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
         return map_batch(_run_one, np.array(chunk), key, self.function, self.args, batch_size=self.batch_size)
 
 
-def _run_one(index: Array, key: PRNGKeyArray, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    return function(jax.random.fold_in(key, index), *args)
+def _run_one(number: Int[Array, ""], key: PRNGKeyArray, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    return function(jax.random.fold_in(key, number), *args)
 
 
-def _finished(
-    job: _Job, chunks: dict[int, range], executor: Executor | None, folder: PathLike | None
+def _compiled_runner(
+    function: Callable[..., Any], replicates: int, args: tuple[Any, ...], seed: int, batch_size: int | None
+) -> _ChunkRunner:
+    """The runner, once the user's arguments have been checked."""
+    require_float64()
+    require_whole(replicates, "replicates", 1)
+    require_memory(_LEAST_BYTES_PER_REPLICATE * replicates, f"A study of {replicates:,} replicates", "fewer")
+    batch_size = _DEFAULT_BATCH_SIZE if batch_size is None else batch_size
+    require_whole(batch_size, "batch_size", 1)
+    return _ChunkRunner(function=function, args=on_host(as_data(args)), seed=seed, batch_size=batch_size)
+
+
+def chunk_size(replicates: int, batch_size: Any, remote: bool) -> int:
+    """How many replicates each chunk holds. The last chunk may run a little past the end."""
+    size = _remote_chunk_size(replicates) if remote else _local_chunk_size(replicates, batch_size)
+    overrun = -replicates % size
+    # A small local chunk keeps its standard size in any case, since studies of other lengths then share its program.
+    if overrun < _MOST_OVERRUN * replicates or (not remote and size <= _USUAL_TASK_SIZE):
+        return size
+    chunks = math.ceil(replicates / size)
+    return math.ceil(replicates / chunks)
+
+
+def _remote_chunk_size(replicates: int) -> int:
+    """Set by the work alone, since this machine's devices say nothing of the workers'."""
+    wanted = max(_USUAL_TASK_SIZE, replicates // _MOST_TASKS)
+    largest = max(replicates // _FEWEST_TASKS, 1)
+    return min(wanted, largest)
+
+
+def _local_chunk_size(replicates: int, batch_size: int) -> int:
+    """A whole number of batches for every device, but no more than the next power of two from `replicates`."""
+    if isinstance(batch_size, CoreBatchSize) and not on_cpu():
+        batch_size = GPU_BATCH_FACTOR * batch_size
+    per_device = batch_size * math.ceil(_LEAST_PER_DEVICE / batch_size)
+    next_power_of_two = 1 << int(replicates - 1).bit_length()
+    return min(per_device * len(working_devices()), next_power_of_two)
+
+
+def _run_chunks(
+    runner: _ChunkRunner,
+    replicates: int,
+    size: int,
+    *,
+    executor: Executor | None,
+    progress: bool,
+    checkpoint: PathLike | None = None,
+    start: int = 0,
+) -> Any:
+    """The stacked results of so many replicates, numbered from `start`, in chunks of `size`."""
+    require_whole(runner.seed, "seed", 0, _LARGEST_SEED)
+    chunks = {row: range(start + row, start + row + size) for row in range(0, replicates, size)}  # by first row
+    if checkpoint is None:
+        finished = _computed(runner, chunks, executor)
+    else:
+        require_writable(checkpoint)
+        finished = _kept_or_computed(runner, chunks, executor, checkpoint)
+
+    results = None
+    with progress_bar(None, replicates, "replicates", progress) as bar:
+        for row, chunk_results in finished:
+            if results is None:
+                results = _allocate(chunk_results, replicates)
+            count = min(size, replicates - row)
+            for stacked, chunk_array in zip(_arrays(results), _arrays(chunk_results), strict=True):
+                stacked[row : row + count] = chunk_array[:count]
+            bar.update(count)
+    return results
+
+
+def _computed(runner: _ChunkRunner, chunks: dict[int, range], executor: Executor | None) -> Iterator[tuple[int, Any]]:
+    """Each chunk's first row and its results, as it finishes."""
+    for row, get_result in run_each(runner, chunks, executor):
+        yield row, get_result()
+
+
+def _kept_or_computed(
+    runner: _ChunkRunner, chunks: dict[int, range], executor: Executor | None, folder: PathLike
 ) -> Iterator[tuple[int, Any]]:
-    """Each chunk's first replicate and its results: those kept from before, and then the rest as they finish."""
-    if folder is None:
-        yield from ((first, outcome()) for first, outcome in run_each(job, chunks, executor))
-        return
-    work = fingerprint((job.seed, eqx.filter(job.args, eqx.is_array_like)))
-    files = {
-        first: Checkpoint(Path(folder, f"{work}-{first}-{len(chunk)}.npz"), work) for first, chunk in chunks.items()
-    }
-    left = dict(chunks)
-    if kept := [first for first, file in files.items() if file.exists()]:
+    """The same with a checkpoint: first the chunks that the folder has kept, and then the rest, which it keeps too."""
+    work = fingerprint((runner.seed, eqx.filter(runner.args, eqx.is_array_like)))
+    files = {row: Checkpoint(Path(folder, f"{work}-{row}-{len(chunk)}.npz"), work) for row, chunk in chunks.items()}
+    kept_rows = [row for row, file in files.items() if file.exists()]
+    to_compute = dict(chunks)
+
+    if kept_rows:
         # No digest can tell whether the function has changed, so one kept chunk is computed again and compared.
-        (_, outcome), *_ = run_each(job, {kept[0]: chunks[kept[0]]}, executor)
-        arrays, rest = eqx.partition(outcome(), eqx.is_array)
-        if _same(_arrays(arrays), files[kept[0]].read()):
-            for first in kept:
-                del left[first]
-                yield first, eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), files[first].read()), rest)
+        trial_row = kept_rows[0]
+        [(_, fresh)] = _computed(runner, {trial_row: chunks[trial_row]}, executor)
+        if _agree(_arrays(fresh), files[trial_row].read()):
+            for row in kept_rows:
+                del to_compute[row]
+                yield row, _with_arrays(fresh, files[row].read())
         else:
             warn(DataWarning(f"The chunks kept in {folder} came from other code, so the study starts afresh."))
-            for first in kept:
-                files[first].remove()
-    for first, outcome in run_each(job, left, executor):
-        result = outcome()
-        files[first].write(_arrays(result))
-        yield first, result
+            for row in kept_rows:
+                files[row].remove()
+
+    for row, chunk_results in _computed(runner, to_compute, executor):
+        files[row].write(_arrays(chunk_results))
+        yield row, chunk_results
 
 
-def _same(fresh: list[np.ndarray], kept: list[np.ndarray]) -> bool:
-    return [each.shape for each in fresh] == [each.shape for each in kept] and all(
-        np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True) for a, b in zip(fresh, kept, strict=True)
-    )
+def _agree(fresh: list[np.ndarray], kept: list[np.ndarray]) -> bool:
+    if [array.shape for array in fresh] != [array.shape for array in kept]:
+        return False
+    pairs = zip(fresh, kept, strict=True)
+    return all(np.allclose(new, old, rtol=_SAME_CODE_TOLERANCE, atol=0, equal_nan=True) for new, old in pairs)
 
 
 def _arrays(tree: Any) -> list[np.ndarray]:
     return jax.tree.leaves(eqx.filter(tree, eqx.is_array))
 
 
-def _empty(result: Any, replicates: int) -> Any:
-    require_memory(replicates * sum(each[0].nbytes for each in _arrays(result)), "The result", "fewer replicates")
-    return jax.tree.map(
-        lambda leaf: np.empty((replicates, *leaf.shape[1:]), leaf.dtype) if eqx.is_array(leaf) else leaf, result
-    )
+def _with_arrays(tree: Any, arrays: list[np.ndarray]) -> Any:
+    """The tree with other arrays in place of those that `_arrays` lists."""
+    old_arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(old_arrays), arrays), rest)
+
+
+def _allocate(chunk_results: Any, replicates: int) -> Any:
+    """Empty arrays for all the replicates, in the form of one chunk's results."""
+    arrays = _arrays(chunk_results)
+    require_memory(replicates * sum(array[0].nbytes for array in arrays), "The result", "fewer replicates")
+    return _with_arrays(chunk_results, [np.empty((replicates, *array.shape[1:]), array.dtype) for array in arrays])

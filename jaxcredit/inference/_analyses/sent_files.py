@@ -13,9 +13,11 @@ from jaxcredit._base.files import MAX_FILE_BYTES
 
 @dataclass(frozen=True)
 class SentFile:
-    given: str | Path  # as the user wrote it
-    absolute: str
-    name: str
+    """What stands for a path while an item travels."""
+
+    given: str | Path  # the path as the user wrote it
+    absolute: str  # the same in full, on the sender's machine
+    name: str  # the file's name, which a copy keeps, since readers go by its extension
     content: bytes
 
 
@@ -26,9 +28,10 @@ def with_contents(item: Any) -> Any:
         if not isinstance(value, str | Path):
             return value
         with suppress(OSError, ValueError):
-            if (path := Path(value)).is_file() and path.stat().st_size <= MAX_FILE_BYTES:
-                return SentFile(value, str(path.absolute()), path.name, path.read_bytes())
-        # Not ours to send. In full, the path at least cannot lead to a stranger in the worker's own folder.
+            path = Path(value)
+            if path.is_file() and path.stat().st_size <= MAX_FILE_BYTES:
+                return SentFile(given=value, absolute=str(path.absolute()), name=path.name, content=path.read_bytes())
+        # It is no file, or too large to send. In full, a path cannot name another file in the worker's own folder.
         return value.absolute() if isinstance(value, Path) else value
 
     return _map_leaves(attach, item)
@@ -42,8 +45,11 @@ def on_disk(item: Any) -> Iterator[Any]:
         def place(value: Any) -> Any:
             if not isinstance(value, SentFile):
                 return value
-            path = next((each for each in (value.given, value.absolute) if _holds(each, value.content)), None)
-            if path is None:
+            if _has_content(value.given, value.content):
+                path = value.given
+            elif _has_content(value.absolute, value.content):
+                path = value.absolute
+            else:
                 path = Path(copies.enter_context(tempfile.TemporaryDirectory()), value.name)
                 path.write_bytes(value.content)
             return os.fspath(path) if isinstance(value.given, str) else Path(path)
@@ -51,15 +57,16 @@ def on_disk(item: Any) -> Iterator[Any]:
         yield _map_leaves(place, item)
 
 
-def _holds(path: str | Path, content: bytes) -> bool:
+def _has_content(path: str | Path, content: bytes) -> bool:
     with suppress(OSError, ValueError):
         return Path(path).stat().st_size == len(content) and Path(path).read_bytes() == content
     return False
 
 
 def _map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
+    """Apply `change` within plain containers only, since a subclass may need other arguments to be rebuilt."""
     if type(value) is dict:
-        return {key: _map_leaves(change, each) for key, each in value.items()}
+        return {key: _map_leaves(change, member) for key, member in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(_map_leaves(change, each) for each in value)
+        return type(value)(_map_leaves(change, member) for member in value)
     return change(value)

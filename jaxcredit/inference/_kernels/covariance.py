@@ -1,4 +1,17 @@
-"""Covariances of estimates by the delta method, with bounds and flat directions found and flagged."""
+"""Covariances of estimates, with bounds and flat directions found and flagged.
+
+In the optimiser's coordinates x, let H be the Hessian of the log-likelihood at its maximum, and G = Σ sₜ sₜᵀ the outer
+product of the observations' scores. The delta method carries a covariance of x over to the entries θ, through the
+Jacobian J = ∂θ/∂x:
+
+    hessian          J (−H)⁻¹ Jᵀ               equation A.1 of Berentsen, Bulla, Maruotti and Støve
+    outer_product    J G⁻¹ Jᵀ
+    sandwich         J H⁻¹ G H⁻¹ Jᵀ            White (1982)
+
+A coordinate on the edge of the box is held there, so the other estimates' covariance takes its value as given. Where
+the likelihood is flat in some direction, the inverse is taken over the other directions (`_invert`), and the entries
+that move along it are flagged as unidentified.
+"""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -10,18 +23,28 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
-from jaxcredit.inference._kernels.objective import Objective
-from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
+from jaxcredit.inference._kernels.damped_scoring import Matrix
+from jaxcredit.inference._kernels.objective import Objective, Terms
+from jaxcredit.inference._model.parameter_map import Coordinates, Entries, ParameterMap
 
-KINDS = ("hessian", "outer_product", "sandwich")
+Covariance = Float[Array, "entry entry"]
+Jacobian = Float[Array, "entry coordinate"]
 
-_FLAT_EIGENVALUE = 1e-9  # of the information scaled to a unit diagonal
-_FLAT_LOADING = 1e-3
-_EDGE = 1e-7
+_EDGE_TOLERANCE = (
+    1e-7  # relative to the bound: a point that was decoded and encoded again may miss its edge by rounding
+)
+# A coordinate is flat if its information times its squared range is no more than this. The log-likelihood's quadratic
+# term then changes by at most 0.0005 over the whole range.
+_FLAT_CURVATURE = 1e-3
+_UNBOUNDED_WIDTH = 1e8  # stands for an infinite range in that test
+_FLAT_EIGENVALUE = (
+    1e-9  # of the information scaled to a unit diagonal: about where an inverse keeps only half its digits
+)
+_FLAT_LOADING = 1e-3  # the share of an entry's gradient, by length, that may lie in flat directions and be ignored
 
 
 class Flag(IntEnum):
-    """Why an estimate has no standard error."""
+    """Why an estimate has no standard error. If several reasons apply, the first is given."""
 
     NONE = 0
     FIXED = 1
@@ -30,77 +53,127 @@ class Flag(IntEnum):
 
 
 class Uncertainty(NamedTuple):
-    covariances: dict[str, Float[Array, "entry entry"]]  # given the flagged entries
-    flags: Int[Array, " entry"]
-    terms: Array
+    """What the likelihood's derivatives say of the estimates."""
+
+    covariances: dict[str, Covariance]  # by kind
+    flags: Int[Array, " entry"]  # each entry's `Flag`
+    terms: Terms  # of the log-likelihood, which come free with the scores. None from `examine_information`
+
+
+class ExaminedMaximum(NamedTuple):
+    """All that a `Fit` reports about the point where the optimiser ended."""
+
+    model: Any
+    estimates: Entries
+    uncertainty: Uncertainty
 
 
 def estimate_covariances(objective: Objective, point: Coordinates) -> Uncertainty:
-    """The covariances at a maximum (equation A.1 of Berentsen et al.), holding coordinates on an edge there."""
+    """The three covariances at a maximum; only the Hessian's, if the likelihood is a total with no terms."""
     parameter_map = objective.parameter_map
-    low, high = parameter_map.box
     on_edge = _on_edge(parameter_map, point)
+    jacobian = _jacobian(parameter_map, objective.model, point)
     terms, scores = objective.scores(point)
-    jacobian = jax.jacfwd(lambda x: parameter_map.flatten(objective.decode(x)))(point)
-    inverse, flat = _invert(-jax.hessian(objective.value)(point), on_edge, high - low, jacobian)
+    hessian = jax.hessian(objective.value)(point)
+    inverse, unidentified = _invert(-hessian, parameter_map, on_edge, jacobian)
 
-    inner = {"hessian": inverse}
-    if terms.ndim:
-        outer = jnp.where(on_edge[:, None] | on_edge, 0.0, scores @ scores.T)
-        inner["outer_product"] = _invert(outer, on_edge, high - low, jacobian)[0]
-        inner["sandwich"] = inverse @ outer @ inverse
-    covariances = {kind: jacobian @ matrix @ jacobian.T for kind, matrix in inner.items()}
-    return Uncertainty(
-        covariances, _flags(parameter_map, objective.decode(point), on_edge, flat, covariances["hessian"]), terms
-    )
+    of_coordinates = {"hessian": inverse}
+    if terms.ndim > 0:
+        outer_product = jnp.where(on_edge[:, None] | on_edge, 0.0, scores @ scores.T)
+        of_coordinates["outer_product"], _ = _invert(outer_product, parameter_map, on_edge, jacobian)
+        of_coordinates["sandwich"] = inverse @ outer_product @ inverse
+    covariances = {kind: jacobian @ matrix @ jacobian.T for kind, matrix in of_coordinates.items()}
+
+    flags = _flags(parameter_map, objective.decode(point), on_edge, unidentified, covariances["hessian"])
+    return Uncertainty(covariances, flags, terms)
+
+
+@cached_jit_unoptimized
+def examine_maximum(objective: Objective, point: Coordinates) -> ExaminedMaximum:
+    """The model at a maximum, its entries and their covariances, in one compiled program."""
+    model = objective.decode(point)
+    return ExaminedMaximum(model, objective.parameter_map.flatten(model), estimate_covariances(objective, point))
 
 
 @cached_jit_unoptimized
 def examine_information(
-    parameter_map: ParameterMap, template: Any, point: Coordinates, information: Array
-) -> tuple[Any, ...]:
-    """The model, its entries, their covariance and their flags, where the information is known already."""
-    (low, high), on_edge, model = (
-        parameter_map.box,
-        _on_edge(parameter_map, point),
-        parameter_map.decode(point, template),
-    )
-    jacobian = jax.jacfwd(lambda x: parameter_map.flatten(parameter_map.decode(x, template)))(point)
-    inverse, flat = _invert(information, on_edge, high - low, jacobian)
+    parameter_map: ParameterMap, template: Any, point: Coordinates, information: Matrix
+) -> ExaminedMaximum:
+    """The same from an outer product that the optimiser has formed already, so the likelihood is not run again.
+
+    `template` is the model that supplies the fixed values.
+    """
+    model = parameter_map.decode(point, template)
+    on_edge = _on_edge(parameter_map, point)
+    jacobian = _jacobian(parameter_map, template, point)
+    inverse, unidentified = _invert(information, parameter_map, on_edge, jacobian)
     covariance = jacobian @ inverse @ jacobian.T
-    return model, parameter_map.flatten(model), covariance, _flags(parameter_map, model, on_edge, flat, covariance)
+    flags = _flags(parameter_map, model, on_edge, unidentified, covariance)
+    uncertainty = Uncertainty({"outer_product": covariance}, flags, terms=None)
+    return ExaminedMaximum(model, parameter_map.flatten(model), uncertainty)
 
 
-def _on_edge(parameter_map: ParameterMap, point: Coordinates) -> Array:
+def _jacobian(parameter_map: ParameterMap, template: Any, point: Coordinates) -> Jacobian:
+    """J = ∂θ/∂x."""
+    return jax.jacfwd(lambda x: parameter_map.flatten(parameter_map.decode(x, template)))(point)
+
+
+def _on_edge(parameter_map: ParameterMap, point: Coordinates) -> Bool[Array, " coordinate"]:
+    def slack(bounds: np.ndarray) -> np.ndarray:
+        return _EDGE_TOLERANCE * np.where(np.isfinite(bounds), np.abs(bounds), 0.0)
+
     low, high = parameter_map.box
-    return (point <= low + _EDGE * np.abs(_finite(low))) | (point >= high - _EDGE * np.abs(_finite(high)))
+    return (point <= low + slack(low)) | (point >= high - slack(high))
 
 
-def _flags(parameter_map: ParameterMap, model: Any, on_edge: Array, flat: Array, covariance: Array) -> Array:
-    reasons = [parameter_map.fixed, parameter_map.on_bound(model, on_edge), flat | ~(jnp.diagonal(covariance) > 0)]
-    return jnp.select(reasons, [Flag.FIXED, Flag.ON_BOUND, Flag.UNIDENTIFIED], Flag.NONE)
-
-
-def _finite(ends: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(ends), ends, 0.0)
+def _flags(
+    parameter_map: ParameterMap,
+    model: Any,
+    on_edge: Bool[Array, " coordinate"],
+    unidentified: Bool[Array, " entry"],
+    covariance: Covariance,
+) -> Int[Array, " entry"]:
+    no_variance = ~(jnp.diagonal(covariance) > 0)  # true of NaN too
+    reasons = {
+        Flag.FIXED: parameter_map.fixed,
+        Flag.ON_BOUND: parameter_map.on_bound(model, on_edge),
+        Flag.UNIDENTIFIED: unidentified | no_variance,
+    }
+    return jnp.select(list(reasons.values()), list(reasons), Flag.NONE)
 
 
 def _invert(
-    information: Array, on_edge: Array, width: np.ndarray, jacobian: Array
-) -> tuple[Array, Bool[Array, " entry"]]:
-    """The inverse over the directions that curve down, and which entries move along any other direction."""
-    diagonal = jnp.diagonal(information)
-    level = ~on_edge & ~(diagonal * np.minimum(width, 1e8) ** 2 > 1e-3)
-    dropped = on_edge | level
-    scale = jnp.where(dropped, 0.0, 1 / jnp.sqrt(jnp.where(dropped, 1.0, diagonal)))
-    scaled = jnp.where(dropped[:, None] | dropped, jnp.eye(len(scale)), information * scale[:, None] * scale)
-    values, vectors = jnp.linalg.eigh(scaled)
-    curved = values > _FLAT_EIGENVALUE
-    directions = scale[:, None] * vectors
-    inverse = (directions * jnp.where(curved, 1 / jnp.where(curved, values, 1.0), 0.0)) @ directions.T
+    information: Matrix, parameter_map: ParameterMap, on_edge: Bool[Array, " coordinate"], jacobian: Jacobian
+) -> tuple[Matrix, Bool[Array, " entry"]]:
+    """A generalised inverse of the information I, and which entries it leaves unidentified.
 
-    loadings = (jacobian @ directions) ** 2
-    along_flat = jnp.where(curved, 0.0, loadings).sum(axis=1) > _FLAT_LOADING**2 * loadings.sum(axis=1)
-    # A standard error wider than the whole allowed range says nothing either.
-    vague = level | (jnp.diagonal(inverse) > width**2)
-    return inverse, along_flat | (vague & (jacobian != 0)).any(axis=1)
+    Coordinates on an edge, or with no curvature of their own, are dropped: their rows and columns of the inverse are
+    zero. The rest of I is scaled to a unit diagonal, so that the test of its eigenvalues does not depend on units. With
+    W = diag(I)^(−1/2), and eₖ and vₖ the eigenvalues and eigenvectors of W I W:
+
+        inverse = Σ (W vₖ)(W vₖ)ᵀ / eₖ,    over the k with eₖ > 10⁻⁹
+
+    The other directions W vₖ are flat, or curve upward. An entry is unidentified if it moves along them, or depends on
+    a coordinate that has no curvature or whose standard error is wider than its whole range.
+    """
+    low, high = parameter_map.box
+    width = high - low
+    diagonal = jnp.diagonal(information)
+    has_curvature = diagonal * np.minimum(width, _UNBOUNDED_WIDTH) ** 2 > _FLAT_CURVATURE
+    flat_coordinates = ~on_edge & ~has_curvature
+    dropped = on_edge | flat_coordinates
+
+    W = jnp.where(dropped, 0.0, 1 / jnp.sqrt(jnp.where(dropped, 1.0, diagonal)))
+    scaled = jnp.where(dropped[:, None] | dropped, jnp.eye(len(W)), information * W[:, None] * W)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(scaled)
+    directions = W[:, None] * eigenvectors
+    curved = eigenvalues > _FLAT_EIGENVALUE
+    inverse_eigenvalues = jnp.where(curved, 1 / jnp.where(curved, eigenvalues, 1.0), 0.0)
+    inverse = (directions * inverse_eigenvalues) @ directions.T
+
+    squared_loadings = (jacobian @ directions) ** 2  # by entry and direction
+    on_flat_directions = jnp.where(curved, 0.0, squared_loadings).sum(axis=1)
+    moves_along_flat = on_flat_directions > _FLAT_LOADING**2 * squared_loadings.sum(axis=1)
+    uninformed_coordinates = flat_coordinates | (jnp.diagonal(inverse) > width**2)
+    depends_on_uninformed = (uninformed_coordinates & (jacobian != 0)).any(axis=1)
+    return inverse, moves_along_flat | depends_on_uninformed

@@ -1,4 +1,9 @@
-"""Batches spread over every device."""
+"""The batch driver: one function applied to many items, spread over every device.
+
+`map_batch` lays the items out as devices × rounds × batch size (`spread`). The devices work side by side, each takes
+its rounds one after another, and a round's items are vectorised by `vmap`. On a CPU each core is a device and the batch
+is small. On a GPU the batch is as large as memory allows (`choose_batch_size`).
+"""
 
 import math
 import os
@@ -18,9 +23,13 @@ from jaxcredit._base.errors import ConfigurationError, InputError
 from jaxcredit._base.machine import available_bytes
 from jaxcredit._base.notes import note
 
-_GPU_LANES, _SHARE_OF_MEMORY, _MOST_PADDING = 256, 0.5, 0.05
+GPU_BATCH_FACTOR = 256  # a GPU's batch over a core's, at most: it needs hundreds of items at once to be kept busy
+_SHARE_OF_MEMORY = 0.5  # of a GPU's, that a batch may plan to use. The rest is for other arrays and for fragmentation
+_SHRINK_MARGIN = 0.9  # a batch that is too large shrinks a little more than in proportion, so that few tries are needed
+_MOST_PADDING = 0.05  # the share of extra items that may be computed and thrown away, to fill the last round
+_FEW_DEVICES = 4  # with so few, an idle device costs more than padding does, so each may be padded by one item
 
-_fitted: dict[Any, int] = {}
+_chosen_batch_sizes: dict[Any, int] = {}  # remembered, since each choice compiles the work at least once
 
 
 class CoreBatchSize(int):
@@ -30,20 +39,24 @@ class CoreBatchSize(int):
     """
 
 
-def working_devices() -> list[Any]:
-    """Those of the default device's platform."""
+def working_devices() -> list[jax.Device]:
+    """This machine's devices on the default device's platform."""
     chosen = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=getattr(chosen, "platform", chosen))
 
 
 def on_cpu() -> bool:
+    """Whether work that starts here runs on the CPU."""
     chosen = jax.config.values["jax_default_device"]
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
 @contextmanager
 def sequential_work(name: str) -> Iterator[None]:
-    """For long recursions over few numbers, where a GPU would pay for a kernel launch at every step."""
+    """Keep a long recursion over few numbers on the CPU, since a GPU would pay for a kernel launch at every step.
+
+    Where there is a GPU, a note that begins with `name` says which was used. JAXCREDIT_SEQUENTIAL=gpu overrides it.
+    """
     if (choice := os.environ.get("JAXCREDIT_SEQUENTIAL") or "cpu") not in ("cpu", "gpu"):
         raise ConfigurationError(f"JAXCREDIT_SEQUENTIAL must be cpu or gpu, not {choice!r}.")
     if on_cpu():
@@ -58,11 +71,12 @@ def sequential_work(name: str) -> Iterator[None]:
 
 
 def device_bytes() -> float:
+    """The memory of one device; for a CPU, that which the machine has free."""
     return (working_devices()[0].memory_stats() or {}).get("bytes_limit") or available_bytes()
 
 
 def planned_bytes(function: Callable[..., Any], *args: Any) -> float:
-    """What the compiler plans for a call: its arguments, its results and its scratch space."""
+    """The memory that a call needs, by the compiler's count: its arguments, its results and its scratch space."""
     arrays, rest = eqx.partition(args, eqx.is_array)
     compiled = jax.jit(lambda own: eqx.filter(function(*eqx.combine(own, rest)), eqx.is_array)).lower(arrays).compile()
     plan: Any = compiled.memory_analysis()
@@ -70,29 +84,49 @@ def planned_bytes(function: Callable[..., Any], *args: Any) -> float:
 
 
 def choose_batch_size(wanted: CoreBatchSize, count: int, work: Callable[[int], tuple[Any, ...]]) -> int:
-    """How many of `count` items to batch on this device. `work` gives the function and its arguments for so many."""
+    """How many items to work on at once on this device.
+
+    A CPU takes what is `wanted`. A GPU takes up to 256 times that, as far as the work fits in half its memory.
+
+    Args:
+        wanted: The batch size that suits one core.
+        count: How many items there are in all.
+        work: From a batch size, the function and then its arguments. They are compiled to measure their memory.
+
+    Raises:
+        InputError: If even one item needs more memory than the GPU has.
+    """
     if on_cpu():
         return int(wanted)
     leaves, structure = jax.tree.flatten(work(1))
     key = (structure, count, wanted, device_bytes(), *(each.shape if eqx.is_array(each) else each for each in leaves))
-    if key not in _fitted:
+    if key not in _chosen_batch_sizes:
         budget = _SHARE_OF_MEMORY * device_bytes()
         # Two at once take every branch of a switch, as any batch does.
-        batch_size = int(min(_GPU_LANES * wanted, count, 2 * budget // planned_bytes(*work(min(count, 2)))))
+        batch_size = int(min(GPU_BATCH_FACTOR * wanted, count, 2 * budget // planned_bytes(*work(min(count, 2)))))
         while batch_size > 2 and (planned := planned_bytes(*work(batch_size))) > budget:
-            batch_size = int(0.9 * batch_size * budget / planned)
+            batch_size = int(_SHRINK_MARGIN * batch_size * budget / planned)
         if batch_size < 2 and (planned := planned_bytes(*work(1))) > device_bytes():
             raise InputError(
                 f"This work needs {planned / 1e9:,.1f} GB, which the GPU lacks. Run it with JAX_PLATFORMS=cpu."
             )
-        _fitted[key] = max(batch_size, 1)
-    return _fitted[key]
+        _chosen_batch_sizes[key] = max(batch_size, 1)
+    return _chosen_batch_sizes[key]
 
 
 def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: int) -> Any:
-    """`function(item, *args)` for each item along the first axis of `batch`, `lanes` at a time on each device.
+    """`function(item, *args)` for each item of a batch, spread over the devices.
 
-    Results come back as NumPy arrays. Under a transformation this is a plain `vmap`, and the caller owns the devices.
+    Under `jit`, `vmap` or the like this is a plain `vmap`, and the caller chooses the devices.
+
+    Args:
+        function: Any function that `jit` and `vmap` accept.
+        batch: A pytree of arrays whose first axis is the item.
+        *args: Passed to every call. Their arrays are data, and their other values are compiled in.
+        batch_size: The most items that a device works on at once. A `CoreBatchSize` grows on a GPU.
+
+    Returns:
+        The function's results as NumPy arrays, stacked along a new first axis.
     """
     if inside_transformation(batch, args):
         return eqx.filter_vmap(lambda item: function(item, *args))(batch)
@@ -117,11 +151,15 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: 
 
 
 def spread(count: int, devices: int, batch_size: int) -> tuple[int, int, int]:
-    """Devices, rounds and lanes that hold the items with little padding, and are as wide as that allows."""
+    """The devices, rounds and batch size that hold `count` items with little padding.
+
+    It prefers more devices, and then fewer rounds. `devices` and `batch_size` are upper limits.
+    """
     for each in range(-(-count // devices), count + 1):
         for rounds in range(-(-each // batch_size), each + 1):
             shape = (-(-count // each), rounds, -(-each // rounds))
-            if math.prod(shape) <= (1 + _MOST_PADDING) * count or (devices <= 4 and math.prod(shape) - count < devices):
+            slots = math.prod(shape)
+            if slots <= (1 + _MOST_PADDING) * count or (devices <= _FEW_DEVICES and slots - count < devices):
                 return shape
     return 1, count, 1
 
@@ -138,6 +176,7 @@ def on_host(tree: Any) -> Any:
 
 @cached_jit
 def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], devices: int) -> Any:
+    """The compiled map. `batch` has axes (round, item), and its rounds are divided equally among the devices."""
     arrays, rest = eqx.partition((function, args), eqx.is_array)
     constants = []
 

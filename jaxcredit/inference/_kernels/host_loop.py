@@ -1,7 +1,15 @@
-"""Climbing the likelihood of a long recursion from the host.
+"""Damped scoring driven from Python, for the likelihood of a long recursion such as a filter.
 
-Each device differentiates the filter along its own coordinates, so one small program gives every date's score, and the
-sums are made here. They are then the same however the dates are padded, and whatever follows them.
+`optimization` compiles the likelihood and the optimiser into one loop on one device. Here each device differentiates
+the recursion along some of the coordinates, so one small program gives every date's score, on all the cores at once.
+The sums over dates are made on the host. They are then the same however the dates are padded, and whatever follows.
+
+With ℓₜ the log-likelihood's term for date t, sₜ its gradient in the coordinates x, and a normal prior with centre c and
+a diagonal precision P, `damped_scoring` is given:
+
+    f = Σ ℓₜ − ½ (x − c)ᵀP (x − c)
+    g = Σ sₜ − P (x − c)
+    B = Σ sₜ sₜᵀ + P
 """
 
 from typing import NamedTuple
@@ -17,41 +25,59 @@ from jaxcredit.inference._kernels.devices import CoreBatchSize, map_batch, on_ho
 from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.parameter_map import Coordinates
 
-_MOST_STEPS = 150
+_MAX_STEPS = 150  # fewer than the compiled loop allows, since each step here runs the recursion once a coordinate
 
-_advance = cached_jit(damped_scoring.scoring_step)
-_begin = cached_jit(damped_scoring.initial_state)
+_initial_state = cached_jit(damped_scoring.initial_state)
+_scoring_step = cached_jit(damped_scoring.scoring_step)
 
 
 class NormalPrior(NamedTuple):
     """Independent normal priors on the coordinates."""
 
-    centre: np.ndarray
-    precision: np.ndarray
+    centre: np.ndarray  # c
+    precision: np.ndarray  # the diagonal of P. Zero gives a flat prior
+
+    def penalty_at(self, point: np.ndarray) -> float:
+        """½ (x − c)ᵀP (x − c), which is minus the log density up to a constant."""
+        return self.precision @ (point - self.centre) ** 2 / 2
 
 
 @sequential_work("The fit")
 def optimize_from_host(
     objective: Objective, start: Coordinates, rows: int, penalty: NormalPrior, tolerance: float
 ) -> ScoringState:
-    """Maximise the penalised sum of the first `rows` terms, by scoring with the outer product."""
-    box, directions = objective.parameter_map.box, np.eye(len(start))
-    state = on_host(_begin(np.asarray(start), box))
+    """Maximise f from one start, and return the optimiser's last state.
+
+    Args:
+        objective: A likelihood with one term a date.
+        start: The first point.
+        rows: How many of the first terms count. The rest are padding, or dates that the fit must not see.
+        penalty: The prior.
+        tolerance: The search has converged when f can be expected to gain less than this.
+    """
+    box = objective.parameter_map.box
+    tolerance_array = np.array(tolerance)  # as an array it is data, so a new value compiles nothing
+    state = on_host(_initial_state(np.asarray(start), box))
     while state.status == damped_scoring.RUNNING:
-        terms, scores = (
-            each[:, :rows]
-            for each in map_batch(_along, directions, state.trial, objective, batch_size=CoreBatchSize(1))
-        )
-        gap = state.trial - penalty.centre
-        with np.errstate(invalid="ignore", over="ignore"):  # a step too far is refused, as any worse one is
-            value, gradient = (
-                terms[0].sum() - penalty.precision @ gap**2 / 2,
-                scores.sum(axis=1) - penalty.precision * gap,
-            )
-            found = Evaluation(value, gradient, scores @ scores.T + np.diag(penalty.precision))
-        state = on_host(_advance(state, found, box, tolerance=np.array(tolerance), max_steps=_MOST_STEPS, secant=True))
+        at_trial = _evaluate(objective, state.trial, rows, penalty)
+        state = _scoring_step(state, at_trial, box, tolerance=tolerance_array, max_steps=_MAX_STEPS, secant=True)
+        state = on_host(state)
     return state
 
 
+def _evaluate(objective: Objective, point: np.ndarray, rows: int, prior: NormalPrior) -> Evaluation:
+    directions = np.eye(len(point))
+    repeated_terms, padded_scores = map_batch(_along, directions, point, objective, batch_size=CoreBatchSize(1))
+    terms = repeated_terms[0, :rows]  # every direction gives the same
+    scores = padded_scores[:, :rows]
+    with np.errstate(invalid="ignore", over="ignore"):  # the optimiser rejects a trial that is not finite
+        return Evaluation(
+            value=terms.sum() - prior.penalty_at(point),
+            gradient=scores.sum(axis=1) - prior.precision * (point - prior.centre),
+            information=scores @ scores.T + np.diag(prior.precision),
+        )
+
+
 def _along(direction: Coordinates, point: Coordinates, objective: Objective) -> tuple[Array, Array]:
+    """Each date's term, and its derivative along one direction."""
     return jax.jvp(objective.terms, (point,), (direction,))

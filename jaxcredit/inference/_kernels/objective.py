@@ -1,4 +1,4 @@
-"""A model's log-likelihood as a function of coordinates."""
+"""A model's log-likelihood as a function of coordinates, with the derivatives that the optimiser needs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,9 +16,11 @@ from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.damped_scoring import Evaluation
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
 
+Terms = Float[Array, " *observation"]  # of the log-likelihood: one an observation, or only their total
 
-def model_terms(model: Any, *data: Any) -> Array:
-    """One log-likelihood term an observation where the model offers them, else the total."""
+
+def model_terms(model: Any, *data: Any) -> Terms:
+    """The model's `log_likelihood_terms` if it has that method, and otherwise its `log_likelihood`."""
     method = getattr(model, "log_likelihood_terms", None) or getattr(model, "log_likelihood", None)
     if method is None:
         raise InputError(f"{type(model).__name__} needs a method log_likelihood(*data).")
@@ -29,20 +31,33 @@ def as_data(data: tuple[Any, ...]) -> tuple[Any, ...]:
     """Lists, pandas objects and floats as arrays, so that new values of the same shape compile nothing."""
 
     def convert(item: Any) -> Any:
-        numeric_list = isinstance(item, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(item))
-        return as_array(item, "The data") if numeric_list or isinstance(item, float) or hasattr(item, "iloc") else item
+        is_plain_list = isinstance(item, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(item))
+        is_pandas = hasattr(item, "iloc")
+        if is_plain_list or is_pandas or isinstance(item, float):
+            return as_array(item, "The data")
+        return item
 
     return tuple(convert(item) for item in data)
 
 
 def with_derivatives(function: Callable[[Coordinates], Any], point: Coordinates) -> tuple[Any, Any]:
-    """A function's value, and its derivatives by each coordinate along a new first axis."""
-    directions = jnp.eye(point.size)
-    return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(directions)
+    """A function's value, and its forward-mode derivatives by each coordinate along a new first axis."""
+
+    def along(direction: Coordinates) -> tuple[Any, Any]:
+        return jax.jvp(function, (point,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(point.size))
 
 
 class Objective(eqx.Module):
-    """A likelihood with its data. Arrays are leaves, so one compiled program serves every data set of a shape."""
+    """A likelihood with its data. Arrays are leaves, so one compiled program serves every data set of a shape.
+
+    Attributes:
+        parameter_map: Turns a point into a model.
+        model: Supplies the fixed values and the fields that are not parameters.
+        data: The likelihood's arguments after the model.
+        likelihood: `likelihood(model, *data)` gives the terms of the log-likelihood, or their total.
+    """
 
     parameter_map: ParameterMap
     model: Any
@@ -50,6 +65,7 @@ class Objective(eqx.Module):
     likelihood: Callable[..., Array] = model_terms
 
     def decode(self, point: Coordinates) -> Any:
+        """The model at a point."""
         return self.parameter_map.decode(point, self.model)
 
     @cached_jit
@@ -57,20 +73,24 @@ class Objective(eqx.Module):
         """`decode`, compiled for use outside other compiled code."""
         return self.decode(point)
 
-    def terms(self, point: Coordinates) -> Float[Array, " *observation"]:
+    def terms(self, point: Coordinates) -> Terms:
+        """The terms ℓₜ. The likelihood's first axis is the observation, and any further axes are summed."""
         terms = self.likelihood(self.decode(point), *self.data)
-        return terms.reshape(len(terms), -1).sum(axis=1) if terms.ndim > 1 else terms
+        if terms.ndim > 1:
+            return terms.reshape(len(terms), -1).sum(axis=1)
+        return terms
 
     def value(self, point: Coordinates) -> Scalar:
+        """The log-likelihood f = Σ ℓₜ."""
         return self.terms(point).sum()
 
-    def scores(self, point: Coordinates) -> tuple[Array, Float[Array, "coordinate *observation"]]:
-        """The terms and their derivatives, in one forward pass."""
+    def scores(self, point: Coordinates) -> tuple[Terms, Float[Array, "coordinate *observation"]]:
+        """The terms ℓₜ and their gradients sₜ, in one forward pass."""
         return with_derivatives(self.terms, point)
 
     def evaluate(self, point: Coordinates) -> Evaluation:
-        """With the outer product of the scores as information, or the exact Hessian if there is only a total."""
+        """f, its gradient Σ sₜ, and the information Σ sₜ sₜᵀ; or minus the exact Hessian, if there is only a total."""
         terms, scores = self.scores(point)
         if terms.ndim == 0:
-            return Evaluation(terms, scores, -jax.hessian(self.value)(point))
-        return Evaluation(terms.sum(), scores.sum(axis=1), scores @ scores.T)
+            return Evaluation(value=terms, gradient=scores, information=-jax.hessian(self.value)(point))
+        return Evaluation(value=terms.sum(), gradient=scores.sum(axis=1), information=scores @ scores.T)

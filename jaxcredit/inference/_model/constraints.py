@@ -1,6 +1,10 @@
 """Constraints on parameters. Each maps a box of coordinates, of order one, onto the values that it allows.
 
-The optimiser works in the box, so an estimate can reach a bound exactly and leave it again.
+A parameter θ is in the model's natural units, and its coordinate x is what the optimiser moves. `decode` gives θ from
+x, `encode` gives x from θ, and `box` gives the range of x. The optimiser works in the box and not on the whole real
+line, so an estimate can reach a bound in a finite number of steps, and leave it again.
+
+A constraint maps one field of a model. `parameter_map` joins the fields into one vector.
 """
 
 import dataclasses
@@ -15,40 +19,101 @@ from jaxcredit._base.checks import as_array
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array
 
-MARGIN = 1e-8  # keeps coordinates strictly inside an open range
+# Keeps a coordinate strictly inside an open range, so that the log of a probability, say, stays finite.
+_MARGIN = 1e-8
+# The least gap between a persistence and 1, which keeps a stationary variance finite. Its memory is 10,000 dates.
+_GAP_TO_UNIT_ROOT = 1e-4
+
+
+class FieldProgress(NamedTuple):
+    """A field, while a model's fields are decoded one after another."""
+
+    value: Array
+    settled: np.ndarray  # which entries have their final value: those that are fixed, and all once it is decoded
 
 
 class Context(NamedTuple):
     """What a constraint may consult while it maps one field."""
 
-    fixed: np.ndarray  # which entries are held
-    held: Array  # the field, whose held entries count
-    shared: bool  # whether the entries along the first axis are tied
-    fields: dict[str, tuple[Array, np.ndarray]]  # every field, and which of its entries are settled by now
+    fixed: np.ndarray  # which of the field's entries are fixed
+    held: Array  # the field as the model has it. In decoding, only its fixed entries count
+    shared: bool  # whether the entries along the first axis are tied to be equal
+    fields: dict[str, FieldProgress]  # every declared field, for a constraint whose range depends on another
 
 
 class Constraint(eqx.Module):
-    """The identity map on an unbounded box. Coordinates have the field's shape."""
+    """The base of all constraints: the identity map on an unbounded box. Coordinates have the field's shape."""
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
+        """The range of the coordinates, within which the optimiser searches.
+
+        Args:
+            fixed: A boolean array of the field's shape, true where an entry is fixed.
+
+        Returns:
+            The lowest and the highest value of each of the field's coordinates. Either may be infinite.
+        """
         return -np.inf, np.inf
 
     def has_coordinate(self, fixed: np.ndarray) -> np.ndarray:
+        """Which entries of the field have a coordinate of their own.
+
+        Args:
+            fixed: A boolean array of the field's shape, true where an entry is fixed.
+
+        Returns:
+            A boolean array of the field's shape. It is false where an entry is fixed, or follows from the others.
+        """
         return ~fixed
 
     def decode(self, coordinates: Array, context: Context) -> Array:
+        """Map coordinates to the field's values.
+
+        Args:
+            coordinates: An array of the field's shape, within the box. Entries with no coordinate are ignored.
+            context: A record with `fixed`, the mask of fixed entries; `held`, the field as the model has it; `shared`,
+                whether its first axis is tied; and `fields`, each declared field with its mask of settled entries.
+
+        Returns:
+            The field in its natural units. The caller then puts the fixed entries' values in.
+        """
         return coordinates
 
     def encode(self, value: Array, context: Context) -> Array:
+        """Map the field's values to coordinates. This is the inverse of `decode`.
+
+        Args:
+            value: The field in its natural units.
+            context: A record with `fixed`, the mask of fixed entries; `held`, the field as the model has it; `shared`,
+                whether its first axis is tied; and `fields`, each declared field with its mask of settled entries.
+
+        Returns:
+            Coordinates of the field's shape. They are outside the box, or NaN, if the value breaks the constraint.
+        """
         return value
 
     def on_bound(self, value: Array, on_edge: Array) -> Array:
-        """Which values are on a bound, given which coordinates are on the edge of the box."""
+        """Which of the field's values are on a bound, where no standard error applies.
+
+        Args:
+            value: The field in its natural units.
+            on_edge: A boolean array of the field's shape, true where an entry's coordinate is on the edge of the box.
+
+        Returns:
+            A boolean array of the field's shape.
+        """
         return on_edge
 
 
 class Real(Constraint):
-    """Any real number. `scale` is its typical size, which guides random starts and the first steps."""
+    """Any real number. With θ the parameter and x its coordinate, which is unbounded:
+
+        θ = scale × x
+
+    Attributes:
+        scale: The parameter's typical size, in its own units: one number, or one for each entry. It sets the spread of
+            random starts and the length of the first steps.
+    """
 
     scale: ArrayLike = 1.0
 
@@ -60,7 +125,12 @@ class Real(Constraint):
 
 
 class Positive(Constraint):
-    """A number above zero, searched on a log scale."""
+    """A number above zero, searched on a log scale. With θ the parameter and x its coordinate, which is unbounded:
+
+        θ = exp(x)
+
+    Zero is never reached. For a parameter whose best value may be zero, an `Interval` from zero is better.
+    """
 
     def decode(self, coordinates: Array, context: Context) -> Array:
         return jnp.exp(coordinates)
@@ -70,9 +140,12 @@ class Positive(Constraint):
 
 
 class Power(Constraint):
-    """A number between `low` and `high` times `scale`, searched as (value / scale) ** exponent, or its log for 0.
+    """A number between `low` and `high` times `scale`, searched as a power of itself:
 
-    A deviation that may vanish is best searched as a variance, and a dispersion that may be infinite as its inverse.
+        x = (θ / scale) ** exponent, or log(θ / scale) if the exponent is 0
+
+    A standard deviation that may vanish is best searched as a variance (exponent 2), and a dispersion that may be
+    infinite as its inverse (exponent −1). The likelihood then has a slope at that limit.
     """
 
     exponent: float = eqx.field(static=True)
@@ -82,21 +155,30 @@ class Power(Constraint):
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
         ends = np.array([self.low, self.high])
-        low, high = np.sort(ends**self.exponent if self.exponent else np.log(ends))
-        return low, high
+        mapped_ends = np.log(ends) if self.exponent == 0 else ends**self.exponent
+        return mapped_ends.min(), mapped_ends.max()  # a negative exponent reverses them
 
     def decode(self, coordinates: Array, context: Context) -> Array:
-        return (coordinates ** (1 / self.exponent) if self.exponent else jnp.exp(coordinates)) * self.scale
+        if self.exponent == 0:
+            return jnp.exp(coordinates) * self.scale
+        return coordinates ** (1 / self.exponent) * self.scale
 
     def encode(self, value: Array, context: Context) -> Array:
-        return (value / self.scale) ** self.exponent if self.exponent else jnp.log(value / self.scale)
+        if self.exponent == 0:
+            return jnp.log(value / self.scale)
+        return (value / self.scale) ** self.exponent
 
 
 class Memory(Constraint):
-    """A share from 0 to nearly 1 that lasts from date to date, searched as the log of the share that fades."""
+    """A share, from 0 to nearly 1, that lasts from one date to the next. The log of the share that fades is searched:
+
+        θ = 1 − exp(x)
+
+    So the step from 0.9 to 0.99 is as long as the step from 0.99 to 0.999.
+    """
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return np.log(1e-4), 0.0
+        return np.log(_GAP_TO_UNIT_ROOT), 0.0
 
     def decode(self, coordinates: Array, context: Context) -> Array:
         return 0.0 - jnp.expm1(coordinates)  # a bare minus gives "-0" on the bound
@@ -106,7 +188,16 @@ class Memory(Constraint):
 
 
 class Interval(Constraint):
-    """A number strictly between the finite ends `low` and `high`."""
+    """A number strictly between two finite ends. With θ the parameter and x its coordinate:
+
+        θ = (1 − x) low + x high,    10⁻⁸ ≤ x ≤ 1 − 10⁻⁸
+
+    An estimate at either end of that range is flagged "on bound".
+
+    Attributes:
+        low: The lower end, in the parameter's units.
+        high: The upper end, which must be above `low`.
+    """
 
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
@@ -116,10 +207,19 @@ class Interval(Constraint):
             raise InputError(f"An Interval needs finite ends with low < high, not ({self.low}, {self.high}).")
 
     def ends(self, context: Context) -> tuple[ArrayLike, ArrayLike]:
+        """The ends of the interval. A subclass overrides this to make them depend on other parameters.
+
+        Args:
+            context: A record whose `fields` gives each declared field with its mask of settled entries. Fields are
+                decoded in the order of their declaration, so the earlier ones are wholly settled.
+
+        Returns:
+            The lower and the upper end: numbers, or arrays that broadcast to the field's shape.
+        """
         return self.low, self.high
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return MARGIN, 1 - MARGIN
+        return _MARGIN, 1 - _MARGIN
 
     def decode(self, coordinates: Array, context: Context) -> Array:
         low, high = self.ends(context)
@@ -131,59 +231,87 @@ class Interval(Constraint):
 
 
 class Simplex(Constraint):
-    """Probabilities that sum to one along the last axis, such as the rows of a transition matrix."""
+    """Probabilities that sum to one along the last axis, such as the rows of a transition matrix.
+
+    The map is stick-breaking. Each free probability θₖ takes the share xₖ of the remainder rₖ, and the last free one
+    takes all that remains, so it has no coordinate:
+
+        r₁ = 1 − the sum of the fixed probabilities
+        θₖ = xₖ rₖ,    10⁻⁸ ≤ xₖ ≤ 1 − 10⁻⁸
+        rₖ₊₁ = (1 − xₖ) rₖ
+    """
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return MARGIN, 1 - MARGIN
+        return _MARGIN, 1 - _MARGIN
 
     def has_coordinate(self, fixed: np.ndarray) -> np.ndarray:
         free_from_here = np.cumsum(~fixed[..., ::-1], axis=-1)[..., ::-1]
-        return ~fixed & (free_from_here > 1)  # the last free entry of a row takes what is left
+        return ~fixed & (free_from_here > 1)
 
     def decode(self, coordinates: Array, context: Context) -> Array:
-        shares = jnp.where(self.has_coordinate(context.fixed), coordinates, np.where(context.fixed, 0.0, 1.0))
-        left = 1 - jnp.where(context.fixed, context.held, 0.0).sum(axis=-1)
-        pieces = []
+        implied_shares = np.where(context.fixed, 0.0, 1.0)  # none for a fixed entry, and all for the last free one
+        shares = jnp.where(self.has_coordinate(context.fixed), coordinates, implied_shares)
+        remainder = 1 - jnp.where(context.fixed, context.held, 0.0).sum(axis=-1)
+        probabilities = []
         for share in jnp.unstack(shares, axis=-1):
-            pieces.append(left * share)
-            left = left * (1 - share)
-        return jnp.stack(pieces, axis=-1)
+            probabilities.append(remainder * share)
+            remainder = remainder * (1 - share)
+        return jnp.stack(probabilities, axis=-1)
 
     def encode(self, value: Array, context: Context) -> Array:
-        left = jnp.cumsum(jnp.where(context.fixed, 0.0, value)[..., ::-1], axis=-1)[..., ::-1]
-        return jnp.where(left > 0, value / left, 0.5)
+        free_probabilities = jnp.where(context.fixed, 0.0, value)
+        remainders = jnp.cumsum(free_probabilities[..., ::-1], axis=-1)[..., ::-1]
+        return jnp.where(remainders > 0, value / remainders, 0.5)  # any share of nothing will do
 
     def on_bound(self, value: Array, on_edge: Array) -> Array:
-        return jnp.minimum(value, 1 - value) < 2 * MARGIN * value.shape[-1]
+        # Judged by the values, since the last free entry has no coordinate. Each entry of a row may keep a margin.
+        return jnp.minimum(value, 1 - value) < 2 * _MARGIN * value.shape[-1]
 
 
 class Stationary(Constraint):
-    """Coefficients c with every root of 1 − c₁z − … − cₚzᵖ outside the unit circle.
+    """The coefficients c of a stationary autoregression, for which this has every root outside the unit circle:
 
-    The coordinates are partial autocorrelations. With some coefficients fixed they are the coefficients themselves,
-    and the optimiser refuses steps that leave the region.
+        1 − c₁ z − … − cₚ zᵖ
+
+    The coordinates are the partial autocorrelations, which give such coefficients exactly when each lies between −1
+    and 1. If some coefficients are fixed, the coordinates are the other coefficients themselves. Those decode to NaN
+    outside the stationary region, so the optimiser rejects a step that leaves it.
+
+    Attributes:
+        limit: The largest absolute value of a partial autocorrelation. If one reaches it, all the coefficients are
+            flagged "on bound".
     """
 
-    limit: float = eqx.field(static=True, default=1 - 1e-4)
+    limit: float = eqx.field(static=True, default=1 - _GAP_TO_UNIT_ROOT)
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return (-np.inf, np.inf) if fixed.any() else (-self.limit, self.limit)
+        if fixed.any():
+            return -np.inf, np.inf
+        return -self.limit, self.limit
 
     def decode(self, coordinates: Array, context: Context) -> Array:
         if not context.fixed.any():
             return from_partial_autocorrelations(jnp.atleast_1d(coordinates)).reshape(coordinates.shape)
-        value = jnp.where(context.fixed, context.held, coordinates)
-        return jnp.where((jnp.abs(partial_autocorrelations(jnp.atleast_1d(value))) < 1).all(), value, jnp.nan)
+        coefficients = jnp.where(context.fixed, context.held, coordinates)
+        stationary = (jnp.abs(partial_autocorrelations(jnp.atleast_1d(coefficients))) < 1).all()
+        return jnp.where(stationary, coefficients, jnp.nan)
 
     def encode(self, value: Array, context: Context) -> Array:
-        return value if context.fixed.any() else partial_autocorrelations(jnp.atleast_1d(value)).reshape(value.shape)
+        if context.fixed.any():
+            return value
+        return partial_autocorrelations(jnp.atleast_1d(value)).reshape(value.shape)
 
     def on_bound(self, value: Array, on_edge: Array) -> Array:
         return jnp.broadcast_to(on_edge.any(), value.shape)
 
 
 def from_partial_autocorrelations(partial: Array) -> Array:
-    """The Durbin-Levinson recursion."""
+    """An autoregression's coefficients c from its partial autocorrelations r, by the Durbin-Levinson recursion.
+
+    From order k − 1 to order k:
+
+        cⱼ ← cⱼ − rₖ cₖ₋ⱼ  for j < k,    cₖ = rₖ
+    """
     coefficients = partial[:0]
     for order in range(len(partial)):
         coefficients = jnp.append(coefficients - partial[order] * coefficients[::-1], partial[order])
@@ -191,28 +319,48 @@ def from_partial_autocorrelations(partial: Array) -> Array:
 
 
 def partial_autocorrelations(coefficients: Array) -> Array:
+    """The Durbin-Levinson recursion run backward.
+
+    From order k to order k − 1:
+
+        rₖ = cₖ,    cⱼ ← (cⱼ + rₖ cₖ₋ⱼ) / (1 − rₖ²)  for j < k
+    """
     partial = coefficients[:0]
     while len(coefficients):
-        last, rest = coefficients[-1], coefficients[:-1]
+        last = coefficients[-1]
+        earlier = coefficients[:-1]
         partial = jnp.append(last, partial)
-        coefficients = (rest + last * rest[::-1]) / (1 - last**2)
+        coefficients = (earlier + last * earlier[::-1]) / (1 - last**2)
     return partial
 
 
 def parameter(constraint: Constraint | None = None, *, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field of an equinox module as a parameter to estimate; other fields stay as they are.
+    """Declare a field of an equinox module as a parameter to estimate. Fields that are not declared stay as they are.
 
-    The field accepts numbers and plain lists. A value of None leaves the parameter out of the model.
+    The field accepts numbers, lists and arrays, and holds them as a float64 array. A value of None leaves the parameter
+    out of the model. In results an array's entries are numbered from 1, as in `transition[1,2]`.
+
+    Args:
+        constraint: The values that it may take: `Real()`, which is the default, `Positive()`, `Interval(low, high)`,
+            `Simplex()` or `Stationary()`.
+        default: The field's value if none is given when the model is made. Without it the field is required.
+
+    Returns:
+        A field's declaration, to assign in the class's body: `scale: jax.Array = parameter(Positive())`.
+
+    Raises:
+        InputError: If `constraint` is not an instance of a constraint.
     """
     if constraint is not None and not isinstance(constraint, Constraint):
         raise InputError(f"parameter() takes a constraint such as Positive(), with its brackets, not {constraint!r}.")
     return eqx.field(converter=_optional_array, default=default, metadata={"constraint": constraint or Real()})
 
 
-def _optional_array(value: Any) -> Array | None:
+def _optional_array(value: ArrayLike | None) -> Array | None:
     return None if value is None else as_array(value)
 
 
 def keyword_only(field: Any) -> Any:
+    """Make the field that `parameter` declared keyword-only, so that it takes no place among positional arguments."""
     field.kw_only = True
     return field

@@ -1,8 +1,16 @@
-"""The map between a model's declared parameters and one flat vector of coordinates."""
+"""The map between a model's declared parameters and one flat vector.
 
-import dataclasses
+The same parameters have three forms:
+
+- **Entries** θ: every number of every declared field, in natural units. Results report these. `flatten` gives them.
+- **Coordinates** x: one number for each degree of freedom, in a box. An entry has none if it is fixed or follows from
+  the others, and shared entries use the same one. The optimiser moves these. `encode` and `decode` convert.
+- **Unconstrained coordinates** u: the box stretched onto the real line, for NUTS, optax and random starts.
+  `to_unconstrained` and `from_unconstrained` convert.
+"""
+
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,33 +18,61 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcredit._base.checks import as_array, is_traced
 from jaxcredit._base.errors import InputError, listing
-from jaxcredit._base.types import Array
-from jaxcredit.inference._model.constraints import Constraint, Context
+from jaxcredit._base.types import Array, Scalar
+from jaxcredit.inference._model.constraints import Constraint, Context, FieldProgress
+from jaxcredit.inference._model.fields import (
+    Fixed,
+    Model,
+    declared_constraints,
+    entry_names,
+    fix_entries,
+    replace_fields,
+)
 from jaxcredit.numerics.linalg import gauss_jordan
 
-Model = TypeVar("Model")
 Coordinates = Float[Array, " coordinate"]
-Fixed = Mapping[str, Any] | Collection[str]
+Entries = Float[Array, " entry"]
+
+_NO_COORDINATE = -1  # as an index, it picks the filler that `ParameterBlock.gather` appends
 
 
 class ParameterBlock(eqx.Module):
-    """One declared field."""
+    """One declared field. Its masks and positions are flat tuples, because static fields must be hashable."""
 
     name: str = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
-    held: tuple[bool, ...] = eqx.field(static=True)
-    shared: bool = eqx.field(static=True)
-    positions: tuple[int, ...] = eqx.field(static=True)  # each entry's coordinate, or -1
+    flat_fixed: tuple[bool, ...] = eqx.field(static=True)
+    shared: bool = eqx.field(static=True)  # whether the entries along the first axis are tied to be equal
+    positions: tuple[int, ...] = eqx.field(static=True)  # of each entry's coordinate, or `_NO_COORDINATE`
     constraint: Constraint
 
     @property
     def fixed(self) -> np.ndarray:
-        return np.array(self.held, dtype=bool).reshape(self.shape)
+        """Which entries the user fixed, in the field's shape."""
+        return np.array(self.flat_fixed, dtype=bool).reshape(self.shape)
+
+    @property
+    def determined(self) -> np.ndarray:
+        """Which entries cannot move: the fixed ones, and a probability that is the only free one in its row."""
+        has_coordinate = self.constraint.has_coordinate(self.fixed)
+        if (has_coordinate == ~self.fixed).all():
+            return self.fixed
+        return self.fixed | ~has_coordinate.any(axis=-1, keepdims=True)
 
     def gather(self, vector: Array) -> Array:
-        return jnp.append(vector, jnp.ones(1, vector.dtype))[np.array(self.positions)].reshape(self.shape)
+        """The field's part of a vector by coordinate, in the field's shape. Entries with no coordinate get 1."""
+        with_filler = jnp.append(vector, jnp.ones(1, vector.dtype))
+        return with_filler[np.array(self.positions)].reshape(self.shape)
+
+
+class _LogitRanges(NamedTuple):
+    """For each coordinate, the range that the logistic function is stretched over."""
+
+    bounded: np.ndarray  # false where the coordinate is unconstrained already
+    in_logs: np.ndarray  # whether the range is that of log x, because x may span many powers of ten
+    low: np.ndarray
+    width: np.ndarray
 
 
 class ParameterMap(eqx.Module):
@@ -46,20 +82,23 @@ class ParameterMap(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Each entry's name."""
         return tuple(name for block in self.blocks for name in entry_names(block.name, block.shape))
 
     @property
     def positions(self) -> np.ndarray:
+        """For each entry, the position of its coordinate, or −1 if it has none."""
         return np.array([position for block in self.blocks for position in block.positions], dtype=int)
 
     @property
     def fixed(self) -> np.ndarray:
-        """Entries that cannot move: those held, and a probability that they leave no choice for."""
-        return np.concatenate([_immobile(block).ravel() for block in self.blocks])
+        """Which entries cannot move: those that the user fixed, and any that those determine."""
+        return np.concatenate([block.determined.ravel() for block in self.blocks])
 
     @property
     def size(self) -> int:
-        return int(self.positions.max(initial=-1)) + 1
+        """The number of coordinates, which is the number of free parameters."""
+        return int(self.positions.max(initial=_NO_COORDINATE)) + 1
 
     @property
     def owners(self) -> np.ndarray:
@@ -68,101 +107,109 @@ class ParameterMap(eqx.Module):
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
-        ends = np.array([block.constraint.box(block.fixed) for block in self.blocks for _ in block.positions])
-        return ends[self.owners, 0], ends[self.owners, 1]
+        """The lowest and the highest value of each coordinate."""
+        ends_by_entry = np.array([block.constraint.box(block.fixed) for block in self.blocks for _ in block.positions])
+        low, high = ends_by_entry[self.owners].T
+        return low, high
 
-    def relabelled(self, model: Model, candidate: Model) -> Model:
-        """The candidate, unless it has moved a fixed value: those give the labels a meaning."""
-        same = ((self.flatten(model) == self.flatten(candidate)) | ~self.fixed).all()
-        return jax.tree.map(lambda new, old: jnp.where(same, new, old) if eqx.is_array(new) else new, candidate, model)
-
-    def flatten(self, model: Any) -> Float[Array, " entry"]:
+    def flatten(self, model: Any) -> Entries:
+        """A model's entries, in the order of `names`."""
         return jnp.concatenate([getattr(model, block.name).ravel() for block in self.blocks])
 
     def decode(self, coordinates: Coordinates, model: Model) -> Model:
-        def decode_block(block: ParameterBlock, context: Context) -> Array:
-            return jnp.where(block.fixed, context.held, block.constraint.decode(block.gather(coordinates), context))
+        """The model at these coordinates. Its fixed entries and undeclared fields are those of `model`."""
 
-        return replace_fields(model, self._in_order(model, decode_block))
+        def decode_block(block: ParameterBlock, context: Context) -> Array:
+            decoded = block.constraint.decode(block.gather(coordinates), context)
+            return jnp.where(block.fixed, context.held, decoded)
+
+        return replace_fields(model, self._settle_in_order(model, decode_block))
 
     def encode(self, model: Any) -> Coordinates:
         """A model's coordinates, which lie outside the box if it breaks a constraint."""
-        parts = []
+        encoded_fields = []
 
         def encode_block(block: ParameterBlock, context: Context) -> Array:
-            parts.append(block.constraint.encode(context.held, context).ravel())
+            encoded_fields.append(block.constraint.encode(context.held, context).ravel())
             return context.held
 
-        self._in_order(model, encode_block)
-        return jnp.concatenate(parts)[self.owners]
+        self._settle_in_order(model, encode_block)
+        return jnp.concatenate(encoded_fields)[self.owners]
 
     def on_bound(self, model: Any, on_edge: Bool[Array, " coordinate"]) -> Bool[Array, " entry"]:
-        flags = [b.constraint.on_bound(getattr(model, b.name), ~b.gather(~on_edge)).ravel() for b in self.blocks]
+        """Which free entries are on a bound, given which coordinates are on the edge of the box."""
+        flags = []
+        for block in self.blocks:
+            block_on_edge = ~block.gather(~on_edge)  # negated twice, so that an entry with no coordinate gets false
+            flags.append(block.constraint.on_bound(getattr(model, block.name), block_on_edge).ravel())
         return jnp.concatenate(flags) & ~self.fixed
 
+    def relabelled(self, model: Model, candidate: Model) -> Model:
+        """`candidate`, which is `model` with its regimes or factors reordered; or `model` if that moved a fixed value.
+
+        A user who fixes `contagion[1]` has given the label 1 a meaning, which a reordering must not undo.
+        """
+        unchanged = self.flatten(model) == self.flatten(candidate)
+        keeps_fixed_values = (unchanged | ~self.fixed).all()
+
+        def choose(new: Any, old: Any) -> Any:
+            return jnp.where(keeps_fixed_values, new, old) if eqx.is_array(new) else new
+
+        return jax.tree.map(choose, candidate, model)
+
     def to_unconstrained(self, coordinates: Coordinates, inset: float = 1e-3) -> Coordinates:
-        """Unbounded coordinates, for NUTS and optax. A point on an edge moves `inset` of the width inside."""
-        bounded, wide, low, width = self._sides()
-        share = jnp.clip((jnp.where(wide, jnp.log(jnp.abs(coordinates)), coordinates) - low) / width, inset, 1 - inset)
-        return jnp.where(bounded, jnp.log(share) - jnp.log1p(-share), coordinates)
+        """u = logit((x − low) / width) for a bounded coordinate x, and u = x for any other.
+
+        An edge of the box has no finite u. So a point is first moved at least the share `inset` of the width inside.
+        """
+        ranges = self._logit_ranges()
+        positions = jnp.where(ranges.in_logs, jnp.log(jnp.abs(coordinates)), coordinates)
+        shares = jnp.clip((positions - ranges.low) / ranges.width, inset, 1 - inset)
+        return jnp.where(ranges.bounded, jnp.log(shares) - jnp.log1p(-shares), coordinates)
 
     def from_unconstrained(self, line: Coordinates) -> Coordinates:
-        bounded, wide, low, width = self._sides()
-        inside = low + width * jax.nn.sigmoid(line)
-        return jnp.where(bounded, jnp.where(wide, jnp.exp(inside), inside), line)
+        """x = low + width / (1 + exp(−u)) for a bounded coordinate, where `line` is u, a point on the real line."""
+        ranges = self._logit_ranges()
+        positions = ranges.low + ranges.width * jax.nn.sigmoid(line)
+        in_box = jnp.where(ranges.in_logs, jnp.exp(positions), positions)
+        return jnp.where(ranges.bounded, in_box, line)
 
-    def log_jacobian(self, line: Coordinates, model: Any) -> Array:
-        """The log Jacobian from unbounded coordinates to natural parameters, up to a constant."""
-        jacobian = jax.jacfwd(lambda line: self.flatten(self.decode(self.from_unconstrained(line), model)))(line)
-        return jnp.log(gauss_jordan(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))[1]).sum() / 2
+    def log_jacobian(self, line: Coordinates, model: Any) -> Scalar:
+        """What turns a log density of the entries θ into one of the unconstrained coordinates u = `line`.
 
-    def _sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Which coordinates are bounded; which span so many powers of ten that they go by logs; and their ranges."""
+        There may be more entries than coordinates, so J = ∂θ/∂u need not be square. The result is ½ log det(JᵀJ), which
+        differs only by a constant from log |det J| over any full set of free entries.
+        """
+
+        def entries_at(unconstrained: Coordinates) -> Entries:
+            return self.flatten(self.decode(self.from_unconstrained(unconstrained), model))
+
+        jacobian = jax.jacfwd(entries_at)(line)
+        _, pivots = gauss_jordan(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))
+        return jnp.log(pivots).sum() / 2
+
+    def _logit_ranges(self) -> _LogitRanges:
         low, high = self.box
         bounded = np.isfinite(low) & np.isfinite(high)
-        wide = bounded & (low > 0) & (high > 1)
-        low, high = (np.where(wide, np.log(np.where(wide, end, 1.0)), end) for end in (low, high))
-        return bounded, wide, np.where(bounded, low, 0.0), np.where(bounded, high - low, 1.0)
-
-    def _in_order(self, model: Any, visit: Callable[[ParameterBlock, Context], Array]) -> dict[str, Array]:
-        fields = {block.name: (getattr(model, block.name), block.fixed) for block in self.blocks}
-        for block in self.blocks:
-            value = visit(block, Context(block.fixed, fields[block.name][0], block.shared, dict(fields)))
-            fields[block.name] = (value, np.ones(block.shape, dtype=bool))
-        return {name: value for name, (value, _) in fields.items()}
-
-
-def entry_names(field: str, shape: tuple[int, ...]) -> list[str]:
-    """`alpha` for a single value; `contagion[2]` and `transition[1,2]` where there are several."""
-    if np.prod(shape) == 1:
-        return [field]
-    return [f"{field}[{','.join(str(i + 1) for i in index)}]" for index in np.ndindex(shape)]
-
-
-def replace_fields(model: Model, values: Mapping[str, Any]) -> Model:
-    return eqx.tree_at(lambda m: [getattr(m, name) for name in values], model, list(values.values()))
-
-
-def declared_constraints(model: Any) -> dict[str, Constraint]:
-    fields = dataclasses.fields(model) if isinstance(model, eqx.Module) else ()
-    declared = {
-        field.name: field.metadata["constraint"]
-        for field in fields
-        if "constraint" in field.metadata and getattr(model, field.name) is not None and getattr(model, field.name).size
-    }
-    if not declared:
-        raise InputError(
-            f"{type(model).__name__} declares no parameters. Pass an instance of an equinox module, with each "
-            "parameter declared as `name: jax.Array = jc.inference.parameter(constraint)`."
+        in_logs = bounded & (low > 0) & (high > 1)  # positive, and not a share of an interval or a simplex
+        low = np.log(low, out=low.astype(float), where=in_logs)
+        high = np.log(high, out=high.astype(float), where=in_logs)
+        return _LogitRanges(
+            bounded=bounded,
+            in_logs=in_logs,
+            low=np.where(bounded, low, 0.0),
+            width=np.where(bounded, high - low, 1.0),
         )
-    return declared
 
-
-def require_fixed_values(fixed: Fixed) -> bool:
-    """Whether anything is fixed, for an analysis that has no model of the user's to take the values from."""
-    if fixed and not isinstance(fixed, Mapping):
-        raise InputError('fixed must give a value for each name, as in {"name": 0.5}.')
-    return bool(fixed)
+    def _settle_in_order(self, model: Any, settle: Callable[[ParameterBlock, Context], Array]) -> dict[str, Array]:
+        """Each field's value from `settle`, in the order of declaration. Each call sees the earlier calls' values."""
+        fields = {block.name: FieldProgress(getattr(model, block.name), block.fixed) for block in self.blocks}
+        for block in self.blocks:
+            context = Context(
+                fixed=block.fixed, held=fields[block.name].value, shared=block.shared, fields=dict(fields)
+            )
+            fields[block.name] = FieldProgress(settle(block, context), settled=np.ones(block.shape, dtype=bool))
+        return {name: field.value for name, field in fields.items()}
 
 
 def map_parameters(
@@ -171,61 +218,48 @@ def map_parameters(
     shared: Collection[str] = (),
     constraints: Mapping[str, Constraint] | None = None,
 ) -> tuple[ParameterMap, Model]:
-    """The layout of a model's free parameters, and the model with the fixed values put in."""
+    """The map of a model's free parameters, and the model with the fixed values put in.
+
+    Args:
+        model: An equinox module with fields that `parameter` declared.
+        fixed: The fields or entries to hold.
+        shared: The fields whose entries along the first axis are tied to be equal.
+        constraints: By field, a constraint to use in place of the declared one.
+    """
     declared = declared_constraints(model)
     shared = [shared] if isinstance(shared, str) else shared
-    for name in [*shared, *(constraints or {})]:
+    constraints = constraints or {}
+    for name in [*shared, *constraints]:
         if name not in declared:
             raise InputError(f"The model has no parameter {name!r}. It has {listing(declared, 20)}.")
-    model, held = _hold(model, declared, fixed)
-    blocks, used = [], 0
-    for name, constraint in {**declared, **(constraints or {})}.items():
-        mask, tied = held[name], name in shared and held[name].ndim > 0
-        if tied and (mask != mask[:1]).any():
-            raise InputError(f"{name} is shared, so fix all of it or none of it.")
-        own = constraint.has_coordinate(mask[:1] if tied else mask)
-        positions = np.broadcast_to(np.where(own, used + np.cumsum(own).reshape(own.shape) - 1, -1), mask.shape)
-        used += int(own.sum())
-        blocks.append(
-            ParameterBlock(
-                name, mask.shape, tuple(mask.ravel().tolist()), tied, tuple(positions.ravel().tolist()), constraint
-            )
-        )
-    if used == 0:
+    model, fixed_masks = fix_entries(model, declared, fixed)
+
+    blocks = []
+    size = 0
+    for name, constraint in {**declared, **constraints}.items():
+        block = _make_block(name, constraint, fixed_masks[name], name in shared, first_position=size)
+        blocks.append(block)
+        size += len(set(block.positions) - {_NO_COORDINATE})
+    if size == 0:
         raise InputError("Every parameter is fixed, so there is nothing to estimate. Call log_likelihood instead.")
     return ParameterMap(tuple(blocks)), model
 
 
-def _hold(model: Model, declared: Collection[str], fixed: Fixed) -> tuple[Model, dict[str, np.ndarray]]:
-    values = {name: getattr(model, name) for name in declared}
-    held = {name: np.zeros(value.shape, dtype=bool) for name, value in values.items()}
-    for label in [fixed] if isinstance(fixed, str) else fixed:
-        wanted = label.replace(" ", "")
-        field = wanted.split("[")[0]
-        if field in held and held[field].size == 1 and set(wanted[len(field) :]) <= set("[1,]"):
-            wanted = field  # contagion[1] of a model with one regime
-        names = entry_names(field, held[field].shape) if field in held else []
-        if not names or wanted not in (field, *names):
-            known = [name for each, mask in held.items() for name in entry_names(each, mask.shape)]
-            raise InputError(f"Cannot fix {label!r}: the parameters are {listing(known, 30)}.")
-        chosen = np.array([wanted in (field, name) for name in names]).reshape(held[field].shape)
-        held[field] = held[field] | chosen
-        if isinstance(fixed, Mapping):
-            values[field] = _put(values[field], chosen, fixed[label], label)
-    return replace_fields(model, values), held
-
-
-def _put(field: Array, chosen: np.ndarray, given: Any, label: str) -> Array:
-    value = as_array(given, f"The fixed value of {label}")
-    if value.size != 1 and (not chosen.all() or value.shape != field.shape):
-        raise InputError(f"The fixed value of {label} must be one number, or an array of the field's shape.")
-    if not is_traced(value) and np.isnan(value).any():
-        raise InputError(f"The fixed value of {label} is NaN.")
-    return jnp.where(chosen, value.reshape(()) if value.size == 1 else value, field)
-
-
-def _immobile(block: ParameterBlock) -> np.ndarray:
-    own = block.constraint.has_coordinate(block.fixed)
-    if (own == ~block.fixed).all():
-        return block.fixed
-    return block.fixed | ~own.any(axis=-1, keepdims=True)
+def _make_block(
+    name: str, constraint: Constraint, fixed: np.ndarray, shared: bool, first_position: int
+) -> ParameterBlock:
+    """Number a field's coordinates from `first_position`. A shared field's first row lends them to its other rows."""
+    shared = shared and fixed.ndim > 0
+    if shared and (fixed != fixed[:1]).any():
+        raise InputError(f"{name} is shared, so fix all of it or none of it.")
+    has_coordinate = constraint.has_coordinate(fixed[:1] if shared else fixed)
+    count_so_far = np.cumsum(has_coordinate).reshape(has_coordinate.shape)
+    positions = np.where(has_coordinate, first_position + count_so_far - 1, _NO_COORDINATE)
+    return ParameterBlock(
+        name=name,
+        shape=fixed.shape,
+        flat_fixed=tuple(fixed.ravel().tolist()),
+        shared=shared,
+        positions=tuple(np.broadcast_to(positions, fixed.shape).ravel().tolist()),
+        constraint=constraint,
+    )

@@ -1,6 +1,11 @@
-"""Forecasts out of sample, beside a simple rival's."""
+"""Forecasts out of sample, beside a simple rival's: the measures that judge them, and the verdict in words.
 
-from typing import Any
+A backtest has one or more series: the maturities of a curve, which are labelled by floats, or a single count. The log
+score is that of a whole date. The other measures are for one series.
+"""
+
+from collections.abc import Hashable
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -13,135 +18,119 @@ from jaxcredit._base.tenors import benchmark_maturity, split_tenor, tenor_name
 from jaxcredit.inference._results.result import Result, format_table
 from jaxcredit.numerics import forecast_tests
 
-_TAIL = 0.01
+_TAIL = 0.01  # the probability of each tail whose breaches are counted
+_MIDDLE_90 = (0.05, 0.95)
 _ENOUGH_DATES = 100  # to expect one breach of each tail
+_WINNER_LEVEL = 0.05  # of the test that names a winner
+_BREACH_WARNING_LEVEL = 0.01  # of Kupiec's test: stricter, so that a sound forecaster is seldom warned about
+_RARELY_STALE = 0.95  # if quotes change on this share of the dates, the finding leaves the stale dates unmentioned
+_SMALL_ERROR = 0.05  # a smaller standard error is printed with a third decimal
 
 
 class Backtest(Result):
-    """Forecasts of each held-out date, made from the dates before it.
+    """Forecasts of each held-out date, each made from the dates before it, by a model and by a simple rival.
 
     Attributes:
-        log_scores: The log density that each forecaster gave to what came; higher is better. For a curve it is that of
-            all the date's log quotes. The recommended forecaster is the first column, and the rival the last.
-        outcomes: What came.
+        log_scores: A table by date, with one column a forecaster: the log of the probability or density that it gave to
+            what happened. Higher is better. For a curve it is the joint density of the logs of all the date's quotes.
+            The recommended forecaster is the first column, and the rival the last.
+        outcomes: What happened: a table by date, with one column a maturity in years, or the one column `defaults`.
+            Spreads are decimals.
         fits: How many times each forecaster was fitted.
         steps: How many dates ahead the forecasts are.
-        at_horizon: The same for a longer horizon, where the family gives one.
+        at_horizon: A `Backtest` of forecasts further ahead, where the family gives one; otherwise None.
     """
 
     log_scores: pd.DataFrame
     outcomes: pd.DataFrame
     fits: int
-    _quantiles: dict[str, pd.DataFrame]
-    _pit: dict[str, pd.DataFrame]
-    _cautions: tuple[str, ...]
+    _quantiles: dict[str, pd.DataFrame]  # by forecaster
+    _pit: dict[str, pd.DataFrame]  # by forecaster
+    _cautions: tuple[str, ...]  # warnings about the data or the fits
     steps: int = 1
     at_horizon: "Backtest | None" = None
 
     @property
     def recommended(self) -> str:
+        """The name of the forecaster that the family recommends, which is the one on trial."""
         return self.log_scores.columns[0]
 
     @property
     def rival(self) -> str:
+        """The name of the simple forecaster that the others are measured against."""
         return self.log_scores.columns[-1]
 
     @property
     def quantiles(self) -> pd.DataFrame:
-        """The recommended forecaster's, in the units of the data, with columns (maturity, level)."""
+        """The recommended forecaster's quantiles, in the data's units: by date, with columns (maturity, level)."""
         return self.quantiles_of(self.recommended)
 
     def quantiles_of(self, forecaster: str) -> pd.DataFrame:
+        """Any forecaster's quantiles.
+
+        Args:
+            forecaster: One of the columns of `log_scores`.
+
+        Returns:
+            A table by date, in the data's units. Its columns are (maturity in years, level), or ("defaults", level) for
+            counts, with levels from 0.001 to 0.999.
+        """
         require_choice(forecaster, "forecaster", self._quantiles)
         return self._quantiles[forecaster]
 
     def pit(self, forecaster: str | None = None) -> pd.DataFrame:
-        """Where each outcome fell in its forecast's distribution. Calibrated forecasts make this uniform."""
-        require_choice(forecaster := forecaster or self.recommended, "forecaster", self._pit)
+        """The probability integral transform: the probability that each forecast gave to a lower outcome.
+
+        If the forecasts are calibrated, these values are uniform between 0 and 1. For counts, a random share of the
+        probability of the outcome itself is added, which keeps that true.
+
+        Args:
+            forecaster: One of the columns of `log_scores`. The default is the recommended one.
+
+        Returns:
+            A table with the index and the columns of `outcomes`; NaN where an outcome is missing.
+        """
+        forecaster = forecaster or self.recommended
+        require_choice(forecaster, "forecaster", self._pit)
         return self._pit[forecaster]
 
-    def table(self, maturity: Any = None) -> pd.DataFrame:
-        """One row a forecaster: its mean log score, and its `gap` to the rival's with a HAC error and a p-value.
+    def table(self, maturity: float | str | None = None) -> pd.DataFrame:
+        """The measures that judge each forecaster.
 
-        `gap_when_changed` leaves out the dates that repeat the one before, whose density depends on the tick.
+        Args:
+            maturity: For a curve, the maturity whose quantiles are judged: years, or a label such as "5Y". The default
+                is the nearest to five years. The log scores are always those of whole curves.
 
-        The rest is for one `maturity`, by default the nearest to five years: the mean pinball loss over the levels
-        from 1% to 99%; the share of PIT values in the middle 90%; and for each 1% tail the share of breaches, with the
-        p-values of Kupiec's test of that share and Christoffersen's of their independence.
+        Returns:
+            A table with one row a forecaster, and these columns.
+
+            - `log_score`: the mean log score a date. Higher is better.
+            - `gap`, `gap_error`, `p_value`: that mean less the rival's, its Newey-West standard error, and the
+              two-sided p-value of no gap.
+            - `gap_when_changed`: the gap without the dates that repeat the curve before, whose density depends on the
+              quotes' rounding. It is NaN for counts.
+            - `pinball`: the mean pinball loss of the quantiles from 1% to 99%, in the data's units. Lower is better.
+            - `coverage_90`: the share of outcomes within the middle 90% of their forecasts.
+            - `lower_breaches`, `upper_breaches`: the shares of outcomes below the 1% and above the 99% quantile.
+            - `lower_kupiec`, `upper_kupiec`: the p-values of Kupiec's test that such a share is 1%.
+            - `lower_christoffersen`, `upper_christoffersen`: the p-values of Christoffersen's test that a breach makes
+              one on the next date no more and no less likely.
         """
-        column, rows = self._column(maturity), {}
-        outcomes, changed = self.outcomes[column].dropna(), self._changed()
-        for name, scores in self.log_scores.items():
-            gaps, quantiles = (
-                (scores - self.log_scores[self.rival]).to_numpy(),
-                self._quantiles[name][column].loc[outcomes.index, _TAIL : 1 - _TAIL],
-            )
-            error = forecast_tests.hac_error(gaps, forecast_tests.usual_lags(len(gaps)) + self.steps - 1) or np.nan
-            row = {"log_score": scores.mean(), "gap": gaps.mean(), "gap_error": error}
-            row["p_value"] = 2 * special.ndtr(-abs(gaps.mean() / error))
-            row["gap_when_changed"] = gaps[changed].mean() if changed.any() and isinstance(column, float) else np.nan
-            row["pinball"] = forecast_tests.pinball_loss(
-                outcomes.to_numpy(), quantiles.to_numpy(), quantiles.columns.to_numpy()
-            )
-            row["coverage_90"] = self._pit[name][column].dropna().between(0.05, 0.95).mean()
-            for side, breaches in (("lower", outcomes < quantiles[_TAIL]), ("upper", outcomes > quantiles[1 - _TAIL])):
-                row[f"{side}_breaches"] = breaches.mean()
-                row[f"{side}_kupiec"] = forecast_tests.kupiec(breaches.to_numpy(), _TAIL)
-                row[f"{side}_christoffersen"] = forecast_tests.christoffersen(breaches.to_numpy())
-            rows[name] = row
+        series = series_of(self, maturity)
+        rows = {
+            forecaster: _score_measures(self, forecaster, series) | _quantile_measures(self, forecaster, series)
+            for forecaster in self.log_scores.columns
+        }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("forecaster")
 
-    def _changed(self) -> np.ndarray:
-        return ~(self.outcomes.ffill().diff().abs().max(axis=1) == 0).to_numpy()
-
-    def _column(self, maturity: Any = None) -> Any:
-        present = self.outcomes.dropna(axis=1, how="all")
-        if maturity is None:
-            return benchmark_maturity(present) if present.shape[1] > 1 else present.columns[0]
-        column = (split_tenor(maturity) or ("", maturity))[1]
-        require_choice(column, "maturity", present.columns.tolist())
-        return column
-
-    def _column_name(self, column: Any) -> str:
-        return tenor_name(column) if isinstance(column, float) else str(column)
-
-    def _winner(self) -> str | None:
-        """None if the gap is within 1.96 standard errors of zero."""
-        own = self.table().iloc[0]
-        return None if not own["p_value"] < 0.05 else self.recommended if own["gap"] > 0 else self.rival
-
-    def _finding(self) -> str:
-        (_, own), *_, (_, rival) = self.table().iterrows()
-        ours, theirs, index = f"the {self.recommended}", f"the {self.rival}", self.outcomes.index
-        verdicts = {self.recommended: f"{ours} beat {theirs}", self.rival: f"{theirs} beat {ours}"}
-        verdict = verdicts.get(self._winner() or "", f"{ours} and {theirs} did about equally well")
-        stale = ""
-        if isinstance(self._column(), float) and 0 < self._changed().mean() < 0.95:
-            stale = (
-                f", or {own['gap_when_changed']:+.2f} on the {self._changed().mean():.0%} of dates when a quote changed"
-            )
-        where = f"At {self._column_name(self._column())} the" if isinstance(self._column(), float) else "The"
-        ahead, digits = f", {self.steps} dates ahead" * (self.steps > 1), 2 + (own["gap_error"] < 0.05)
-        return (
-            f"In a backtest on {len(index):,} dates from {calendars.iso(index[0])}{ahead}, {verdict}: the gap in log "
-            f"score is {own['gap']:+.{digits}f} a date (standard error "
-            f"{np.nan_to_num(own['gap_error']):.{digits}f}){stale}. "
-            f"{where} {self.recommended}'s pinball loss was {own['pinball'] / rival['pinball']:.2f} times {theirs}'s. "
-            "Its 90% "
-            f"intervals covered {own['coverage_90']:.0%}, and its 1% tails were breached on "
-            f"{own['lower_breaches']:.1%} of the dates below and {own['upper_breaches']:.1%} above."
-        )
-
     def _paragraphs(self) -> list[str]:
-        return [
-            self._finding(),
-            format_table(self.table().T),
-            *(self.at_horizon._paragraphs() if self.at_horizon else []),
-        ]
+        paragraphs = [backtest_finding(self), format_table(self.table().T)]
+        if self.at_horizon is not None:
+            paragraphs += self.at_horizon._paragraphs()
+        return paragraphs
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns: list[JaxcreditWarning] = [DataWarning(text) for text in self._cautions]
-        own = self.table().iloc[0]
         if len(self.outcomes) < _ENOUGH_DATES:
             concerns.append(
                 DataWarning(
@@ -149,19 +138,139 @@ class Backtest(Result):
                     "errors are rough. Start it earlier."
                 )
             )
-        if self._winner() == self.rival:
+        if backtest_winner(self) == self.rival:
             concerns.append(
                 IdentificationWarning(
                     f"The {self.rival} forecast these data better than the {self.recommended}. Prefer its quantiles, "
                     "or refit more often."
                 )
             )
+        measures = self.table().loc[self.recommended]
         for side in ("lower", "upper"):
-            if own[f"{side}_breaches"] > _TAIL and own[f"{side}_kupiec"] < 0.01:
+            share = measures[f"{side}_breaches"]
+            if share > _TAIL and measures[f"{side}_kupiec"] < _BREACH_WARNING_LEVEL:
                 concerns.append(
                     IdentificationWarning(
-                        f"The {side} 1% tail was breached on {own[f'{side}_breaches']:.1%} of the held-out dates, so "
-                        "the forecasts understate that risk."
+                        f"The {side} 1% tail was breached on {share:.1%} of the held-out dates, so the forecasts "
+                        "understate that risk."
                     )
                 )
         return concerns
+
+
+def series_of(backtest: Backtest, maturity: float | str | None = None) -> Hashable:
+    """The column of the outcomes that the user means: by default the only one, or the nearest to five years."""
+    observed = backtest.outcomes.dropna(axis=1, how="all")
+    if maturity is None:
+        return benchmark_maturity(observed) if observed.shape[1] > 1 else observed.columns[0]
+    tenor = split_tenor(maturity)
+    series = maturity if tenor is None else tenor.years
+    require_choice(series, "maturity", observed.columns.tolist())
+    return series
+
+
+def is_maturity(series: Hashable) -> TypeGuard[float]:
+    """Whether a column of the outcomes is a curve's maturity, and not a count."""
+    return isinstance(series, float)
+
+
+def series_name(series: Hashable) -> str:
+    """Such as "5Y" or "defaults"."""
+    return tenor_name(series) if is_maturity(series) else str(series)
+
+
+def _changed_dates(backtest: Backtest) -> np.ndarray:
+    """Which dates do not just repeat each series' last value. The first date counts as changed."""
+    largest_change = backtest.outcomes.ffill().diff().abs().max(axis=1)
+    return (largest_change != 0).to_numpy()
+
+
+def _score_measures(backtest: Backtest, forecaster: str, series: Hashable) -> dict[str, float]:
+    """The test of Diebold and Mariano (1995) on the log scores: the mean gap to the rival, over its standard error."""
+    scores = backtest.log_scores[forecaster]
+    gaps = (scores - backtest.log_scores[backtest.rival]).to_numpy()
+    lags = forecast_tests.usual_lags(len(gaps)) + backtest.steps - 1  # forecasts of several steps overlap
+    error = forecast_tests.hac_error(gaps, lags) or np.nan  # the rival's gap to itself has none
+    changed = _changed_dates(backtest)
+    return {
+        "log_score": scores.mean(),
+        "gap": gaps.mean(),
+        "gap_error": error,
+        "p_value": 2 * special.ndtr(-abs(gaps.mean() / error)),
+        "gap_when_changed": gaps[changed].mean() if is_maturity(series) and changed.any() else np.nan,
+    }
+
+
+def _quantile_measures(backtest: Backtest, forecaster: str, series: Hashable) -> dict[str, float]:
+    """How well one series' quantiles did, on the dates when it was observed."""
+    outcomes = backtest.outcomes[series].dropna()
+    quantiles = backtest.quantiles_of(forecaster)[series].loc[outcomes.index, _TAIL : 1 - _TAIL]
+    levels = quantiles.columns.to_numpy()
+    measures = {
+        "pinball": forecast_tests.pinball_loss(outcomes.to_numpy(), quantiles.to_numpy(), levels),
+        "coverage_90": backtest.pit(forecaster)[series].dropna().between(*_MIDDLE_90).mean(),
+    }
+    breaches_by_side = {"lower": outcomes < quantiles[_TAIL], "upper": outcomes > quantiles[1 - _TAIL]}
+    for side, breaches in breaches_by_side.items():
+        measures[f"{side}_breaches"] = breaches.mean()
+        measures[f"{side}_kupiec"] = forecast_tests.kupiec(breaches.to_numpy(), _TAIL)
+        measures[f"{side}_christoffersen"] = forecast_tests.christoffersen(breaches.to_numpy())
+    return measures
+
+
+def backtest_winner(backtest: Backtest) -> str | None:
+    """The recommended forecaster or the rival; None if their gap in log score is not significant at 5%."""
+    measures = _score_measures(backtest, backtest.recommended, series_of(backtest))
+    if measures["p_value"] < _WINNER_LEVEL:
+        return backtest.recommended if measures["gap"] > 0 else backtest.rival
+    return None
+
+
+def backtest_finding(backtest: Backtest) -> str:
+    """Who won, whether the recommended forecaster's intervals held, and the evidence for the verdict."""
+    table = backtest.table()
+    return " ".join([_verdict(backtest), _on_quantiles(backtest, table), _on_log_scores(backtest, table)])
+
+
+def _verdict(backtest: Backtest) -> str:
+    dates = backtest.outcomes.index
+    setting = f"In a backtest on {len(dates):,} dates from {calendars.iso(dates[0])}"
+    if backtest.steps > 1:
+        setting += f", forecasting {backtest.steps} dates ahead"
+    winner = backtest_winner(backtest)
+    if winner is None:
+        return f"{setting}, the {backtest.recommended} and the {backtest.rival} did about equally well."
+    loser = backtest.rival if winner == backtest.recommended else backtest.recommended
+    return f"{setting}, the {winner} beat the {loser}."
+
+
+def _on_quantiles(backtest: Backtest, table: pd.DataFrame) -> str:
+    measures = table.loc[backtest.recommended]
+    series = series_of(backtest)
+    outcomes = f"{series_name(series)} quotes" if is_maturity(series) else "outcomes"
+    loss_ratio = measures["pinball"] / table.loc[backtest.rival, "pinball"]
+    return (
+        f"The {backtest.recommended}'s 90% intervals held {measures['coverage_90']:.0%} of the {outcomes}; "
+        f"{measures['lower_breaches']:.1%} fell below its 1% quantile, and {measures['upper_breaches']:.1%} above its "
+        f"99% quantile. The error of its quantiles (pinball loss) was {loss_ratio:.2f} times the {backtest.rival}'s."
+    )
+
+
+def _on_log_scores(backtest: Backtest, table: pd.DataFrame) -> str:
+    measures = table.loc[backtest.recommended]
+    decimals = 3 if measures["gap_error"] < _SMALL_ERROR else 2
+    sentence = (
+        "The verdict rests on the log score, which rewards giving a high probability to what then happens: the "
+        f"{backtest.recommended}'s was {_higher_or_lower(measures['gap'], decimals)} on the average date "
+        f"(standard error {np.nan_to_num(measures['gap_error']):.{decimals}f})"
+    )
+    share_changed = _changed_dates(backtest).mean()
+    if is_maturity(series_of(backtest)) and 0 < share_changed < _RARELY_STALE:
+        gap = _higher_or_lower(measures["gap_when_changed"], decimals)
+        sentence += f", and {gap} on the {share_changed:.0%} of dates when a quote changed"
+    return f"{sentence}."
+
+
+def _higher_or_lower(gap: float, decimals: int) -> str:
+    direction = "lower" if gap < 0 else "higher"
+    return f"{abs(gap):.{decimals}f} {direction}"

@@ -1,16 +1,23 @@
-"""The result of a maximum-likelihood fit."""
+"""The result of a maximum-likelihood fit.
+
+One class serves three cases. A single fit holds plain numbers and gives pandas objects. A batch of fits, from
+`replicate` or `vmap`, has a first axis on every array. Inside compiled code the arrays are traced, and pandas cannot
+hold them. `_xp` and `_labelled` keep the methods the same for all three.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from scipy import special
 
-from jaxcredit._base.checks import is_traced, require_choice, require_fraction
+from jaxcredit._base.checks import is_traced, require_fraction
 from jaxcredit._base.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -19,252 +26,282 @@ from jaxcredit._base.errors import (
     JaxcreditWarning,
     listing,
 )
-from jaxcredit.inference._kernels.covariance import KINDS, Flag
+from jaxcredit._base.types import Array
+from jaxcredit.inference._kernels.covariance import Flag
 from jaxcredit.inference._kernels.damped_scoring import Status
 from jaxcredit.inference._results.result import Result, format_table
 
-SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
+CovarianceKind = Literal["hessian", "outer_product", "sandwich", "paper"]
+FamilyFit = TypeVar("FamilyFit", bound="Fit")
 
+SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum: their likelihoods differ by 1%
+_NOTABLY_HIGHER = 0.5  # in log-likelihood, which is what a move of one standard error costs
+_MANY_STARTS = 10  # with fewer, it is no surprise if only one reaches the best maximum
 
-class _Usual(str):
-    """The kind of covariance that `std_errors` uses: the Hessian's, wherever that applies."""
-
-    __slots__ = ()
-
-
-USUAL = _Usual("hessian")
-
-_FLAG_WORDS = np.array(["", "fixed", "on bound", "unidentified"])
+_KINDS_FROM_SCORES = ("outer_product", "sandwich")
+_FLAG_WORDS = np.array(["", "fixed", "on bound", "unidentified"])  # by `Flag`
 _ADVICE = {
     Status.STEP_LIMIT: "it reached the step limit. Try more starts or steps, or a smaller model.",
-    Status.STALLED: "no step improves the likelihood, though its slope is not zero. "
-    "Try more starts or a smaller model.",
+    Status.STALLED: (
+        "no step improves the likelihood, though its slope is not zero. Try more starts or a smaller model."
+    ),
     Status.NOT_FINITE: "the likelihood is not finite at the start. Check the data and the starting values.",
 }
 
 
 class Fit(Result):
-    """Estimates with their uncertainty.
+    """Maximum-likelihood estimates with their uncertainty.
 
-    A fit is a pytree. Inside compiled code `params` and `std_errors` are dictionaries; a batch of fits from
-    `replicate` gives them as tables with one row a fit.
+    A fit is a pytree. Inside compiled code `params` and `std_errors` are dictionaries by parameter. In a batch of fits
+    from `replicate` they are tables with one row a fit, and each number below is an array with one entry a fit.
 
     Attributes:
         model: The model at the estimates.
         log_likelihood: Its log-likelihood.
-        status: How the best start ended.
-        steps: The steps that it took.
-        observations: The observations that count in the likelihood.
+        status: How the reported start ended, as a `Status`.
+        steps: The optimiser's steps from that start.
+        observations: The sample size that BIC uses. For a model of your own it is the number of log-likelihood terms
+            that are not zero, or without terms the length of the first array in the data.
         free_parameters: The number of estimated parameters, as AIC and BIC count them.
-        start_log_likelihoods: Where each start ended.
+        start_log_likelihoods: An array of the log-likelihood at which each start ended.
     """
 
     model: Any
-    log_likelihood: Any
-    status: Any
-    steps: Any
-    observations: Any
+    log_likelihood: Float[Array, "*fit"]
+    status: Int[Array, "*fit"]
+    steps: Int[Array, "*fit"]
+    observations: Int[Array, "*fit"]
     free_parameters: int = eqx.field(static=True)
-    start_log_likelihoods: Any
+    start_log_likelihoods: Float[Array, "*fit start"]
     _names: tuple[str, ...] = eqx.field(static=True)
-    _estimates: Any
-    _flags: Any
-    _covariances: dict[str, Any]
+    _estimates: Float[Array, "*fit entry"]
+    _flags: Int[Array, "*fit entry"]
+    _covariances: dict[str, Float[Array, "*fit entry entry"]]  # by kind
 
     @property
     def params(self) -> pd.Series:
+        """The estimates in the model's own units, as a Series by parameter. Fixed parameters are included."""
         return self._labelled(self._estimates, "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
-        """From the exact Hessian, or without one the scores' outer product; NaN where `flags` gives a reason."""
-        return self._labelled(self._errors(self._usual_kind), "std_error")
+        """The standard errors, as a Series by parameter. They are NaN where `flags` gives a reason.
+
+        They come from the exact Hessian, with two exceptions. Fits of CDS quotes and robust fits of spreads have no
+        Hessian, and use the outer product of the scores. A panel's fit with robust errors uses the sandwich.
+        """
+        return self._labelled(self._errors(), "std_error")
 
     @property
     def flags(self) -> pd.Series:
-        """For each parameter: "", "fixed", "on bound" or "unidentified"."""
+        """A Series by parameter of why it has no standard error: "fixed", "on bound", "unidentified" or ""."""
         return self._labelled(_FLAG_WORDS[np.asarray(self._flags)], "flag")
 
     @property
     def converged(self) -> bool:
+        """Whether the optimiser reached a maximum. If it did not, `status` says why."""
         return self.status == Status.CONVERGED
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, 2 k − 2 log-likelihood for k free parameters. Lower is better."""
         return 2 * self.free_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, k log n − 2 log-likelihood for k free parameters and n observations. Lower is better."""
         return self.free_parameters * self._xp.log(self.observations) - 2 * self.log_likelihood
 
     @property
     def starts_at_best(self) -> int:
-        """How many starts ended at this log-likelihood."""
-        gap = self.start_log_likelihoods - self._xp.expand_dims(self.log_likelihood, -1)
-        return (abs(gap) < SAME_MAXIMUM).sum(axis=-1)
+        """How many starts ended within 0.01 of this log-likelihood. If only one of many did, a higher one may exist."""
+        gaps = self.start_log_likelihoods - self._xp.expand_dims(self.log_likelihood, -1)
+        return (abs(gaps) < SAME_MAXIMUM).sum(axis=-1)
 
-    def cov_params(self, kind: str = USUAL) -> pd.DataFrame:
-        """The covariance of the estimates: "hessian", "outer_product" or "sandwich".
+    def cov_params(self, kind: CovarianceKind | None = None) -> pd.DataFrame:
+        """The covariance of the estimates.
 
-        By default it is the kind of `std_errors`, and so are the intervals of `conf_int`.
+        Args:
+            kind: None for the kind that `std_errors` uses. Otherwise "hessian", the inverse of minus the Hessian;
+                "outer_product", the inverse of the scores' outer product; "sandwich", which combines those two and
+                holds even if the model's distribution is wrong; or for a panel "paper", the paper's formula.
+
+        Returns:
+            A square table with the parameters as its index and its columns, in the model's own units. A flagged
+            parameter's row and column are NaN. For a batch of fits, or inside compiled code, it is a plain array.
+
+        Raises:
+            InputError: If this fit has no covariance of that kind. The message lists the kinds that it has.
         """
-        sound = self._flags == Flag.NONE
-        matrix = self._xp.where(sound[..., :, None] & sound[..., None, :], self._covariance(kind), np.nan)
-        return matrix if is_traced(matrix) or matrix.ndim > 2 else pd.DataFrame(matrix, self._index, self._index)
+        unflagged = self._flags == Flag.NONE
+        matrix = self._xp.where(unflagged[..., :, None] & unflagged[..., None, :], self._covariance(kind), np.nan)
+        if is_traced(matrix) or matrix.ndim > 2:
+            return matrix
+        return pd.DataFrame(matrix, index=self._index, columns=self._index)
 
-    def conf_int(self, alpha: float = 0.05, *, kind: str = USUAL) -> pd.DataFrame:
-        """Wald intervals that cover with probability 1 − alpha."""
+    def conf_int(self, alpha: float = 0.05, *, kind: CovarianceKind | None = None) -> pd.DataFrame:
+        """Wald intervals: each estimate, plus and minus a normal quantile times its standard error.
+
+        They are symmetric, so near a bound they may cross it.
+
+        Args:
+            alpha: The probability that an interval misses the true value: 0.05 gives 95% intervals.
+            kind: The covariance to use: None for the kind that `std_errors` uses, "hessian", "outer_product",
+                "sandwich", or for a panel "paper".
+
+        Returns:
+            A table by parameter with the columns `lower` and `upper`, in the model's own units; NaN for a flagged
+            parameter. A batch of fits gives one row a fit, and the columns ("lower" or "upper", parameter).
+
+        Raises:
+            InputError: If `alpha` is not between 0 and 1, or this fit has no covariance of that kind.
+        """
         require_fraction(alpha, "alpha")
-        reach = special.ndtri(1 - alpha / 2) * self._errors(kind)
-        lower, upper = self._labelled(self._estimates - reach, ""), self._labelled(self._estimates + reach, "")
+        half_width = special.ndtri(1 - alpha / 2) * self._errors(kind)
+        lower = self._labelled(self._estimates - half_width, "lower")
+        upper = self._labelled(self._estimates + half_width, "upper")
         return pd.concat({"lower": lower, "upper": upper}, axis=1)
 
     def table(self) -> pd.DataFrame:
-        """Each estimate with its standard errors and its flag."""
+        """Each estimate with its standard errors and its flag.
+
+        Returns:
+            A table by parameter, in the model's own units, with the columns `estimate`; `std_error`; `sandwich_error`,
+            which holds even if the model's distribution is wrong, where the fit has it; and `flag`, which says why a
+            standard error is missing.
+        """
         columns = {"estimate": self.params, "std_error": self.std_errors}
         if "sandwich" in self._covariances:
-            columns["sandwich_error"] = self._labelled(self._errors("sandwich"), "")
-        return pd.concat({**columns, "flag": self.flags}, axis=1)
+            columns["sandwich_error"] = self._labelled(self._errors("sandwich"), "sandwich_error")
+        columns["flag"] = self.flags
+        return pd.concat(columns, axis=1)
 
     @property
     def _usual_kind(self) -> str:
+        """The kind of covariance that `std_errors` uses."""
         return "hessian" if "hessian" in self._covariances else "outer_product"
 
     @property
-    def _xp(self) -> Any:
+    def _xp(self) -> ModuleType:
+        """JAX's NumPy inside compiled code, and otherwise NumPy itself, which compiles nothing."""
         return jnp if is_traced((self._flags, self.log_likelihood)) else np
 
     @property
     def _index(self) -> pd.Index:
         return pd.Index(self._names, name="parameter")
 
-    def _labelled(self, values: Any, name: str) -> Any:
+    def _labelled(self, values: Array, name: str) -> Any:
+        """Values by parameter: a Series called `name`, a table for a batch of fits, or a dictionary if traced."""
         if is_traced(values):
             return {label: values[..., position] for position, label in enumerate(self._names)}
         values = np.array(values)
-        return (
-            pd.Series(values, self._index, name=name) if values.ndim == 1 else pd.DataFrame(values, None, self._index)
-        )
+        if values.ndim == 1:
+            return pd.Series(values, index=self._index, name=name)
+        return pd.DataFrame(values, columns=self._index)
 
-    def _covariance(self, kind: str) -> Any:
-        kind = self._usual_kind if kind is USUAL else kind
-        require_choice(kind, "kind", dict.fromkeys([*KINDS, *self._covariances]))
-        require_choice(kind, "kind", self._covariances if "hessian" not in self._covariances else [kind])
-        if kind not in self._covariances:
-            raise InputError(
-                f"The {kind} covariance needs one term an observation. "
+    def _covariance(self, kind: str | None = None) -> Array:
+        """The covariance as it was computed, with no regard to the flags."""
+        kind = self._usual_kind if kind is None else kind
+        if kind in self._covariances:
+            return self._covariances[kind]
+        kinds = listing(map(repr, self._covariances))
+        message = f"This fit has no {kind!r} covariance, so kind must be one of {kinds}."
+        if kind in _KINDS_FROM_SCORES and list(self._covariances) == ["hessian"]:
+            message += (
+                f" The {kind} covariance needs one term an observation. "
                 "Give the model a method log_likelihood_terms(*data) that returns them."
             )
-        return self._covariances[kind]
+        raise InputError(message)
 
-    def _errors(self, kind: str) -> Any:
-        variances = self._xp.diagonal(self._covariance(kind), axis1=-2, axis2=-1)
-        return self._xp.sqrt(self._xp.where((self._flags == Flag.NONE) & (variances > 0), variances, np.nan))
+    def _errors(self, kind: str | None = None) -> Array:
+        """Standard errors, which are NaN for a flagged parameter."""
+        xp = self._xp
+        variances = xp.diagonal(self._covariance(kind), axis1=-2, axis2=-1)
+        return xp.sqrt(xp.where((self._flags == Flag.NONE) & (variances > 0), variances, np.nan))
 
-    def _delta_errors(self, jacobian: np.ndarray, kind: str = USUAL) -> np.ndarray:
-        """Standard errors of functions of the parameters; NaN for those that rest on an unidentified one."""
+    def _delta_errors(self, jacobian: Float[np.ndarray, "function entry"], kind: str | None = None) -> np.ndarray:
+        """Standard errors of functions of the parameters, by the delta method; NaN if one used is unidentified."""
         variances = np.einsum("ij,jk,ik->i", jacobian, self._covariance(kind), jacobian)
-        unsound = (jacobian[:, self._flags == Flag.UNIDENTIFIED] != 0).any(axis=1)
-        return np.sqrt(np.where(unsound | ~(variances > 0), np.nan, variances))
+        uses_unidentified = (jacobian[:, self._flags == Flag.UNIDENTIFIED] != 0).any(axis=1)
+        return np.sqrt(np.where(~uses_unidentified & (variances > 0), variances, np.nan))
 
-    def _extended(self, kind: Callable[..., Any], **more: Any) -> Any:
-        """This fit as a family's own result."""
-        return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)} | more)
+    def _extended(self, kind: Callable[..., FamilyFit], **more: Any) -> FamilyFit:
+        """This fit as the subclass `kind`, with `more` for its further fields, or to replace some of these."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)}
+        return kind(**(fields | more))
 
     def _set_aside(self) -> str:
-        """Why a higher start may not be the one reported."""
-        return "It did not converge, or moved a fixed value to another label, so it is set aside. Try more starts."
+        """For a warning: why a start that ended higher is not the one reported."""
+        return (
+            "It is set aside because it did not converge, or because it gave a fixed value to another regime or "
+            "factor. Try more starts."
+        )
 
     def _title(self) -> str:
         return f"{type(self.model).__name__}, by maximum likelihood"
 
     def _paragraphs(self) -> list[str]:
-        if np.ndim(self.log_likelihood):
-            return [
-                f"{np.size(self.status)} fits, {np.sum(self.converged)} converged",
-                format_table(self.params.describe().T),
-            ]
-        starts = len(self.start_log_likelihoods)
-        heading = (
-            f"{self._title()}\n"
-            f"{self.observations} observations, {self.free_parameters} free parameters; "
-            f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}\n"
-            f"{'Converged' if self.converged else 'Not converged'}"
-            + (f"; {self.starts_at_best} of {starts} starts reached this value" if starts > 1 else "")
-        )
+        if _is_batch(self):
+            counts = f"{np.size(self.status)} fits, {np.sum(self.converged)} converged"
+            return [counts, format_table(self.params.describe().T)]
+        heading = "\n".join([self._title(), *fit_findings(self)])
         return [heading, format_table(self.table())]
 
     def _concerns(self) -> list[JaxcreditWarning]:
-        if np.ndim(self.log_likelihood):
+        if _is_batch(self):
             return []
-        concerns: list[JaxcreditWarning] = []
-        if not self.converged:
-            concerns.append(ConvergenceWarning(f"The fit did not converge: {_ADVICE[Status(int(self.status))]}"))
-        elif len(self.start_log_likelihoods) >= 10 and self.starts_at_best == 1:
-            concerns.append(
-                ConvergenceWarning("Only one start reached this maximum, so a higher one may exist. Try more starts.")
+        return [*_search_concerns(self), *_flag_concerns(self)]
+
+
+def _is_batch(fit: Fit) -> bool:
+    return np.ndim(fit.log_likelihood) > 0
+
+
+def fit_findings(fit: Fit) -> list[str]:
+    """The lines under a fit's title: its size and likelihood, and how the search ended. A batch of fits has none."""
+    if _is_batch(fit):
+        return []
+    size = f"{fit.observations} observations, {fit.free_parameters} free parameters"
+    quality = f"log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    search = "Converged" if fit.converged else "Not converged"
+    starts = len(fit.start_log_likelihoods)
+    if starts > 1:
+        search += f"; {fit.starts_at_best} of {starts} starts reached this value"
+    return [f"{size}; {quality}", search]
+
+
+def _search_concerns(fit: Fit) -> list[JaxcreditWarning]:
+    """Reasons to doubt that this is the highest maximum."""
+    messages = []
+    if not fit.converged:
+        messages.append(f"The fit did not converge: {_ADVICE[Status(int(fit.status))]}")
+    elif len(fit.start_log_likelihoods) >= _MANY_STARTS and fit.starts_at_best == 1:
+        messages.append("Only one start reached this maximum, so a higher one may exist. Try more starts.")
+    gain = np.max(fit.start_log_likelihoods) - fit.log_likelihood
+    if gain > _NOTABLY_HIGHER:
+        messages.append(f"Another start ended {gain:.1f} higher in log-likelihood. {fit._set_aside()}")
+    return [ConvergenceWarning(message) for message in messages]
+
+
+def _flag_concerns(fit: Fit) -> list[JaxcreditWarning]:
+    """The estimated parameters that have no standard error."""
+    concerns: list[JaxcreditWarning] = []
+    flags = np.asarray(fit._flags)
+    on_bound = [f"{fit._names[i]} = {fit._estimates[i]:.4g}" for i in np.flatnonzero(flags == Flag.ON_BOUND)]
+    if on_bound:
+        where = "is on its bound" if len(on_bound) == 1 else "are each on a bound"
+        concerns.append(
+            BoundaryWarning(
+                f"{listing(on_bound)} {where}, where no standard error applies. "
+                "The other standard errors take that as given."
             )
-        if (gain := np.max(self.start_log_likelihoods) - self.log_likelihood) > 0.5:
-            concerns.append(
-                ConvergenceWarning(f"Another start ended {gain:.1f} higher in log-likelihood. {self._set_aside()}")
+        )
+    unidentified = [fit._names[i] for i in np.flatnonzero(flags == Flag.UNIDENTIFIED)]
+    if unidentified:
+        concerns.append(
+            IdentificationWarning(
+                f"The data leave {listing(unidentified)} unidentified: the likelihood is flat there, so no "
+                "standard error is given. Fix a parameter, use a smaller model, or add data."
             )
-        names, flags = np.array(self._names), np.asarray(self._flags)
-        if (bound := flags == Flag.ON_BOUND).any():
-            values = listing(f"{n} = {v:.4g}" for n, v in zip(names[bound], self._estimates[bound], strict=True))
-            concerns.append(
-                BoundaryWarning(
-                    f"{values} {'is on its bound' if bound.sum() == 1 else 'are each on a bound'}, where no standard "
-                    "error applies. The other standard errors take that as given."
-                )
-            )
-        if (flat := flags == Flag.UNIDENTIFIED).any():
-            concerns.append(
-                IdentificationWarning(
-                    f"The data leave {listing(names[flat])} unidentified: the likelihood is flat there, so no "
-                    "standard error is given. Fix a parameter, use a smaller model, or add data."
-                )
-            )
-        return concerns
-
-
-class CleanedFit(Result):
-    """A result that finds what to leave out, and answers for the `fit` without it."""
-
-    fit: eqx.AbstractVar[Any]
-
-    @property
-    def model(self) -> Any:
-        return self.fit.model
-
-    @property
-    def params(self) -> pd.Series:
-        return self.fit.params
-
-    @property
-    def std_errors(self) -> pd.Series:
-        return self.fit.std_errors
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.fit.log_likelihood
-
-    @property
-    def aic(self) -> float:
-        return self.fit.aic
-
-    @property
-    def bic(self) -> float:
-        return self.fit.bic
-
-    @property
-    def converged(self) -> bool:
-        return self.fit.converged
-
-    def cov_params(self, kind: str = USUAL) -> pd.DataFrame:
-        return self.fit.cov_params(kind)
-
-    def conf_int(self, alpha: float = 0.05, *, kind: str = USUAL) -> pd.DataFrame:
-        return self.fit.conf_int(alpha, kind=kind)
-
-    def table(self) -> pd.DataFrame:
-        return self.fit.table()
+        )
+    return concerns

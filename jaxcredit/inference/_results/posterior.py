@@ -1,5 +1,6 @@
 """Draws from a posterior, with their diagnostics."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,19 +14,29 @@ from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import ConfigurationError, ConvergenceWarning, JaxcreditWarning, listing, plural
 from jaxcredit._base.types import Array
-from jaxcredit.inference._model.parameter_map import ParameterMap, entry_names, replace_fields
+from jaxcredit.inference._model.fields import entry_names, replace_fields
+from jaxcredit.inference._model.parameter_map import ParameterMap
 from jaxcredit.inference._results.result import Result, format_table
 
-ENOUGH_ESS, GOOD_R_HAT = 400, 1.01
-KEPT_PATHS = 200
+# The limits that Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) recommend for four chains.
+ENOUGH_ESS = 400
+GOOD_R_HAT = 1.01
+KEPT_PATHS = 200  # of latent states, over all chains: enough for a band, without one path a draw to store
 
 
 class StatePaths(NamedTuple):
-    """The latent states that go with some of a posterior's draws."""
+    """The latent states that go with some of a posterior's draws. `Posterior.to_arviz` gives them with labels.
+
+    Attributes:
+        dates: The dates of the states.
+        draws: The numbers, from 0, of the draws that have states. They are the same in every chain.
+        values: By the state's name, a float32 array with the axes (chain, draw, date), and a further axis if there are
+            several regimes or factors.
+    """
 
     dates: pd.Index
-    draws: np.ndarray  # their numbers
-    values: dict[str, np.ndarray]  # with axes (chain, draw, date, ...)
+    draws: np.ndarray
+    values: dict[str, np.ndarray]
 
 
 class Posterior(Result):
@@ -33,10 +44,12 @@ class Posterior(Result):
 
     Attributes:
         model: The model at the posterior means.
-        draws: For each field, an array with axes (chain, draw, ...).
-        diverging: Which draws ended a divergent trajectory.
-        ess: The bulk effective sample size of each parameter; NaN for a fixed one.
-        r_hat: The rank-normalised split R-hat of each parameter; NaN for a fixed one.
+        draws: By field name, an array with the axes (chain, draw) and then the field's own, in the model's own units.
+        diverging: A boolean array by chain and draw, true where NUTS's trajectory diverged.
+        ess: A Series of each parameter's bulk effective sample size: how many independent draws its draws are worth.
+            At least 400 is wanted. It is NaN for a fixed parameter.
+        r_hat: A Series of each parameter's rank-normalised split R-hat, which is near 1 if the chains agree. At most
+            1.01 is wanted. It is NaN for a fixed parameter.
     """
 
     model: Any
@@ -48,93 +61,122 @@ class Posterior(Result):
 
     @property
     def params(self) -> pd.Series:
-        """Posterior means."""
+        """The posterior means in the model's own units, as a Series by parameter."""
         return self.to_frame().mean().rename("estimate")
 
     @property
     def std_errors(self) -> pd.Series:
-        """Posterior standard deviations; NaN for a fixed parameter."""
-        return self._free_draws().std().reindex(self.ess.index).rename("std_error")
+        """The posterior standard deviations, as a Series by parameter; NaN for a fixed parameter."""
+        return free_draws(self).std().reindex(self.ess.index).rename("std_error")
 
     @property
     def converged(self) -> bool:
-        """Whether the chains agree and hold enough effective draws."""
+        """Whether every free parameter has an effective sample size of at least 400, and an R-hat of at most 1.01."""
         return self._poorly_mixed().empty
 
     def cov_params(self) -> pd.DataFrame:
-        return self._free_draws().cov()
+        """The posterior covariance.
+
+        Returns:
+            A square table with the free parameters as its index and its columns, in the model's own units.
+        """
+        return free_draws(self).cov()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed credible intervals of probability 1 − alpha."""
+        """Equal-tailed credible intervals, from the quantiles of the draws.
+
+        Args:
+            alpha: The posterior probability outside an interval: 0.05 gives 95% intervals.
+
+        Returns:
+            A table by parameter with the columns `lower` and `upper`, in the model's own units.
+        """
         require_fraction(alpha, "alpha")
-        return (
-            self.to_frame().quantile([alpha / 2, 1 - alpha / 2], interpolation="nearest").set_axis(["lower", "upper"]).T
-        )
+        quantiles = self.to_frame().quantile([alpha / 2, 1 - alpha / 2], interpolation="nearest")
+        return quantiles.set_axis(["lower", "upper"]).T
 
     def table(self) -> pd.DataFrame:
-        """Each parameter's mean, standard deviation, 95% interval and diagnostics."""
+        """Each parameter's posterior in brief, with its diagnostics.
+
+        Returns:
+            A table by parameter. In the model's own units it has `estimate`, the posterior mean; `std_error`, the
+            posterior standard deviation; and `lower` and `upper`, the 95% credible interval. Then come `ess`, the
+            effective sample size, and `r_hat`, which is near 1 if the chains agree.
+        """
         return pd.concat([self.params, self.std_errors, self.conf_int(), self.ess.round(), self.r_hat], axis=1)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a draw and one column a parameter."""
+        """All the draws as one table.
+
+        Returns:
+            A table indexed by (chain, draw), both from 0, with one column a parameter, in the model's own units.
+        """
         chains, draws = self.diverging.shape
-        columns = {
-            name: column
-            for field, values in self.draws.items()
-            for name, column in zip(
-                entry_names(field, values.shape[2:]), values.reshape(chains * draws, -1).T, strict=True
-            )
-        }
+        columns: dict[str, np.ndarray] = {}
+        for field, values in self.draws.items():
+            names = entry_names(field, values.shape[2:])
+            columns.update(zip(names, values.reshape(chains * draws, -1).T, strict=True))
         index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
         return pd.DataFrame(columns, index)[self.ess.index].rename_axis(columns="parameter")
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x.
+        """The posterior in ArviZ's form, for its plots and diagnostics.
 
-        A model's latent states are in the group `states`, by chain, draw and date, for about 200 evenly spaced draws.
+        Returns:
+            An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x. The group `posterior` has the draws,
+            and `sample_stats` has `diverging`. If the model has latent states, the group `states` has them by chain,
+            draw and date, for about 200 evenly spaced draws.
+
+        Raises:
+            ConfigurationError: If ArviZ is not installed.
         """
         try:
             import arviz
             import xarray
         except ImportError:
             raise ConfigurationError("to_arviz() needs ArviZ: pip install arviz") from None
+
+        # A field's own axes are called transition_1, transition_2 and so on. They count from 1, as its entries do.
+        dims = {}
+        coords = {}
+        for field, values in self.draws.items():
+            sizes = {f"{field}_{axis}": size for axis, size in enumerate(values.shape[2:], start=1)}
+            dims[field] = list(sizes)
+            coords.update({dim: np.arange(1, size + 1) for dim, size in sizes.items()})
+
         groups = {"posterior": dict(self.draws), "sample_stats": {"diverging": self.diverging}}
-        dims = {name: [f"{name}_{axis}" for axis in range(1, draws.ndim - 1)] for name, draws in self.draws.items()}
-        coords = {
-            dim: np.arange(1, size + 1)
-            for name, draws in self.draws.items()
-            for dim, size in zip(dims[name], draws.shape[2:], strict=True)
-        }
-        older = arviz.__version__.startswith("0.")
-        data = (
-            arviz.from_dict(**groups, dims=dims, coords=coords)
-            if older
-            else arviz.from_dict(groups, dims=dims, coords=coords)
-        )
-        if (states := self._states(xarray)) is not None and older:
-            data.add_groups({"states": states})
-        elif states is not None:
-            data["states"] = states
+        states = self._states(xarray)
+        if arviz.__version__.startswith("0."):
+            data = arviz.from_dict(**groups, dims=dims, coords=coords)
+            if states is not None:
+                data.add_groups({"states": states})
+        else:
+            data = arviz.from_dict(groups, dims=dims, coords=coords)
+            if states is not None:
+                data["states"] = states
         return data
 
-    def _states(self, xarray: Any) -> Any:
+    def _states(self, xarray: ModuleType) -> Any:
+        """The latent states as an `xarray.Dataset`, or None. The caller imports xarray, which is optional."""
         if self._paths is None:
             return None
-        dates, draws, values = self._paths
         coords = {
             "chain": np.arange(len(self.diverging)),
-            "draw": draws,
-            "date": calendars.timestamps(dates).to_numpy(),
+            "draw": self._paths.draws,
+            "date": calendars.timestamps(self._paths.dates).to_numpy(),
         }
-        coords |= {f"{name}_1": np.arange(1, each.shape[3] + 1) for name, each in values.items() if each.ndim > 3}
-        axes = {name: ("chain", "draw", "date", f"{name}_1")[: each.ndim] for name, each in values.items()}
-        return xarray.Dataset({name: (axes[name], each) for name, each in values.items()}, coords)
-
-    def _free_draws(self) -> pd.DataFrame:
-        return self.to_frame().loc[:, self.ess.notna()]
+        variables = {}
+        for name, values in self._paths.values.items():
+            axes = ["chain", "draw", "date"]
+            if values.ndim > len(axes):
+                axes.append(f"{name}_1")
+                coords[f"{name}_1"] = np.arange(1, values.shape[-1] + 1)
+            variables[name] = (axes, values)
+        return xarray.Dataset(variables, coords)
 
     def _poorly_mixed(self) -> pd.Index:
-        return self.ess.index[self.ess.notna() & ~((self.ess >= ENOUGH_ESS) & (self.r_hat <= GOOD_R_HAT))]
+        well_mixed = (self.ess >= ENOUGH_ESS) & (self.r_hat <= GOOD_R_HAT)
+        return self.ess.index[self.ess.notna() & ~well_mixed]
 
     def _title(self) -> str:
         return f"{type(self.model).__name__}, posterior"
@@ -144,41 +186,50 @@ class Posterior(Result):
         return [f"{self._title()}\n{plural(chains, 'chain')} of {plural(draws, 'draw')}", format_table(self.table())]
 
     def _concerns(self) -> list[JaxcreditWarning]:
-        concerns: list[JaxcreditWarning] = []
-        if not (poor := self._poorly_mixed()).empty:
-            concerns.append(
-                ConvergenceWarning(
-                    f"The chains mixed poorly for {listing(poor)}: the least ESS is {self.ess.min():.0f} "
-                    f"({ENOUGH_ESS} wanted) and the largest R-hat {self.r_hat.max():.3f} ({GOOD_R_HAT} wanted). "
-                    "Run more warm-up and more draws."
-                )
+        messages = []
+        poorly_mixed = self._poorly_mixed()
+        if not poorly_mixed.empty:
+            messages.append(
+                f"The chains mixed poorly for {listing(poorly_mixed)}: the smallest effective sample size (ESS) is "
+                f"{self.ess.min():.0f}, where at least {ENOUGH_ESS} is wanted, and the largest R-hat is "
+                f"{self.r_hat.max():.3f}, where at most {GOOD_R_HAT} is wanted. Run more warm-up and more draws."
             )
-        if count := int(self.diverging.sum()):
-            concerns.append(
-                ConvergenceWarning(
-                    f"{plural(count, 'draw')} diverged, so part of the posterior may be missed. "
-                    "Raise target_acceptance, or use tighter priors."
-                )
+        divergences = int(self.diverging.sum())
+        if divergences:
+            messages.append(
+                f"{plural(divergences, 'draw')} diverged, so part of the posterior may be missed. "
+                "Raise target_acceptance, or use tighter priors."
             )
-        return concerns
+        return [ConvergenceWarning(message) for message in messages]
+
+
+def free_draws(posterior: Posterior) -> pd.DataFrame:
+    """`to_frame` without the fixed parameters."""
+    return posterior.to_frame().loc[:, posterior.ess.notna()]
 
 
 def posterior_fields(
     parameter_map: ParameterMap, model: Any, entries: Float[np.ndarray, "chain draw entry"]
 ) -> dict[str, Any]:
-    """The `model`, `draws`, `ess` and `r_hat` of a posterior, from draws of a layout's entries."""
-    ends = np.cumsum([len(block.positions) for block in parameter_map.blocks])
-    draws = {
-        block.name: part.reshape(*entries.shape[:2], *block.shape)
-        for block, part in zip(parameter_map.blocks, np.split(entries, ends[:-1], axis=-1), strict=True)
-    }
-    moving = ~parameter_map.fixed
-    ess, r_hat = np.full((2, len(moving)), np.nan)
-    ess[moving], r_hat[moving] = _diagnose(entries[..., moving])
-    ess[moving & ~np.isfinite(ess + r_hat)] = 0.0  # a chain that never moved
+    """The arguments `model`, `draws`, `ess` and `r_hat` of a `Posterior`, from draws of a parameter map's entries."""
+    chains_and_draws = entries.shape[:2]
+    draws = {}
+    first = 0
+    for block in parameter_map.blocks:
+        stop = first + len(block.positions)
+        draws[block.name] = entries[..., first:stop].reshape(*chains_and_draws, *block.shape)
+        first = stop
+    means = {name: jax.device_put(values.mean(axis=(0, 1))) for name, values in draws.items()}
+
+    free = ~parameter_map.fixed
+    ess = np.full(len(free), np.nan)
+    r_hat = np.full(len(free), np.nan)
+    ess[free], r_hat[free] = _ess_and_r_hat(entries[..., free])
+    ess[free & ~np.isfinite(ess + r_hat)] = 0.0  # a chain that never moved must not look like a fixed parameter
+
     index = pd.Index(parameter_map.names, name="parameter")
     return {
-        "model": replace_fields(model, {name: jax.device_put(each.mean(axis=(0, 1))) for name, each in draws.items()}),
+        "model": replace_fields(model, means),
         "draws": draws,
         "ess": pd.Series(ess, index, name="ess"),
         "r_hat": pd.Series(r_hat, index, name="r_hat"),
@@ -186,7 +237,7 @@ def posterior_fields(
 
 
 @cached_jit
-def _diagnose(entries: Float[Array, "chain draw entry"]) -> tuple[Array, Array]:
-    import blackjax  # importing it starts JAX's backend
+def _ess_and_r_hat(entries: Float[Array, "chain draw entry"]) -> tuple[Array, Array]:
+    import blackjax  # here, because importing it starts JAX's backend
 
     return blackjax.diagnostics.ess_bulk(entries), blackjax.diagnostics.rhat(entries)

@@ -10,6 +10,13 @@ import pandas as pd
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import JaxcreditWarning
 
+# Between these sizes a number is written in full. Five significant digits would give it an exponent from the first up.
+_SMALLEST_WHOLE = 1e5
+_LARGEST_WHOLE = 1e12
+# Beyond these, a p-value's further digits say nothing.
+_SMALLEST_P_VALUE = 0.001
+_LARGEST_P_VALUE = 0.99
+
 
 class Summary(str):
     """Text that a terminal and a notebook show as it is laid out."""
@@ -24,7 +31,18 @@ class Summary(str):
 
 
 class Result(eqx.Module):
-    """An immutable result of an analysis."""
+    """An immutable result of an analysis.
+
+    These underscore methods are hidden from users, but are the protocol for subclasses:
+
+    - `_paragraphs()` is required. It gives the summary's text and tables; an empty paragraph is left out.
+    - `_concerns()` gives the warnings as objects. They end the summary, and the analysis that made the result issues
+      them with `warn(*result._concerns())`.
+
+    A subclass of `Fit` or `Posterior` may also override `_title()`. One of `Posterior` may override `_states(xarray)`.
+    One of `Fit` may override `_usual_kind` and `_set_aside()`, is made by `fit._extended(...)`, and may use `_names`,
+    `_index`, `_estimates`, `_flags`, `_covariance(kind)` and `_delta_errors(...)`.
+    """
 
     @abstractmethod
     def _paragraphs(self) -> list[str]: ...
@@ -34,13 +52,18 @@ class Result(eqx.Module):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What to know before you rely on this result."""
+        """What to know before you rely on this result, as a tuple of messages. It is empty if all is well."""
         return tuple(str(concern) for concern in self._concerns())
 
     def summary(self) -> Summary:
-        """The result as text."""
-        cautions = "\n".join(f"Warning: {text}" for text in self.warnings)
-        return Summary("\n\n".join(filter(None, [*self._paragraphs(), cautions])))
+        """The result as text.
+
+        Returns:
+            A string with the main findings and tables, and then any warnings. A terminal and a notebook show it as it
+            is laid out, without `print`.
+        """
+        warnings = "\n".join(f"Warning: {text}" for text in self.warnings)
+        return Summary("\n\n".join(paragraph for paragraph in [*self._paragraphs(), warnings] if paragraph))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(traced)" if is_traced(self) else str(self.summary())
@@ -50,15 +73,21 @@ class Result(eqx.Module):
 
 
 def format_number(value: float) -> str:
-    """Five significant digits; whole numbers in full."""
-    return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
+    """Five significant digits, but every digit before the point."""
+    return f"{value:.0f}" if _SMALLEST_WHOLE <= abs(value) < _LARGEST_WHOLE else f"{value:.5g}"
 
 
 def format_p_value(p_value: float) -> str:
-    return "p < 0.001" if p_value < 0.001 else "p > 0.99" if p_value > 0.99 else f"p = {p_value:.2g}"
+    """For a sentence: "p = 0.032" or "p < 0.001"."""
+    if p_value < _SMALLEST_P_VALUE:
+        return f"p < {_SMALLEST_P_VALUE}"
+    if p_value > _LARGEST_P_VALUE:
+        return f"p > {_LARGEST_P_VALUE}"
+    return f"p = {p_value:.2g}"
 
 
 def format_table(table: pd.DataFrame, *, index: bool = True) -> str:
+    """A table for a summary, under its own column names."""
     text = table.to_string(float_format=format_number, na_rep="-", index=index, index_names=False)
     return "\n".join(line.rstrip() for line in text.splitlines())
 
