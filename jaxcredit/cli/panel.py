@@ -6,39 +6,111 @@ import jaxcredit as jc
 from jaxcredit.cli import _options
 from jaxcredit.cli._book import run_for_names
 
+# The options that `jc.panel.detect` takes under the same names.
+_DETECT_OPTIONS = "order d slopes variances critical_value alpha temporary_changes seed errors seasonal"
 
+
+# argparse puts a parser's name in its message, as in "invalid order value".
 def order(text: str) -> tuple[int, int] | str:
     if text == "auto":
         return text
-    p, q = map(int, text.split(","))
-    return p, q
+    p, q = text.split(",")
+    return int(p), int(q)
 
 
 def seasonal(text: str) -> float | str | None:
-    return text if text == "auto" else None if text == "none" else float(text)
+    if text == "auto":
+        return text
+    if text == "none":
+        return None
+    return float(text)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    _options.add_files(parser, "series by date: wide, or long with a column of units")
-    add(
-        "--column", action="extend", nargs="+", metavar="NAME", help="the units (default: all), or a long file's values"
-    )
-    add("--regressor", action="extend", nargs="+", default=[], metavar="NAME", help="columns to regress on")
-    add("--unit-column", metavar="NAME", help="the column of units in a long file, where it is not plain")
-    change = parser.add_mutually_exclusive_group().add_argument
-    change("--prices", action="store_true", help="turn the units and the regressors into log returns in percent")
-    change("--differences", action="store_true", help="turn them into plain changes, as for rates and spreads")
-    _options.add_errors(parser, "changing volatility, heavy tails and common factors")
-    add("--seasonal", type=seasonal, default="auto", metavar="N|auto|none", help="dates in a cycle (default: auto)")
-    add("--order", type=order, default="auto", metavar="P,Q|auto", help="AR and MA lags (default: auto, by BIC)")
-    add("--d", type=float, metavar="D", help="hold the long memory at this value; 0 gives ARMA errors")
-    add("--slopes", choices=["common", "unit"], default="common", help="(default: common)")
-    add("--variances", choices=["auto", "common", "unit"], default="auto", help="(default: auto)")
-    add("--critical-value", type=float, metavar="C", help="the least |t| of an event (default: calibrated)")
-    add("--alpha", type=float, default=0.05, metavar="P", help="the chance of any false event (default: 0.05)")
-    add("--temporary-changes", action="store_true", help="also look for changes that fade (TC)")
+    _options.add_files(parser, "series by date: wide, with one column a unit; or long, with a column of unit names")
+    _add_data_arguments(parser)
+    _add_model_arguments(parser)
+    _add_search_arguments(parser)
     _options.add_analysis(parser)
+
+
+def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--column",
+        action="extend",
+        nargs="+",
+        metavar="NAME",
+        help="the units to analyse (default: all); in a long file, the column of values",
+    )
+    parser.add_argument(
+        "--regressor",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="columns to regress the units on, such as a market index",
+    )
+    parser.add_argument(
+        "--unit-column", metavar="NAME", help="in a long file, the column of unit names (default: found from the file)"
+    )
+    changes = parser.add_mutually_exclusive_group()
+    changes.add_argument(
+        "--prices", action="store_true", help="turn the units and the regressors into log returns in percent"
+    )
+    changes.add_argument(
+        "--differences",
+        action="store_true",
+        help="turn the units and the regressors into plain changes, which suits rates and spreads",
+    )
+
+
+def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    _options.add_errors(parser, "changing volatility, heavy tails and common factors")
+    parser.add_argument(
+        "--seasonal",
+        type=seasonal,
+        default="auto",
+        metavar="N|auto|none",
+        help="the number of dates in a seasonal cycle, such as 12 for months (default: auto, by a test)",
+    )
+    parser.add_argument(
+        "--order",
+        type=order,
+        default="auto",
+        metavar="P,Q|auto",
+        help="the numbers of AR and MA lags (default: auto, the lowest BIC up to 2,2)",
+    )
+    parser.add_argument(
+        "--d", type=float, metavar="D", help="hold the long memory at this value; 0 gives ARMA errors (default: fit it)"
+    )
+    parser.add_argument(
+        "--slopes",
+        choices=["common", "unit"],
+        default="common",
+        help="one set of slopes for all the units, or a set for each (default: common)",
+    )
+    parser.add_argument(
+        "--variances",
+        choices=["auto", "common", "unit"],
+        default="auto",
+        help="one variance for all the units, or one for each (default: auto, by a test)",
+    )
+
+
+def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--critical-value", type=float, metavar="C", help="the least |t| of an event (default: calibrated for --alpha)"
+    )
+    parser.add_argument(
+        "--alpha",
+        type=float,
+        default=0.05,
+        metavar="P",
+        help="the probability of any false event in the whole panel, if shocks are normal (default: 0.05)",
+    )
+    parser.add_argument(
+        "--temporary-changes", action="store_true", help="also look for changes that fade by 30%% a date (TC)"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -46,19 +118,22 @@ def run(options: argparse.Namespace) -> None:
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
-
-    shade, reading = _options.shaded_periods(options), _options.read_options(options)
+    shade = _options.shaded_periods(options)
     series, regressors = jc.io.read_panel(
-        options.file, options.column, regressors=options.regressor, unit_column=options.unit_column, **reading
+        options.file,
+        options.column,
+        regressors=options.regressor,
+        unit_column=options.unit_column,
+        **_options.read_options(options),
     )
     if options.prices or options.differences:
-        change = jc.panel.log_returns if options.prices else jc.panel.differences
-        series, regressors = change(series), {name: change(each) for name, each in regressors.items()}
+        to_changes = jc.panel.log_returns if options.prices else jc.panel.differences
+        series = to_changes(series)
+        regressors = {name: to_changes(values) for name, values in regressors.items()}
         options.notes.note(
             "Prices are turned into log returns, in percent" if options.prices else "Levels are turned into changes"
         )
-    names = "order d slopes variances critical_value alpha temporary_changes seed errors seasonal"
     if options.critical_value is not None:
-        _options.name_unused(options, "alpha", "--critical-value sets the line")
-    found = jc.panel.detect(series, regressors, **_options.chosen(options, names))
-    return jc.report.Report(found, shade=shade)
+        _options.name_unused(options, "alpha", "--critical-value sets the threshold directly")
+    detection = jc.panel.detect(series, regressors, **_options.chosen(options, _DETECT_OPTIONS))
+    return jc.report.Report(detection, shade=shade)

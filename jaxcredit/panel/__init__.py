@@ -4,7 +4,7 @@ from jaxcredit.panel._analyses.detect import detect
 from jaxcredit.panel._analyses.fit import compare_orders, fit
 from jaxcredit.panel._analyses.sample import sample
 from jaxcredit.panel._analyses.study import study
-from jaxcredit.panel._data.series import differences, log_returns
+from jaxcredit.panel._data.changes import differences, log_returns
 from jaxcredit.panel._model.arfima import ARFIMA, fractional_difference
 from jaxcredit.panel._results.detection import Detection
 from jaxcredit.panel._results.panel_fit import PanelFit

@@ -1,3 +1,5 @@
+"""The fit and the search under the paper's errors."""
+
 import jax
 import numpy as np
 import pandas as pd
@@ -6,13 +8,14 @@ from scipy import linalg, optimize, stats
 
 import jaxcredit as jc
 from jaxcredit.panel import ARFIMA, detect, fit
-from jaxcredit.panel._kernels.event_statistics import critical_value, exact_statistics
+from jaxcredit.panel._kernels.calibration import critical_value
+from jaxcredit.panel._kernels.event_statistics import exact_statistics
 
 MODEL = ARFIMA(0.6, 0.1, 0.3)
 LENGTH = 301
 DATES = pd.date_range("2010-01-01", periods=LENGTH, freq="W-FRI")
 MARKET = pd.Series(np.random.default_rng(0).normal(size=LENGTH), DATES, name="market")
-EVENTS = [
+EVENTS = [  # unit, date, type and size
     ("a", 0, "AO", 12),
     ("a", 300, "AO", -12),
     ("b", 60, "IO", 20),
@@ -42,50 +45,54 @@ def series():
 
 
 @pytest.fixture(scope="module")
-def found(series):
+def complete(series):
     return detect(series, MARKET, **OPTIONS)
 
 
 @pytest.fixture(scope="module")
-def found_with_gaps(series):
+def with_gaps(series):
     gappy = series.mask(np.random.default_rng(1).random(series.shape) < 0.05)
     for unit, date, _, _ in EVENTS:
         gappy.loc[DATES[max(date - 1, 0) : date + 3], unit] = series[unit]
-    gappy.iloc[:50, 2], gappy.iloc[220:, 3], gappy.iloc[100:130, 5] = np.nan, np.nan, np.nan
+    gappy.iloc[:50, 2] = np.nan  # a late start
+    gappy.iloc[220:, 3] = np.nan  # an early end
+    gappy.iloc[100:130, 5] = np.nan
     return detect(gappy, MARKET, **OPTIONS)
 
 
-@pytest.fixture(params=["found", "found_with_gaps"])
-def either(request):
+@pytest.fixture(params=["complete", "with_gaps"])
+def detection(request):
     return request.getfixturevalue(request.param)
 
 
-def test_events_are_found_typed_and_sized(either):
-    events = either.events
+def test_events_are_found_typed_and_sized(detection):
+    events = detection.events
     assert events[["unit", "date", "type"]].to_numpy().tolist() == [
         [unit, DATES[date], kind] for unit, date, kind, _ in EVENTS
     ]
     assert (abs(events["size"] - [size for *_, size in EVENTS]) < 4 * abs(events["size"] / events["t"])).all()
     assert [note.split(":")[0] for note in events["note"][:2]] == ["first date", "last date"]
     assert events["runner_up"][2] == "AO"
-    assert (abs(either.params - [0.6, 0.1, 0.3, 1, 2]) < 3.5 * either.std_errors).all()
-    pd.testing.assert_frame_equal(either.cleaned + either.effects, either.raw_fit.series)
+    assert (abs(detection.params - [0.6, 0.1, 0.3, 1, 2]) < 3.5 * detection.std_errors).all()
+    pd.testing.assert_frame_equal(detection.cleaned + detection.effects, detection.raw_fit.series)
 
 
-def test_reported_shifts_have_their_exact_joint_t(either):
-    residuals = (either.raw_fit.series["c"] - either.params["slope"] * MARKET).to_numpy()
-    seen = ~np.isnan(residuals)
-    design = np.c_[np.ones(LENGTH), pattern(MODEL, "LS", 100), pattern(MODEL, "LS", 200)][seen]
-    weighted = np.linalg.solve(linalg.toeplitz(either.model.autocovariances(LENGTH))[np.ix_(seen, seen)], design)
+def test_reported_shifts_have_their_exact_joint_t(detection):
+    residuals = (detection.raw_fit.series["c"] - detection.params["slope"] * MARKET).to_numpy()
+    observed = ~np.isnan(residuals)
+    design = np.c_[np.ones(LENGTH), pattern(MODEL, "LS", 100), pattern(MODEL, "LS", 200)][observed]
+    weighted = np.linalg.solve(
+        linalg.toeplitz(detection.model.autocovariances(LENGTH))[np.ix_(observed, observed)], design
+    )
     covariance = np.linalg.inv(design.T @ weighted)
-    t = covariance @ weighted.T @ residuals[seen] / np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(either.events["t"][3:5], t[1:], atol=0.1, rtol=0)
+    t = covariance @ weighted.T @ residuals[observed] / np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(detection.events["t"][3:5], t[1:], atol=0.1, rtol=0)
 
 
-def test_units_and_order_do_not_matter(found, series):
+def test_units_and_order_do_not_matter(complete, series):
     other = detect(1e-4 * series.iloc[::-1, ::-1], 1e3 * MARKET, **OPTIONS)
-    np.testing.assert_allclose(other.effects[found.effects.columns], 1e-4 * found.effects, atol=1e-8)
-    np.testing.assert_allclose(other.params * [1, 1, 1, 1e4, 1e7], found.params, rtol=1e-3)
+    np.testing.assert_allclose(other.effects[complete.effects.columns], 1e-4 * complete.effects, atol=1e-8)
+    np.testing.assert_allclose(other.params * [1, 1, 1, 1e4, 1e7], complete.params, rtol=1e-3)
 
 
 def test_forecasts_keep_a_shift(series):
@@ -95,12 +102,14 @@ def test_forecasts_keep_a_shift(series):
 
 
 def test_the_fit_minimises_whittles_objective():
-    panel, result = clean_panel(), fit(clean_panel(), MARKET, order=(1, 1), variances="common")
-    unit = np.exp(-2j * np.pi * np.arange(1, LENGTH) / LENGTH)
+    panel = clean_panel()
+    result = fit(panel, MARKET, order=(1, 1), variances="common")
+    z = np.exp(-2j * np.pi * np.arange(1, LENGTH) / LENGTH)
 
     def loss(x):
-        expected = x[3] ** 2 * abs((1 - x[2] * unit) / (1 - x[0] * unit) * (1 - unit) ** -x[1]) ** 2
-        power = abs(np.fft.fft(panel.sub(x[4] * MARKET, axis=0).T)[:, 1:]) ** 2 / LENGTH
+        ar, d, ma, sigma, slope = x
+        expected = sigma**2 * abs((1 - ma * z) / (1 - ar * z) * (1 - z) ** -d) ** 2
+        power = abs(np.fft.fft(panel.sub(slope * MARKET, axis=0).T)[:, 1:]) ** 2 / LENGTH
         return (np.log(2 * np.pi * expected) + power / expected).sum() / 2
 
     best = optimize.minimize(loss, [0.6, 0.1, 0.3, 1, 2], method="BFGS")
@@ -114,7 +123,8 @@ def test_the_fit_minimises_whittles_objective():
 
 
 def test_slopes_and_variances_by_unit_and_an_automatic_order():
-    scales, slopes = np.geomspace(1, 8, 8), np.linspace(0, 2, 8)
+    scales = np.geomspace(1, 8, 8)
+    slopes = np.linspace(0, 2, 8)
     errors = np.asarray(ARFIMA(0.5)._simulate(jax.random.key(2), 8, LENGTH, 128)).T * scales
     result = fit(pd.DataFrame(errors + np.outer(MARKET, slopes), DATES), MARKET, d=0, slopes="unit")
     assert (result.order, result.flags["d"]) == ((1, 0), "fixed")
@@ -122,20 +132,20 @@ def test_slopes_and_variances_by_unit_and_an_automatic_order():
 
 
 def test_the_critical_value_gives_the_stated_false_alarm_rate():
-    limit = float(
-        critical_value(jax.random.key(0), MODEL, np.ones(100, bool), 3, np.array(100.0), np.array(1e9), np.array(0.05))
-    )
+    active = np.ones(100, bool)
+    known_sigma = np.array(1e9)  # degrees of freedom
+    limit = float(critical_value(jax.random.key(0), MODEL, active, 3, np.array(100.0), known_sigma, np.array(0.05)))
     series = MODEL._simulate(jax.random.key(1), 6000, 100, 128)
-    alarms = (
-        np.nanmax(abs(np.asarray(exact_statistics(MODEL, series, None, np.ones(100, bool), 3)[1])), axis=(1, 2)) > limit
-    )
+    t = np.asarray(exact_statistics(MODEL, series, None, active, 3).scores)
+    alarms = np.nanmax(abs(t), axis=(1, 2)) > limit
     assert stats.binomtest(int(alarms.sum()), 6000, 0.05).pvalue > 1e-3
 
 
 @pytest.mark.slow
 def test_the_papers_study():
     study = jc.panel.study(replicates=128)
-    table, rates = study.table(), study.rates()
+    table = study.table()
+    rates = study.rates()
     assert (abs(table["bias"]) < 0.035).all()
     assert (table["rejected"] < 0.13).all()
     assert rates[["AO_typed_right", "IO_typed_right"]].min() > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 512)

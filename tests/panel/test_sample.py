@@ -11,16 +11,15 @@ import jaxcredit as jc
     [{"slopes": "unit", "variances": "unit"}, pytest.param({"variances": "common", "d": 0.2}, marks=pytest.mark.slow)],
 )
 def test_the_posterior_agrees_with_the_fit_and_the_truth(options, tmp_path):
-    rng, process = np.random.default_rng(0), jc.panel.ARFIMA(0.0, 0.2, (), 0.01)
+    rng = np.random.default_rng(0)
+    process = jc.panel.ARFIMA(ar=0.0, d=0.2, sigma=0.01)
     market = pd.Series(rng.normal(size=300) * 100, name="market")
     series = pd.DataFrame(
         {unit: np.array(process.simulate(jax.random.key(unit), 300)) + 1e-4 * market for unit in range(3)}
     )
     series.iloc[100:110, 0] = np.nan
-    fit, posterior = (
-        jc.panel.fit(series, market, order=(0, 0), **options),
-        jc.panel.sample(series, market, order=(0, 0), chains=2, **options),
-    )
+    fit = jc.panel.fit(series, market, order=(0, 0), **options)
+    posterior = jc.panel.sample(series, market, order=(0, 0), chains=2, **options)
     assert posterior.converged
     assert list(posterior.params.index) == list(fit.params.index)
     assert not (abs(posterior.params - fit.params) > 0.3 * fit.std_errors).any()

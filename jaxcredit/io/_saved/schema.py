@@ -115,7 +115,8 @@ SCHEMAS = {
     "panel.Detection": _schema(
         panel.Detection,
         "fit raw_fit events effects critical_value orders factors",
-        private="settled crowded market tails objection",
+        private="settled crowded market tails",
+        objection="_rejection_reason",
     ),
     "panel.Forecast": _schema(panel_internal.Forecast, "mean std_error"),
     "filters.LinearGaussian": _schema(

@@ -1,288 +1,254 @@
-"""Detecting events in a panel."""
+"""Detecting events in a panel.
+
+`detect` makes a preliminary fit, and tests the paper's assumptions on it. It then searches under the paper's errors or
+under robust ones (`search_passes`), fits the series with and without their events (`estimation`), and labels what it
+found (`events`).
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxcredit._base.checks import key_from, require_fraction
-from jaxcredit._base.errors import FitError, InputError
-from jaxcredit._base.machine import require_memory
+from jaxcredit._base.errors import InputError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.threads import run_in_threads
-from jaxcredit.inference.internal_kernels import CoreBatchSize, choose_batch_size, on_host
-from jaxcredit.panel._analyses import fit, significance
-from jaxcredit.panel._analyses.events import event_table, market_table
-from jaxcredit.panel._data.assumptions import Scores, innovations, whitening
+from jaxcredit.panel._analyses import estimation, search_passes
+from jaxcredit.panel._analyses.events import make_detection
+from jaxcredit.panel._analyses.options import ErrorsOption, OrderOption, SlopesOption, VariancesOption, check_input
+from jaxcredit.panel._analyses.search_passes import FinishedSearch, PanelSearchRequest, PreliminaryFit
+from jaxcredit.panel._data import assumptions
+from jaxcredit.panel._data.alignment import RegressorsLike, TableLike
+from jaxcredit.panel._data.assumptions import StandardisedInnovations
+from jaxcredit.panel._data.robust_scale import median_nonzero_size
+from jaxcredit.panel._data.seasons import SeasonalOption
 from jaxcredit.panel._data.series import PanelData
-from jaxcredit.panel._kernels import event_search, event_statistics, weighting, whittle
-from jaxcredit.panel._kernels.covariance import Order
-from jaxcredit.panel._kernels.event_search import Outcome
-from jaxcredit.panel._kernels.volatility import FEWEST_FOR_A_MARKET, Common
-from jaxcredit.panel._kernels.whittle import Panel, Spec
-from jaxcredit.panel._results.detection import MARKET_COLUMNS, Detection
-from jaxcredit.panel._results.panel_fit import PanelFit
+from jaxcredit.panel._kernels.common_factors import FEWEST_FOR_A_MARKET, FactorStructure
+from jaxcredit.panel._kernels.event_statistics import count_kinds
+from jaxcredit.panel._model.arfima import ARFIMA
+from jaxcredit.panel._results.detection import Detection
 
-_MOST_PASSES = 3
-# A shock raises the volatility after it, and so its own two-sided scale. In GARCH simulations that shortens the tail
-# of a statistic about as much as being one of 250 values in its sigma.
-_LOCAL_FREEDOM = 250.0
-_FEWEST_SLOTS, _MOST_SLOTS = 8, 512
+# A shock raises the volatility after it, and so its own two-sided scale. In GARCH simulations that shortens the tail of
+# a statistic about as much as estimating sigma with this many degrees of freedom.
+_LOCAL_DEGREES_OF_FREEDOM = 250.0
+
+# A process is weak if its whitening filter's weights on earlier dates have a sum of squares below this. An AR(1) is
+# weak up to a coefficient of 0.22.
+_WEAK_DEPENDENCE = 0.05
+_WEAK_DEPENDENCE_LAGS = 50
 
 
 def detect(
-    series: Any,
-    regressors: Any = None,
+    series: TableLike,
+    regressors: RegressorsLike = None,
     *,
-    order: Order | str = "auto",
+    order: OrderOption = "auto",
     d: float | None = None,
-    slopes: str = "common",
-    variances: str = "auto",
+    slopes: SlopesOption = "common",
+    variances: VariancesOption = "auto",
     critical_value: float | None = None,
     alpha: float = 0.05,
     temporary_changes: bool = False,
     seed: int = 0,
-    errors: str = "auto",
-    seasonal: float | str | None = "auto",
+    errors: ErrorsOption = "auto",
+    seasonal: SeasonalOption = "auto",
 ) -> Detection:
-    """Find additive outliers (AO), innovation outliers (IO) and level shifts (LS), and fit the panel without them.
+    """Find each unit's spikes, shocks and level shifts, and fit the panel regression without them.
+
+    Each unit has its own mean μ, and all share one ARFIMA(p, d, q) process for their errors v:
+
+        y = xβ + μ + v + the effects of its events
+
+    A spike, or additive outlier (AO), moves one date only. A shock, or innovation outlier (IO), fades as the errors do.
+    A level shift (LS) stays for good. An event is reported if its size is at least the critical value times its
+    standard error.
 
     Args:
-        series: As for `fit`, and so are `regressors`, `order`, `d`, `slopes`, `variances` and `seasonal`. An automatic
-            order is chosen on the cleaned series.
-        critical_value: The least |t| of an event. By default it is calibrated by simulation.
-        alpha: The chance of any event in a clean Gaussian panel, for that calibration.
-        temporary_changes: Also look for changes that fade by 30% a date (TC).
-        seed: Sets the calibration.
-        errors: "paper" for normal, independent units of constant variance. "robust" scales each statistic by its
-            unit's local volatility, takes out what the units have in common, and reports a move of them all as one
-            market event. "auto" takes the paper's unless a test rejects them. Both of those set stale units aside.
+        series: The values, in any units, with one row a date and one column a unit: a DataFrame, a Series or an array.
+            NaN marks a missing value. At least 20 dates are needed. Turn prices into `log_returns` first.
+        regressors: None; or a Series, DataFrame or array whose columns are common to all the units; or a mapping from
+            each name to such a series, or to a table with one column a unit. Dated regressors are joined by date.
+        order: The numbers (p, q) of AR and MA lags, each up to 10; or "auto" for the lowest BIC up to (2, 2).
+            An automatic order is chosen on the series without their events.
+        d: A value between −0.5 and 0.5 at which to hold the long memory, such as 0 for ARMA errors. None estimates it.
+        slopes: "common" for one set of slopes, or "unit" for a set for each unit.
+        variances: "common" for one sigma, "unit" for one for each unit, or "auto" for "unit" if a test at the 0.1%
+            level finds that the scales of the units differ.
+        critical_value: The least absolute t of an event, 2 or more. None calibrates it by simulation, for `alpha`.
+        alpha: For that calibration, the probability of any event in a panel that has none and has normal innovations.
+        temporary_changes: Whether also to look for temporary changes (TC), which fade by 30% a date.
+        seed: Sets the random numbers of the calibration.
+        errors: "paper" for normal innovations of constant variance, independent between units. "robust" scales each
+            statistic by its unit's local volatility, takes out what the units have in common, and reports a move of
+            most units as one market event. "auto" takes the paper's unless a test rejects them. Both "robust" and
+            "auto" leave out a unit whose values are mostly stale.
+        seasonal: The number of dates in a cycle, such as 12 for months, to give each unit a seasonal pattern; None for
+            no pattern; or "auto" to test for a yearly one, or a weekly one in daily data. A pattern that the test finds
+            is used, except under `errors="paper"`, where it only draws a warning.
+
+    Returns:
+        The events, the series without them, and the fits with and without them.
+
+    Raises:
+        InputError: If there are too few dates, a regressor is constant or collinear, or an option is not valid.
+        FitError: If the likelihood is not finite, or no variation is left once the events are out.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> process = jc.panel.ARFIMA(ar=[0.6], d=0.1, ma=[0.3])
+        >>> market = pd.Series(np.random.default_rng(0).normal(size=301), name="market")
+        >>> noise = {name: process.simulate(jax.random.key(seed), 301) for seed, name in enumerate("abcdefgh")}
+        >>> series = pd.DataFrame(noise).add(2 * market, axis=0)
+        >>> series.loc[200:, "c"] += 10
+        >>> detection = jc.panel.detect(series, market, order=(1, 1), critical_value=4.5)
+        >>> print(detection.events[["unit", "date", "type"]])
+          unit  date type
+        0    c   200   LS
     """
     require_fraction(alpha, "alpha")
     if critical_value is not None and not 2 <= critical_value < np.inf:
         raise InputError(f"critical_value must be 2 or more, and is usually 3.5 to 5; got {critical_value}.")
-    data, choices = fit.pose(series, regressors, order, d, slopes, variances, errors, seasonal)
-    panel = data.arrays()
-    request = _Request(choices, order, critical_value, alpha, 3 + temporary_changes, key_from(seed))
-    first = request.plan(panel, fit.no_loss(panel), calibrate=False)
-    residuals = _residuals(data, first.estimate.slopes)
-    changes = Scores.of(innovations(first.model, residuals), changes=True)
-    objection = changes.objection() if errors == "auto" else ""
-    if errors != "robust" and not objection:
-        result = _under_the_papers_errors(data, request, first)
-        # The cleaned innovations show a short burst better than the raw ones' changes do.
-        objection = _cleaned_scores(result).objection() if errors == "auto" else ""
-    if errors == "robust" or objection:
-        loadings = (
-            changes.loadings() if residuals.shape[1] >= FEWEST_FOR_A_MARKET else changes.deviations[:, None][:, :0]
-        )
-        result = _under_robust_errors(data, request, first, residuals, loadings)
-        result = dataclasses.replace(result, _objection=objection)
-    warn(*result._concerns())
-    return result
-
-
-class _Plan(NamedTuple):
-    order: Order
-    table: pd.DataFrame | None
-    estimate: whittle.Estimate
-    model: Any
-    critical: float
-
-
-class _Request(NamedTuple):
-    choices: fit.Choices
-    order: Order | str
-    critical_value: float | None
-    alpha: float
-    kinds: int
-    key: Any
-    freedom: float | None = None  # of sigma, where it is not that of the cells
-
-    def plan(self, cleaned: Panel, lost: np.ndarray, calibrate: bool = True) -> _Plan:
-        table = fit.order_table(cleaned, self.choices, lost) if isinstance(self.order, str) else None
-        order: Any = self.order if table is None else fit.best_order(table)
-        estimate = fit.estimate(cleaned, self.choices.spec(order), lost)
-        plan = _Plan(order, table, estimate, self.choices.spec(order).model_at(estimate.point), np.nan)
-        return self.calibrated(plan, cleaned) if calibrate else plan
-
-    def calibrated(self, plan: _Plan, panel: Panel) -> _Plan:
-        if self.critical_value is not None:
-            return plan._replace(critical=float(self.critical_value))
-        counts = panel.cells
-        freedom = float(np.median(counts) - 1 if self.choices.unit_variances else np.sum(counts - 1))
-        sizes = (
-            np.array(float(counts.sum())),
-            np.array(self.freedom or freedom),
-            np.array(self.alpha),
-        )
-        return plan._replace(
-            critical=float(event_statistics.critical_value(self.key, plan.model, panel.grid.live, self.kinds, *sizes))
-        )
-
-
-def _residuals(data: PanelData, slopes: np.ndarray) -> pd.DataFrame:
-    return data.adjusted - np.einsum("nrt,nr->tn", data.design(), slopes)
-
-
-def _settle(
-    panel: Panel, request: _Request, upcoming: _Plan, slots: int, common: Common | None = None
-) -> tuple[_Plan, Outcome, _Plan]:
-    """The order and the critical value depend on the fit, which depends on the events: a pass or two settles them."""
-    for _ in range(_MOST_PASSES):
-        plan = upcoming
-        outcome = _search_with_room(
-            panel, request.choices.spec(plan.order), plan.critical, request.kinds, slots, common
-        )
-        slots, cleaned = (
-            outcome.found.events.active.shape[1],
-            panel._replace(values=panel.values - outcome.found.effects),
-        )
-        if outcome.weights is not None:
-            cleaned = on_host(weighting.own_parts(cleaned, outcome.weights))
-        upcoming = request.plan(cleaned, outcome.found.lost)
-        if upcoming.order == plan.order and abs(upcoming.critical - plan.critical) < 0.02:
-            break
-    return plan, outcome, upcoming
-
-
-def _under_the_papers_errors(data: PanelData, request: _Request, first: _Plan) -> Detection:
-    panel, choices = data.arrays(), request.choices
-    plan, outcome, last = _settle(panel, request, request.calibrated(first, panel), _first_slots(data))
-    cleaned = fit.conclude(_without(data, outcome), choices, plan.order, outcome.found.lost)
-    raw = fit.conclude(data, choices, plan.order, fit.no_loss(panel))
-    scores = (innovations(cleaned.model, cleaned.residuals()) / cleaned.sigma.to_numpy()).T
-    events = outcome.found.events
-    scores[np.nonzero(events.active)[0], events.date[events.active]] = np.nan
-    return _conclude(panel, request, plan, outcome, scores, cleaned, raw, last.table)
-
-
-def _cleaned_scores(found: Detection) -> Scores:
-    """With each event's own innovation put back, so that many events in one stretch still show."""
-    values, table = innovations(found.model, found.fit.residuals()), found.effects
-    cells = table.index.get_indexer(found.events["date"]), table.columns.get_indexer(found.events["unit"])
-    values[cells] += found.events["size"].to_numpy(float)
-    return Scores.of(values, changes=False)
-
-
-def _under_robust_errors(
-    data: PanelData, request: _Request, first: _Plan, residuals: pd.DataFrame, loadings: np.ndarray
-) -> Detection:
-    units, choices = data.series.shape[1], request.choices
-    panel = _with_market(data, residuals, first.estimate.slopes) if loadings.size else data.arrays()
-    common = Common(np.pad(loadings, ((0, len(panel.values) - units), (0, 0))), np.arange(len(panel.values)) < units)
-    own = request._replace(choices=dataclasses.replace(choices, unit_variances=units > 1), freedom=_LOCAL_FREEDOM)
-    # A weak autoregression in the raw fit may only mimic a crisis, so the search starts without it.
-    start = first._replace(order=(0, 0)) if isinstance(request.order, str) and _is_weak(first.model) else first
-    slots = min(1 << (len(residuals) // 150).bit_length() + 1, _most_slots(len(residuals)))
-    nothing = fit.no_loss(panel)[:units]
-    (plan, outcome, _), (raw, _) = run_in_threads(
-        lambda: _settle(panel, own, own.calibrated(start, panel), max(slots, _FEWEST_SLOTS), common),
-        lambda: fit.fit_robustly(data, choices, start.order, nothing),
+    data, options = check_input(
+        series, regressors, order=order, d=d, slopes=slopes, variances=variances, errors=errors, seasonal=seasonal
     )
-    cleaned, table = fit.fit_robustly(_without(data, outcome), choices, request.order, outcome.found.lost[:units])
-    raw = raw if raw.order == cleaned.order else fit.fit_robustly(data, choices, cleaned.order, nothing)[0]
-    assert outcome.weights is not None
-    result = _conclude(panel, own, plan, outcome, outcome.weights.scores, cleaned, raw, table)
-    return dataclasses.replace(result, factors=loadings.shape[1])
+    request = PanelSearchRequest(
+        options=options,
+        order=order,
+        critical_value=critical_value,
+        alpha=alpha,
+        kind_count=count_kinds(temporary_changes),
+        key=key_from(seed),
+    )
+    panel = data.arrays()
+    preliminary = search_passes.preliminary_fit(panel, request, estimation.no_absorbed_power(panel))
+    if errors == "paper":
+        detection = _detect_under_paper_errors(data, request, preliminary)
+    elif errors == "robust":
+        detection = _detect_under_robust_errors(data, request, preliminary, _innovation_changes(data, preliminary))
+    else:
+        detection = _detect_under_tested_errors(data, request, preliminary)
+    warn(*detection._concerns())
+    return detection
 
 
-def _is_weak(model: Any) -> bool:
-    return bool(np.sum(whitening(model, 50)[1:] ** 2) < 0.05)
+def _detect_under_tested_errors(data: PanelData, request: PanelSearchRequest, preliminary: PreliminaryFit) -> Detection:
+    """The paper's errors must pass the tests twice, since a short burst of volatility shows better after the search."""
+    changes = _innovation_changes(data, preliminary)
+    reason = assumptions.rejection_reason(changes)
+    if not reason:
+        detection = _detect_under_paper_errors(data, request, preliminary)
+        reason = assumptions.rejection_reason(_innovations_after_search(detection))
+        if not reason:
+            return detection
+    detection = _detect_under_robust_errors(data, request, preliminary, changes)
+    return dataclasses.replace(detection, _rejection_reason=reason)
 
 
-def _with_market(data: PanelData, residuals: pd.DataFrame, slopes: np.ndarray) -> Panel:
-    """With the units' median as one more unit, last."""
+def _preliminary_residuals(data: PanelData, preliminary: PreliminaryFit) -> pd.DataFrame:
+    return data.seasonally_adjusted - data.explained(preliminary.slopes)
+
+
+def _innovation_changes(data: PanelData, preliminary: PreliminaryFit) -> StandardisedInnovations:
+    innovations = assumptions.innovations_of(preliminary.process, _preliminary_residuals(data, preliminary))
+    return assumptions.standardise(innovations, take_changes=True)
+
+
+def _innovations_after_search(detection: Detection) -> StandardisedInnovations:
+    """Each event's size is put back on its own date, so that many events in one stretch still show as a burst."""
+    innovations = assumptions.innovations_of(detection.model, detection.fit.residuals())
+    events = detection.events
+    rows = detection.effects.index.get_indexer(events["date"])
+    columns = detection.effects.columns.get_indexer(events["unit"])
+    innovations[rows, columns] += events["size"].to_numpy(float)
+    return assumptions.standardise(innovations, take_changes=False)
+
+
+def _without_events(data: PanelData, search: FinishedSearch) -> PanelData:
+    return data._replace(series=data.series - search.effects_on(data.series))
+
+
+def _detect_under_paper_errors(data: PanelData, request: PanelSearchRequest, preliminary: PreliminaryFit) -> Detection:
+    slot_count = search_passes.slots_for_large_changes(data)
+    search = search_passes.search_in_passes(data.arrays(), request, preliminary, slot_count)
+    events = search.state.events
+    cleaned = _without_events(data, search)
+    fit = estimation.make_panel_fit(cleaned, cleaned.arrays(), request.options, search.order, events.absorbed_power)
+    raw_fit = estimation.fit_under_paper_errors(data, request.options, search.order)
+
+    standardised_errors = (assumptions.innovations_of(fit.model, fit.residuals()) / fit.sigma.to_numpy()).T
+    event_units, event_slots = np.nonzero(events.slots.active)
+    standardised_errors[event_units, events.slots.date[event_units, event_slots]] = np.nan
+    return make_detection(
+        search, fit=fit, raw_fit=raw_fit, orders=search.criteria, standardised_errors=standardised_errors
+    )
+
+
+def _detect_under_robust_errors(
+    data: PanelData, request: PanelSearchRequest, preliminary: PreliminaryFit, changes: StandardisedInnovations
+) -> Detection:
+    """The search takes the common factors out. The reported fits keep them in the errors, as `fit` does."""
+    length, units = data.series.shape
+    options = request.options
+    loadings = assumptions.factor_loadings(changes) if units >= FEWEST_FOR_A_MARKET else np.zeros((units, 0))
+    panel = (_with_market_series(data, preliminary) if loadings.size else data).arrays()
+    searched_units = len(panel.values)
+    factor_structure = FactorStructure(
+        loadings=np.pad(loadings, ((0, searched_units - units), (0, 0))), members=np.arange(searched_units) < units
+    )
+    local_request = request._replace(
+        options=options._replace(unit_variances=units > 1), degrees_of_freedom=_LOCAL_DEGREES_OF_FREEDOM
+    )
+    # Weak dependence in the preliminary fit may only mimic a crisis, so the search starts without it.
+    if isinstance(request.order, str) and _is_weak(preliminary.process):
+        preliminary = preliminary._replace(order=(0, 0))
+
+    slot_count = search_passes.slots_for_length(length)
+    search, raw = run_in_threads(
+        lambda: search_passes.search_in_passes(panel, local_request, preliminary, slot_count, factor_structure),
+        lambda: estimation.fit_under_robust_errors(data, options, preliminary.order),
+    )
+    absorbed_power = search.state.events.absorbed_power[:units]
+    cleaned = estimation.fit_under_robust_errors(_without_events(data, search), options, request.order, absorbed_power)
+    if raw.fit.order != cleaned.fit.order:
+        raw = estimation.fit_under_robust_errors(data, options, cleaned.fit.order)
+    return make_detection(
+        search,
+        fit=cleaned.fit,
+        raw_fit=raw.fit,
+        orders=cleaned.criteria,
+        standardised_errors=search.state.weights.standardised_errors[:units],
+        factors=loadings.shape[1],
+    )
+
+
+def _is_weak(process: ARFIMA) -> bool:
+    weights_on_past = assumptions.whitening_filter(process, _WEAK_DEPENDENCE_LAGS)[1:]
+    return bool(np.sum(weights_on_past**2) < _WEAK_DEPENDENCE)
+
+
+def _with_market_series(data: PanelData, preliminary: PreliminaryFit) -> PanelData:
+    """With one more unit, last, whose events are the market's: the median of the units' scaled residuals.
+
+    The search regresses every unit. So this one gets the units' mean regressors, and their part at the median slopes.
+    """
+    residuals = _preliminary_residuals(data, preliminary)
     centred = residuals - residuals.median()
-    scales = centred.abs().where(centred != 0).median()
-    market = (centred / scales).median(axis=1).where(centred.count(axis=1) >= FEWEST_FOR_A_MARKET) * scales.median()
-    regressors = {name: each.mean(axis=1) if each.ndim == 2 else each for name, each in data.regressors.items()}
-    market += sum(slope * each for slope, each in zip(np.median(slopes, axis=0), regressors.values(), strict=True))
+    scales = median_nonzero_size(centred)
+    enough_units = centred.count(axis=1) >= FEWEST_FOR_A_MARKET
+    market = (centred / scales).median(axis=1).where(enough_units) * scales.median()
 
-    def joined(table: pd.DataFrame, column: pd.Series) -> pd.DataFrame:
+    def with_column(table: pd.DataFrame, column: pd.Series) -> pd.DataFrame:
         return pd.concat([table, column], axis=1, ignore_index=True)
 
-    tables = {
-        name: joined(each, regressors[name]) if each.ndim == 2 else each for name, each in data.regressors.items()
-    }
-    return PanelData(joined(data.adjusted, market), tables, ()).arrays()
-
-
-def _without(data: PanelData, outcome: Outcome) -> PanelData:
-    return data._replace(series=data.series - outcome.found.effects.T[: len(data.series), : data.series.shape[1]])
-
-
-def _conclude(
-    panel: Panel,
-    request: _Request,
-    plan: _Plan,
-    outcome: Outcome,
-    scores: np.ndarray,
-    cleaned: PanelFit,
-    raw: PanelFit,
-    orders: pd.DataFrame | None,
-) -> Detection:
-    index, names, spec = raw.series.index, raw.series.columns, request.choices.spec(plan.order)
-    table = event_table(panel, outcome, np.asarray(event_search.rival_scores(panel, spec, outcome, request.kinds)))
-    breadth = np.zeros(len(index)) if outcome.weights is None else outcome.weights.breadth[: len(index)]
-    market = market_table(table[table["unit"] == len(names)], breadth, raw.residuals(), plan.critical)
-    law, cells = significance.fit_tails(scores[: len(names)], plan.critical), float(panel.cells.sum())
-    tests = -np.log1p(-request.alpha) / (2 * special.ndtr(-plan.critical)) if request.critical_value is None else np.inf
-    filtered = whitening(spec.model_at(outcome.estimate.point), len(index))
-
-    def labelled(rows: pd.DataFrame) -> pd.DataFrame:
-        spread = np.where(
-            rows["type"] == "LS", significance.shift_concentration(filtered, rows["side"].to_numpy(int)), 1.0
-        )
-        chances = significance.p_values(
-            law, rows["t"].to_numpy(float), spread, cells, np.clip(tests, cells, request.kinds * cells)
-        )
-        return (
-            rows.drop(columns="side")
-            .assign(date=index[rows["date"].to_numpy(int)], p_value=chances)
-            .reset_index(drop=True)
-        )
-
-    events = labelled(table[table["unit"] < len(names)])
-    return Detection(
-        fit=cleaned,
-        raw_fit=raw,
-        events=events.assign(unit=names[events["unit"]]),
-        effects=pd.DataFrame(outcome.found.effects.T[: len(index), : len(names)], index, names),
-        critical_value=plan.critical,
-        orders=orders,
-        _settled=bool(outcome.settled),
-        _crowded=tuple(names[outcome.found.crowded[: len(names)]]),
-        _market=labelled(market)[MARKET_COLUMNS],
-        _tails=(law.freedom, significance.events_by_chance(law, plan.critical, cells)),
-    )
-
-
-def _first_slots(data: PanelData) -> int:
-    """Room for each unit's events, from a rough count of its large moves. Too little only costs another run."""
-    with np.errstate(invalid="ignore"):
-        large = int((data.robust_scores()[0] > 4.5).sum(axis=0).max()) // 2  # a spike makes two changes
-    return min(max(_FEWEST_SLOTS, 1 << large.bit_length()), _most_slots(len(data.series)))
-
-
-def _most_slots(length: int) -> int:
-    return min(max(_FEWEST_SLOTS, 1 << (length // 8).bit_length()), _MOST_SLOTS)
-
-
-def _search_with_room(
-    panel: Panel, spec: Spec, critical: float, kinds: int, slots: int, common: Common | None
-) -> Outcome:
-    length = panel.values.shape[1]
-    require_memory(250 * slots * length, "The search", "a higher critical value")
-    arguments = (panel, spec, np.array(critical), kinds, slots, common)
-    batch_size = choose_batch_size(
-        CoreBatchSize(1), len(panel.values), lambda size: (event_search.search, *arguments, size)
-    )
-    outcome = on_host(event_search.search(*arguments, batch_size))
-    if not np.isfinite(outcome.found.effects).all() or not np.isfinite(outcome.estimate.log_likelihood):
-        raise FitError("Without its events the panel has no variation left to fit. Look for stale or constant units.")
-    if outcome.found.crowded.any() and slots < _most_slots(length):
-        return _search_with_room(panel, spec, critical, kinds, min(4 * slots, _most_slots(length)), common)
-    return outcome
+    regressors = {}
+    for (name, values), slope in zip(data.regressors.items(), np.median(preliminary.slopes, axis=0), strict=True):
+        is_common = values.ndim == 1
+        market_regressor = values if is_common else values.mean(axis=1)
+        regressors[name] = values if is_common else with_column(values, market_regressor)
+        market += slope * market_regressor
+    return PanelData(with_column(data.seasonally_adjusted, market), regressors)

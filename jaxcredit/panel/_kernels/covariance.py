@@ -1,57 +1,123 @@
-"""The covariances of a Whittle fit."""
+"""The covariances of a Whittle estimate. `whittle` defines the letters.
+
+In large samples the estimates of the process, of the units' variances and of the slopes are uncorrelated, so each of
+the three blocks is found by itself.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.inference.internal_kernels import (
+    Coordinates,
     Objective,
-    Uncertainty,
     estimate_covariances,
     map_parameters,
     with_derivatives,
 )
 from jaxcredit.panel._kernels import whittle
-from jaxcredit.panel._kernels.whittle import Estimate, Panel, Spec
-from jaxcredit.panel._model.arfima import ARFIMA, whittle_terms
+from jaxcredit.panel._kernels.panel_arrays import (
+    ByUnit,
+    PanelArrays,
+    PanelTransform,
+    Power,
+    Transforms,
+    residual_transform,
+    transform_panel,
+)
+from jaxcredit.panel._kernels.specification import PanelSpecification
+from jaxcredit.panel._kernels.whittle import WhittleEstimate
+from jaxcredit.panel._model.arfima import ARFIMA, ArmaOrder, ByFrequency, whittle_terms
 
-Order = tuple[int, int]
+SlopeBlocks = Float[Array, "block regressor regressor"]  # one block for common slopes, and otherwise one a unit
+
+
+class CovarianceBlocks(NamedTuple):
+    """The parts of the estimates' covariance."""
+
+    process: ARFIMA  # with the order's own lags, and σ = 1
+    # By kind. The entries are ar, d, ma and, last, a common factor on every σₖ.
+    process_covariances: dict[str, Float[Array, "entry entry"]]
+    process_flags: Array  # a `Flag` for each of those entries
+    slope_covariances: SlopeBlocks
+    slope_sandwiches: SlopeBlocks
+    log_sigma_sandwiches: ByUnit  # the variance of each ln σₖ, without assuming normal innovations
 
 
 @cached_jit_unoptimized
-def examine(
-    panel: Panel, spec: Spec, found: Estimate, lost: Array, order: Order, fixed_d: bool
-) -> tuple[ARFIMA, Uncertainty, dict[str, Array]]:
-    """The process and its covariances, for a sigma of one; and the covariances of the slopes, by block."""
-    grid, sample, padded = panel.grid, whittle.to_sample(panel, lost), spec.model(found.point)
-    parameter_map, model = map_parameters(
-        ARFIMA(padded.ar[: order[0]], padded.d, padded.ma[: order[1]]), ["d"] if fixed_d else []
-    )
-    cells, counts, length = sample.cells.sum(), grid.counts, grid.length
-    objective = Objective(parameter_map, model, (found.power, cells, sample.overlaps, grid), whittle_terms)
-    point = jnp.clip(parameter_map.encode(model), *parameter_map.box)
-    process = estimate_covariances(objective, point)
+def covariance_blocks(
+    panel: PanelArrays,
+    specification: PanelSpecification,
+    estimate: WhittleEstimate,
+    absorbed_power: Power,
+    order: ArmaOrder,
+    d_is_fixed: bool,
+) -> CovarianceBlocks:
+    transformed = transform_panel(panel, absorbed_power)
+    p, q = order
+    padded = specification.process(estimate.point)
+    trimmed = ARFIMA(ar=padded.ar[:p], d=padded.d, ma=padded.ma[:q])
+    parameter_map, process = map_parameters(trimmed, ["d"] if d_is_fixed else [])
 
-    # The paper's formula: the inverse of N Σ η ηᵀ, for η the derivative of ln g.
-    logs = with_derivatives(lambda x: jnp.log(objective.decode(x)._expected_power(grid, sample.overlaps)), point)[1]
-    information = cells / length * (logs * counts / 2) @ logs.T
+    likelihood_data = (estimate.periodogram, transformed.cells.sum(), transformed.overlaps, panel.grid)
+    objective = Objective(parameter_map, process, likelihood_data, whittle_terms)
+    point = jnp.clip(parameter_map.encode(process), *parameter_map.box)
+    uncertainty = estimate_covariances(objective, point)
+
+    g = process._spectral_shape(panel.grid.frequencies)
+    W = residual_transform(transformed, estimate.slopes, g)
+    slope_covariances, slope_sandwiches = _slope_covariances(transformed, specification, process, W, estimate.sigma)
+    return CovarianceBlocks(
+        process=process,
+        process_covariances=uncertainty.covariances | {"paper": _paper_covariance(objective, point, transformed)},
+        process_flags=uncertainty.flags,
+        slope_covariances=slope_covariances,
+        slope_sandwiches=slope_sandwiches,
+        log_sigma_sandwiches=_log_sigma_sandwiches(transformed, W, g, estimate.sigma),
+    )
+
+
+def _paper_covariance(objective: Objective, point: Coordinates, transformed: PanelTransform) -> Array:
+    """The inverse of N Σⱼ ηⱼ ηⱼᵀ, for N units and ηⱼ the derivative of ln Gⱼ (Chen, 2009, section 4).
+
+    The last coordinate is ln σ, whose information is 2n. The delta method then takes the coordinates to the parameters.
+    """
+    grid = transformed.grid
+    cells = transformed.cells.sum()
+
+    def log_G_at(coordinates: Coordinates) -> ByFrequency:
+        return jnp.log(objective.decode(coordinates)._expected_periodogram(grid, transformed.overlaps))
+
+    def parameters_at(coordinates: Coordinates) -> Array:
+        return objective.parameter_map.flatten(objective.decode(coordinates))
+
+    _, eta = with_derivatives(log_G_at, point)
+    information = cells / grid.length * (eta * grid.multiplicities / 2) @ eta.T
     information = information.at[-1, -1].set(2 * cells)
-    jacobian = with_derivatives(lambda x: parameter_map.flatten(objective.decode(x)), point)[1]
-    process.covariances["paper"] = jacobian.T @ jnp.linalg.pinv(information, hermitian=True) @ jacobian
+    _, jacobian = with_derivatives(parameters_at, point)
+    return jacobian.T @ jnp.linalg.pinv(information, hermitian=True) @ jacobian
 
-    weights = counts / (length * model._expected_power(grid, sample.overlaps))
-    shape = model._expected_power(grid, None)
-    residuals, _ = whittle.residual_power(sample, found.slopes, shape, found.sigma)
-    # The robust variance of a unit's log sigma comes from the kurtosis of its whitened residuals.
-    white = grid.backward(residuals / jnp.sqrt(shape)) / found.sigma[:, None]
-    sigma_variances = jnp.maximum((white**4).sum(axis=1) / sample.cells - 1, 0) / (4 * sample.cells)
-    scores = (sample.regressors.conj() * residuals[:, None]).real * weights / found.sigma[:, None, None] ** 2
-    information = whittle.slope_information(sample, weights, found.sigma)
-    if not spec.unit_slopes:  # summing over units first allows for their correlation
-        scores, information = scores.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
+
+def _slope_covariances(
+    transformed: PanelTransform, specification: PanelSpecification, process: ARFIMA, W: Transforms, sigma: ByUnit
+) -> tuple[SlopeBlocks, SlopeBlocks]:
+    """H⁻¹ and the sandwich H⁻¹ (Σⱼ Sⱼ Sⱼᵀ) H⁻¹, for the information H and frequency j's score Sⱼ."""
+    weights = whittle.frequency_weights(process, transformed)
+    scores = whittle.slope_scores(transformed, W, weights, sigma)
+    information = whittle.slope_information(transformed, weights, sigma)
+    if not specification.unit_slopes:
+        # Adding up the units' scores before they are squared allows for correlation between units.
+        scores = scores.sum(axis=0, keepdims=True)
+        information = information.sum(axis=0, keepdims=True)
     inverse = jnp.linalg.inv(information) if information.size else information
-    return (
-        model,
-        process,
-        {"plain": inverse, "sandwich": inverse @ scores @ scores.mT @ inverse, "sigma": sigma_variances},
-    )
+    return inverse, inverse @ scores @ scores.mT @ inverse
+
+
+def _log_sigma_sandwiches(transformed: PanelTransform, W: Transforms, g: ByFrequency, sigma: ByUnit) -> ByUnit:
+    """(κ − 1) / 4nₖ, where κ is the kurtosis of the unit's whitened residuals. For normal ones that is 1 / 2nₖ."""
+    whitened = transformed.grid.inverse_transform(W / jnp.sqrt(g)) / sigma[:, None]
+    kurtosis = (whitened**4).sum(axis=1) / transformed.cells
+    return jnp.maximum(kurtosis - 1, 0) / (4 * transformed.cells)

@@ -1,221 +1,312 @@
-"""The size and t of every kind of event at every date, from equation 4: α = PᵀΣ⁻¹u / PᵀΣ⁻¹P."""
+"""The size and the t of every type of event at every date of one unit, by generalised least squares (GLS).
+
+A unit's residuals u are its mean μ, perhaps an event of size α, and ARFIMA errors v:
+
+    u = μ 1 + α p + v      cov(v) = σ² Σ
+
+The pattern p is zero before the event's date. From that date on it is
+
+    AO, a spike:              1, 0, 0, …
+    IO, a shock:              the process's impulse response
+    LS, a level shift:        1, 1, 1, …
+    TC, a temporary change:   1, 0.7, 0.7², …
+
+GLS on 1 and p gives equation 4 of Chen (2009), here with the mean estimated too:
+
+    numerator    U = pᵀΣ⁻¹u − (pᵀΣ⁻¹1) (1ᵀΣ⁻¹u) / (1ᵀΣ⁻¹1)
+    information  J = pᵀΣ⁻¹p − (pᵀΣ⁻¹1)² / (1ᵀΣ⁻¹1)
+    size = U / J      score = U / √J      t = score / σ
+
+Over the event's dates, pᵀΣ⁻¹u is a cross-correlation, so a few Fourier transforms give it for all of them. The work is
+split by how often it is needed:
+
+1. `make_operator`, once for a process: Σ⁻¹, the patterns and J. Under robust errors `with_volatility` then adapts it to
+   each unit.
+2. `unit_information`, once for a unit: what its missing cells change.
+3. `numerators` and `from_numerators`, once for each series of residuals.
+
+In the code an event's type is its `kind`, a position in `KINDS`.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Complex, Float
 
-from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics import toeplitz
 from jaxcredit.numerics.linalg import unrolled_sum
-from jaxcredit.panel._model.arfima import ARFIMA
+from jaxcredit.numerics.toeplitz import DateMask, ToeplitzPrecision
+from jaxcredit.panel._kernels.panel_arrays import ByCell, CellMask
+from jaxcredit.panel._model.arfima import ARFIMA, ByLag
 
 KINDS = ("AO", "IO", "LS", "TC")
+SPIKE = KINDS.index("AO")
+SHOCK = KINDS.index("IO")
 LEVEL_SHIFT = KINDS.index("LS")
-DECAY = 0.7  # of a temporary change, from one date to the next
+TEMPORARY_CHANGE = KINDS.index("TC")
+PAPER_KIND_COUNT = 3  # the paper has no temporary changes, and a search uses the first so many kinds
 
+# The lags after which the ARMA part is taken to have died out, beyond the series' own length. Inside compiled code the
+# roots cannot set it. A root of 0.98 falls to 3e-5 in 512 lags.
+ARMA_MEMORY = 512
+
+ByDate = Float[Array, " time"]
 ByKind = Float[Array, "kind time"]
 
-_MEMORY = 512
-_NEAR_A_GAP = 4  # dates
-_CALIBRATION_DRAWS = 256
+_DECAY = 0.7  # of a temporary change from one date to the next: the usual value, from Chen and Liu (1993)
+_NEAR_A_GAP = 4  # dates. Σ⁻¹ has little weight at longer lags, so a gap further off hardly changes J
 
 
-class Lens(NamedTuple):
-    """What the statistics need of a process with unit sigma. It serves every unit."""
+class GLSOperator(NamedTuple):
+    """What the statistics need of the process. In an array by kind and time, time is the event's date."""
 
-    precision: toeplitz.Precision
-    patterns: ByKind  # each kind's effect from its date on
-    transforms: Array  # of the patterns
-    half_transforms: Array  # of A P and −B P
-    information: ByKind  # PᵀΣ⁻¹P with the mean estimated
-    level: ByKind  # PᵀΣ⁻¹1
-    d: Scalar
+    precision: ToeplitzPrecision  # Σ⁻¹ = AᵀA − BᵀB
+    patterns: Float[Array, "kind lag"]  # p, for an event on the first date
+    pattern_transforms: Complex[Array, "kind frequency"]
+    filtered_pattern_transforms: Complex[Array, "kind filter frequency"]  # of A p and −B p
+    information: ByKind  # J, with no cell missing
+    mean_products: ByKind  # pᵀΣ⁻¹1
+    d: Scalar  # the process's long memory
 
-
-class Unit(NamedTuple):
-    """The same, for one unit's gaps."""
-
-    seen: Bool[Array, " time"] | None
-    level: ByKind
-    information: ByKind
-    allowed: Bool[Array, "kind time"]
-    rough: Bool[Array, " time"] | None = None  # near a gap, where the information is too large until it is made exact
+    @property
+    def kinds(self) -> np.ndarray:
+        """Each kind's number, as a column that broadcasts against dates."""
+        return np.arange(len(self.patterns))[:, None]
 
 
-def patterns_of(model: ARFIMA, length: int, kinds: int) -> ByKind:
+class UnitInformation(NamedTuple):
+    """The terms that depend on which of a unit's cells are observed."""
+
+    observed: DateMask | None  # None if the panel has no gap
+    mean_products: ByKind  # pᵀΣ⁻¹1, over the observed dates
+    information: ByKind  # J
+    allowed: Bool[Array, "kind time"]  # false where the cell is missing, or the kind cannot be identified
+    approximate: DateMask | None  # near a gap, where J is too large until `with_exact_information` corrects it
+
+
+class EventStatistics(NamedTuple):
+    """Of each kind at each date, taken one at a time."""
+
+    sizes: Float[Array, "*unit kind time"]  # α
+    scores: Float[Array, "*unit kind time"]  # t σ
+
+
+def count_kinds(temporary_changes: bool) -> int:
+    return len(KINDS) if temporary_changes else PAPER_KIND_COUNT
+
+
+def patterns_of(process: ARFIMA, length: int, kind_count: int) -> Float[Array, "kind lag"]:
+    """p for the first `kind_count` kinds, from the event's date on."""
     lags = np.arange(length)
-    return jnp.stack([1.0 * (lags == 0), model._impulse_response(length), np.ones(length), DECAY**lags][:kinds])
+    patterns = [1.0 * (lags == 0), process._impulse_response(length), np.ones(length), _DECAY**lags]
+    return jnp.stack(patterns[:kind_count])
 
 
-def make_lens(model: ARFIMA, live: Bool[Array, " time"], kinds: int, whitening: Array | None = None) -> Lens:
-    """With the `whitening` filter it is for innovations that change in scale, and must be `weighted` for each unit."""
-    if whitening is None:
-        precision = toeplitz.invert(model._autocovariances(len(live), _MEMORY), live)
-    else:
-        precision = toeplitz.Precision(toeplitz.transform(whitening)[None], live)
-    patterns = patterns_of(model, len(live), kinds) * live
-    halves = toeplitz.transform(precision.halves(patterns)) * precision.signs
-    lens = Lens(precision, patterns, toeplitz.transform(patterns), halves, None, None, model.d)
-    return _informed(lens) if whitening is None else lens
+def make_operator(process: ARFIMA, active: DateMask, kind_count: int) -> GLSOperator:
+    """Under the exact covariance of the stationary process. It serves every unit."""
+    precision = toeplitz.invert(process._autocovariances(len(active), ARMA_MEMORY), active)
+    return _with_information(_operator_without_information(process, precision, kind_count))
 
 
-def start_up(model: ARFIMA, whitening: Array) -> Float[Array, " time"]:
-    """A whitened value's variance over an innovation's. It is above one early on, where the filter lacks the past."""
-    lagged = model._autocovariances(len(whitening), _MEMORY)
-    return jnp.maximum(jnp.cumsum(whitening * (2 * toeplitz.convolve(whitening, lagged) - whitening * lagged[0])), 1)
+def make_whitening_operator(process: ARFIMA, whitening: ByLag, active: DateMask, kind_count: int) -> GLSOperator:
+    """For innovations that change in scale. It has no J until `with_volatility` gives it a unit's scales."""
+    return _operator_without_information(process, toeplitz.from_whitening(whitening, active), kind_count)
 
 
-def _informed(lens: Lens) -> Lens:
-    level = _products(lens, 1.0 * lens.precision.live)
-    return lens._replace(
-        level=level, information=lens.precision.shifted_norms(lens.patterns) - level**2 / level[LEVEL_SHIFT, 0]
+def with_volatility(operator: GLSOperator, inverse_scales: ByDate, observed: DateMask | None) -> GLSOperator:
+    """Σ⁻¹ = AᵀW²A, where A whitens and W holds one over each innovation's standard deviation.
+
+    J leaves out the innovations of missing dates.
+    """
+
+    def weighted_by(weights: ByDate) -> ToeplitzPrecision:
+        return operator.precision._replace(inverse_scales=weights)
+
+    observed_scales = inverse_scales if observed is None else inverse_scales * observed
+    informed = _with_information(operator._replace(precision=weighted_by(observed_scales)))
+    return informed._replace(precision=weighted_by(inverse_scales))
+
+
+def start_up_variances(process: ARFIMA, whitening: ByLag) -> ByDate:
+    """The variance of each date's whitened value, over that of a true innovation.
+
+    On date t the filter π has only t earlier values, so the variance is Σ πₕ πᵢ γₕ₋ᵢ over h, i ≤ t, for the
+    autocovariances γ. It falls toward one as t grows.
+    """
+    autocovariances = process._autocovariances(len(whitening), ARMA_MEMORY)
+    increments = whitening * (2 * toeplitz.convolve(whitening, autocovariances) - whitening * autocovariances[0])
+    return jnp.maximum(jnp.cumsum(increments), 1)
+
+
+def _operator_without_information(process: ARFIMA, precision: ToeplitzPrecision, kind_count: int) -> GLSOperator:
+    patterns = patterns_of(process, len(precision.active), kind_count) * precision.active
+    return GLSOperator(
+        precision=precision,
+        patterns=patterns,
+        pattern_transforms=toeplitz.transform(patterns),
+        filtered_pattern_transforms=toeplitz.transform(precision.filtered(patterns)) * precision.signs,
+        information=None,
+        mean_products=None,
+        d=process.d,
     )
 
 
-def weighted(lens: Lens, roots: Float[Array, " time"], seen: Array | None) -> Lens:
-    """For innovations with deviations of one over `roots`. The information leaves out those of unseen dates."""
-    informed = _informed(
-        lens._replace(precision=lens.precision._replace(roots=roots if seen is None else roots * seen))
+def _with_information(operator: GLSOperator) -> GLSOperator:
+    mean_products = _pattern_products(operator, 1.0 * operator.precision.active)
+    norms = operator.precision.shifted_norms(operator.patterns)
+    information = norms - mean_products**2 / _of_constant(mean_products)
+    return operator._replace(mean_products=mean_products, information=information)
+
+
+def _pattern_products(operator: GLSOperator, series: ByDate) -> ByKind:
+    """pᵀΣ⁻¹u = (A p)ᵀ(A u) − (B p)ᵀ(B u), for each pattern started at each date."""
+    filtered = toeplitz.transform(operator.precision.filtered(series, weight_power=2))
+    correlations = unrolled_sum(operator.filtered_pattern_transforms.conj() * filtered, axis=1)
+    return toeplitz.inverse_transform(correlations, len(series))
+
+
+def _of_constant(products: ByKind) -> Scalar:
+    """1ᵀΣ⁻¹u, from the products pᵀΣ⁻¹u: a level shift on the first date has the pattern 1."""
+    return products[LEVEL_SHIFT, 0]
+
+
+def unit_information(operator: GLSOperator, observed: DateMask | None) -> UnitInformation:
+    """Allow for one unit's missing cells.
+
+    U stays exact, because `numerators` fills the gaps with their expectations. An exact J would cost a linear solve for
+    each kind and date, so it starts as an approximation.
+    """
+    active = operator.precision.active
+    if observed is None:
+        allowed = _identified(operator.kinds, active, earlier=np.arange(len(active)))
+        return UnitInformation(
+            observed=None,
+            mean_products=operator.mean_products,
+            information=operator.information,
+            allowed=allowed,
+            approximate=None,
+        )
+    earlier = observed.cumsum() - observed
+    missing = 1.0 * (active & ~observed)
+    return UnitInformation(
+        observed=observed,
+        mean_products=_pattern_products(operator, operator.precision.fill(1.0 * active, observed)),
+        information=operator.information * _information_kept(operator, observed, earlier),
+        allowed=_identified(operator.kinds, observed, earlier),
+        approximate=running_maximum(missing, _NEAR_A_GAP) > 0,
     )
-    return informed._replace(precision=lens.precision._replace(roots=roots))
 
 
-def _products(lens: Lens, series: Float[Array, " time"]) -> ByKind:
-    """PᵀΣ⁻¹ times a series, for each pattern started at each date. The shift at the first date is the mean's."""
-    halves = toeplitz.transform(lens.precision.halves(series, 2))
-    return toeplitz.restore(unrolled_sum(lens.half_transforms.conj() * halves, axis=1), len(series))
+def _identified(kinds: np.ndarray, observed: DateMask, earlier: Array) -> Bool[Array, "kind time"]:
+    """Where each kind can be told from the mean and from a spike. `earlier` counts the observed cells before a date.
+
+    On the last date every kind is a spike. A shift on the first date is the mean, and one on the second date is a spike
+    on the first.
+    """
+    before_last = earlier < observed.sum() - 1
+    after_second = earlier > 1
+    return observed & ((kinds == SPIKE) | before_last) & ((kinds != LEVEL_SHIFT) | after_second)
 
 
-def focus(lens: Lens, seen: Array | None) -> Unit:
-    """A shift on the first date is the mean, and on the second a spike on the first. On the last, all are spikes."""
-    live, kind = lens.precision.live, np.arange(len(lens.patterns))[:, None]
-    present, dates, length = live if seen is None else seen, np.arange(len(live)), live.sum()
-    before, total = dates if seen is None else seen.cumsum() - seen, present.sum()
-    allowed = present & ((kind == 0) | (before < total - 1)) & ((kind != LEVEL_SHIFT) | (before > 1))
-    if seen is None:
-        return Unit(None, lens.level, lens.information, allowed)
-    # Gaps leave the numerators exact. A shift's information shrinks with the dates on its two sides, about like this.
-    balance = before * (total - before) / total / jnp.maximum(dates * (length - dates) / length, 0.5)
-    shrinks = (kind == LEVEL_SHIFT) & (lens.precision.roots is None)
-    information = lens.information * jnp.where(shrinks, balance ** (1 - 2 * jnp.maximum(lens.d, 0)), 1.0)
-    rough = lax.reduce_window(1.0 * (live & ~seen), 0.0, lax.max, (2 * _NEAR_A_GAP + 1,), (1,), "SAME") > 0
-    return Unit(seen, _products(lens, lens.precision.fill(1.0 * live, seen)), information, allowed, rough)
+def _information_kept(operator: GLSOperator, observed: DateMask, earlier: Array) -> ByKind:
+    """The share of J that gaps leave, roughly. Only a shift loses information to distant gaps.
+
+    Under white noise a shift with b of n values before it has J = b (n − b) / n. Under long memory the precision of a
+    mean grows only as the power 1 − 2d of its count, so the ratio of the two J is raised to that power.
+    """
+    active = operator.precision.active
+    dates = np.arange(len(active))
+    length = active.sum()
+    cells = observed.sum()
+    with_gaps = earlier * (cells - earlier) / cells
+    without_gaps = jnp.maximum(dates * (length - dates) / length, 0.5)  # the floor acts only where no shift is allowed
+    share = (with_gaps / without_gaps) ** (1 - 2 * jnp.maximum(operator.d, 0))
+    # `with_volatility` has already left the missing dates out of J.
+    applies = (operator.kinds == LEVEL_SHIFT) & (operator.precision.inverse_scales is None)
+    return jnp.where(applies, share, 1.0)
 
 
-def made_exact(lens: Lens, unit: Unit, date: Array) -> Unit:
-    """With each kind's exact information at one date. It costs a solve for each, so only candidates get it."""
+def running_maximum(values: ByDate, reach: int) -> ByDate:
+    """The largest value within `reach` dates of each date, and at least zero."""
+    return lax.reduce_window(values, 0.0, lax.max, (2 * reach + 1,), (1,), "SAME")
+
+
+def with_exact_information(operator: GLSOperator, unit: UnitInformation, date: Array) -> UnitInformation:
+    """With the exact J of each kind at one date, at the cost of a linear solve for each kind."""
+    precision = operator.precision
 
     def norm(kind: Array) -> Scalar:
-        return (
-            lens.precision.halves(lens.precision.fill(placed(lens, kind, date), unit.seen)) ** 2 * lens.precision.signs
-        ).sum()
+        """pᵀΣ⁻¹p over the observed dates."""
+        filled = precision.fill(pattern_at(operator, kind, date), unit.observed)
+        return (precision.filtered(filled) ** 2 * precision.signs).sum()
 
-    exact = lax.map(norm, np.arange(len(lens.patterns))) - unit.level[:, date] ** 2 / unit.level[LEVEL_SHIFT, 0]
-    here = np.arange(lens.patterns.shape[1]) == date
-    return unit._replace(information=jnp.where(here, exact[:, None], unit.information), rough=unit.rough & ~here)
-
-
-def numerators(lens: Lens, unit: Unit, residuals: Float[Array, " time"]) -> ByKind:
-    """PᵀΣ⁻¹u under the exact covariance, with the mean estimated."""
-    products = _products(lens, lens.precision.fill(residuals, unit.seen))
-    return products - unit.level * products[LEVEL_SHIFT, 0] / unit.level[LEVEL_SHIFT, 0]
-
-
-def from_products(unit: Unit, products: ByKind) -> tuple[ByKind, ByKind]:
-    """The sizes and the scores. A score over sigma is a t. Zero where not allowed."""
-    information = jnp.where(unit.allowed & (unit.information > 0), unit.information, jnp.inf)
-    return products / information, products / jnp.sqrt(information)
-
-
-def sizes_and_scores(lens: Lens, unit: Unit, residuals: Float[Array, " time"]) -> tuple[ByKind, ByKind]:
-    return from_products(unit, numerators(lens, unit, residuals))
-
-
-def placed(lens: Lens, kind: Array, date: Array) -> Float[Array, " time"]:
-    """One event of size one."""
-    length = lens.patterns.shape[1]
-    return (
-        lax.dynamic_slice_in_dim(jnp.pad(lens.patterns[kind], (length, 0)), length - date, length) * lens.precision.live
+    kind_count, length = operator.patterns.shape
+    norms = lax.map(norm, np.arange(kind_count))
+    exact = norms - unit.mean_products[:, date] ** 2 / _of_constant(unit.mean_products)
+    on_date = np.arange(length) == date
+    return unit._replace(
+        information=jnp.where(on_date, exact[:, None], unit.information), approximate=unit.approximate & ~on_date
     )
 
 
-def spread_out(lens: Lens, sizes: ByKind) -> Float[Array, " time"]:
-    """The effect of events of each kind with these sizes on these dates."""
-    return (
-        toeplitz.restore((toeplitz.transform(sizes) * lens.transforms).sum(axis=0), sizes.shape[1])
-        * lens.precision.live
-    )
+def numerators(operator: GLSOperator, unit: UnitInformation, residuals: ByDate) -> ByKind:
+    """U."""
+    products = _pattern_products(operator, operator.precision.fill(residuals, unit.observed))
+    return products - unit.mean_products * _of_constant(products) / _of_constant(unit.mean_products)
+
+
+def from_numerators(unit: UnitInformation, U: ByKind) -> EventStatistics:
+    """U / J and U / √J. Both are zero where an event is not allowed."""
+    J = jnp.where(unit.allowed & (unit.information > 0), unit.information, jnp.inf)
+    return EventStatistics(sizes=U / J, scores=U / jnp.sqrt(J))
+
+
+def statistics_of(operator: GLSOperator, unit: UnitInformation, residuals: ByDate) -> EventStatistics:
+    return from_numerators(unit, numerators(operator, unit, residuals))
+
+
+def pattern_at(operator: GLSOperator, kind: Array, date: Array) -> ByDate:
+    """p: the effect on each date of one event of size one."""
+    length = operator.patterns.shape[1]
+    after_zeros = jnp.pad(operator.patterns[kind], (length, 0))
+    return lax.dynamic_slice_in_dim(after_zeros, length - date, length) * operator.precision.active
+
+
+def effect_of(operator: GLSOperator, sizes: ByKind) -> ByDate:
+    """Σ α p: the effect on each date of many events, given their sizes by kind and date."""
+    convolved = (toeplitz.transform(sizes) * operator.pattern_transforms).sum(axis=0)
+    return toeplitz.inverse_transform(convolved, sizes.shape[1]) * operator.precision.active
 
 
 @cached_jit_unoptimized
 def exact_statistics(
-    model: ARFIMA, residuals: Array, seen: Array | None, live: Array, kinds: int, roots: Array | None = None
-) -> tuple[Array, Array]:
-    """For every unit, with NaN where an event is not allowed. `roots` are one over the innovations' relative scales."""
-    whitening = None if roots is None else model._whitening(len(live))
-    shared = make_lens(model, live, kinds, whitening)
+    process: ARFIMA,
+    residuals: ByCell,
+    observed: CellMask | None,
+    active: DateMask,
+    kind_count: int,
+    inverse_scales: ByCell | None = None,
+) -> EventStatistics:
+    """The statistics of every unit, with NaN where an event is not allowed. Near a gap J stays approximate.
 
-    def one(residuals: Array, seen: Array | None, roots: Array | None) -> tuple[Array, Array]:
-        lens = shared if roots is None else weighted(shared, roots * lax.rsqrt(start_up(model, whitening)), seen)
-        unit = focus(lens, seen)
-        return jax.tree.map(
-            lambda each: jnp.where(unit.allowed, each, jnp.nan), sizes_and_scores(lens, unit, residuals)
-        )
-
-    return jax.vmap(one)(residuals, seen, roots)
-
-
-@cached_jit
-def circulant_statistics(model: ARFIMA, residuals: Array, kinds: int) -> tuple[Array, Array]:
-    """The paper's statistics, in which the two ends of a series touch. Only the spike and the shift are then exact."""
-    length = residuals.shape[1]
-    inverse = jnp.append(0.0, 1 / model._shape(2 * np.pi * np.arange(1, length // 2 + 1) / length))
-    transformed, lagged = jnp.fft.rfft(residuals), jnp.fft.irfft(inverse, length)
-    weighted = jnp.fft.irfft(transformed * inverse, length)
-    # An innovation and a temporary change wrap around, so each has the same information at every date.
-    wrapped = jnp.fft.rfft(patterns_of(model, length, 4)[np.array([1, 3])])
-    innovation, change = jnp.fft.irfft((transformed * inverse)[None] * wrapped.conj()[:, None], length)
-    spreads = jnp.fft.irfft(inverse * jnp.abs(wrapped) ** 2, length)[:, :1] * jnp.ones(length)
-    shift_information = jnp.cumsum(2 * jnp.cumsum(lagged) - lagged[0])[::-1].at[0].set(jnp.nan)
-    products = jnp.stack([weighted, innovation, lax.cumsum(weighted, axis=1, reverse=True), change], axis=1)
-    information = jnp.stack([jnp.full(length, lagged[0]), spreads[0], shift_information, spreads[1]])
-    return (products / information)[:, :kinds], (products / jnp.sqrt(information))[:, :kinds]
-
-
-@cached_jit
-def critical_value(
-    key: PRNGKeyArray, model: ARFIMA, live: Array, kinds: int, cells: Scalar, freedom: Scalar, alpha: Scalar
-) -> Scalar:
-    """The |t| that a clean panel passes anywhere with probability alpha, when sigma has `freedom` degrees of freedom.
-
-    Statistics pass in clusters, so the chance of any is the expected number over the size of a cluster. That size is
-    simulated from series in which one statistic, picked at random, is made to pass (Naiman and Priebe, 2001).
+    Under robust errors, `inverse_scales` is each unit's σ over each of its innovations' standard deviations.
     """
-    lens = make_lens(model, live, kinds)
-    unit, (series_key, place_key, tail_key) = focus(lens, None), jr.split(key, 3)
-    tail = -jnp.log1p(-alpha) / (2 * kinds * cells)
-    spread = (np.arange(_CALIBRATION_DRAWS) + jr.uniform(place_key, (_CALIBRATION_DRAWS,))) / _CALIBRATION_DRAWS
-    kind, date = (spread * kinds).astype(int), 2 + (spread * kinds % 1 * (live.sum() - 3)).astype(int)
+    if inverse_scales is None:
+        shared = make_operator(process, active, kind_count)
+    else:
+        whitening = process._whitening(len(active))
+        shared = make_whitening_operator(process, whitening, active, kind_count)
+        inverse_scales = inverse_scales * lax.rsqrt(start_up_variances(process, whitening))
 
-    def inverse_cluster(draw: tuple[Array, ...]) -> Scalar:
-        key, kind, date, uniform = draw
-        series = model._simulate(key, 1, len(live), _MEMORY)[0] / model.sigma
-        push = -ndtri(2 * tail * uniform) - sizes_and_scores(lens, unit, series)[1][kind, date]
-        scores = sizes_and_scores(
-            lens, unit, series + push * placed(lens, kind, date) / jnp.sqrt(unit.information[kind, date])
-        )[1]
-        return 1 / jnp.maximum((jnp.abs(scores) > -ndtri(2 * tail)).sum(), 1)
+    def of_unit(residuals: ByDate, observed: DateMask | None, inverse_scales: ByDate | None) -> EventStatistics:
+        operator = shared if inverse_scales is None else with_volatility(shared, inverse_scales, observed)
+        unit = unit_information(operator, observed)
+        statistics = statistics_of(operator, unit, residuals)
+        return jax.tree.map(lambda values: jnp.where(unit.allowed, values, jnp.nan), statistics)
 
-    uniforms = jr.uniform(tail_key, (_CALIBRATION_DRAWS,), minval=1e-12)
-    draws = (jr.split(series_key, _CALIBRATION_DRAWS), kind, date, uniforms)
-    normal = -ndtri(tail / lax.map(inverse_cluster, draws, batch_size=16).mean())
-    # A statistic is part of its own sigma, which shortens its tail. Wallace's (1959) approximation maps the two laws.
-    adjusted = normal * (8 * freedom - 5) / (8 * freedom - 7)
-    return jnp.sqrt(-freedom * jnp.expm1(-(adjusted**2) / (freedom - 1)))
+    return jax.vmap(of_unit)(residuals, observed, inverse_scales)

@@ -1,4 +1,4 @@
-"""The whole regression as one model, whose slopes and variances are sampled with its process."""
+"""The whole regression as one model, so that a sampler can draw its slopes and variances with its process."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,33 +7,32 @@ from jaxtyping import Float
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference.internal_kernels import Interval, Positive, Stationary, parameter
-from jaxcredit.panel._kernels.whittle import Panel, Sample, centred_transform, residual_power
-from jaxcredit.panel._model.arfima import ARFIMA, LARGEST_D, overlaps_of, whittle_terms
+from jaxcredit.panel._kernels import whittle
+from jaxcredit.panel._kernels.panel_arrays import PanelArrays, PanelTransform, residual_power, transform_panel
+from jaxcredit.panel._model.arfima import ARFIMA, LARGEST_D
 
 
-class Regression(eqx.Module):
+class PanelRegression(eqx.Module):
+    """The parameters that `whittle` estimates. A user's prior reads these fields by name."""
+
     ar: Float[Array, " p"] = parameter(Stationary())
     d: Scalar = parameter(Interval(-LARGEST_D, LARGEST_D))
     ma: Float[Array, " q"] = parameter(Stationary())
-    sigma: Float[Array, " unit"] = parameter(Positive())  # or one for all
-    slope: Float[Array, "*unit regressor"] = parameter()
+    sigma: Float[Array, " unit"] = parameter(Positive())  # one entry if the variance is common
+    slope: Float[Array, "*unit regressor"] = parameter()  # no unit axis if the slopes are common
 
-    def log_likelihood(self, sample: Sample) -> Scalar:
-        """Whittle's, with each unit's mean taken out."""
-        cells, length = sample.cells.sum(), sample.grid.length
-        power = (residual_power(sample, self.slope, None, self.sigma)[1] / self.sigma[:, None] ** 2).sum(axis=0) / cells
-        total = whittle_terms(ARFIMA(self.ar, self.d, self.ma), power, cells, sample.overlaps, sample.grid).sum()
-        return total - (length - 1) / length * (sample.cells * jnp.log(self.sigma)).sum()
+    def log_likelihood(self, transformed: PanelTransform) -> Scalar:
+        """Whittle's, of a panel from `transform_for_sampling`."""
+        power = residual_power(transformed, self.slope, g=None, sigma=self.sigma)
+        periodogram = (power / self.sigma[:, None] ** 2).sum(axis=0) / transformed.cells.sum()
+        return whittle.log_likelihood(transformed, ARFIMA(self.ar, self.d, self.ma), periodogram, self.sigma)
 
     def log_prior(self) -> Scalar:
-        """Flat but for 1/σ, so that the units of the data do not matter."""
+        """Flat, except for 1 / σ on each sigma, so that the units of the data do not matter."""
         return -jnp.log(self.sigma).sum()
 
 
 @cached_jit
-def unfilled_sample(panel: Panel) -> Sample:
-    """Every gap counts as missing. A fit fills the isolated ones, by a loop that has no reverse derivative."""
-    seen, grid = panel.seen, panel.grid
-    regressors = centred_transform(panel.regressors, None if seen is None else seen[:, None], grid)
-    overlaps = None if seen is None else overlaps_of(seen, grid)
-    return Sample(centred_transform(panel.values, seen, grid), regressors, 0.0, seen, None, panel.cells, overlaps, grid)
+def transform_for_sampling(panel: PanelArrays) -> PanelTransform:
+    """Isolated missing cells are not filled, because the loop that fills them has no reverse derivative."""
+    return transform_panel(panel, fill_isolated=False)

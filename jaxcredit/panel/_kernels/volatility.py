@@ -1,10 +1,16 @@
-"""Each unit's changing volatility, and the part of its innovations that the other units explain.
+"""Each unit's local variance, from its squared innovations qₜ on the dates around each date.
 
-A cell's own value enters neither, and a large one counts for others only up to a cap. So an event does not hide itself,
-and does not spread to other units. Arrays here have a row a date.
+A candidate with the memory ρ, and a prior worth κ dates, is the two-sided average
+
+    hₜ = (Σₛ ρ^(|s − t| − 1) q̃ₛ + κ h̄) / (Σₛ ρ^(|s − t| − 1) + κ)      over the usable dates s ≠ t
+
+where q̃ is q capped at 2.5 standard deviations and rescaled to keep its mean, and h̄ is the unit's usual variance. A
+date is left out of its own variance, and a large value counts for its neighbours only up to the cap. So an event does
+not hide itself or its neighbours. The local variance is a mixture of five candidates, weighted by how well each
+predicts the squares that it leaves out. The cap needs a variance, so the whole is repeated a few times.
+
+Arrays here have one row a date.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,127 +20,59 @@ from jaxtyping import Bool, Float
 
 from jaxcredit._base.types import Array
 from jaxcredit.numerics import student
-from jaxcredit.numerics.linalg import fused_dot, gauss_jordan
 from jaxcredit.numerics.smoothing import two_sided_exponential_sum
 
-Cells = Float[Array, "time unit"]
-Mask = Bool[Array, "time unit"]
+DateByUnit = Float[Array, "time unit"]
+DateByUnitMask = Bool[Array, "time unit"]
+Candidates = Float[Array, "time candidate unit"]
 
-FEWEST_FOR_A_MARKET = 4
+# For a standard normal z:
+MEDIAN_SQUARE = 0.45494  # the median of z²
+_CAP = 6.25  # 2.5², which z² exceeds about 1% of the time
+_MEAN_CAPPED_SQUARE = 0.97756  # the mean of min(z², _CAP)
 
-_CAP, _CAPPED_MEAN, _MEDIAN = 6.25, 0.97756, 0.45494  # of a squared standard normal
-# The candidates for a unit's variance, from quick to constant, and the dates' worth of its usual level in each.
-_MEMORIES, _USUAL_DATES = np.array([[0.85], [0.92], [0.96], [0.985], [1.0]]), np.array([[3], [4], [5], [6], [1]])
-_FREEDOM = 8.0  # of the losses that weigh candidates and cells
-_RIDGE = 0.03
-_OTHER_UNITS = 3.0  # the units' worth of the whole panel in one unit's choice of candidate
+# Candidates and cells are weighed by Student's t. This one costs little on normal data, and discounts a large value.
+LOSS_DEGREES_OF_FREEDOM = 8.0
+_LOSS_SQUARED_SCALE = 6.5 / 8  # of that t when it is fitted to data that are standard normal
+_LOSS_CAP = 4 * _CAP  # five standard deviations, so that no one event picks the candidate
 
-
-class Common(NamedTuple):
-    loadings: Float[Array, "unit factor"]
-    members: Bool[Array, " unit"]  # false for the market's own series
-
-
-class Scales(NamedTuple):
-    common: Cells
-    variances: Cells  # of the rest
-    breadth: Float[Array, " time"]  # the median unit's whole move, in its own local deviations
+_MEMORIES = np.array([[0.85], [0.92], [0.96], [0.985], [1.0]])  # ρ: from a half-life of 4 dates to a constant variance
+_PRIOR_DATES = np.array([[3], [4], [5], [6], [1]])  # κ, which steadies the average where few dates are near
+_POOLING = 3.0  # in one unit's choice of candidate, the panel's average unit counts as this many more units
+_REFINEMENTS = 3
 
 
-def local_variances(squares: Cells, used: Mask) -> Cells:
-    """A mixture of the candidates, by how well each predicts the squares that it leaves out."""
-    weights, count = 1.0 * used, jnp.maximum(used.sum(axis=0), 1)
-    nearby = two_sided_exponential_sum(weights[:, None], _MEMORIES) + _USUAL_DATES
+def local_variances(squares: DateByUnit, usable: DateByUnitMask) -> DateByUnit:
+    """The mixture of the candidates h. An infinite square stands for a value beyond every cap."""
+    mask = 1.0 * usable
+    usable_count = jnp.maximum(usable.sum(axis=0), 1)
+    total_weights = two_sided_exponential_sum(mask[:, None], _MEMORIES) + _PRIOR_DATES
 
-    def mean(values: Array) -> Array:
-        return (values * weights).sum(axis=0) / count
+    def mean_by_unit(values: DateByUnit) -> Float[Array, " unit"]:
+        return (values * mask).sum(axis=0) / usable_count
 
-    def refine(_: int, variances: Cells) -> Cells:
-        capped, usual = jnp.minimum(squares, _CAP * variances) / _CAPPED_MEAN, jnp.exp(mean(jnp.log(variances)))
-        candidates = (two_sided_exponential_sum((weights * capped)[:, None], _MEMORIES) + _USUAL_DATES * usual) / nearby
-        ratios = jnp.minimum(squares, 4 * _CAP * variances)[:, None] / candidates
-        terms = student.log_kernel(ratios * _FREEDOM / (_FREEDOM - 1.5), _FREEDOM, 1) - jnp.log(candidates) / 2
-        scores = (terms * weights[:, None]).sum(axis=0)
-        chances = jax.nn.softmax(scores + _OTHER_UNITS * scores.mean(axis=1, keepdims=True), axis=0)
-        variances = (chances * candidates).sum(axis=1)
-        correction = mean(jnp.minimum(squares / variances, _CAP)) / _CAPPED_MEAN
-        return variances * jnp.where(correction > 0, correction, 1.0)
+    def refine(_: int, variances: DateByUnit) -> DateByUnit:
+        capped = jnp.minimum(squares, _CAP * variances) / _MEAN_CAPPED_SQUARE
+        usual_variance = jnp.exp(mean_by_unit(jnp.log(variances)))
+        nearby_sums = two_sided_exponential_sum((mask * capped)[:, None], _MEMORIES)
+        candidates = (nearby_sums + _PRIOR_DATES * usual_variance) / total_weights
+        probabilities = _candidate_probabilities(candidates, jnp.minimum(squares, _LOSS_CAP * variances), mask)
+        mixture = (probabilities * candidates).sum(axis=1)
 
-    first = jnp.nanmedian(jnp.where(used & jnp.isfinite(squares), squares, jnp.nan), axis=0) / _MEDIAN
-    return lax.fori_loop(0, 3, refine, jnp.broadcast_to(jnp.where(first > 0, first, 1.0), squares.shape))
+        # Rescale each unit, so that its capped standardised squares have the mean that normal ones do.
+        rescaling = mean_by_unit(jnp.minimum(squares / mixture, _CAP)) / _MEAN_CAPPED_SQUARE
+        return mixture * jnp.where(rescaling > 0, rescaling, 1.0)
 
-
-def _across(scores: Cells, used: Mask) -> Float[Array, " time"]:
-    """The units' median size on each date, or zero where they are too few."""
-    enough = used.sum(axis=1) >= FEWEST_FOR_A_MARKET
-    return jnp.where(enough, jnp.nanmedian(jnp.where(used, jnp.abs(scores), jnp.nan), axis=1), 0.0)
+    from_median = jnp.nanmedian(jnp.where(usable & jnp.isfinite(squares), squares, jnp.nan), axis=0) / MEDIAN_SQUARE
+    constant = jnp.broadcast_to(jnp.where(from_median > 0, from_median, 1.0), squares.shape)
+    return lax.fori_loop(0, _REFINEMENTS, refine, constant)
 
 
-def _damping(squares: Array) -> Array:
-    return 1 / (1 + squares / _FREEDOM)
-
-
-def _pulls(weights: Cells, variances: Cells, loadings: Array) -> Float[Array, "time unit factor"]:
-    """What one unit of each innovation adds to the date's factors, by weighted least squares.
-
-    The ridge holds at zero a factor that rests on a few units, on a date when those are missing.
-    """
-    identity = jnp.eye(loadings.shape[1])
-    ridge = _RIDGE * ((1 / variances) @ loadings**2)[:, None] * identity
-    information = jnp.einsum("tn,nk,nl->tkl", weights, loadings, loadings) + ridge
-    inverse = jax.vmap(lambda matrix: gauss_jordan(matrix, identity)[0])(information)
-    return jnp.einsum("tkl,nl->tnk", inverse, loadings) * weights[..., None]
-
-
-def _lacking(variances: Cells, used: Mask, loadings: Array) -> Cells:
-    """By what factor missing units raise the variance of what the others leave unexplained."""
-    whole, present = (fused_dot(_pulls(each / variances, variances, loadings), loadings) for each in (1.0, used))
-    return jnp.maximum((1 - whole) / (1 - present), 1.0)
-
-
-def _predicted(innovations: Cells, variances: Cells, used: Mask, loadings: Array) -> Cells:
-    """Each date's factors by robust least squares on the other units, and then each unit regressed on those."""
-    identity = jnp.eye(loadings.shape[1])
-    solve = jax.vmap(lambda matrix: gauss_jordan(matrix, identity)[0])
-
-    def from_others(_: int, factors: Array) -> Array:
-        squares = (innovations - fused_dot(factors, loadings)) ** 2 / variances
-        wildness = jnp.maximum(_across(squares, used)[:, None] / _MEDIAN, 1.0)
-        pulls = _pulls(used * _damping(squares / wildness) / variances, variances, loadings)
-        whole = (pulls * innovations[..., None]).sum(axis=1)
-        left_out = (innovations - whole @ loadings.T) / (1 - fused_dot(pulls, loadings))
-        return whole[:, None] - pulls * left_out[..., None]
-
-    factors = lax.fori_loop(0, 3, from_others, jnp.zeros((*innovations.shape, len(identity))))
-
-    def regress(_: int, slopes: Array) -> Array:
-        weights = used * _damping((innovations - fused_dot(factors, slopes)) ** 2 / variances) / variances
-        inverse = solve(jnp.einsum("tn,tnk,tnl->nkl", weights, factors, factors) + 1e-9 * identity / variances.mean())
-        return fused_dot(inverse, jnp.einsum("tn,tnk->nk", weights * innovations, factors)[:, None])
-
-    return fused_dot(factors, lax.fori_loop(0, 3, regress, loadings))
-
-
-def find_scales(innovations: Cells, used: Mask, events: Mask, by_changes: Array, common: Common) -> Scales:
-    """`events` are taken out of the innovations already, and count as large ones.
-
-    `by_changes` takes the volatility from the innovations' changes, for when a level shift may still be in them.
-    """
-    members, factors = used & common.members, common.loadings.shape[1]
-
-    def step(carry: tuple[Cells, Cells], _: None) -> tuple[tuple[Cells, Cells], Array]:
-        errors = innovations - carry[0]
-        squares = jnp.where(
-            by_changes & jnp.roll(used, 1, axis=0), (errors - jnp.roll(errors, 1, axis=0)) ** 2 / 2, errors**2
-        )
-        variances = local_variances(jnp.where(events, jnp.inf, squares), used)
-        explained = _predicted(innovations, variances, members, common.loadings) if factors else carry[0]
-        return (explained * common.members, variances), _across(errors / jnp.sqrt(variances), members)
-
-    blank = jnp.zeros_like(innovations)
-    (explained, variances), breadth = lax.scan(step, (blank, blank), length=3 if factors else 1)
-    # On a date when most units are wild, so is the scale. Chance alone seldom lifts the median by this much.
-    chance = _MEDIAN * jnp.exp(3.5 / jnp.sqrt(jnp.maximum(members.sum(axis=1), 1)))
-    wildness = jnp.maximum(breadth[-1] ** 2 / chance, 1.0)[:, None]
-    variances *= _lacking(variances, members, common.loadings) if factors else 1.0
-    return Scales(explained, variances * jnp.where(common.members, wildness, 1.0), breadth[0])
+def _candidate_probabilities(
+    candidates: Candidates, squares: DateByUnit, mask: DateByUnit
+) -> Float[Array, "candidate unit"]:
+    """In proportion to exp(L + 3 L̄), where L is the unit's Student's t log-likelihood and L̄ its mean over the units."""
+    distances = squares[:, None] / candidates / _LOSS_SQUARED_SCALE
+    terms = student.log_kernel(distances, LOSS_DEGREES_OF_FREEDOM, 1) - jnp.log(candidates) / 2
+    log_likelihoods = (terms * mask[:, None]).sum(axis=0)
+    return jax.nn.softmax(log_likelihoods + _POOLING * log_likelihoods.mean(axis=1, keepdims=True), axis=0)

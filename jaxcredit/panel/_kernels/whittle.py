@@ -1,254 +1,334 @@
-"""Whittle estimation of the fixed-effects regression (equation 10 of Chen, with the term ln g kept).
+"""Whittle's estimate of a panel regression with ARFIMA errors (Chen, 2009, equations 9 and 10).
 
-The slopes and variances have closed forms given the process, and the process depends on the data only through one
-pooled periodogram. So the two alternate, and the search over the process costs nothing more for more units.
+Unit k follows yₖₜ = xₖₜᵀβₖ + μₖ + vₖₜ. The errors v of all units share one ARFIMA process, and unit k's innovations
+have the standard deviation σₖ. The letters are:
+
+    T, nₖ, n    the dates, the cells of unit k, and the cells of all units
+    cⱼ          how many of the T − 1 non-zero Fourier frequencies λⱼ stands for: 2, or 1 at λ = π
+    Wₖⱼ, Xₖⱼ    the Fourier transforms of the residuals y − xᵀβ and of the regressors x
+    Pₖⱼ         the residuals' power: |Wₖⱼ|², plus what fitted events and missing cells hide (`panel_arrays`)
+    Iⱼ          the pooled periodogram, Σₖ Pₖⱼ / (n σₖ²)
+    gⱼ          the process's spectral shape at λⱼ (`ARFIMA`)
+    Gⱼ          the expectation of Iⱼ. It is gⱼ unless the panel has gaps
+
+Leaving out frequency zero removes the means μ. The log-likelihood is
+
+    ℓ = −(n / 2T) Σⱼ cⱼ (ln 2πGⱼ + Iⱼ / Gⱼ) − (1 − 1 / T) Σₖ nₖ ln σₖ
+
+The paper drops ln G, whose sum is zero only in the limit. `estimate` raises ℓ by cycling through three steps:
+
+1. The slopes, by generalised least squares (`_update_slopes`).
+2. The variances, in closed form (`_update_variances`).
+3. The process, by Fisher scoring (`_fit_process`). It sees the data only through I, so more units cost it nothing.
+
+The manual's page on the panel method derives the same steps.
 """
 
 from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Float
 
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference.internal_kernels import (
-    Evaluation,
-    Stationary,
-    Status,
-    from_partial_autocorrelations,
-    maximize_by_scoring,
-    with_derivatives,
-)
+from jaxcredit.inference.internal_kernels import Evaluation, Status, maximize_by_scoring, with_derivatives
 from jaxcredit.numerics.fourier import FourierGrid
 from jaxcredit.numerics.linalg import gauss_jordan
-from jaxcredit.panel._model.arfima import ARFIMA, LARGEST_D, overlaps_of, squared, whittle_terms
+from jaxcredit.panel._kernels.panel_arrays import (
+    ByUnit,
+    PanelArrays,
+    PanelTransform,
+    Power,
+    Slopes,
+    Transforms,
+    residual_power,
+    residual_transform,
+    transform_panel,
+)
+from jaxcredit.panel._kernels.specification import PanelSpecification, ProcessPoint
+from jaxcredit.panel._model.arfima import ARFIMA, ByFrequency, whittle_terms
 
-Point = Float[Array, " coordinate"]  # the partial autocorrelations of ar, then d, then those of ma
+# Tolerances are gains in log-likelihood. A gain of ε is a move of about √(2ε) standard errors.
+_FINAL_TOLERANCE = 1e-7  # for a fit that is reported
+_LOOSEST_SCORING_TOLERANCE = 1e-3  # even in a rough fit, since the starts are ranked by where they end
+# Limits that only stop a fit which is not converging.
+_MOST_CYCLES = 50
+_MOST_SCORING_STEPS = 200
 
-_MOST_ROUNDS = 50
-# An AR root near the unit circle that an MA root or a negative d cancels fits only the lowest frequency or two, where
-# Whittle's approximation is at its worst. Such a peak must beat the others decisively, by this much log-likelihood.
-_NEAR_ONE, _HANDICAP = 0.8, 5.0
-
-
-class Panel(NamedTuple):
-    values: Float[Array, "unit time"]  # zero where unseen, and on the padding
-    regressors: Float[Array, "unit regressor time"]
-    seen: Bool[Array, "unit time"] | None  # None if no unit has a gap
-    cells: Float[Array, " unit"]  # how many each unit has seen
-    grid: FourierGrid
-
-    def seen_cells(self) -> np.ndarray:
-        return np.broadcast_to(self.grid.live, self.values.shape) if self.seen is None else self.seen
-
-
-class Spec(eqx.Module):
-    """The model to fit. A lower order or a fixed d is a narrower box, so it compiles nothing new."""
-
-    low: Point
-    high: Point
-    starts: Float[Array, "start coordinate"]
-    lags: int = eqx.field(static=True)
-    unit_slopes: bool = eqx.field(static=True)
-    unit_variances: bool = eqx.field(static=True)
-
-    def model(self, point: Point, sigma: Scalar = 1.0) -> ARFIMA:
-        ar, ma = (from_partial_autocorrelations(part) for part in (point[: self.lags], point[self.lags + 1 :]))
-        return ARFIMA(ar, point[self.lags], ma, sigma)
-
-    @cached_jit
-    def model_at(self, point: Point) -> ARFIMA:
-        """`model`, compiled for use outside other compiled code."""
-        return self.model(point)
+# An AR root near one that is cancelled by an MA root or a negative d fits only the lowest frequency or two, where
+# Whittle's approximation is at its worst. Such a local maximum must beat the others decisively.
+_NEAR_ONE = 0.8  # for a partial autocorrelation
+_CLEARLY_NEGATIVE_D = -0.1
+_CANCELLATION_PENALTY = 5.0  # in log-likelihood: a likelihood ratio of about 150
 
 
-class Estimate(NamedTuple):
-    point: Point
-    slopes: Float[Array, "unit regressor"]
-    sigma: Float[Array, " unit"]
-    power: Float[Array, " frequency"]  # the pooled periodogram of the residuals over their sigma
-    log_likelihood: Scalar
-    status: Array
-    steps: Array
-    rivals: Float[Array, " start"]  # how much higher each start ended
+class WhittleEstimate(NamedTuple):
+    """All the parameters, and how the optimiser reached them."""
 
-
-class Sample(NamedTuple):
-    """A panel in the frequency domain."""
-
-    values: Complex[Array, "unit frequency"]
-    regressors: Complex[Array, "unit regressor frequency"]
-    lost: Float[Array, "unit frequency"]  # the power that estimating events took out of the residuals
-    counted: Bool[Array, "unit time"] | None
-    isolated: Bool[Array, "unit time"] | None  # counted, though missing: each takes its expectation
-    cells: Float[Array, " unit"]
-    overlaps: Array | None
-    grid: FourierGrid
-
-
-def make_spec(order: tuple[int, int], d: float | None, unit_slopes: bool, unit_variances: bool, lags: int) -> Spec:
-    used = np.r_[np.arange(lags) < order[0], True, np.arange(lags) < order[1]]
-    high = used * np.where(np.arange(2 * lags + 1) == lags, LARGEST_D, Stationary().limit)
-    low = -high
-    if d is not None:
-        low[lags] = high[lags] = d
-    # Long memory, a root near one and a nearly cancelling pair mimic each other, and each can hold a peak.
-    starts = np.zeros((4, 2 * lags + 1))
-    starts[:, [0, -lags, lags]] = [[0.3, -0.1, 0.0], [0.9, 0.2, -0.3], [0.7, 0.8, 0.3], [-0.6, -0.5, 0.2]]
-    return Spec(low, high, starts, lags, unit_slopes, unit_variances)
-
-
-def residuals_of(panel: Panel, slopes: Array) -> Float[Array, "unit time"]:
-    return panel.values - (slopes[..., None] * panel.regressors).sum(axis=1)
-
-
-def centred_transform(series: Array, seen: Array | None, grid: FourierGrid) -> Array:
-    """At the positive Fourier frequencies, of the seen values less their mean."""
-    seen = grid.live if seen is None else seen
-    return grid.forward(jnp.where(seen, series - jnp.mean(series, axis=-1, where=seen, keepdims=True), 0.0))
-
-
-def to_sample(panel: Panel, lost: Array) -> Sample:
-    seen, grid = panel.seen, panel.grid
-    values = centred_transform(panel.values, seen, grid)
-    regressors = centred_transform(panel.regressors, None if seen is None else seen[:, None], grid)
-    if seen is None:
-        return Sample(values, regressors, lost, None, None, panel.cells, None, grid)
-    around = jnp.pad(seen, ((0, 0), (1, 1)))
-    counted = seen | (around[:, 2:] & around[:, :-2])
-    return Sample(
-        values, regressors, lost, counted, counted & ~seen, counted.sum(axis=1), overlaps_of(counted, grid), grid
-    )
-
-
-def residual_power(sample: Sample, slopes: Array, shape: Array, sigma: Array) -> tuple[Array, Array]:
-    """The residuals' transform, and its expected square given what is known."""
-    residuals, unknown, grid = (
-        sample.values - (slopes[..., None] * sample.regressors).sum(axis=1),
-        sample.lost,
-        sample.grid,
-    )
-    if sample.isolated is not None:
-        diagonal = (grid.counts / shape).sum() / grid.length
-
-        def jacobi(_: int, residuals: Array) -> Array:
-            return residuals - grid.forward(sample.isolated * grid.backward(residuals / shape)) / diagonal
-
-        # Isolated cells hardly interact, so a few steps find their expectations.
-        residuals = lax.fori_loop(0, 3 * sample.isolated.any(), jacobi, residuals)
-        unknown += (sample.isolated.sum(axis=1) * sigma**2 / diagonal)[:, None]
-    return residuals, squared(residuals) + unknown
-
-
-def slope_information(sample: Sample, weights: Array, sigma: Array) -> Float[Array, "unit regressor regressor"]:
-    x = sample.regressors
-    return ((x[:, :, None] * x[:, None].conj()).real * weights).sum(axis=-1) / sigma[:, None, None] ** 2
-
-
-def first_estimate(spec: Spec, slopes: Array, sigma: Array, grid: FourierGrid) -> Estimate:
-    zero, white_noise = jnp.int32(0), jnp.clip(0.0, spec.low, spec.high)
-    return Estimate(
-        white_noise, slopes, sigma, jnp.zeros_like(grid.angles), -jnp.inf, zero, zero, jnp.zeros(len(spec.starts))
-    )
-
-
-def estimate(sample: Sample, spec: Spec, slopes: Array, sigma: Array, tolerance: float, tries: Array) -> Estimate:
-    """From the given slopes and variances, and from the first `tries` of the starts of the process."""
-    grid, cells = sample.grid, sample.cells.sum()
-    counts, length = grid.counts, grid.length
-
-    def alternate(carry: tuple[Estimate, Scalar, Array]) -> tuple[Estimate, Scalar, Array]:
-        old, _, rounds = carry
-        model = spec.model(old.point)
-        shape, expected = model._expected_power(grid, None), model._expected_power(grid, sample.overlaps)
-        weights, slopes = counts / (length * expected), old.slopes
-        if slopes.shape[1]:
-            residuals = residual_power(sample, slopes, shape, old.sigma)[0]
-            score = ((sample.regressors.conj() * residuals[:, None]).real * weights).sum(axis=-1) / old.sigma[
-                :, None
-            ] ** 2
-            information = slope_information(sample, weights, old.sigma)
-            if not spec.unit_slopes:
-                score, information = score.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
-            slopes += jnp.vectorize(gauss_jordan, signature="(n,n),(n,k)->(n,k),(n)")(information, score[..., None])[0][
-                ..., 0
-            ]
-        power = residual_power(sample, slopes, shape, old.sigma)[1]
-        variances = (power @ weights) * length / (length - 1)
-        variances = (
-            variances / sample.cells if spec.unit_variances else jnp.full_like(variances, variances.sum() / cells)
-        )
-        power = (power / variances[:, None]).sum(axis=0) / cells
-
-        starts = jnp.where(rounds == 0, spec.starts, old.point)
-        point, scale, status, steps, rivals = _best_process(
-            spec, starts, jnp.where(rounds == 0, tries, 1), power, cells, sample.overlaps, grid, min(tolerance, 1e-3)
-        )
-        sigma, power = jnp.sqrt(variances * scale), power / scale
-        value = whittle_terms(spec.model(point), power, cells, sample.overlaps, grid).sum()
-        value -= (length - 1) / length * sample.cells @ jnp.log(sigma)
-        rivals = jnp.where(rounds == 0, rivals, old.rivals)
-        found = Estimate(point, slopes, sigma, power, value, status, old.steps + steps, rivals)
-        return found, value - old.log_likelihood, rounds + 1
-
-    def unsettled(carry: tuple[Estimate, Scalar, Array]) -> Array:
-        return (jnp.abs(carry[1]) > tolerance) & (carry[2] < _MOST_ROUNDS)
-
-    found, gain, _ = lax.while_loop(unsettled, alternate, (first_estimate(spec, slopes, sigma, grid), jnp.inf, 0))
-    status = jnp.where(jnp.abs(gain) > tolerance, Status.STEP_LIMIT, found.status)
-    return found._replace(
-        status=jnp.where(jnp.isfinite(found.log_likelihood), status, Status.NOT_FINITE).astype(jnp.int32)
-    )
-
-
-def _best_process(
-    spec: Spec,
-    starts: Array,
-    tries: Array,
-    power: Array,
-    cells: Scalar,
-    overlaps: Array | None,
-    grid: FourierGrid,
-    tolerance: Scalar,
-) -> tuple[Point, Scalar, Array, Array, Array]:
-    """Minimise ln Q + mean ln g by Fisher scoring. Gives the point, Q, the status, the steps and the rivals."""
-    shares, size = grid.counts / (grid.length - 1), cells * (grid.length - 1) / (2 * grid.length)
-
-    def log_expected(point: Point) -> Array:
-        return jnp.log(spec.model(point)._expected_power(grid, overlaps))
-
-    def slope(point: Point) -> Evaluation:
-        logs, derivatives = with_derivatives(log_expected, point)
-        ratios = shares * power * jnp.exp(-logs)
-        centred = derivatives - (derivatives * shares).sum(axis=1, keepdims=True)
-        value = -jnp.log(ratios.sum()) - (shares * logs).sum()
-        return Evaluation(
-            size * value, size * (centred * ratios).sum(axis=1) / ratios.sum(), size * (centred * shares) @ centred.T
-        )
-
-    def attempt(number: Array, ends: tuple[Array, ...]) -> tuple[Array, ...]:
-        end = maximize_by_scoring(
-            slope, starts[number], (spec.low, spec.high), tolerance=tolerance, max_steps=200, secant=True
-        )
-        found = (end.evaluation.value, end.point, end.status, end.steps)
-        return tuple(each.at[number].set(own) for each, own in zip(ends, found, strict=True))
-
-    whole = jnp.zeros(len(starts), jnp.int32)
-    blank = (jnp.full(len(starts), -jnp.inf, float), starts, whole, whole)
-    values, points, statuses, steps = lax.fori_loop(0, tries, attempt, blank)
-    ar, ma = jnp.abs(points[:, : spec.lags]).max(axis=1), jnp.abs(points[:, spec.lags + 1 :]).max(axis=1)
-    cancelling = (ar > _NEAR_ONE) & ((ma > _NEAR_ONE) | (points[:, spec.lags] < -0.1))
-    best = jnp.argmax(values - _HANDICAP * cancelling)
-    scale = (shares * power * jnp.exp(-log_expected(points[best]))).sum()
-    return points[best], scale, statuses[best], steps[best], values - values[best]
+    point: ProcessPoint
+    slopes: Slopes
+    sigma: ByUnit  # all equal if the variance is common
+    periodogram: ByFrequency  # I
+    log_likelihood: Scalar  # ℓ
+    status: Array  # a `Status`
+    steps: Array  # of Fisher scoring, over all the cycles
+    start_advantages: Float[Array, " start"]  # each start's ℓ less the chosen one's, in the first cycle
 
 
 @cached_jit
-def fit_panel(panel: Panel, spec: Spec, lost: Array) -> Estimate:
-    units, regressors, _ = panel.regressors.shape
+def fit_panel(panel: PanelArrays, specification: PanelSpecification, absorbed_power: Power | float) -> WhittleEstimate:
+    """The estimate to full precision, from every start."""
     return estimate(
-        to_sample(panel, lost), spec, jnp.zeros((units, regressors)), jnp.ones(units), 1e-7, len(spec.starts)
+        transform_panel(panel, absorbed_power),
+        specification,
+        initial_estimate(panel, specification),
+        tolerance=_FINAL_TOLERANCE,
+        start_count=len(specification.starts),
     )
+
+
+def initial_estimate(panel: PanelArrays, specification: PanelSpecification) -> WhittleEstimate:
+    """β = 0, σ = 1 and white noise."""
+    units, regressors, _ = panel.regressors.shape
+    return _at_white_noise(specification, jnp.zeros((units, regressors)), jnp.ones(units), panel.grid)
+
+
+def _at_white_noise(
+    specification: PanelSpecification, slopes: Slopes, sigma: ByUnit, grid: FourierGrid
+) -> WhittleEstimate:
+    return WhittleEstimate(
+        point=jnp.clip(0.0, specification.low, specification.high),  # a fixed d keeps its value
+        slopes=slopes,
+        sigma=sigma,
+        periodogram=jnp.zeros_like(grid.frequencies),
+        log_likelihood=-jnp.inf,
+        status=jnp.int32(0),
+        steps=jnp.int32(0),
+        start_advantages=jnp.zeros(len(specification.starts)),
+    )
+
+
+class _CycleState(NamedTuple):
+    estimate: WhittleEstimate
+    gain: Scalar  # in ℓ, over the last cycle
+    cycles: Array | int
+
+
+def estimate(
+    transformed: PanelTransform,
+    specification: PanelSpecification,
+    previous: WhittleEstimate,
+    *,
+    tolerance: float,
+    start_count: Array | int,
+) -> WhittleEstimate:
+    """Maximise ℓ.
+
+    Args:
+        transformed: The panel.
+        specification: The model.
+        previous: Gives the first slopes and variances. Its process is not used: level shifts pull a fit to a false
+            maximum, and a fit that starts there stays there after they are removed.
+        tolerance: The cycles stop once one changes ℓ by less than this.
+        start_count: How many of the specification's starts the first cycle tries. Later cycles go on from the best.
+    """
+    scoring_tolerance = min(tolerance, _LOOSEST_SCORING_TOLERANCE)
+
+    def cycle(state: _CycleState) -> _CycleState:
+        last = state.estimate
+        is_first = state.cycles == 0
+        last_process = specification.process(last.point)
+        g = last_process._spectral_shape(transformed.grid.frequencies)
+        weights = frequency_weights(last_process, transformed)
+
+        slopes = _update_slopes(transformed, specification, last, g, weights)
+        power = residual_power(transformed, slopes, g, last.sigma)
+        variances = _update_variances(transformed, specification, power, weights)
+        periodogram = (power / variances[:, None]).sum(axis=0) / transformed.cells.sum()
+        process_fit = _fit_process(
+            transformed,
+            specification,
+            periodogram,
+            starts=jnp.where(is_first, specification.starts, last.point),
+            start_count=jnp.where(is_first, start_count, 1),
+            tolerance=scoring_tolerance,
+        )
+
+        # The new process comes with the best common factor Q on all the variances.
+        sigma = jnp.sqrt(variances * process_fit.scale)
+        periodogram = periodogram / process_fit.scale
+        updated = WhittleEstimate(
+            point=process_fit.point,
+            slopes=slopes,
+            sigma=sigma,
+            periodogram=periodogram,
+            log_likelihood=log_likelihood(transformed, specification.process(process_fit.point), periodogram, sigma),
+            status=process_fit.status,
+            steps=last.steps + process_fit.steps,
+            start_advantages=jnp.where(is_first, process_fit.start_advantages, last.start_advantages),
+        )
+        return _CycleState(updated, gain=updated.log_likelihood - last.log_likelihood, cycles=state.cycles + 1)
+
+    def still_moving(state: _CycleState) -> Array:
+        return jnp.abs(state.gain) > tolerance
+
+    def should_continue(state: _CycleState) -> Array:
+        return still_moving(state) & (state.cycles < _MOST_CYCLES)
+
+    start = _at_white_noise(specification, previous.slopes, previous.sigma, transformed.grid)
+    end = lax.while_loop(should_continue, cycle, _CycleState(start, gain=jnp.inf, cycles=0))
+    status = jnp.where(still_moving(end), Status.STEP_LIMIT, end.estimate.status)
+    status = jnp.where(jnp.isfinite(end.estimate.log_likelihood), status, Status.NOT_FINITE)
+    return end.estimate._replace(status=status.astype(jnp.int32))
+
+
+def log_likelihood(transformed: PanelTransform, process: ARFIMA, periodogram: ByFrequency, sigma: ByUnit) -> Scalar:
+    """ℓ, for a process whose own σ is 1."""
+    grid = transformed.grid
+    terms = whittle_terms(process, periodogram, transformed.cells.sum(), transformed.overlaps, grid)
+    return terms.sum() - ((grid.length - 1) / grid.length * transformed.cells * jnp.log(sigma)).sum()
+
+
+def frequency_weights(process: ARFIMA, transformed: PanelTransform) -> ByFrequency:
+    """wⱼ = cⱼ / (T Gⱼ). With them Σⱼ wⱼ |Wⱼ|² is Whittle's approximation to uᵀΣ⁻¹u."""
+    grid = transformed.grid
+    return grid.multiplicities / (grid.length * process._expected_periodogram(grid, transformed.overlaps))
+
+
+def slope_scores(
+    transformed: PanelTransform, W: Transforms, weights: ByFrequency, sigma: ByUnit
+) -> Float[Array, "unit regressor frequency"]:
+    """Each frequency's term of ∂ℓ/∂βₖ: wⱼ Re(conj(Xₖⱼ) Wₖⱼ) / σₖ²."""
+    return (transformed.regressors.conj() * W[:, None]).real * weights / sigma[:, None, None] ** 2
+
+
+def slope_information(
+    transformed: PanelTransform, weights: ByFrequency, sigma: ByUnit
+) -> Float[Array, "unit regressor regressor"]:
+    """−∂²ℓ/∂βₖ² = Σⱼ wⱼ Re(Xₖⱼ conj(Xₖⱼ)ᵀ) / σₖ²."""
+    X = transformed.regressors
+    cross_products = (X[:, :, None] * X[:, None].conj()).real
+    return (cross_products * weights).sum(axis=-1) / sigma[:, None, None] ** 2
+
+
+def _update_slopes(
+    transformed: PanelTransform,
+    specification: PanelSpecification,
+    last: WhittleEstimate,
+    g: ByFrequency,
+    weights: ByFrequency,
+) -> Slopes:
+    """β + information⁻¹ score. ℓ is quadratic in β, so this one Newton step is generalised least squares."""
+    if last.slopes.shape[1] == 0:
+        return last.slopes
+    W = residual_transform(transformed, last.slopes, g)
+    score = slope_scores(transformed, W, weights, last.sigma).sum(axis=-1)
+    information = slope_information(transformed, weights, last.sigma)
+    if not specification.unit_slopes:
+        score = score.sum(axis=0, keepdims=True)
+        information = information.sum(axis=0, keepdims=True)
+    step, _ = jax.vmap(gauss_jordan)(information, score[..., None])
+    return last.slopes + step[..., 0]
+
+
+def _update_variances(
+    transformed: PanelTransform, specification: PanelSpecification, power: Power, weights: ByFrequency
+) -> ByUnit:
+    """σₖ² = T / (T − 1) · Σⱼ wⱼ Pₖⱼ / nₖ. For a common variance, the sum and the count run over all the units."""
+    length = transformed.grid.length
+    sums_of_squares = (power @ weights) * length / (length - 1)
+    if specification.unit_variances:
+        return sums_of_squares / transformed.cells
+    return jnp.full_like(sums_of_squares, sums_of_squares.sum() / transformed.cells.sum())
+
+
+class _StartResults(NamedTuple):
+    """Where Fisher scoring ended from each start."""
+
+    values: Float[Array, " start"]  # the profile log-likelihood; −∞ for a start that was not tried
+    points: Float[Array, "start coordinate"]
+    statuses: Array
+    steps: Array
+
+
+class _ProcessFit(NamedTuple):
+    point: ProcessPoint
+    scale: Scalar  # Q
+    status: Array
+    steps: Array
+    start_advantages: Float[Array, " start"]
+
+
+def _fit_process(
+    transformed: PanelTransform,
+    specification: PanelSpecification,
+    periodogram: ByFrequency,
+    *,
+    starts: Float[Array, "start coordinate"],
+    start_count: Array,
+    tolerance: float,
+) -> _ProcessFit:
+    """Maximise ℓ over the process and over a common factor Q on the variances, from the first `start_count` starts.
+
+    Let sⱼ = cⱼ / (T − 1), which add up to one, and m = n (T − 1) / 2T. The best factor is Q = Σⱼ sⱼ Iⱼ / Gⱼ, which is
+    the paper's objective. Let ηⱼ be the derivative of ln Gⱼ by the coordinates, less its mean under s. Then
+
+        profile log-likelihood = −m (ln Q + Σⱼ sⱼ ln Gⱼ) + a constant
+        gradient               = m Σⱼ sⱼ ηⱼ Iⱼ / (Q Gⱼ)
+        expected information   = m Σⱼ sⱼ ηⱼ ηⱼᵀ
+    """
+    grid = transformed.grid
+    s = grid.multiplicities / (grid.length - 1)
+    m = transformed.cells.sum() * (grid.length - 1) / (2 * grid.length)
+
+    def log_G_at(point: ProcessPoint) -> ByFrequency:
+        return jnp.log(specification.process(point)._expected_periodogram(grid, transformed.overlaps))
+
+    def terms_of_Q(log_G: ByFrequency) -> ByFrequency:
+        return s * periodogram * jnp.exp(-log_G)
+
+    def evaluate(point: ProcessPoint) -> Evaluation:
+        log_G, derivatives = with_derivatives(log_G_at, point)
+        eta = derivatives - (derivatives * s).sum(axis=1, keepdims=True)
+        terms = terms_of_Q(log_G)
+        Q = terms.sum()
+        return Evaluation(
+            value=m * (-jnp.log(Q) - (s * log_G).sum()),
+            gradient=m * (eta * terms).sum(axis=1) / Q,
+            information=m * (eta * s) @ eta.T,
+        )
+
+    def run_start(number: Array, results: _StartResults) -> _StartResults:
+        box = (specification.low, specification.high)
+        end = maximize_by_scoring(
+            evaluate, starts[number], box, tolerance=tolerance, max_steps=_MOST_SCORING_STEPS, secant=True
+        )
+        return _StartResults(
+            values=results.values.at[number].set(end.evaluation.value),
+            points=results.points.at[number].set(end.point),
+            statuses=results.statuses.at[number].set(end.status),
+            steps=results.steps.at[number].set(end.steps),
+        )
+
+    zeros = jnp.zeros(len(starts), jnp.int32)
+    untried = _StartResults(values=jnp.full(len(starts), -jnp.inf, float), points=starts, statuses=zeros, steps=zeros)
+    results = lax.fori_loop(0, start_count, run_start, untried)
+
+    best = jnp.argmax(results.values - _CANCELLATION_PENALTY * _roots_nearly_cancel(specification, results.points))
+    return _ProcessFit(
+        point=results.points[best],
+        scale=terms_of_Q(log_G_at(results.points[best])).sum(),
+        status=results.statuses[best],
+        steps=results.steps[best],
+        start_advantages=results.values - results.values[best],
+    )
+
+
+def _roots_nearly_cancel(
+    specification: PanelSpecification, points: Float[Array, "start coordinate"]
+) -> Bool[Array, " start"]:
+    ar_near_one = jnp.abs(specification.ar_part(points)).max(axis=1) > _NEAR_ONE
+    ma_near_one = jnp.abs(specification.ma_part(points)).max(axis=1) > _NEAR_ONE
+    return ar_near_one & (ma_near_one | (specification.d_part(points) < _CLEARLY_NEGATIVE_D))

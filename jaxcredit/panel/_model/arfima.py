@@ -1,6 +1,9 @@
-"""The ARFIMA process."""
+"""The ARFIMA process, and Whittle's likelihood of a periodogram under it.
 
-from typing import Any, NamedTuple
+Public methods check their arguments and call a compiled private method. The kernels call the private ones directly.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +11,8 @@ import jax.random as jr
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Complex, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import as_array, is_traced, require, require_whole
 from jaxcredit._base.compilation import cached_jit
@@ -18,23 +22,53 @@ from jaxcredit.inference.internal_kernels import Interval, Positive, Stationary,
 from jaxcredit.numerics import toeplitz
 from jaxcredit.numerics.fourier import FourierGrid, make_fourier_grid
 
-LARGEST_D = 0.499
-_USUAL_MEMORY = 2048  # lags after which the ARMA part is taken to have died out, unless its roots say otherwise
+ArmaOrder = tuple[int, int]  # (p, q), the numbers of AR and MA lags
+ByFrequency = Float[Array, " frequency"]
+ByLag = Float[Array, " lag"]
+
+LARGEST_D = 0.499  # the variance is infinite at 0.5
+
+# Autocovariances take the ARMA part to have died out after some lags, its memory. The memory sets the size of an FFT.
+_USUAL_MEMORY = 2048  # enough for AR roots up to about 0.99, so nearly all models share one compiled program
+_LONGEST_MEMORY = 2**21  # bounds the arrays at tens of megabytes
+_NEGLIGIBLE_LOG = -25  # an autocorrelation of exp(−25), about 1e-11, has died out
 
 
 class Forecast(NamedTuple):
+    """A forecast of one series, with one entry a step ahead.
+
+    Attributes:
+        mean: The best linear forecast, in the units of the series.
+        std_error: The standard deviation of its error, in the same units.
+    """
+
     mean: Float[Array, " step"]
     std_error: Float[Array, " step"]
 
 
 class ARFIMA(eqx.Module):
-    """φ(B) (1 − B)ᵈ z = θ(B) a, with φ(B) = 1 − φ₁B − …, θ(B) = 1 − θ₁B − …, and white noise a.
+    """A stationary process with short and long memory: ARFIMA(p, d, q).
+
+    With B the operator that delays a series by one date, and white noise a of standard deviation σ, the process v is
+
+        φ(B) (1 − B)ᵈ v = θ(B) a
+        φ(B) = 1 − φ₁B − φ₂B² − …
+        θ(B) = 1 − θ₁B − θ₂B² − …
+
+    Its spectral density at the frequency λ is σ² g(λ) / 2π, where, with z = exp(−iλ),
+
+        g(λ) = abs(θ(z) / φ(z))² (2 sin(λ / 2))^(−2d)
 
     Attributes:
-        ar: φ, with every root outside the unit circle. It may be empty.
-        d: The long memory, between −0.5 and 0.5.
-        ma: θ, likewise. Its sign is the opposite of statsmodels' and R's.
-        sigma: The standard deviation of a.
+        ar: φ₁, φ₂, …, as a number or a list, which may be empty. Every root of φ must lie outside the unit circle.
+        d: The long memory, between −0.5 and 0.5. At 0 the process is ARMA. Above 0 its autocorrelations fall only as a
+            power of the lag.
+        ma: θ₁, θ₂, …, as a number or a list, which may be empty. Every root of θ must lie outside the unit circle. The
+            sign is the opposite of statsmodels' and R's.
+        sigma: σ, in the units of the series.
+
+    Raises:
+        InputError: If the process is not stationary and invertible.
     """
 
     ar: Float[Array, " p"] = parameter(Stationary(), default=())
@@ -43,183 +77,289 @@ class ARFIMA(eqx.Module):
     sigma: Scalar = parameter(Positive(), default=1.0)
 
     def __post_init__(self) -> None:
-        self.ar, self.ma = (jnp.atleast_1d(as_array(() if each is None else each)) for each in (self.ar, self.ma))
+        self.ar = _as_coefficients(self.ar)
+        self.ma = _as_coefficients(self.ma)
 
     def __check_init__(self) -> None:
         if (self.ar.ndim, self.d.ndim, self.ma.ndim, self.sigma.ndim) != (1, 0, 1, 0):
             raise InputError("ar and ma must be lists, and d and sigma single numbers.")
         require(self.d, lambda d: abs(d) < 0.5, "d must lie between -0.5 and 0.5; difference the series first")
         require(self.sigma, lambda sigma: (sigma > 0) & np.isfinite(sigma), "sigma must be positive")
-        require(self.ar, lambda ar: largest_root(ar) < 1, "ar must be stationary")
-        require(self.ma, lambda ma: largest_root(ma) < 1, "ma must be invertible")
+        require(self.ar, lambda ar: largest_inverse_root(ar) < 1, "ar must be stationary")
+        require(self.ma, lambda ma: largest_inverse_root(ma) < 1, "ma must be invertible")
 
-    def spectral_density(self, frequencies: Any) -> Array:
-        """σ² g(λ) / 2π at frequencies in radians, so that it integrates over (−π, π) to the variance."""
-        return self._density(as_array(frequencies, "frequencies"))
+    def spectral_density(self, frequencies: ArrayLike) -> Array:
+        """The spectral density σ² g(λ) / 2π, which integrates over (−π, π) to the variance.
 
-    def impulse_response(self, length: int) -> Float[Array, " lag"]:
-        """The effect of a unit innovation at lags 0 to `length` − 1."""
+        Args:
+            frequencies: λ, in radians a date: a number or an array of any shape.
+
+        Returns:
+            The density at each frequency, in the squared units of the series.
+        """
+        return self._spectral_density(as_array(frequencies, "frequencies"))
+
+    def impulse_response(self, length: int) -> ByLag:
+        """The effect on the series of one innovation of size 1.
+
+        Args:
+            length: The number of lags.
+
+        Returns:
+            The effect at lags 0 to `length` − 1. The first is 1.
+        """
         require_whole(length, "length", 1)
         return self._impulse_response(length)
 
-    def autocovariances(self, length: int) -> Float[Array, " lag"]:
-        """At lags 0 to `length` − 1."""
+    def autocovariances(self, length: int) -> ByLag:
+        """The covariance of the series with its own earlier values.
+
+        Args:
+            length: The number of lags.
+
+        Returns:
+            The covariance at lags 0 to `length` − 1, in the squared units of the series. The first is the variance.
+        """
         require_whole(length, "length", 1)
         return self.sigma**2 * self._autocovariances(length, self._memory())
 
-    def log_likelihood(self, series: Any) -> Scalar:
-        """Whittle's log-likelihood of one series, or of a column of independent ones, each with its own mean."""
+    def log_likelihood(self, series: ArrayLike) -> Scalar:
+        """Whittle's approximation to the Gaussian log-likelihood, with each series' own mean taken out.
+
+        Args:
+            series: One series, or a table of independent ones with one row a date. NaN marks a missing value.
+
+        Returns:
+            The log-likelihood of all the series together.
+        """
         return self.log_likelihood_terms(series).sum()
 
-    def log_likelihood_terms(self, series: Any) -> Float[Array, " frequency"]:
-        """Each positive Fourier frequency's share of it."""
-        series = as_array(series, "series")
-        if series.ndim not in (1, 2) or len(series) < 3:
-            raise InputError(f"series must have a row a date, and three or more; its shape is {series.shape}.")
-        return self._series_terms(series.reshape(len(series), -1).T)
+    def log_likelihood_terms(self, series: ArrayLike) -> ByFrequency:
+        """Whittle's log-likelihood, frequency by frequency.
+
+        Args:
+            series: One series, or a table of independent ones with one row a date. NaN marks a missing value.
+
+        Returns:
+            One term for each frequency 2πj / T, where T is the number of dates and j = 1, …, ⌊T / 2⌋. They add up to
+            `log_likelihood`.
+        """
+        values = as_array(series, "series")
+        if values.ndim not in (1, 2) or len(values) < 3:
+            raise InputError(f"series must have one row a date, and three or more dates; its shape is {values.shape}.")
+        return self._log_likelihood_terms(values.reshape(len(values), -1).T)
 
     def simulate(self, key: PRNGKeyArray, length: int) -> Float[Array, " time"]:
-        """An exact draw of the stationary process, with mean zero, by circulant embedding."""
+        """An exact draw of the stationary process with normal innovations, by circulant embedding.
+
+        Args:
+            key: A random key, such as `jax.random.key(0)`.
+            length: The number of dates.
+
+        Returns:
+            One series. The process has mean zero.
+        """
         require_whole(length, "length", 1)
         return self._simulate(key, 1, length, self._memory())[0]
 
-    def forecast(self, series: Any, steps: int, mean: Any = None) -> Forecast:
-        """The best linear forecast from the whole series, around `mean` (by default the series' own).
+    def forecast(self, series: ArrayLike, steps: int, mean: ArrayLike | None = None) -> Forecast:
+        """The best linear forecast from the whole of one series.
 
-        The standard errors are those of an infinite past and known parameters.
+        Args:
+            series: The values so far, oldest first. NaN marks a missing value.
+            steps: The number of dates to forecast.
+            mean: The mean of the process. The default is the mean of the series.
+
+        Returns:
+            The `mean` and the `std_error` at each step. The standard errors are those of an infinite past and of known
+            parameters.
         """
         require_whole(steps, "steps", 1)
-        series = as_array(series, "series")
-        if series.ndim != 1:
-            raise InputError(f"series must be one series, not of shape {series.shape}. Use vmap for many.")
-        return self._forecast(series, steps, None if mean is None else as_array(mean, "mean"), self._memory())
+        values = as_array(series, "series")
+        if values.ndim != 1:
+            raise InputError(f"series must be one series, not of shape {values.shape}. Use vmap for many.")
+        given_mean = None if mean is None else as_array(mean, "mean")
+        return self._forecast(values, steps, given_mean, self._memory())
 
     def _observations(self, series: Array) -> Array:
+        """The sample size that `inference` reports."""
         return jnp.isfinite(series).sum()
 
     def _memory(self) -> int:
+        """The lags after which the ARMA part has died out, as a power of two."""
         if is_traced(self.ar):
             return _USUAL_MEMORY
-        lags = -25 / np.log(max(largest_root(np.asarray(self.ar)), 0.5))
-        return int(np.clip(2 ** np.ceil(np.log2(lags)), _USUAL_MEMORY, 2**21))
+        decay = max(largest_inverse_root(np.asarray(self.ar)), 0.5)  # the floor keeps the log finite
+        lags = _NEGLIGIBLE_LOG / np.log(decay)
+        return int(np.clip(2 ** np.ceil(np.log2(lags)), _USUAL_MEMORY, _LONGEST_MEMORY))
 
-    def _short_shape(self, frequencies: Array) -> Array:
-        def gain(coefficients: Array) -> Array:
-            angles = [lag * frequencies for lag in range(1, len(coefficients) + 1)]
-            real = 1 - sum(c * jnp.cos(angle) for c, angle in zip(coefficients, angles, strict=True))
-            return real**2 + sum(c * jnp.sin(angle) for c, angle in zip(coefficients, angles, strict=True)) ** 2
+    def _arma_spectral_shape(self, frequencies: Array) -> Array:
+        """g at d = 0."""
+        ratio = _squared_gain(self.ma, frequencies) / _squared_gain(self.ar, frequencies)
+        return ratio * jnp.ones_like(frequencies)  # the ratio is a single number if there are no lags
 
-        return gain(self.ma) / gain(self.ar) * jnp.ones_like(frequencies)
-
-    def _shape(self, frequencies: Array) -> Array:
-        """The paper's g."""
-        return self._short_shape(frequencies) * jnp.exp(
-            -2 * self.d * jnp.log(jnp.maximum(jnp.abs(2 * jnp.sin(frequencies / 2)), 1e-300))
-        )
+    def _spectral_shape(self, frequencies: Array) -> Array:
+        """g."""
+        difference_gain = jnp.maximum(jnp.abs(2 * jnp.sin(frequencies / 2)), 1e-300)  # finite in logs at λ = 0
+        return self._arma_spectral_shape(frequencies) * jnp.exp(-2 * self.d * jnp.log(difference_gain))
 
     @cached_jit
-    def _density(self, frequencies: Array) -> Array:
-        return self.sigma**2 / (2 * jnp.pi) * self._shape(frequencies)
+    def _spectral_density(self, frequencies: Array) -> Array:
+        return self.sigma**2 / (2 * jnp.pi) * self._spectral_shape(frequencies)
 
-    def _expected_power(self, grid: FourierGrid, overlaps: Array | None) -> Array:
-        """g at the positive Fourier frequencies. With gaps, what is left of it when unseen values count as zero.
+    def _expected_periodogram(self, grid: FourierGrid, overlaps: ByLag | None) -> ByFrequency:
+        """G, the periodogram's expectation at σ = 1. Without gaps it is g at the grid's frequencies.
 
-        `overlaps` is the share of seen values that have a seen one at each circular lag.
+        Missing values count as zero, which multiplies each autocovariance by that lag's `overlaps`.
         """
-        shape = self._shape(grid.angles)
+        g = self._spectral_shape(grid.frequencies)
         if overlaps is None:
-            return shape
-        return jnp.where(grid.counts > 0, grid.forward(grid.backward(shape) * overlaps).real, 1.0)
+            return g
+        autocovariances = grid.inverse_transform(g)
+        return jnp.where(grid.multiplicities > 0, grid.transform(autocovariances * overlaps).real, 1.0)
 
     @cached_jit
-    def _series_terms(self, series: Float[Array, "unit time"]) -> Array:
-        seen, grid = ~jnp.isnan(series), make_fourier_grid(series.shape[1], series.shape[1])
-        centred = jnp.where(seen, series - jnp.nanmean(series, axis=1, keepdims=True), 0.0)
-        power = squared(grid.forward(centred)).sum(axis=0) / seen.sum()
-        return whittle_terms(self, power, seen.sum(), overlaps_of(seen, grid), grid)
+    def _log_likelihood_terms(self, series: Float[Array, "unit time"]) -> ByFrequency:
+        length = series.shape[1]
+        grid = make_fourier_grid(length, length)
+        observed = ~jnp.isnan(series)
+        centred = jnp.where(observed, series - jnp.nanmean(series, axis=1, keepdims=True), 0.0)
+        periodogram = squared_modulus(grid.transform(centred)).sum(axis=0) / observed.sum()
+        return whittle_terms(self, periodogram, observed.sum(), overlaps_of(observed, grid), grid)
 
     @cached_jit
-    def _impulse_response(self, length: int) -> Array:
-        response = fractional_weights(-self.d, length)
-        response -= sum(c * jnp.pad(response, (lag, 0))[:length] for lag, c in enumerate(self.ma, 1))
+    def _impulse_response(self, length: int) -> ByLag:
+        """The coefficients of θ(B) (1 − B)⁻ᵈ / φ(B)."""
+        fractional = fractional_weights(-self.d, length)
+        ma_terms = sum(theta * jnp.pad(fractional, (lag, 0))[:length] for lag, theta in enumerate(self.ma, 1))
 
-        def step(past: list[Scalar], value: Scalar) -> tuple[list[Scalar], Scalar]:
-            value += sum(c * earlier for c, earlier in zip(self.ar, past, strict=True))
+        def add_ar_terms(past: list[Scalar], value: Scalar) -> tuple[list[Scalar], Scalar]:
+            """`past` holds the last p results, newest first."""
+            value += sum(phi * earlier for phi, earlier in zip(self.ar, past, strict=True))
             return [value, *past][: len(past)], value
 
-        return lax.scan(step, [jnp.zeros(())] * len(self.ar), response)[1]
+        _, response = lax.scan(add_ar_terms, [jnp.zeros(()) for _ in self.ar], fractional - ma_terms)
+        return response
 
-    def _whitening(self, length: int) -> Array:
-        """The filter that turns the series into its innovations: the impulse response of the inverse process."""
-        return ARFIMA(self.ma, -self.d, self.ar)._impulse_response(length)
+    def _whitening(self, length: int) -> ByLag:
+        """π, the filter that turns the series into its innovations: the impulse response of the inverse process."""
+        return ARFIMA(ar=self.ma, d=-self.d, ma=self.ar)._impulse_response(length)
 
-    def _embedding(self, length: int, memory: int) -> Array:
-        """The eigenvalues of a circulant whose corner is the covariance. Fractional noise keeps them positive."""
-        half = 1 << (length + memory - 1).bit_length()
-        lags = np.arange(1, half + 1)
-        ratios = jnp.cumprod((lags - 1 + self.d) / (lags - self.d))
-        fractional = jnp.exp(gammaln(1 - 2 * self.d) - 2 * gammaln(1 - self.d)) * jnp.concatenate(
-            [jnp.ones(1), ratios, ratios[-2::-1]]
-        )
-        return jnp.fft.rfft(fractional).real * self._short_shape(np.linspace(0, np.pi, half + 1))
+    def _embedding_eigenvalues(self, length: int, memory: int) -> ByFrequency:
+        """The eigenvalues of a circulant matrix whose top left corner is the covariance at σ = 1.
+
+        Fractional noise, the process with no ARMA part, has the autocovariances (Hosking, 1981)
+
+            γ₀ = Γ(1 − 2d) / Γ(1 − d)²      γₕ = γₕ₋₁ (h − 1 + d) / (h − d)
+
+        Their circulant has positive eigenvalues. The ARMA filter then multiplies each by its squared gain.
+        """
+        half_size = 1 << (length + memory - 1).bit_length()
+        lags = np.arange(1, half_size + 1)
+        autocorrelations = jnp.cumprod((lags - 1 + self.d) / (lags - self.d))
+        variance = jnp.exp(gammaln(1 - 2 * self.d) - 2 * gammaln(1 - self.d))
+        first_row = variance * jnp.concatenate([jnp.ones(1), autocorrelations, autocorrelations[-2::-1]])
+        return jnp.fft.rfft(first_row).real * self._arma_spectral_shape(np.linspace(0, np.pi, half_size + 1))
 
     @cached_jit
-    def _autocovariances(self, length: int, memory: int) -> Array:
-        """For a sigma of one."""
-        return jnp.fft.irfft(self._embedding(length, memory))[:length]
+    def _autocovariances(self, length: int, memory: int) -> ByLag:
+        """At σ = 1."""
+        return jnp.fft.irfft(self._embedding_eigenvalues(length, memory))[:length]
 
     @cached_jit
-    def _simulate(self, key: PRNGKeyArray, count: int, length: int, memory: int) -> Float[Array, "unit time"]:
-        roots = jnp.sqrt(jnp.abs(self._embedding(length, memory)))
-        noise = jr.normal(key, (count, 2 * len(roots) - 2))
-        return self.sigma * jnp.fft.irfft(roots * jnp.fft.rfft(noise))[:, :length]
+    def _simulate(self, key: PRNGKeyArray, units: int, length: int, memory: int) -> Float[Array, "unit time"]:
+        """White noise times the square root of the circulant."""
+        root_eigenvalues = jnp.sqrt(jnp.abs(self._embedding_eigenvalues(length, memory)))
+        noise = jr.normal(key, (units, 2 * len(root_eigenvalues) - 2))
+        return self.sigma * jnp.fft.irfft(root_eigenvalues * jnp.fft.rfft(noise))[:, :length]
 
     @cached_jit
     def _forecast(self, series: Array, steps: int, mean: Scalar | None, memory: int) -> Forecast:
-        mean = jnp.nanmean(series) if mean is None else mean
+        """The future values are missing values, and get their expectations."""
+        if mean is None:
+            mean = jnp.nanmean(series)
         extended = jnp.append(series - mean, jnp.full(steps, jnp.nan))
-        filled = toeplitz.invert(self._autocovariances(len(extended), memory), jnp.ones(len(extended), bool)).fill(
-            extended, ~jnp.isnan(extended)
-        )
-        since = jnp.argmax(~jnp.isnan(series[::-1]))  # missing last values lengthen the horizon
-        errors = self.sigma * jnp.sqrt(jnp.cumsum(self._impulse_response(len(extended)) ** 2))
-        return Forecast(mean + filled[-steps:], lax.dynamic_slice_in_dim(errors, since, steps))
+        length = len(extended)
+        precision = toeplitz.invert(self._autocovariances(length, memory), jnp.ones(length, bool))
+        filled = precision.fill(extended, ~jnp.isnan(extended))
+
+        std_errors = self.sigma * jnp.sqrt(jnp.cumsum(self._impulse_response(length) ** 2))
+        missing_at_end = jnp.argmax(~jnp.isnan(series[::-1]))  # they lengthen the horizon
+        return Forecast(mean + filled[-steps:], lax.dynamic_slice_in_dim(std_errors, missing_at_end, steps))
 
 
-def fractional_difference(series: Any, d: Any) -> Array:
-    """(1 − B)ᵈ applied along the first axis, with zeros before the series. A negative d integrates."""
-    series = as_array(series, "series")
-    require(series, np.isfinite, "series must have no missing values, since each result uses all earlier ones")
-    return _difference(series, as_array(d, "d"))
+def _as_coefficients(values: ArrayLike | None) -> Array:
+    return jnp.atleast_1d(as_array(() if values is None else values))
 
 
-@cached_jit
-def _difference(series: Array, d: Scalar) -> Array:
-    return jnp.moveaxis(toeplitz.convolve(jnp.moveaxis(series, 0, -1), fractional_weights(d, len(series))), -1, 0)
+def _squared_gain(coefficients: ByLag, frequencies: Array) -> Array:
+    """|1 − Σₕ cₕ exp(−iλh)|²."""
+    terms = [(coefficient, lag * frequencies) for lag, coefficient in enumerate(coefficients, 1)]
+    real = 1 - sum(coefficient * jnp.cos(angle) for coefficient, angle in terms)
+    imaginary = sum(coefficient * jnp.sin(angle) for coefficient, angle in terms)
+    return real**2 + imaginary**2
 
 
-def fractional_weights(d: Scalar, length: int) -> Array:
-    lags = np.arange(1, length)
-    return jnp.append(1.0, jnp.cumprod((lags - 1 - d) / lags))
-
-
-def largest_root(coefficients: np.ndarray) -> float:
-    """The largest modulus among the inverse roots of 1 − c₁z − …"""
+def largest_inverse_root(coefficients: np.ndarray) -> float:
+    """The largest modulus among the inverse roots of 1 − c₁z − c₂z² − …, which is below 1 for a stationary process."""
     if not np.isfinite(coefficients).all():
         return np.inf
     return float(np.abs(np.roots(np.r_[1, -coefficients])).max(initial=0))
 
 
-def squared(transformed: Array) -> Array:
-    return transformed.real**2 + transformed.imag**2
+def fractional_difference(series: ArrayLike, d: ArrayLike) -> Array:
+    """Apply (1 − B)ᵈ to a series, where B delays it by one date. The values before its start count as zero.
+
+    Args:
+        series: An array with one row a date, and no missing values.
+        d: The order of differencing, any real number. At 1 it takes plain differences, and a negative d integrates.
+
+    Returns:
+        An array of the same shape.
+
+    Raises:
+        InputError: If a value is missing.
+    """
+    values = as_array(series, "series")
+    require(values, np.isfinite, "series must have no missing values, since each result uses all earlier ones")
+    return _fractional_difference(values, as_array(d, "d"))
 
 
-def overlaps_of(seen: Array, grid: FourierGrid) -> Array:
-    at_zero = (seen.sum(axis=1) ** 2).sum() / grid.length
-    return (at_zero + grid.backward(squared(grid.forward(seen * 1.0)).sum(axis=0))) / seen.sum()
+@cached_jit
+def _fractional_difference(series: Array, d: Scalar) -> Array:
+    dates_last = jnp.moveaxis(series, 0, -1)
+    return jnp.moveaxis(toeplitz.convolve(dates_last, fractional_weights(d, len(series))), -1, 0)
 
 
-def whittle_terms(model: ARFIMA, power: Array, cells: Scalar, overlaps: Array | None, grid: FourierGrid) -> Array:
-    """Of a pooled periodogram over `cells` values. The term ln g stays: it sums to zero only in the limit."""
-    expected = model.sigma**2 * model._expected_power(grid, overlaps)
-    return -cells / grid.length * grid.counts * (jnp.log(2 * jnp.pi * expected) + power / expected) / 2
+def fractional_weights(d: Scalar, length: int) -> ByLag:
+    """The coefficients of (1 − B)ᵈ, by the binomial series: w₀ = 1 and wₕ = wₕ₋₁ (h − 1 − d) / h."""
+    lags = np.arange(1, length)
+    return jnp.append(1.0, jnp.cumprod((lags - 1 - d) / lags))
+
+
+def squared_modulus(values: Complex[Array, "..."]) -> Array:
+    """|z|², in a form that has a derivative at zero."""
+    return values.real**2 + values.imag**2
+
+
+def overlaps_of(observed: Bool[Array, "unit time"], grid: FourierGrid) -> ByLag:
+    """For each lag h, the share of the observed cells whose unit is also observed h dates on, around the circle.
+
+    That is the mask's autocorrelation, found from its periodogram. The grid lacks frequency zero, so that is added.
+    """
+    at_frequency_zero = (observed.sum(axis=1) ** 2).sum() / grid.length
+    power = squared_modulus(grid.transform(observed * 1.0)).sum(axis=0)
+    return (at_frequency_zero + grid.inverse_transform(power)) / observed.sum()
+
+
+def whittle_terms(
+    model: ARFIMA, periodogram: ByFrequency, cells: Scalar, overlaps: ByLag | None, grid: FourierGrid
+) -> ByFrequency:
+    """Each frequency's term of Whittle's log-likelihood, for a periodogram I pooled over n `cells`:
+
+        −(n / 2T) cⱼ (ln(2π σ² Gⱼ) + Iⱼ / (σ² Gⱼ))
+
+    where cⱼ is the frequency's multiplicity. The paper drops ln G, but its sum is zero only in the limit.
+    """
+    expected = model.sigma**2 * model._expected_periodogram(grid, overlaps)
+    return -cells / grid.length * grid.multiplicities * (jnp.log(2 * jnp.pi * expected) + periodogram / expected) / 2
