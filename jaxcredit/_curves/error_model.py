@@ -1,7 +1,7 @@
 """The pricing errors of curves as markets quote them."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,24 +11,42 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference.internal_kernels import Constraint, Interval, Memory, Power, keyword_only, parameter
 
-# Weak priors, since a year of quotes says little about a memory: each one's centre, and a value one deviation off.
+
+class WeakPrior(NamedTuple):
+    """A normal prior on a parameter's search coordinate, stated by two values of the parameter itself."""
+
+    centre: float
+    one_sd_away: float
+
+
+# A year of quotes says little about a memory, so fits need priors. These are our own choice, and deliberately wide.
 PRIORS = {
-    "persistence": (0.998, 0.98),
-    "correlation": (0.7, 0.1),
-    "white": (0.6, 2.0),
-    "momentum": (0.1, 0.25),
-    "tail": (0.22, 0.32),
-    "scale_response": (0.6, 1.1),
-    "scale_memory": (0.85, 0.6),
-    "shape_response": (0.15, 0.25),
-    "white_response": (0.07, 0.13),
-    "shape_memory": (0.99, 0.97),
-    "clock_response": (0.4, 0.7),
-    "clock_memory": (0.96, 0.85),
-    "staleness": (0.03, 0.3),
-    "stale_response": (0.08, 0.16),
-    "stale_memory": (0.98, 0.93),
+    "persistence": WeakPrior(0.998, 0.98),
+    "correlation": WeakPrior(0.7, 0.1),
+    "white": WeakPrior(0.6, 2.0),
+    "momentum": WeakPrior(0.1, 0.25),
+    "tail": WeakPrior(0.22, 0.32),
+    "scale_response": WeakPrior(0.6, 1.1),
+    "scale_memory": WeakPrior(0.85, 0.6),
+    "shape_response": WeakPrior(0.15, 0.25),
+    "white_response": WeakPrior(0.07, 0.13),
+    "shape_memory": WeakPrior(0.99, 0.97),
+    "clock_response": WeakPrior(0.4, 0.7),
+    "clock_memory": WeakPrior(0.96, 0.85),
+    "staleness": WeakPrior(0.03, 0.3),
+    "stale_response": WeakPrior(0.08, 0.16),
+    "stale_memory": WeakPrior(0.98, 0.93),
 }
+
+# What a user may give, where that is not from 0 to just under 1. Fits search the narrower ranges declared below.
+_ALLOWED = {
+    "persistence": (0, 1),
+    "white": (0, np.inf),
+    "momentum": (-1, 1),
+    "tail": (0, 0.499),  # more than 2 degrees of freedom, so that the variance exists
+    "scale_response": (0, np.inf),
+}
+_SHARE = (0, 1 - 1e-9)
 
 
 def extension(constraint: Constraint) -> Any:
@@ -43,17 +61,27 @@ class CurveErrors(eqx.Module):
         e′ = persistence · e + momentum · (the last innovation in the level) + u
 
     One inverse gamma draw a date scales u, the white noise and the shock to the prices, which makes them Student's t.
-    Four things follow the past innovations: the `scale` of u and the white noise; their `shape` across maturities; the
-    speed of the `clock` on which prices move; and the probability of a `stale` curve. For each, a `response` says how
-    strongly, and a `memory` how much of a deviation is left after one date.
+    Four things adapt to past innovations: the scale of the errors, their shape across maturities, the speed of the
+    clock on which prices move, and the probability of a stale curve. Each has a response, which says how strongly it
+    adapts, and a memory, which is the share of its distance from the usual value that is left after one date.
+    `curve_filter` has the equations.
 
     Attributes:
-        persistence: Of the errors, from 0 to 1.
-        correlation: Of u between a maturity and its double, as a rule.
+        persistence: The share of a pricing error that lasts to the next date, from 0 to 1.
+        correlation: The usual correlation of u between one maturity and twice that maturity.
         white: The white noise's usual scale, as a multiple of that of u.
         momentum: The share of an innovation in the curve's level that comes again on the next date.
-        tail: One over the degrees of freedom.
-        staleness: The usual probability of a stale curve.
+        tail: One over the degrees of freedom; 0 is normal.
+        scale_response: Of the log variance of u and the white noise.
+        scale_memory: Of that log variance.
+        shape_response: Of the covariance of u across maturities.
+        white_response: Of each maturity's white noise variance.
+        shape_memory: Of both that covariance and those variances.
+        clock_response: Of the clock's speed.
+        clock_memory: Of the clock's speed.
+        staleness: The usual probability that a curve repeats the last one.
+        stale_response: Of that probability.
+        stale_memory: Of that probability.
     """
 
     persistence: Scalar = extension(Memory())
@@ -73,10 +101,10 @@ class CurveErrors(eqx.Module):
     stale_memory: Scalar = extension(Memory())
 
     def __check_init__(self) -> None:
-        ranges = {"white": (0, np.inf), "tail": (0, 0.499), "scale_response": (0, np.inf), "momentum": (-1, 1)}
-        for name in (field.name for field in dataclasses.fields(CurveErrors)):
-            if (value := getattr(self, name)) is None or value.ndim:
-                raise InputError(f"{name} must be one number. Use vmap for many models.")
-            low, high = ranges.get(name, (0, 1 if name == "persistence" else 1 - 1e-9))
+        for field in dataclasses.fields(CurveErrors):
+            value = getattr(self, field.name)
+            if value is None or value.ndim:
+                raise InputError(f"{field.name} must be one number. Use vmap for many models.")
+            low, high = _ALLOWED.get(field.name, _SHARE)
             if not is_traced(value) and not low <= value <= high:
-                raise InputError(f"{name} must lie from {low} to {high:.3g}, not {value}.")
+                raise InputError(f"{field.name} must lie from {low} to {high:.3g}, not {value}.")

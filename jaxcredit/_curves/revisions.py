@@ -20,6 +20,8 @@ _OTHER_LEVEL_ON_ONE_DATE = 1.1  # where a single shared date is all the evidence
 
 
 class Revision(NamedTuple):
+    """What an update makes of the saved quotes and the given ones."""
+
     history: pd.DataFrame  # the saved quotes, with any corrections
     later: pd.DataFrame  # the given rows after them; perhaps none
     cautions: list[str]
@@ -27,35 +29,36 @@ class Revision(NamedTuple):
 
 def revise(saved: pd.DataFrame, given: pd.DataFrame) -> Revision:
     """Compare two dated tables that have the same maturities. At least one date must be later, or corrected."""
-    if given.index.dtype.kind != saved.index.dtype.kind or _zone(given.index) != _zone(saved.index):
+    if given.index.dtype.kind != saved.index.dtype.kind or _time_zone(given.index) != _time_zone(saved.index):
         raise InputError(
             f"The new dates must be of the same kind as the saved ones, {saved.index.dtype}, not {given.index.dtype}."
         )
     given = _on_saved_dates(given, saved.index)
     later = given[given.index > saved.index[-1]]
     shared = given[given.index.isin(saved.index)].dropna(how="all")
-    before = saved.loc[shared.index]
-    _require_same_series(before, shared, has_later=len(later) > 0)
+    saved_shared = saved.loc[shared.index]
+    _require_same_series(saved_shared, shared, has_later=len(later) > 0)
 
-    changed = shared.notna() & ~np.isclose(shared, before, rtol=_SAME, atol=0)
+    changed = shared.notna() & ~np.isclose(shared, saved_shared, rtol=_SAME, atol=0)
     if later.empty and not changed.any(axis=None):
         raise InputError(
             f"There is no date after {calendars.iso(saved.index[-1])}, where the saved quotes end, and no correction "
             "to them. An update needs dates after that one."
         )
-    if earlier := int((given.index < saved.index[0]).sum()):
+    earlier = int((given.index < saved.index[0]).sum())
+    if earlier:
         note(f"The update leaves out {plural(earlier, 'date')} before the saved quotes start")
     cautions = [
-        _corrections(before, shared.where(changed)),
-        _blanks(before, shared),
+        _corrections(saved_shared, shared.where(changed)),
+        _blanks(saved_shared, shared),
         _extra_dates(saved, given),
-        "" if len(shared) else _unchecked_leap(saved, later),
+        "" if len(shared) else _unchecked_jump(saved, later),
     ]
     corrections = shared.where(changed).reindex(saved.index)
     return Revision(saved.mask(corrections.notna(), corrections), later, list(filter(None, cautions)))
 
 
-def _zone(index: pd.Index) -> object:
+def _time_zone(index: pd.Index) -> object:
     return getattr(index, "tz", None)
 
 
@@ -71,20 +74,23 @@ def _on_saved_dates(given: pd.DataFrame, saved: pd.Index) -> pd.DataFrame:
     return given.set_axis(given.index.where(rows < 0, saved[rows]))
 
 
-def _require_same_series(before: pd.DataFrame, shared: pd.DataFrame, has_later: bool) -> None:
-    comparable = (before.notna() & shared.notna()).any(axis=1)
+def _require_same_series(saved_shared: pd.DataFrame, shared: pd.DataFrame, has_later: bool) -> None:
+    """Refuse quotes that differ from the saved ones, beyond rounding, on more than a few of the shared dates."""
+    comparable = (saved_shared.notna() & shared.notna()).any(axis=1)
     if not comparable.any():
         return
-    before = before[comparable]
+    saved_shared = saved_shared[comparable]
     shared = shared[comparable]
-    rounding = max(known_ticks(each.to_numpy())[-1] for each in (before, shared)) / 2
-    disagree = ((shared - before).abs() > 1.001 * rounding).any(axis=1)
-    ratio = _typical_ratio(shared[disagree], before[disagree])
+    rounding = max(known_ticks(quotes.to_numpy())[-1] for quotes in (saved_shared, shared)) / 2
+    disagree = ((shared - saved_shared).abs() > 1.001 * rounding).any(axis=1)
+    ratio = _typical_ratio(shared[disagree], saved_shared[disagree])
     if len(shared) == 1:  # sent alone, such a row can only be meant as a correction
-        other = disagree.all() and has_later and _is_beyond(ratio, _OTHER_LEVEL_ON_ONE_DATE)
+        is_other_series = disagree.all() and has_later and _is_beyond(ratio, _OTHER_LEVEL_ON_ONE_DATE)
     else:
-        other = disagree.all() or disagree.sum() > np.clip(_FEW_SHARE * len(shared), _FEW_AT_LEAST, _FEW_AT_MOST)
-    if other:
+        is_other_series = disagree.all() or disagree.sum() > np.clip(
+            _FEW_SHARE * len(shared), _FEW_AT_LEAST, _FEW_AT_MOST
+        )
+    if is_other_series:
         level = f", where they are typically {ratio:.3g} times the saved ones" if np.isfinite(ratio) else ""
         raise InputError(
             f"The new quotes disagree with the saved ones on {disagree.sum():,} of "
@@ -102,14 +108,15 @@ def _is_beyond(ratio: float, limit: float) -> bool:
     return ratio > limit or ratio < 1 / limit
 
 
-def _corrections(before: pd.DataFrame, corrected: pd.DataFrame) -> str:
+def _corrections(saved_shared: pd.DataFrame, corrected: pd.DataFrame) -> str:
+    """This and the functions below give a caution, or "" if there is nothing to say."""
     dates = corrected.dropna(how="all").index
     if dates.empty:
         return ""
 
     def largest_change(date: object) -> str:
         new = corrected.loc[date].dropna()
-        old = before.loc[date, new.index]
+        old = saved_shared.loc[date, new.index]
         years = (new - old).abs().fillna(0).idxmax()
         was = "no quote" if np.isnan(old[years]) else f"{1e4 * old[years]:,.6g}"
         return f"{calendars.iso(date)} ({tenor_name(years)} from {was} to {1e4 * new[years]:,.6g} bp)"
@@ -118,8 +125,8 @@ def _corrections(before: pd.DataFrame, corrected: pd.DataFrame) -> str:
     return f"The saved quotes are corrected on {plural(len(dates), 'date')}: {changes}."
 
 
-def _blanks(before: pd.DataFrame, shared: pd.DataFrame) -> str:
-    withdrawn = (before.notna() & shared.isna() & shared.notna().any()).any(axis=1)
+def _blanks(saved_shared: pd.DataFrame, shared: pd.DataFrame) -> str:
+    withdrawn = (saved_shared.notna() & shared.isna() & shared.notna().any()).any(axis=1)
     if not withdrawn.any():
         return ""
     return f"Some quotes of {calendars.name_dates(shared.index[withdrawn])} are now blank. The saved ones are kept."
@@ -135,7 +142,7 @@ def _extra_dates(saved: pd.DataFrame, given: pd.DataFrame) -> str:
     )
 
 
-def _unchecked_leap(saved: pd.DataFrame, later: pd.DataFrame) -> str:
+def _unchecked_jump(saved: pd.DataFrame, later: pd.DataFrame) -> str:
     ratio = _typical_ratio(later.bfill().head(1), saved.ffill().tail(1))
     if not _is_beyond(ratio, _OTHER_LEVEL):
         return ""

@@ -1,4 +1,8 @@
-"""Saving a value whole or not at all, and loading it."""
+"""Saving a value whole or not at all, and loading it.
+
+A file is a NumPy .npz archive. Its array "manifest" is JSON text: the format's version, and the value as a tree of
+nodes (see `nodes`). The nodes refer to the archive's other arrays by name.
+"""
 
 import io
 import json
@@ -29,13 +33,44 @@ _ASSERT_SAME = {
 
 
 def save(value: Any, path: PathLike) -> None:
-    """Save a model or a result, which later releases can load. What would not come back as it is, is refused."""
+    """Save a model or a result in a file that every later release can load.
+
+    The file holds the data that were fitted, and no pickle. It is read back and compared before it is written, and an
+    existing file is replaced only by a complete one.
+
+    Args:
+        value: A model or a result, of this package or your own; or a list, tuple or dictionary of those, of arrays and
+            of pandas objects.
+        path: The file to write, by convention with the ending .npz.
+
+    Raises:
+        InputError: If any part of `value` would not load with the same values and types, as a function would not.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> jc.save(jc.processes.CIR(theta=0.02, kappa=0.5, sigma=0.1), "model.npz")
+        >>> float(jc.load("model.npz").kappa)
+        0.5
+    """
     path = Path(path)
     write_together(path.parent, {path.name: to_bytes(value)})
 
 
 def load(path: PathLike, *, models: Collection[type] = ()) -> Any:
-    """Load what `save` wrote. No code is run from the file, so name the classes of any models of your own."""
+    """Load a file that `jc.save` or a command wrote, with this release or an earlier one. No code is run from it.
+
+    Args:
+        path: The .npz file.
+        models: The classes of any models of your own that the file holds.
+
+    Returns:
+        The value that was saved. A result forecasts, updates and reports as the original did.
+
+    Raises:
+        InputError: If the file is missing or damaged, comes from a newer release, or needs a class that is not among
+            `models`.
+    """
     require_float64()
     try:
         return _read(Path(path), models)
@@ -51,12 +86,14 @@ def load(path: PathLike, *, models: Collection[type] = ()) -> Any:
 
 def to_bytes(value: Any) -> bytes:
     """The file's content, once it has been read back and found the same."""
-    writer, buffer = Writer(), io.BytesIO()
+    writer = Writer()
+    buffer = io.BytesIO()
     try:
         manifest = {"format_version": FORMAT_VERSION, "jaxcredit": __version__, "content": writer.write(value)}
         text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode(), dtype=np.uint8)
         np.savez_compressed(buffer, manifest=text, **writer.arrays)
-        changed = next(_changes(value, _read(io.BytesIO(buffer.getvalue()), writer.models), type(value).__name__), None)
+        copy = _read(io.BytesIO(buffer.getvalue()), writer.models)
+        changed = next(_changes(value, copy, type(value).__name__), None)
     except UnknownClassError as error:
         raise InputError(
             f"Cannot save the named tuple {error.name}, which loading could not find again. Define it at the top level "

@@ -1,4 +1,8 @@
-"""pandas objects, dates and time zones as plain parts, and back. Format 1 lacks the parts that are read with `get`."""
+"""pandas objects, dates and time zones as dictionaries of simpler values, and back.
+
+Each dictionary of parts has a "type". Its other values are arrays, plain values or simpler pandas objects, which
+`nodes` writes in turn. The keys belong to the saved format. Format 1 lacks those that are read with `get`.
+"""
 
 import datetime
 import re
@@ -12,22 +16,19 @@ from dateutil import tz
 
 Parts = dict[str, Any]
 
-_CLOCKS = {kind.__name__: kind for kind in (datetime.date, datetime.time, datetime.datetime)}
+_DATETIME_CLASSES = {kind.__name__: kind for kind in (datetime.date, datetime.time, datetime.datetime)}
 
 
 def to_parts(value: Any) -> Parts | None:
-    """None for a value that is none of these."""
+    """The parts of a pandas object, a date or a time; None for any other value."""
     if value is pd.NaT or value is pd.NA:
         return {"type": "missing", "date": value is pd.NaT}
     match value:
         case pd.DataFrame():
-            uniform = value.dtypes.nunique() == 1 and _is_plain(value.dtypes.iloc[0], "fib")
-            values = value.to_numpy() if uniform else [_as_index(column) for _, column in value.items()]
-            return {"type": "frame", "values": values, "index": value.index, "columns": value.columns} | _notes(value)
+            return _frame_parts(value) | _notes(value)
         case pd.Series():
-            return {"type": "series", "values": _as_index(value), "index": value.index, "name": value.name} | _notes(
-                value
-            )
+            parts = {"type": "series", "values": _as_index(value), "index": value.index, "name": value.name}
+            return parts | _notes(value)
         case pd.Index():
             return _index_parts(value) | {"name": value.name}
         case pd.Timestamp():  # left to itself, pandas 2 keeps a date before 1678 as an object
@@ -40,45 +41,52 @@ def to_parts(value: Any) -> Parts | None:
             return {"type": "clock", "kind": type(value).__name__, "text": value.isoformat()}
         case pd.offsets.BaseOffset():
             options = {name: option for name, option in value.kwds.items() if name != "calendar"}
-            return {"type": "offset", "kind": type(value).__name__, "options": options | _count(value)}
+            options |= {"n": value.n, "normalize": value.normalize}
+            return {"type": "offset", "kind": type(value).__name__, "options": options}
     return None
 
 
-def from_parts(part: Parts) -> Any:
-    match part["type"]:
+def from_parts(parts: Parts) -> Any:
+    """The inverse of `to_parts`."""
+    match parts["type"]:
         case "frame" | "series":
-            table = _table(part)
-            table.attrs = part.get("notes", {})
+            table = _table(parts)
+            table.attrs = parts.get("notes", {})
             return table
         case "missing":
-            return pd.NaT if part["date"] else pd.NA
+            return pd.NaT if parts["date"] else pd.NA
         case "label":
-            return part["index"][0]
+            return parts["index"][0]
         case "duration":
-            return datetime.timedelta(*part["parts"])
+            return datetime.timedelta(*parts["parts"])
         case "clock":
-            return _CLOCKS[part["kind"]].fromisoformat(part["text"])
+            return _DATETIME_CLASSES[parts["kind"]].fromisoformat(parts["text"])
         case "offset":
-            return {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}[part["kind"]](**part["options"])
+            # Looked up among the offsets alone, so that a file cannot name anything else to call.
+            offsets = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
+            return offsets[parts["kind"]](**parts["options"])
         case "levels":
-            return pd.MultiIndex.from_arrays(part["levels"])
-    return _index(part).rename(part["name"])
+            return pd.MultiIndex.from_arrays(parts["levels"])
+    return _index(parts).rename(parts["name"])
 
 
-def _is_plain(dtype: Any, kinds: str) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in kinds
+def _frame_parts(frame: pd.DataFrame) -> Parts:
+    """One array if all columns have the same plain numeric type, and otherwise a list of columns."""
+    one_type = frame.dtypes.nunique() == 1 and isinstance(frame.dtypes.iloc[0], np.dtype)
+    if one_type and frame.dtypes.iloc[0].kind in "fib":
+        values = frame.to_numpy()
+    else:
+        values = [_as_index(column) for _, column in frame.items()]
+    return {"type": "frame", "values": values, "index": frame.index, "columns": frame.columns}
 
 
 def _as_index(column: pd.Series) -> pd.Index:
+    """An index can hold every dtype that a column can, so one set of rules serves both."""
     return pd.Index(column.array, dtype=column.dtype, tupleize_cols=False)
 
 
 def _notes(table: Any) -> Parts:
     return {"notes": table.attrs} if table.attrs else {}
-
-
-def _count(offset: Any) -> Parts:
-    return {"n": offset.n, "normalize": offset.normalize}
 
 
 def _index_parts(index: pd.Index) -> Parts:
@@ -103,27 +111,30 @@ def _index_parts(index: pd.Index) -> Parts:
     return {"type": "index", "values": values, "dtype": stored}
 
 
-def _index(part: Parts) -> pd.Index:
-    match part["type"]:
+def _index(parts: Parts) -> pd.Index:
+    match parts["type"]:
         case "range":
-            return pd.RangeIndex(*part["ends"])
+            return pd.RangeIndex(*parts["ends"])
         case "periods":
-            return pd.PeriodIndex.from_ordinals(part["values"], freq=part["frequency"])
+            return pd.PeriodIndex.from_ordinals(parts["values"], freq=parts["frequency"])
         case "dates":
-            dates = pd.DatetimeIndex(part["values"])
-            dates = dates if part["zone"] is None else dates.tz_localize("UTC").tz_convert(_zone(part["zone"]))
-            return dates if part.get("frequency") is None else _with_frequency(dates, part["frequency"])
+            dates = pd.DatetimeIndex(parts["values"])
+            if parts["zone"] is not None:
+                dates = dates.tz_localize("UTC").tz_convert(_zone(parts["zone"]))
+            return dates if parts.get("frequency") is None else _with_frequency(dates, parts["frequency"])
         case "durations":
-            return pd.TimedeltaIndex(part["values"], freq=part["frequency"])
+            return pd.TimedeltaIndex(parts["values"], freq=parts["frequency"])
         case "categories":
-            return pd.CategoricalIndex(pd.Categorical.from_codes(part["codes"], part["values"], part["ordered"]))
+            return pd.CategoricalIndex(pd.Categorical.from_codes(parts["codes"], parts["values"], parts["ordered"]))
         case "intervals":
-            return pd.IntervalIndex.from_arrays(*part["ends"])
+            return pd.IntervalIndex.from_arrays(*parts["ends"])
         case "index":
-            values, dtype = part["values"], part.get("dtype")
-            dtype = None if dtype == "str" and pd.Index([""]).dtype == object else dtype  # pandas 2 has no such dtype
+            values = parts["values"]
+            dtype = parts.get("dtype")
+            if dtype == "str" and pd.Index([""]).dtype == object:  # pandas 2 has no such dtype
+                dtype = None
             return pd.Index(values.tolist() if values.dtype == object else values, dtype=dtype, tupleize_cols=False)
-    raise KeyError(part["type"])
+    raise KeyError(parts["type"])
 
 
 def _with_frequency(dates: pd.DatetimeIndex, frequency: Any) -> pd.DatetimeIndex:
@@ -134,16 +145,16 @@ def _with_frequency(dates: pd.DatetimeIndex, frequency: Any) -> pd.DatetimeIndex
         return dates
 
 
-def _table(part: Parts) -> Any:
+def _table(parts: Parts) -> Any:
     def column(values: pd.Index) -> pd.Series:
         return pd.Series(values.array, dtype=values.dtype)
 
-    if part["type"] == "series":
-        return column(part["values"]).set_axis(part["index"]).rename(part["name"])
-    if not isinstance(part["values"], list):
-        return pd.DataFrame(part["values"], part["index"], part["columns"])
-    frame = pd.DataFrame(dict(enumerate(map(column, part["values"]))), range(len(part["index"])))
-    return frame.set_axis(part["index"]).set_axis(part["columns"], axis=1)
+    if parts["type"] == "series":
+        return column(parts["values"]).set_axis(parts["index"]).rename(parts["name"])
+    if not isinstance(parts["values"], list):
+        return pd.DataFrame(parts["values"], parts["index"], parts["columns"])
+    frame = pd.DataFrame(dict(enumerate(map(column, parts["values"]))), range(len(parts["index"])))
+    return frame.set_axis(parts["index"]).set_axis(parts["columns"], axis=1)
 
 
 def _zone_name(zone: Any) -> str | None:
@@ -151,7 +162,9 @@ def _zone_name(zone: Any) -> str | None:
         return f"zoneinfo/{zone.key}"
     if isinstance(zone, datetime.timezone):
         return str(datetime.timezone(zone.utcoffset(None)))
-    return None if zone is None else f"pytz/{zone.zone}" if getattr(zone, "zone", None) else str(zone)
+    if getattr(zone, "zone", None):
+        return f"pytz/{zone.zone}"
+    return None if zone is None else str(zone)
 
 
 def _zone(name: str) -> Any:
@@ -162,10 +175,10 @@ def _zone(name: str) -> Any:
             return zoneinfo.ZoneInfo(key) if library == "zoneinfo" else import_module("pytz").timezone(key)
         except ImportError:
             return key
-    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", name):
-        return tz.gettz(found[1]) or found[1]
-    if found := re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", name):
-        return tz.tzoffset(found[1], int(found[2]))
-    if found := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", name):
-        return datetime.timezone(datetime.timedelta(minutes=int(found[1])))
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", name):
+        return tz.gettz(match[1]) or match[1]
+    if match := re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", name):
+        return tz.tzoffset(match[1], int(match[2]))
+    if match := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", name):
+        return datetime.timezone(datetime.timedelta(minutes=int(match[1])))
     return {"tzutc()": tz.tzutc(), "tzlocal()": tz.tzlocal()}.get(name, name)
