@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,7 +22,10 @@ def progress_bar(items: Iterable[Any] | None, total: int | None, unit: str, want
         wanted: False gives a bar that draws nothing.
         **style: Further arguments of `tqdm`.
     """
-    from tqdm.auto import tqdm
+    if find_spec("ipywidgets") is None:  # without it, tqdm.auto would warn in a notebook
+        from tqdm import tqdm
+    else:
+        from tqdm.auto import tqdm
 
     is_drawn = wanted and _is_interactive()
     return tqdm(items, total=total, unit=f" {unit}", disable=not is_drawn, leave=False, **style)
