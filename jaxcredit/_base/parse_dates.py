@@ -1,20 +1,35 @@
-"""Dates as people write them. A column is read one way throughout, and never by a guess."""
+"""One cell as a date, in any of the forms that people write.
+
+A cell such as 01/02/2017 has two meanings, and `parse_date` returns both. `resolve_dates` chooses between them, once
+for a whole column.
+"""
 
 import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from jaxcredit._base import calendars
-from jaxcredit._base.errors import InputError
 from jaxcredit._base.names import fold_name
 
-_MONTHS = (
+DateOrder = Literal["dmy", "mdy"]
+DateOrigin = Literal["excel", "r", "sas"]
+PeriodCode = Literal["D", "W", "M", "Q", "Y"]
+
+# The date that each program counts its day numbers from. Stata counts as SAS does.
+DAY_ZERO: dict[DateOrigin, datetime.date] = {
+    "excel": datetime.date(1899, 12, 30),
+    "r": datetime.date(1970, 1, 1),
+    "sas": datetime.date(1960, 1, 1),
+}
+DAY_NUMBERS = range(2201, 100_000)  # smaller numbers are years, and larger ones are written like 201709
+
+_LIKELY_YEARS = range(1800, 2200)  # six or eight digits that start otherwise are some other number
+_LAST_YEAR_OF_DAY_NUMBERS = 2099  # five digits that Excel would date later are some other number
+_SHORTEST_MONTH_NAME = 3  # letters, as in "Sep"
+
+_MONTH_NAMES = (
+    # English, German, French, Spanish, Italian, Portuguese and Dutch
     "january february march april may june july august september october november december",
     "januar februar märz april mai juni juli august september oktober november dezember",
     "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
@@ -22,258 +37,245 @@ _MONTHS = (
     "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
     "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
     "januari februari maart april mei juni juli augustus september oktober november december",
+    # The further spellings of Danish, Swedish and Norwegian
     "januar februar marts april maj juni juli augusti september oktober november desember",
+    # Polish, alone and after a day
     "styczeń luty marzec kwiecień maj czerwiec lipiec sierpień wrzesień październik listopad grudzień",
     "stycznia lutego marca kwietnia maja czerwca lipca sierpnia września października listopada grudnia",
+    # Regional spellings of German and Spanish
     "jänner feber maerz april mai juni juli august setiembre oktober november dezember",
 )
-_TIME = re.compile(
-    r"(?:t|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+_MONTH_CONTRACTIONS = {"mrz": "marz", "mrt": "maart"}  # abbreviations that are not the start of a name
+
+# Japan's eras, by initial and by name, each with the year before its first. R3 is 2018 + 3.
+_ERA_OFFSETS = {"r": 2018, "令和": 2018, "h": 1988, "平成": 1988, "s": 1925, "昭和": 1925}
+
+# But for the last, the patterns meet text that is in lower case.
+_WHOLE_NUMBER = re.compile(r"(?P<digits>\d+)(\.0+)?")  # 2017, 2017.0
+_TIME_OF_DAY = re.compile(
+    r"""
+    (?:t|,?\s+)                               # what follows the date in 2017-09-30t17:00 or "30 sep 2017, 5:00 pm"
+    (?P<hour>\d{1,2}):(?P<minute>\d\d)
+    (?::(?P<second>\d\d)(?:[.,]\d+)?)?
+    \s*(?P<half>[ap]m)?
+    \s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$    # a time zone, which is ignored
+    """,
+    re.VERBOSE,
 )
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
-_ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
-_EXCEL_EPOCH = datetime.date(1899, 12, 30)
-_ERAS = {
-    "r": 2018,
-    "令和": 2018,
-    "h": 1988,
-    "平成": 1988,
-    "s": 1925,
-    "昭和": 1925,
-}  # Japan's, by the year before their first
-_FURTHEST_YEARS_AHEAD = 15
-
-ORIGINS = {"excel": "1899-12-30", "r": "1970-01-01", "sas": "1960-01-01"}  # of day numbers. Stata's is SAS's
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")  # the start of "friday, 29 sep 2017"
+_ORDINAL_SUFFIX = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")  # of "1st"
+_SPANISH_OF = re.compile(r" del? ")  # in "1 de enero de 2019"
+_ERA_DATE = re.compile(
+    rf"(?P<era>{'|'.join(_ERA_OFFSETS)})(?P<year>\d\d?)(?P<rest>[./年]\d\d?[./月]\d\d?日?)"
+)  # r3.3.1
+_DATE_CHARACTERS = re.compile(r"\w[\w\-/.,: ]*")  # "30-sep-17", but not "2020-04*" or "-1.5"
+_MONTH_THEN_NUMBER = re.compile(r"\d{4}[-/]\d\d? \d+")  # "2019-01 7" is two cells of a file that spaces separate
+_JAPANESE_UNITS = re.compile("[年月日]")  # year, month and day, in 2017年9月30日
+_NUMBER_OR_WORD = re.compile(r"\d+|[^\W\d]+")  # "2017q3" has three
+_YEAR_MONTH_SEPARATOR = re.compile("[-/:月]")  # of 2017-09. Not a point, since 2017.09 is a number
+_SHAPE_OF_DATE = re.compile(r"\d{1,5}([-/. ]+\w{1,9}){1,2}|[^\W\d]{3,9} \d+,? \d{4}")  # 2001-02-30, "Febr 30, 2001"
 
 
-class Parts(NamedTuple):
+class DateParts(NamedTuple):
+    """One meaning of a cell. A cell that names a week, month, quarter or year has the first day of that period."""
+
     year: int
     month: int
     day: int
-    seconds: int = 0
-    short_year: bool = False
-    period: str = "D"  # what the cell names as a whole: a day, or "W", "M", "Q" or "Y"
+    seconds: int = 0  # since midnight
+    two_digit_year: bool = False  # if so, `year` lacks its century
+    period: PeriodCode = "D"  # what the cell names as a whole
 
 
-class Readings(NamedTuple):
-    """A cell with the day first and with the month first. Most forms read the same both ways."""
+class ParsedDate(NamedTuple):
+    """A cell's meaning with the day first and with the month first, or None where it has none.
 
-    dmy: Parts | None
-    mdy: Parts | None
-    plain_number: bool = False  # a year, 200109, 20010930 or an Excel serial: a date only under a fitting header
+    Most forms mean the same both ways. 13/01/2017 has only `dmy`, and 01/02/2017 has two that differ.
+    """
 
+    dmy: DateParts | None
+    mdy: DateParts | None
+    plain_number: bool = False  # 2001, 200109, 20010930 or a day number, any of which could also be a value
 
-@lru_cache(maxsize=1 << 16)
-def readings(cell: Any) -> Readings | None:
-    text = f"{cell:.15g}" if isinstance(cell, float) else fold_name(cell).replace("–", "-").lstrip("'")
-    if re.fullmatch(r"\d+(\.0+)?", text) and not re.fullmatch(r"\d\d?\.\d{4}", text):
-        parts = _valid(_from_number(text.split(".")[0]))
-        return parts and Readings(parts, parts, plain_number=True)
-    seconds = 0
-    if clock := _TIME.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        text, seconds = text[: clock.start()], 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
-    dmy, mdy = (_valid(each and each._replace(seconds=seconds)) for each in _from_text(text))
-    return Readings(dmy, mdy) if dmy or mdy else None
+    def in_order(self, order: DateOrder) -> DateParts | None:
+        return self.dmy if order == "dmy" else self.mdy
 
 
-def looks_like_date(cell: Any) -> bool:
-    """Whether a cell that is no date was meant as one."""
-    return isinstance(cell, str) and bool(re.fullmatch(r"\d{1,5}([-/. ]+\w{1,9}){1,2}|[^\W\d]{3,9} \d+,? \d{4}", cell))
+@lru_cache(maxsize=1 << 16)  # a long file repeats each date, and several stages ask. This holds 180 years of days
+def parse_date(cell: str | float) -> ParsedDate | None:
+    """What a cell could mean as a date, or None if it is no date."""
+    text = f"{cell:.15g}" if isinstance(cell, float) else fold_name(cell)
+    text = text.replace("–", "-").lstrip("'")  # a spreadsheet marks text by an apostrophe
+
+    if number := _WHOLE_NUMBER.fullmatch(text):
+        parts = if_on_calendar(_from_digits(number["digits"]))
+        return None if parts is None else ParsedDate(parts, parts, plain_number=True)
+
+    text, seconds = _split_off_time(text)
+    day_first, month_first = _from_text(text)
+    dmy = _at_time(if_on_calendar(day_first), seconds)
+    mdy = _at_time(if_on_calendar(month_first), seconds)
+    return ParsedDate(dmy, mdy) if dmy or mdy else None
 
 
-def _from_number(digits: str) -> Parts | None:
-    if len(digits) in (3, 4):
-        return Parts(int(digits), 1, 1, period="Y")
-    if len(digits) == 5:
-        date = _EXCEL_EPOCH + datetime.timedelta(int(digits))
-        return Parts(date.year, date.month, date.day) if date.year < 2100 else None
-    if len(digits) in (6, 8) and 1800 <= int(digits[:4]) < 2200:
-        return Parts(int(digits[:4]), int(digits[4:6]), int(digits[6:] or 1), period="D" if digits[6:] else "M")
-    return None
+def is_date(cell: str | float) -> bool:
+    return parse_date(cell) is not None
 
 
-def _from_text(text: str) -> tuple[Parts | None, Parts | None]:
-    text = re.sub(r" del? ", " ", _ORDINAL.sub("", _WEEKDAY.sub("", text)))
-    if era := re.fullmatch(rf"({'|'.join(_ERAS)})(\d\d?)([./年]\d\d?[./月]\d\d?日?)", text):
-        text = f"{_ERAS[era[1]] + int(era[2])}{era[3]}"
-    if not re.fullmatch(r"\w[\w\-/.,: ]*", text) or re.fullmatch(r"\d{4}[-/]\d\d? \d+", text):  # a month and a number
-        return None, None
-    tokens = re.findall(r"\d+|[^\W\d]+", re.sub("[年月日]", " ", text))
-    numbers = [token for token in tokens if token.isdecimal()]
-    words = [token for token in tokens if not token.isdecimal()]
-    sizes = [len(number) for number in numbers]
-    if not words and len(numbers) == 3 and sizes[0] <= 2 and sizes[2] in (2, 4):
-        return _parts(numbers[2], numbers[1], numbers[0]), _parts(numbers[2], numbers[0], numbers[1])
-    parts = None
-    if not words and len(numbers) == 3 and sizes[0] == 4:
-        parts = _parts(*numbers)
-    elif len(numbers) == 2 and max(sizes) == 4 and min(sizes) <= 2:
-        year, rest = sorted(numbers, key=len, reverse=True)
-        if words == ["m"] or (not words and re.search("[-/:月]", text)):
-            parts = _parts(year, rest, "1", "M")
-        elif words == ["q"]:
-            parts = _parts(year, str(3 * int(rest) - 2), "1", "Q")
-        elif words == ["w"] and 1 <= int(rest) <= datetime.date(max(int(year), 1), 12, 28).isocalendar().week:
-            monday = datetime.date.fromisocalendar(max(int(year), 1), int(rest), 1)
-            parts = Parts(monday.year, monday.month, monday.day, period="W")
-    if len(words) == 1 and (month := month_of(words[0])) and 1 <= len(numbers) <= 2:
-        year, day = (numbers[0], numbers[1:]) if sizes[0] == 4 else (numbers[-1], numbers[:-1])
-        parts = _parts(year, str(month), day[0] if day else "1", "D" if day else "M") if len(year) in (2, 4) else None
-    return parts, parts
-
-
-def _parts(year: str, month: str, day: str, period: str = "D") -> Parts | None:
-    return Parts(int(year), int(month), int(day), 0, len(year) == 2, period) if len(month) <= 2 >= len(day) else None
-
-
-def _unaccented(text: str) -> str:
-    return "".join(letter for letter in unicodedata.normalize("NFD", text) if not unicodedata.combining(letter))
+def is_shaped_like_date(cell: str | float) -> bool:
+    """Whether a cell that is no date was meant as one, as 2001-02-30 was."""
+    return isinstance(cell, str) and bool(_SHAPE_OF_DATE.fullmatch(cell))
 
 
 @lru_cache(maxsize=1 << 10)
-def month_of(word: str) -> int | None:
-    """From its name, or the first three or more letters of that."""
-    word = _unaccented(fold_name(word).rstrip("."))
-    word = {"mrz": "marz", "mrt": "maart"}.get(word, word)
-    every = (enumerate(_unaccented(names).split(), 1) for names in _MONTHS)
-    found = {number for names in every for number, name in names if name.startswith(word)}
-    return found.pop() if len(word) >= 3 and len(found) == 1 else None
+def month_number(word: str) -> int | None:
+    """From 1 to 12, for a month's name or the start of it. None if no month fits, or if two do, as for "jui"."""
+    word = _without_accents(fold_name(word).rstrip("."))
+    word = _MONTH_CONTRACTIONS.get(word, word)
+    if len(word) < _SHORTEST_MONTH_NAME:
+        return None
+    months: set[int] = set()
+    for language in _MONTH_NAMES:
+        names = _without_accents(language).split()
+        months.update(number for number, name in enumerate(names, 1) if name.startswith(word))
+    return months.pop() if len(months) == 1 else None
 
 
-def _valid(parts: Parts | None) -> Parts | None:
+def make_parts(year: str, month: str, day: str, period: PeriodCode = "D") -> DateParts | None:
+    """From digits as they are written. None if the month or the day has more than two."""
+    if len(month) > 2 or len(day) > 2:
+        return None
+    return DateParts(int(year), int(month), int(day), two_digit_year=len(year) == 2, period=period)
+
+
+def if_on_calendar(parts: DateParts | None) -> DateParts | None:
+    """The same parts, or None for a day such as 30 February."""
+    if parts is None:
+        return None
+    year = 2000 + parts.year if parts.two_digit_year else parts.year
     try:
-        if parts is not None:
-            datetime.date(parts.year + 2000 * parts.short_year, parts.month, parts.day)
+        datetime.date(year, parts.month, parts.day)
     except ValueError:
         return None
     return parts
 
 
-def settle(
-    cells: Sequence[Any], lines: np.ndarray, order: str | None, origin: str | None, where: str, *, calendar_first: bool
-) -> tuple[pd.DatetimeIndex, list[str]]:
-    """The dates of cells that each have a reading, and notes on any choice made.
+def _from_digits(digits: str) -> DateParts | None:
+    """A year (622 or 2017), a day number (43008), a month (201709) or a day (20170930).
 
-    `calendar_first` lets a regular calendar overrule `order`, for a second file that the option was not meant for.
+    A day number is counted as Excel does. `resolve_dates` chooses the origin for a whole column of them.
     """
-    codes, unique = pd.factorize(np.asarray(cells, dtype=object))
-    found = [reading for reading in map(readings, unique) if reading is not None]
-    if all(each.plain_number for each in found):
-        numbers = np.array([float(str(cell).lstrip("'")) for cell in unique]).astype(int)
-        if 2200 < numbers.max() < 100_000 or (origin and not calendar_first and numbers.max() < 100_000):
-            dates, note = _from_day_numbers(numbers, origin, where, calendar_first)
-            return dates[codes], [note]
-
-    def example(position: int) -> str:
-        return f"{unique[position]!r} on line {lines[np.argmax(codes == position)]}"
-
-    refusals = {
-        way: next((i for i, each in enumerate(found) if not getattr(each, way)), None) for way in ("dmy", "mdy")
-    }
-    if refusals["dmy"] is not None and refusals["mdy"] is not None:
-        raise InputError(
-            f"{where} mixes date orders: {example(refusals['mdy'])} has the day first, and "
-            f"{example(refusals['dmy'])} the month. Write them all one way."
-        )
-    options = {way: _to_index([getattr(each, way) for each in found]) for way in refusals if refusals[way] is None}
-    way, notes = next(iter(options)), []
-    if doubt := _other_meaning([str(cell) for cell in unique], found, list(options.values()), order):
-        raise InputError(f"{where}: dates such as {example(0)} {doubt}.")
-    if any(each.dmy != each.mdy for each in found):
-        regular = [way for way, dates in options.items() if len(options) == 1 or _regular(dates)]
-        if order is not None and not (calendar_first and len(regular) == 1):
-            if (refusal := refusals[order]) is not None:
-                raise InputError(f"{where}: {example(refusal)} is no date with --date-order {order}. Drop the option.")
-            way = order
-        elif len(regular) == 1:
-            way = regular[0]
-        else:
-            doubtful = next(position for position, each in enumerate(found) if each.dmy != each.mdy)
-            raise InputError(
-                f"{where}: {example(doubtful)} could have the day or the month first. "
-                "Say which with --date-order dmy or --date-order mdy."
-            )
-        notes.append(f"dates have the {'day' if way == 'dmy' else 'month'} first")
-    if any(getattr(each, way).short_year for each in found):
-        notes.append(f"two-digit years are read as {options[way].year.min()} to {options[way].year.max()}")
-    return options[way][codes], notes
-
-
-def _from_day_numbers(
-    numbers: np.ndarray, origin: str | None, where: str, calendar_first: bool
-) -> tuple[pd.DatetimeIndex, str]:
-    """From the only origin that gives dates which are not far ahead; or weekdays alone, or the ends of months."""
-    every = {
-        name: pd.DatetimeIndex((np.datetime64(day) + numbers).astype("datetime64[s]")) for name, day in ORIGINS.items()
-    }
-    latest = datetime.date.today().year + _FURTHEST_YEARS_AHEAD
-    possible = {name: dates for name, dates in every.items() if name == "excel" or dates.year.max() <= latest}
-
-    def tidy(dates: pd.DatetimeIndex) -> bool:
-        if calendars.frequency(dates.sort_values()) == "D":
-            return len(dates) >= 10 and bool((dates.day_of_week < 5).all())
-        return len(dates) >= 3 and bool(dates.is_month_start.all() or dates.is_month_end.all())
-
-    fitting = list(possible) if len(possible) == 1 else [name for name, dates in possible.items() if tidy(dates)]
-    if origin is None or (calendar_first and len(fitting) == 1):
-        if len(fitting) != 1:
-            meanings = ", ".join(
-                f"{calendars.iso(dates[0])} with --date-origin {name}" for name, dates in possible.items()
-            )
-            raise InputError(
-                f"{where} has day numbers for dates. Say what they count from: {numbers[0]} is {meanings} (Stata's "
-                "too)."
-            )
-        origin = fitting[0]
-    return every[origin], f"dates are day numbers from {ORIGINS[origin]}"
-
-
-def _other_meaning(
-    texts: list[str], found: list[Readings], options: list[pd.DatetimeIndex], order: str | None
-) -> str | None:
-    """Why a column whose cells all read as dates still cannot be trusted, and what to do."""
-    clear = [each.dmy for each in found if each.dmy and each.dmy == each.mdy]
-    forced = sum(each.dmy is None or each.mdy is None for each in found)
-    early = all(each.day <= 12 for each in clear) and any(each.day != each.month for each in clear)
-    if early and forced == len(found) - len(clear) > 0:
-        return "look half converted by a spreadsheet, which swaps day and month up to the 12th. Import them as text"
-    pairs = [re.fullmatch(r"(\d{4})[-/:](\d\d?)", text) for text in texts]
-    if all(pairs) and options[0].year.nunique() > 1:
-        if set(options[0].month) == {1, 2, 3, 4}:
-            return "could be quarters or months. Write them as 2017Q1, or as 2017-01-01"
-        if (options[0].month == (options[0].year + 1) % 100).all():
-            return "could be fiscal years or months. Write them as 2017, or as 2017-01-01"
-    triples = [re.fullmatch(r"(\d\d)\D(\d\d)\D(\d\d)", text) for text in texts]
-    year_first = [parts for each in triples if each and (parts := _valid(_parts(each[1], each[2], each[3])))]
-    possible = order is None and len(year_first) == len(texts)
-    if possible and _regular(_to_index(year_first)) and not any(map(_regular, options)):
-        return "seem to have the year first. Write it in full, or give --date-order if it comes last"
+    if len(digits) in (3, 4):
+        return DateParts(int(digits), 1, 1, period="Y")
+    if len(digits) == 5:
+        date = DAY_ZERO["excel"] + datetime.timedelta(days=int(digits))
+        return DateParts(date.year, date.month, date.day) if date.year <= _LAST_YEAR_OF_DAY_NUMBERS else None
+    if len(digits) == 6 and int(digits[:4]) in _LIKELY_YEARS:
+        return make_parts(digits[:4], digits[4:], "1", period="M")
+    if len(digits) == 8 and int(digits[:4]) in _LIKELY_YEARS:
+        return make_parts(digits[:4], digits[4:6], digits[6:])
     return None
 
 
-def _to_index(parts: list[Parts]) -> pd.DatetimeIndex:
-    year, month, day, seconds, short = np.array([each[:5] for each in parts], dtype=np.int64).T
-    if short.any():
-        year = np.where(short, _full_years(year, np.unique(year[short == 1])), year)
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    return pd.DatetimeIndex(days.astype("datetime64[s]") + seconds.astype("timedelta64[s]"))
+def _split_off_time(text: str) -> tuple[str, int]:
+    """The text before any time of day, and that time in seconds."""
+    time = _TIME_OF_DAY.search(text)
+    if time is None:
+        return text, 0
+    hour = int(time["hour"])
+    if time["half"] == "am":
+        hour = hour % 12
+    elif time["half"] == "pm":
+        hour = hour % 12 + 12
+    seconds = 3600 * hour + 60 * int(time["minute"]) + int(time["second"] or 0)
+    return text[: time.start()], seconds
 
 
-def _full_years(years: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The centuries that keep the years closest together, and the last of them not far in the future."""
-    last = present[np.argmax(np.diff(present, append=present[0] + 100))]
-    limit = datetime.date.today().year + _FURTHEST_YEARS_AHEAD
-    return limit - (limit - last) % 100 - (last - years) % 100
+def _at_time(parts: DateParts | None, seconds: int) -> DateParts | None:
+    return None if parts is None else parts._replace(seconds=seconds)
 
 
-def _regular(dates: pd.DatetimeIndex) -> bool:
-    dates = dates.normalize().unique().sort_values()
-    code = calendars.frequency(dates)
-    if code is None or len(dates) < 3:
-        return False
-    if code == "D":
-        return bool(calendars.days_between(dates).max() <= 7)
-    steps = np.diff(calendars.periods(dates, code).asi8)
-    return bool(np.mean(steps == 1) >= 0.8 and steps.max() <= 3)
+def _from_text(text: str) -> tuple[DateParts | None, DateParts | None]:
+    """The meanings with the day first and with the month first. Neither is checked against the calendar."""
+    text = _simplified(text)
+    if not _DATE_CHARACTERS.fullmatch(text) or _MONTH_THEN_NUMBER.fullmatch(text):
+        return None, None
+    tokens = _NUMBER_OR_WORD.findall(_JAPANESE_UNITS.sub(" ", text))
+    numbers = [token for token in tokens if token.isdecimal()]
+    words = [token for token in tokens if not token.isdecimal()]
+
+    if len(numbers) == 3 and not words:
+        return _from_three_numbers(*numbers)
+    month = month_number(words[0]) if len(words) == 1 else None
+    if month is not None:
+        parts = _from_named_month(month, numbers)
+    elif words or _YEAR_MONTH_SEPARATOR.search(text):
+        parts = _from_numbered_period(words, numbers)
+    else:
+        parts = None
+    return parts, parts
+
+
+def _simplified(text: str) -> str:
+    """Without the words that add nothing to a date, and with the year of a Japanese era as a common one."""
+    text = _WEEKDAY.sub("", text)
+    text = _ORDINAL_SUFFIX.sub("", text)
+    text = _SPANISH_OF.sub(" ", text)
+    if era_date := _ERA_DATE.fullmatch(text):
+        year = _ERA_OFFSETS[era_date["era"]] + int(era_date["year"])
+        return f"{year}{era_date['rest']}"
+    return text
+
+
+def _from_three_numbers(first: str, second: str, third: str) -> tuple[DateParts | None, DateParts | None]:
+    """2017-09-30 has one meaning. 01/02/2017 and 01/02/17 have one with the day first and one with the month first."""
+    if len(first) == 4:
+        parts = make_parts(year=first, month=second, day=third)
+        return parts, parts
+    if len(third) in (2, 4):
+        return make_parts(year=third, month=second, day=first), make_parts(year=third, month=first, day=second)
+    return None, None
+
+
+def _from_named_month(month: int, numbers: list[str]) -> DateParts | None:
+    """Sep 2017, 30-Sep-17 or 2017 Sep 30. The year is the last number, unless the first has four digits."""
+    if len(numbers) not in (1, 2):
+        return None
+    if len(numbers[0]) == 4:
+        year, *days = numbers
+    else:
+        *days, year = numbers
+    if len(year) not in (2, 4):
+        return None
+    if days:
+        return make_parts(year, str(month), days[0])
+    return make_parts(year, str(month), "1", period="M")
+
+
+def _from_numbered_period(words: list[str], numbers: list[str]) -> DateParts | None:
+    """A year and the number of a month (2017-09, 2017M09), a quarter (Q3 2017) or an ISO week (2017-W39)."""
+    if len(numbers) != 2:
+        return None
+    number, year = sorted(numbers, key=len)
+    if len(year) != 4 or len(number) > 2:
+        return None
+    if words in ([], ["m"]):
+        return make_parts(year, number, "1", period="M")
+    if words == ["q"]:
+        first_month = 3 * int(number) - 2
+        return make_parts(year, str(first_month), "1", period="Q")
+    if words == ["w"]:
+        return _monday_of_week(max(int(year), datetime.MINYEAR), int(number))
+    return None
+
+
+def _monday_of_week(year: int, week: int) -> DateParts | None:
+    try:
+        monday = datetime.date.fromisocalendar(year, week, 1)
+    except ValueError:  # the year has no such week
+        return None
+    return DateParts(monday.year, monday.month, monday.day, period="W")
+
+
+def _without_accents(text: str) -> str:
+    return "".join(letter for letter in unicodedata.normalize("NFD", text) if not unicodedata.combining(letter))
