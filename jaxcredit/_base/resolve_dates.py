@@ -178,7 +178,8 @@ def _choose_origin(numbers: np.ndarray, given: DateOrigin | None, file: str, cal
         f"{calendars.iso(dates[0])} with --date-origin {origin}" for origin, dates in candidates.items()
     )
     raise InputError(
-        f"{file} has day numbers for dates. Say what they count from: {numbers[0]} is {meanings} (Stata's too)."
+        f"{file} has day numbers for dates. Say what they count from: {numbers[0]} is {meanings}. "
+        "Stata counts as SAS does."
     )
 
 

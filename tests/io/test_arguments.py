@@ -33,7 +33,7 @@ def test_a_date_reads_as_it_would_in_a_file(value):
 @pytest.mark.parametrize(
     ("value", "cause"), [("12/09/2017", "2017-09-12 or 2017-12-09"), (43203, "day number"), (None, "Cannot read")]
 )
-def test_a_doubtful_date_is_questioned(value, cause):
+def test_an_ambiguous_date_is_refused(value, cause):
     with pytest.raises(jc.InputError, match=cause):
         jc.cds.upfront(0.02, value, "2022-12-20")
 

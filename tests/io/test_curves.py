@@ -1,3 +1,5 @@
+"""Term structures: tenors, units, and risk-free yields."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,7 +23,8 @@ CURVES = pd.DataFrame(
     ],
 )
 def test_tenors_are_read_and_slopes_are_not(label, years):
-    assert (split_tenor(label) or (None, None))[1] == years
+    tenor = split_tenor(label)
+    assert (tenor.years if tenor else None) == years
 
 
 @given(
@@ -32,14 +35,15 @@ def test_tenors_are_read_and_slopes_are_not(label, years):
     seed=st.integers(0, 2**31),
 )
 def test_units_shape_and_order_do_not_matter(tmp_path_factory, unit, written, names, long, seed):
-    rng, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "curves.csv"
-    suffix = unit[2] if written else ""
-    table = (
-        CURVES.map(lambda value: f"{value * unit[1]:.10g}{suffix}").set_axis(names, axis=1).reset_index(names="Date")
-    )
+    rng = np.random.default_rng(seed)
+    path = tmp_path_factory.getbasetemp() / "curves.csv"
+    unit_name, per_one, sign = unit
+    suffix = sign if written else ""
+    cells = CURVES.map(lambda value: f"{value * per_one:.10g}{suffix}")
+    table = cells.set_axis(names, axis=1).reset_index(names="Date")
     table = table.melt("Date", var_name="Tenor") if long else table.assign(**{"10Y_5Y": 1.0, "Rating5y": "BBB"})
     table.iloc[rng.permutation(len(table)), rng.permutation(table.shape[1])].to_csv(path, index=False)
-    read = read_curves(path, units=None if suffix else unit[0])
+    read = read_curves(path, units=None if suffix else unit_name)
     np.testing.assert_allclose(read, CURVES, rtol=1e-14)
     assert list(read.columns) == [0.5, 5, 10]
 
@@ -55,7 +59,7 @@ def test_units_shape_and_order_do_not_matter(tmp_path_factory, unit, written, na
         ("date,tenor,x\n2020-01-01,5Y,120\n2020-01-01,5Y,125\n", {"units": "bp"}, "--duplicates"),
     ],
 )
-def test_doubt_is_an_error(tmp_path, text, options, cause):
+def test_an_ambiguous_curve_is_refused(tmp_path, text, options, cause):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(jc.InputError, match=cause):
         read_curves(tmp_path / "a.csv", **options)

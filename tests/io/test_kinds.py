@@ -16,40 +16,37 @@ WALK = np.random.default_rng(0).normal(size=(30, 1)).cumsum(axis=0)
 pytestmark = pytest.mark.filterwarnings("error::jaxcredit.JaxcreditWarning")
 
 
-@pytest.fixture
-def write(tmp_path):
-    def written(content, columns=("1Y", "2Y", "5Y", "10Y")):
-        text = content if isinstance(content, str) else pd.DataFrame(content, DAYS, columns).to_csv()
-        (tmp_path / "file.csv").write_text(text)
-        return tmp_path / "file.csv"
-
-    return written
+def as_csv(values, columns=("1Y", "2Y", "5Y", "10Y")):
+    return pd.DataFrame(values, DAYS, columns).to_csv()
 
 
 @pytest.mark.parametrize("level", [-0.005, 0.01, 0.12])
 @pytest.mark.parametrize(("scale", "units"), [(1, None), (1, "percent"), (1, "decimal"), (100, "percent")])
 def test_discount_factors_are_recognised(write, level, scale, units):
     yields = level + 0.001 * YEARS + 4e-4 * WALK
+    factors = scale * np.exp(-yields * YEARS)
     with pytest.warns(jc.DataWarning, match="holds discount factors"):
-        np.testing.assert_allclose(read_discount_curves(write(scale * np.exp(-yields * YEARS)), units=units), yields)
+        np.testing.assert_allclose(read_discount_curves(write(as_csv(factors)), units=units), yields)
 
 
 def test_factors_may_be_named(write):
     factors = np.exp(-0.04 * np.ones((30, 1)) * 5)
-    np.testing.assert_allclose(read_discount_curves(write(factors, ["5Y"]), units="factor"), 0.04)
-    np.testing.assert_allclose(read_discount_curves(write(factors, ["DF 5Y"])), 0.04)
+    np.testing.assert_allclose(read_discount_curves(write(as_csv(factors, ["5Y"])), units="factor"), 0.04)
+    np.testing.assert_allclose(read_discount_curves(write(as_csv(factors, ["DF 5Y"]))), 0.04)
 
 
 @pytest.mark.parametrize("percent", [np.ones((30, 4)), 0.96 - 0.03 * YEARS + 0.02 * WALK, 0.9 + 0.1 * YEARS + 0 * WALK])
 def test_yields_near_one_percent_stay_yields(write, percent):
-    np.testing.assert_allclose(read_discount_curves(write(percent), units="percent"), percent / 100)
+    np.testing.assert_allclose(read_discount_curves(write(as_csv(percent)), units="percent"), percent / 100)
 
 
 @pytest.mark.parametrize("units", [None, "percent", "bp"])
 def test_index_prices_are_recognised(write, units):
     prices = 104 + 0.2 * WALK
     with pytest.warns(jc.DataWarning, match="100 less the price"):
-        np.testing.assert_allclose(read_curves(write(prices, ["5Y"]), units=units, upfronts=True), 1 - prices / 100)
+        np.testing.assert_allclose(
+            read_curves(write(as_csv(prices, ["5Y"])), units=units, upfronts=True), 1 - prices / 100
+        )
 
 
 def test_upfronts_stay_upfronts_and_low_prices_may_be_named(write):
@@ -58,8 +55,12 @@ def test_upfronts_stay_upfronts_and_low_prices_may_be_named(write):
         (104 + 0 * WALK, "Upfront 5Y", "bp", 1e-4),
         (55 + WALK, "5Y", "percent", 0.01),
     ]:
-        np.testing.assert_allclose(read_curves(write(values, [header]), units=units, upfronts=True), size * values)
-    np.testing.assert_allclose(read_curves(write(55 + WALK, ["5Y"]), units="price", upfronts=True), 0.45 - WALK / 100)
+        np.testing.assert_allclose(
+            read_curves(write(as_csv(values, [header])), units=units, upfronts=True), size * values
+        )
+    np.testing.assert_allclose(
+        read_curves(write(as_csv(55 + WALK, ["5Y"])), units="price", upfronts=True), 0.45 - WALK / 100
+    )
 
 
 def test_a_name_in_two_cases_is_one_unless_they_share_dates(write):
@@ -103,17 +104,20 @@ def test_a_row_of_tenors_joins_a_renamed_column_of_the_same_debt(write, last, ma
     header = [f"Name,ACME HOLDINGS SNR MM 2Y,ACME HOLDINGS SNR MM 4Y,{last}", "Code,A2E,A4E,A7E", ",2,4,7"]
     with pytest.warns(jc.DataWarning) as warned:
         curves = read_curves(write("\n".join([*header, *(f"{day:%Y-%m-%d},80,120,160" for day in DAYS)])), units="bp")
-    assert (curves.shape, any("undated" in str(each.message) for each in warned)) == ((30, maturities), False)
+    assert curves.shape == (30, maturities)
+    assert not any("undated" in str(warning.message) for warning in warned)
 
 
 def test_lone_svensson_parameters_are_named(write):
     with pytest.raises(jc.InputError, match="4 are missing, BETA2, BETA3, TAU1, TAU2"):
-        read_discount_curves(write(3 + WALK * [0.1, 0.2], ["ECB.B0", "ECB.B1"]))
+        read_discount_curves(write(as_csv(3 + WALK * [0.1, 0.2], ["ECB.B0", "ECB.B1"])))
 
 
 def test_changes_that_grow_with_the_level_draw_the_advice_to_take_logs():
-    months, rng = pd.date_range("2010-01-01", periods=144, freq="MS"), np.random.default_rng(0)
-    season, trend = 1 + 0.3 * (months.month == 12).astype(float)[:, None], np.linspace(0, 1, 144)[:, None]
+    rng = np.random.default_rng(0)
+    months = pd.date_range("2010-01-01", periods=144, freq="MS")
+    season = 1 + 0.3 * (months.month == 12).astype(float)[:, None]
+    trend = np.linspace(0, 1, 144)[:, None]
     with pytest.warns(jc.DataWarning, match="Take logs"):
         jc.panel.differences(pd.DataFrame(100 * season * np.exp(trend + rng.normal(0, 0.01, (144, 3))), months))
     for _ in range(30):

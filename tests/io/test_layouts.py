@@ -16,80 +16,90 @@ import jaxcredit as jc
 from jaxcredit.io import read_counts, read_curves, read_discount_curves, read_panel, split_file
 
 DAYS = pd.bdate_range("2022-03-14", periods=14)
-NAMES, TENORS = ["Öresund Bank", "Zenith"], {"1Y": 1.0, "5Y": 5.0, "10Y": 10.0}
-QUOTES = np.random.default_rng(0).integers(2000, 40000, (2, len(DAYS), 3)) / 100 + 0.005
+NAMES = ["Öresund Bank", "Zenith"]
+TENORS = {"1Y": 1.0, "5Y": 5.0, "10Y": 10.0}
+QUOTES = np.random.default_rng(0).integers(2000, 40000, (2, len(DAYS), 3)) / 100 + 0.005  # by firm, day and tenor
 
 
-def cells(name, day):
-    return list(QUOTES[name, day])
-
-
-def both(day):
-    return cells(0, day) + cells(1, day)
+# Each layout gives the rows of a file that holds those quotes.
 
 
 def long():
-    rows = [
-        [date, NAMES[n], "SNR", t, q]
-        for i, date in enumerate(DAYS)
-        for n in (0, 1)
-        for t, q in zip(TENORS, cells(n, i), strict=True)
-    ]
-    return [["Date", "Issuer", "Tier", "Tenor", "Mid"], *rows]
+    rows = [["Date", "Issuer", "Tier", "Tenor", "Mid"]]
+    for day, date in enumerate(DAYS):
+        for firm, name in enumerate(NAMES):
+            rows += [[date, name, "SNR", tenor, quote] for tenor, quote in zip(TENORS, QUOTES[firm, day], strict=True)]
+    return rows
 
 
-def keyed():
-    return [["Code", "Date", *TENORS], *([1007 + n, date, *cells(n, i)] for n in (0, 1) for i, date in enumerate(DAYS))]
+def numeric_key():
+    rows = [["Code", "Date", *TENORS]]
+    for firm in range(len(NAMES)):
+        rows += [[1007 + firm, *row] for row in rows_of(firm)]
+    return rows
 
 
-def two_rows():
+def three_header_rows():
     header = [["Name", *np.repeat(NAMES, 3)], ["Tenor", *TENORS, *TENORS], ["Code", *(f"X{i}Q" for i in range(6))]]
-    return [*header, *([date, *both(i)] for i, date in enumerate(DAYS))]
+    return header + rows_of(0, 1)
 
 
-def merged():
+def merged_cells():
     header = [["", NAMES[0], "", "", NAMES[1], "", ""], ["Date", *TENORS, *TENORS]]
-    return [*header, *([date, *both(i)] for i, date in enumerate(DAYS))]
+    return header + rows_of(0, 1)
 
 
 def stacked():
-    return [
-        row
-        for n in (0, 1)
-        for row in ([NAMES[n]], ["Date", *TENORS], *([date, *cells(n, i)] for i, date in enumerate(DAYS)), [])
-    ]
+    rows = []
+    for firm, name in enumerate(NAMES):
+        rows += [[name], ["Date", *TENORS], *rows_of(firm), []]
+    return rows
 
 
-def across():
-    return [["Series", *DAYS], *([f"{NAMES[n]} {t}", *QUOTES[n, :, k]] for n in (0, 1) for k, t in enumerate(TENORS))]
+def dates_across():
+    rows = [["Series", *DAYS]]
+    for firm, name in enumerate(NAMES):
+        rows += [[f"{name} {tenor}", *QUOTES[firm, :, column]] for column, tenor in enumerate(TENORS)]
+    return rows
 
 
-def paired():
-    header = [label for t in TENORS for label in ("Date", f"CDS {t}")]
-    return [
-        header,
-        *([cell for k in range(3) for cell in (DAYS[(i + k) % 14], QUOTES[0, (i + k) % 14, k])] for i in range(14)),
-    ]
+def side_by_side():
+    """The first firm alone. Each tenor has its own dates, which start one day later than the last tenor's."""
+    rows = [[label for tenor in TENORS for label in ("Date", f"CDS {tenor}")]]
+    for first_day in range(len(DAYS)):
+        row = []
+        for column in range(len(TENORS)):
+            day = (first_day + column) % len(DAYS)
+            row += [DAYS[day], QUOTES[0, day, column]]
+        rows.append(row)
+    return rows
 
 
-LAYOUTS = [long, keyed, two_rows, merged, stacked, across, paired]
+def rows_of(*firms):
+    """A row for each day, with its date and then these firms' curves."""
+    return [[date, *QUOTES[firms, day].ravel()] for day, date in enumerate(DAYS)]
+
+
+LAYOUTS = [long, numeric_key, three_header_rows, merged_cells, stacked, dates_across, side_by_side]
 FORMS = {
     "marks": st.sampled_from([",.", ";,", "\t.", "|."]),
     "encoding": st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     "form": st.sampled_from(["%Y-%m-%d", "%d.%m.%Y", "%d-%b-%y", "%m/%d/%Y"]),
     "case": st.sampled_from([str, str.upper, str.lower]),
-    "dressed": st.booleans(),
+    "titled": st.booleans(),
 }
 
 
-def saved(path, rows, marks=",.", encoding="utf-8", form="%Y-%m-%d", case=str, dressed=False):
+def saved(path, rows, marks=",.", encoding="utf-8", form="%Y-%m-%d", case=str, titled=False):
+    """Write the rows to a file. `marks` has the separator and then the decimal mark."""
+
     def text(cell):
         if isinstance(cell, float):
             return f"{cell:.4f}".replace(".", marks[1])
         return cell.strftime(form) if isinstance(cell, pd.Timestamp) else case(str(cell))
 
     lines = [marks[0].join(map(text, row)) for row in rows]
-    path.write_text("\n".join(["Monthly extract", "", *lines, "", "Source: our books"] if dressed else lines), encoding)
+    path.write_text("\n".join(["Monthly extract", "", *lines, "", "Source: our books"] if titled else lines), encoding)
     return path
 
 
@@ -112,43 +122,54 @@ def following_advice(reader, path, **options):
 @settings(max_examples=12)
 @given(**FORMS)
 def test_following_the_advice_gives_the_first_names_curve(
-    tmp_path_factory, layout, marks, encoding, form, case, dressed
+    tmp_path_factory, layout, marks, encoding, form, case, titled
 ):
-    path = saved(tmp_path_factory.getbasetemp() / "layout.csv", layout(), marks, encoding, form, case, dressed)
+    path = saved(tmp_path_factory.getbasetemp() / "layout.csv", layout(), marks, encoding, form, case, titled)
     curves = following_advice(read_curves, path)
     assert (list(curves.index), list(curves.columns)) == (list(DAYS), list(TENORS.values()))
     np.testing.assert_allclose(curves, QUOTES[0] / 1e4)
 
 
 @given(**FORMS)
-def test_the_other_readers_take_the_same_layouts(tmp_path_factory, marks, encoding, form, case, dressed):
-    path, way = tmp_path_factory.getbasetemp() / "layout.csv", (marks, encoding, form, case, dressed)
-    panel = read_panel(saved(path, two_rows(), *way), "5Y")[0]
+def test_the_other_readers_take_the_same_layouts(tmp_path_factory, marks, encoding, form, case, titled):
+    path = tmp_path_factory.getbasetemp() / "layout.csv"
+    style = (marks, encoding, form, case, titled)
+    panel = read_panel(saved(path, three_header_rows(), *style), "5Y")[0]
     np.testing.assert_allclose(panel, QUOTES[:, :, 1].T)
-    yields = following_advice(read_discount_curves, saved(path, long(), *way), units="bp")
+    yields = following_advice(read_discount_curves, saved(path, long(), *style), units="bp")
     np.testing.assert_allclose(yields, QUOTES[0] / 1e4)
     rows = [
         ["Date", "Rating", "n"],
         *([date, rating, i + more] for i, date in enumerate(DAYS) for rating, more in (("BB", 0), ("B", 5))),
     ]
-    assert list(following_advice(read_counts, saved(path, rows, *way))) == list(range(14))
+    assert list(following_advice(read_counts, saved(path, rows, *style))) == list(range(14))
     assert list(read_counts(path, total="rating")) == list(range(5, 33, 2))
 
 
 @pytest.mark.parametrize(
-    ("layout", "key"), [(long, "issuer"), (keyed, "code"), (two_rows, "name"), (stacked, "table"), (across, "column")]
+    ("layout", "key"),
+    [
+        (long, "issuer"),
+        (numeric_key, "code"),
+        (three_header_rows, "name"),
+        (stacked, "table"),
+        (dates_across, "column"),
+    ],
 )
 def test_a_file_splits_into_its_names(tmp_path, layout, key):
     parts = split_file(saved(tmp_path / "book.csv", layout()), key)
     np.testing.assert_allclose([read_curves(part, units="bp") for part in parts.values()], QUOTES / 1e4)
 
 
-def test_duplicates_draw_a_warning_only_where_a_key_explains_them(tmp_path, recwarn):
+def test_duplicates_draw_a_warning_only_where_a_key_explains_them(tmp_path):
     with pytest.warns(jc.DataWarning, match="may splice.*Issuer"):
         read_curves(saved(tmp_path / "a.csv", long()), units="bp", duplicates="first")
     rows = [["date", "n", "note"], *([date, 1, ""] for date in DAYS), [DAYS[3], 2, "revised"]]
     with pytest.raises(jc.InputError, match="--duplicates"):
         read_counts(saved(tmp_path / "a.csv", rows))
+    with jc.report.Notes() as notes:
+        assert read_counts(tmp_path / "a.csv", duplicates="last")[DAYS[3]] == 2
+    assert notes.warnings == []
 
 
 def test_a_second_file_has_its_own_selection(tmp_path):
@@ -164,21 +185,12 @@ def test_a_second_file_has_its_own_selection(tmp_path):
 def test_a_sheet_or_a_file_for_each_tenor(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
         for position, tenor in enumerate(TENORS):
-            own = pd.Series(QUOTES[0, :, position], DAYS.rename("Date"), name="Price")
-            own.to_excel(writer, sheet_name=f"CDS {tenor}")
-            own.to_csv(tmp_path / f"acme_{tenor}.csv")
+            series = pd.Series(QUOTES[0, :, position], DAYS.rename("Date"), name="Price")
+            series.to_excel(writer, sheet_name=f"CDS {tenor}")
+            series.to_csv(tmp_path / f"acme_{tenor}.csv")
     for source in (tmp_path / "book.xlsx", sorted(tmp_path.glob("acme*"))):
         np.testing.assert_allclose(read_curves(source, units="bp"), QUOTES[0] / 1e4)
     assert not jc.io.is_one_curve(["acme_5Y.csv", "zenith_1Y.csv"])
-
-
-@pytest.fixture
-def write(tmp_path):
-    def to_file(text, encoding="utf-8"):
-        (tmp_path / "table.csv").write_text(text.replace(" / ", "\n"), encoding)
-        return tmp_path / "table.csv"
-
-    return to_file
 
 
 @pytest.mark.parametrize(
@@ -254,7 +266,8 @@ def test_percent_formats_give_the_value_shown(tmp_path):
     book.active.append(["Date", "1Y (%)", "5Y (%)"])
     for day in range(1, 5):
         book.active.append([datetime.date(2020, 1, day), 0.0125, 1.5])
-        book.active.cell(day + 1, 2).number_format, book.active.cell(day + 1, 3).number_format = "0.00%", '0.0"%"'
+        book.active.cell(day + 1, 2).number_format = "0.00%"
+        book.active.cell(day + 1, 3).number_format = '0.0"%"'  # only shows the sign
     book.save(tmp_path / "a.xlsx")
     np.testing.assert_allclose(read_curves(tmp_path / "a.xlsx"), [[0.0125, 0.015]] * 4)
 
@@ -310,22 +323,23 @@ def test_codes_are_maturities_only_where_that_is_plain(write, header, years):
     ],
 )
 def test_svensson_parameters_wide_or_long(write, labels):
-    values, labels = [4.5, -2, 1, 3, 2, 9], labels.split()
+    values = [4.5, -2, 1, 3, 2, 9]
+    labels = labels.split()
     wide = f"date,{','.join(labels)} / " + " / ".join(f"2020-01-1{day},{','.join(map(str, values))}" for day in (3, 4))
     rows = (f"2020-01-1{day},{label},{value},6" for day in (3, 4) for label, value in zip(labels, values, strict=True))
     for text in (wide, "TIME_PERIOD,KEY,OBS_VALUE,DECIMALS / " + " / ".join(rows)):
         assert read_discount_curves(write(text)).iloc[1].tolist() == values
 
 
-def test_one_series_with_its_maturity_given_and_a_name_spelt_otherwise(write):
-    assert read_curves(write("Date,Price,Open / 2020-01-13,120,5"), "price", units="bp", maturities=["5Y"]).to_dict(
-        "list"
-    ) == {5: [0.012]}
-    header = "Name,ZED CO SNR XR 1Y - CDS MID,ZED CO SNR XR 3Y - CDS MID,ZED CO {} XR14 5Y - CDS MID / 2020-01-13,1,2,3"
-    assert [list(read_curves(write(header.format(tier)), units="percent")) for tier in ("SNR", "SUB")] == [
-        [1, 3, 5],
-        [1, 3],
-    ]
+def test_one_series_with_its_maturity_given(write):
+    curves = read_curves(write("Date,Price,Open / 2020-01-13,120,5"), "price", units="bp", maturities=["5Y"])
+    assert curves.to_dict("list") == {5: [0.012]}
+
+
+@pytest.mark.parametrize(("tier", "maturities"), [("SNR", [1, 3, 5]), ("SUB", [1, 3])])
+def test_a_name_spelt_otherwise_joins_the_curve_of_the_same_debt(write, tier, maturities):
+    header = f"Name,ZED CO SNR XR 1Y - CDS MID,ZED CO SNR XR 3Y - CDS MID,ZED CO {tier} XR14 5Y - CDS MID"
+    assert list(read_curves(write(f"{header} / 2020-01-13,1,2,3"), units="percent")) == maturities
 
 
 def test_row_numbers_stay_row_numbers_when_one_name_is_selected(write):

@@ -12,15 +12,6 @@ from jaxcredit.io import read_counts, read_curves, read_events, read_panel
 
 
 @pytest.fixture
-def write(tmp_path):
-    def to_file(text):
-        (tmp_path / "table.csv").write_text(text.replace(" / ", "\n"))
-        return tmp_path / "table.csv"
-
-    return to_file
-
-
-@pytest.fixture
 def workbook(tmp_path):
     def to_file(**sheets):
         book = openpyxl.Workbook(write_only=True)
@@ -82,7 +73,7 @@ def test_what_may_be_data_is_not_left_out_in_silence(write, reader, text, length
     ],
     ids=["two kinds of date", "second header", "quarters", "fiscal years", "year first"],
 )
-def test_a_doubtful_layout_is_refused(write, text, cause):
+def test_an_ambiguous_layout_is_refused(write, text, cause):
     with pytest.raises(jc.InputError, match=cause):
         read_panel(write(text))
 

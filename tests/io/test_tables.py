@@ -1,3 +1,5 @@
+"""Encodings, separators, dates and numbers, in tables with one row a date."""
+
 import logging
 
 import numpy as np
@@ -10,16 +12,6 @@ import jaxcredit as jc
 from jaxcredit.io import read_columns, read_counts, read_events
 
 
-@pytest.fixture(scope="module")
-def write(tmp_path_factory):
-    def to_file(text, encoding="utf-8"):
-        path = tmp_path_factory.getbasetemp() / "table.csv"
-        path.write_bytes(text.encode(encoding))
-        return path
-
-    return to_file
-
-
 @given(
     seed=st.integers(0, 2**31),
     marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", "|.", ",,"]),
@@ -29,15 +21,15 @@ def write(tmp_path_factory):
     ),
     missing=st.sampled_from(["", "NA", "#N/A", ".", "ND"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
-    dressed=st.booleans(),
+    titled=st.booleans(),
 )
-def test_any_way_of_saving_reads_the_same(write, seed, marks, encoding, form, missing, ending, dressed):
+def test_any_way_of_saving_reads_the_same(write, seed, marks, encoding, form, missing, ending, titled):
     rng = np.random.default_rng(seed)
     dates = pd.bdate_range("1999-12-01", periods=40, name="Date")
     frame = pd.DataFrame(rng.normal(0, 900, (40, 2)).round(2), dates, ["Société", "b"]).mask(rng.random((40, 2)) < 0.1)
     saved = frame.iloc[rng.permutation(40)].reset_index().iloc[:, rng.permutation(3)]
     text = saved.to_csv(sep=marks[0], decimal=marks[1], date_format=form, na_rep=missing, index=False)
-    if dressed:
+    if titled:
         text = f"Quarterly report\nAs of 2020-01-01\n\n{text}\nSource: our own books\n"
     read = read_columns(write(text.replace("\n", ending), encoding))
     np.testing.assert_array_equal(read[frame.columns], frame)
@@ -77,10 +69,10 @@ def test_forms_of_date(write, rows, last):
 def test_a_regular_calendar_settles_day_and_month_and_nothing_else_does(write):
     monthly = "date,n\n" + "".join(f"01/{month:02}/{year},1\n" for year in (2001, 2002) for month in range(1, 13))
     assert read_counts(write(monthly)).index[1] == pd.Timestamp("2001-02-01")
-    doubtful = write("date\n01/02/2001\n05/03/2001\n")
+    ambiguous = write("date\n01/02/2001\n05/03/2001\n")
     with pytest.raises(jc.InputError, match=r"'01/02/2001' on line 2.*--date-order"):
-        read_events(doubtful)
-    assert read_events(doubtful, date_order="dmy")[1] == pd.Timestamp("2001-03-05")
+        read_events(ambiguous)
+    assert read_events(ambiguous, date_order="dmy")[1] == pd.Timestamp("2001-03-05")
 
 
 @pytest.mark.parametrize(
@@ -100,7 +92,7 @@ def test_a_regular_calendar_settles_day_and_month_and_nothing_else_does(write):
         ("opened,closed,n\n2001-01-01,2002-01-01,1\n2001-01-02,2002-01-01,1", "--date-column"),
     ],
 )
-def test_doubt_is_an_error_that_names_the_cause(write, text, cause):
+def test_a_faulty_or_ambiguous_file_is_refused_with_the_cause(write, text, cause):
     with pytest.raises(jc.InputError, match=cause):
         read_counts(write(text))
 

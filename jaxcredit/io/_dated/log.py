@@ -64,7 +64,7 @@ def _warn_of_joined_firms(table: DatedTable, name: str) -> None:
     if len(set(firms)) > 1:
         warn(
             DataWarning(
-                f"{table.file} joins the rows of several values of {name}: {list_key_values(firms)}. Choose one with "
-                f"{flag(table.options, 'where')}."
+                f"{table.file} has rows for several values of {name}, which are read as one series: "
+                f"{list_key_values(firms)}. Choose one with {flag(table.options, 'where')}."
             )
         )

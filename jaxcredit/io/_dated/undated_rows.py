@@ -47,7 +47,7 @@ def find_dated_rows(raw: RawTable, *, events: bool) -> np.ndarray:
         warn(
             DataWarning(
                 f"{raw.file} has {plural(len(lost_lines), 'undated row')}, left out: {name_lines(lost_lines)}. "
-                "Check that its columns are in step."
+                "Check that each value is on the row of its date."
             )
         )
     return dated

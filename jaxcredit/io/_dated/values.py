@@ -120,7 +120,7 @@ def _blank_sentinels(table: DatedTable, name: str, values: np.ndarray) -> None:
             outcome = "but is taken as a number. Drop it"
         warn(
             DataWarning(
-                f"{table.file}, column {name}: {sentinel:g} on {name_lines(table.lines[rows])} looks like the mark of "
-                f"a gap, {outcome} with --missing {sentinel:g}, or keep it with --missing none."
+                f"{table.file}, column {name}: {sentinel:g} on {name_lines(table.lines[rows])} looks like a code for "
+                f"a missing value, {outcome} with --missing {sentinel:g}, or keep it with --missing none."
             )
         )

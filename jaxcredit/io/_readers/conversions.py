@@ -59,8 +59,8 @@ def _holds_factors(source: CurveTables, column: str | None, values: pd.DataFrame
         return False
     warn(
         DataWarning(
-            f"{source.first.file} holds discount factors, and is read so. If the values are yields after all, put "
-            "their unit in the headers, as in 5Y (%)."
+            f"{source.first.file} holds discount factors, which are converted to zero yields. If the values are "
+            "yields after all, put their unit in the headers, as in 5Y (%)."
         )
     )
     return True
@@ -75,8 +75,8 @@ def _holds_prices(source: CurveTables, request: CurveRequest) -> bool:
         return False
     warn(
         DataWarning(
-            f"{source.first.file} holds prices, and is read so: the upfront is 100 less the price. "
-            "Confirm that with --units price. If they are upfronts after all, put that word in the headers."
+            f"{source.first.file} holds prices, which are converted: the upfront is 100 less the price. "
+            "Confirm that with --units price. If they are upfronts after all, put 'upfront' in the headers."
         )
     )
     return True

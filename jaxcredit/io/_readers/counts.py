@@ -161,8 +161,8 @@ def _sum_over(table: DatedTable, names: list[str], keys: list[str]) -> pd.DataFr
     if len(incomplete):
         warn(
             DataWarning(
-                f"{table.file} lacks a row for some {key_names} on {calendars.name_dates(incomplete)}. It adds "
-                "nothing there."
+                f"{table.file} lacks a row for some {key_names} on {calendars.name_dates(incomplete)}. The sum "
+                "on those dates is over the rows that it has."
             )
         )
     none_missing = by_date.count().eq(row_counts, axis=0)

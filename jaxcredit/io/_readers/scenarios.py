@@ -220,7 +220,8 @@ def _transformed(
 ) -> pd.Series:
     if history is None:
         raise InputError(
-            f"{table.file} has no column {request.label}. Give it, or the history to transform {request.series} with."
+            f"{table.file} has no column {request.label}. Add it, or give the `history` of {request.series}, so that "
+            "it can be computed."
         )
     future = _by_period_of(counts, table, request.series)
     past = _by_period_of(counts, history, request.series)

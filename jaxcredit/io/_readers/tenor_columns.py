@@ -174,7 +174,8 @@ def _warn_of_strays(table: DatedTable, left_out: set[str], usual_name: str) -> N
         if name in left_out or has_unknown_unit:
             strays.append(name)
     if strays:
-        warn(DataWarning(f"{table.file}: left out {listing(strays)}. If a maturity, name it like {usual_name}."))
+        advice = f"To add a column to the curve, name it like {usual_name}."
+        warn(DataWarning(f"{table.file}: left out {listing(strays)}. {advice}"))
 
 
 def _is_respelt(stem: str, usual_stem: str) -> bool:
