@@ -36,6 +36,17 @@ def test_any_way_of_saving_reads_the_same(write, seed, marks, encoding, form, mi
     assert list(read.index) == list(dates)
 
 
+@pytest.mark.parametrize("row", ["January {day}, 2020|1.5", "2020-01-{day}|1,5"])
+def test_bars_separate_cells_that_hold_commas(write, row):
+    rows = [row.format(day=day) for day in range(13, 23)]
+    assert read_columns(write(" / ".join(["date|x", *rows])))["x"].tolist() == [1.5] * 10
+
+
+def test_commas_separate_cells_that_hold_bars(write):
+    rows = [f"2020-01-{day},ACME|SNR,1.5" for day in range(13, 23)]
+    assert read_columns(write(" / ".join(["date,name|tier,x", *rows])))["x"].tolist() == [1.5] * 10
+
+
 @pytest.mark.parametrize("suffix", ["xlsx", "parquet"])
 def test_workbooks_and_parquet(tmp_path, suffix):
     frame = pd.DataFrame(

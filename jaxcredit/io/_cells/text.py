@@ -80,6 +80,8 @@ def _find_separator(text: str) -> str:
     best = next((separator for separator, count in split_counts.items() if count >= _NEAR_TIE * most), None)
     if best is not None and best != ",":
         return best
+    if split_counts.get("|", 0) > split_counts.get(",", 0):  # commas in "Sep 30, 2017" or 1,5 do not split the header
+        return "|"
     return " " if _is_split_by_spaces(lines, has_commas=best == ",") else ","
 
 
