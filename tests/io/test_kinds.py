@@ -80,6 +80,11 @@ def test_counts_are_summed_over_any_number_of_keys(write):
         assert set(read_counts(path, total="sector")) == {16}
 
 
+def test_a_sum_over_a_blank_key_names_the_cause(write):
+    with pytest.raises(jc.InputError, match="where rating is blank"):
+        read_counts(write("year,rating,n / 2020,,1 / 2020,,2 / 2021,,3 / 2021,,4"), total="rating")
+
+
 @pytest.mark.parametrize(
     ("periods", "form", "last"), [(12, "{}", "2021-12-01"), (4, "{}", "2021-10-01"), (9, "M{:02d}", "2021-09-01")]
 )

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import jaxcredit as jc
@@ -23,7 +24,7 @@ def printed_by(reader, path, options):
             return f"jaxcredit: error: {error}"
     assert notes.warnings == []
     values = result[0] if reader is jc.io.read_panel else result
-    return "\n".join([*notes.inputs, "", values.to_string()])
+    return "\n".join([*notes.inputs, "", pd.DataFrame(values).to_string()])
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from jaxcredit.io._cells.parse_numbers import has_number, is_number
 from jaxcredit.io._layout.date_columns import AnchorColumn, find_anchor, is_date_heading
 
 _ROWS_SEARCHED = 1000  # for the first row of data: far more than any file's titles and notes
-_LEAST_HEADER_WIDTH = 0.6  # of the filled cells in a row of data. Over a half, so that a title over two columns fails
+_LEAST_HEADER_WIDTH = 0.6  # of the filled cells in a row of data. Over a half: one cell is no header for two columns
 _MERGED_ROWS = 3  # above the main row, that may hold merged cells
 _CELLS_PROBED = 30  # of a column, to see whether it has numbers
 
@@ -81,7 +81,10 @@ def is_unnamed(name: str) -> bool:
 
 
 def _first_run_of_dates(dated: np.ndarray) -> int:
-    """The first dated row that has another below it, or is the last. A lone date further up belongs to a title."""
+    """The first dated row that has another below it, or is the grid's last row; 0 if no dated row is either.
+
+    A lone date further up belongs to a title.
+    """
     dated = dated[:_ROWS_SEARCHED]
     if not dated.any():
         return 1  # the first row is taken for the header, so that a message can list the columns

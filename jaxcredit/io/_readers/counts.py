@@ -152,7 +152,8 @@ def _sum_over(table: DatedTable, names: list[str], keys: list[str]) -> pd.DataFr
     labels = [" / ".join(values) for values in zip(*key_columns, strict=True)]
     terms = {}
     for label, rows in positions_by_label(labels).items():
-        terms[label] = one_row_a_date(table.rows(rows), numbers.iloc[rows], scope=f" for {label}")
+        scope = f" for {label}" if label else f" where {keys[0]} is blank"
+        terms[label] = one_row_a_date(table.rows(rows), numbers.iloc[rows], scope=scope)
 
     by_date = pd.concat(terms.values()).groupby(level=0)
     row_counts = by_date.size()
