@@ -216,6 +216,18 @@ def test_other_shapes_of_counts(write, text, last):
     assert (list(counts), counts.index[-1]) == ([1, 2, 1003], pd.Timestamp(last or "2019-03-01"))
 
 
+@pytest.mark.parametrize(
+    ("text", "length"),
+    [
+        ("year,quarter,n / 2019,Q3,4 / ,Q4,7 / 2020,Q1,5 / ,Q2,6", 4),
+        ("date,n / 2020-01-13,4 / Source: our books", 1),
+    ],
+)
+def test_the_header_is_found_where_no_two_dated_rows_are_adjacent(write, text, length):
+    counts = read_counts(write(text))
+    assert (counts.name, len(counts), counts.iloc[0]) == ("n", length, 4)
+
+
 @pytest.mark.parametrize("origin", ["1899-12-30", "1970-01-01", "1960-01-01"])
 def test_day_numbers_are_read_by_their_weekdays_or_questioned(write, origin):
     def numbered(dates):

@@ -1,13 +1,14 @@
 """Rows without a date, and rows of the wrong width. Which are harmless, which draw a warning, and which are errors?
 
-date,n
-2001-01-01,1
-Revised series,            a note: left out, and only logged
-,7                         data without a date: left out with a warning
-2001-02-30,2               a mistyped date: an error
-date,n                     the header again: left out, and only logged
-2001-03-01,2
-Total,12                   a footer: left out, and only logged
+    date,n
+    2001-01-01,1
+    Revised series,            a note: left out, and only logged
+    ,7                         data without a date: left out with a warning
+    2001-02-30,2               a mistyped date: an error
+    2001-03-01,2
+    Total,12                   a footer: left out, and only logged
+
+A header that is repeated on each page is only logged too.
 """
 
 import re

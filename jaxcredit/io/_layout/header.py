@@ -81,15 +81,16 @@ def is_unnamed(name: str) -> bool:
 
 
 def _first_run_of_dates(dated: np.ndarray) -> int:
-    """The first dated row that has another below it, or is the grid's last row; 0 if no dated row is either.
+    """The first dated row that has another below it, or is the grid's last row. A lone date further up is a title's.
 
-    A lone date further up belongs to a title.
+    Where a year stands only in the first of its rows, every date is lone, and the first one is taken.
     """
     dated = dated[:_ROWS_SEARCHED]
     if not dated.any():
         return 1  # the first row is taken for the header, so that a message can list the columns
     next_is_dated = np.append(dated[1:], True)
-    return int(np.argmax(dated & next_is_dated))
+    in_run = dated & next_is_dated
+    return int(np.argmax(in_run if in_run.any() else dated))
 
 
 def _header_rows(top: np.ndarray, anchor: AnchorColumn, sample: np.ndarray) -> list[int]:

@@ -1,10 +1,12 @@
 """A curve's values as decimals, by date and maturity, from a wide table, a long one, or a table for each tenor.
 
-Wide                           Long
+    Wide                           Long
 
-date,1Y,5Y                     date,tenor,spread
-2021-03-01,26.4,59.3           2021-03-01,1Y,26.4
-                               2021-03-01,5Y,59.3
+    date,1Y,5Y                     date,tenor,spread
+    2021-03-01,26.4,59.3           2021-03-01,1Y,26.4
+                                   2021-03-01,5Y,59.3
+
+A table is taken as long if it has a column of tenors, and its header does not name several.
 """
 
 from collections.abc import Sequence

@@ -1,10 +1,12 @@
 """The reader for panels: many series, called units, on shared dates.
 
-Wide                           Long
+    Wide                           Long
 
-date,A,B,Market                date,firm,return,Market
-2020-01-13,1.5,0.2,0.4         2020-01-13,A,1.5,0.4
-                               2020-01-13,B,0.2,0.4
+    date,A,B,Market                date,firm,return,Market
+    2020-01-13,1.5,0.2,0.4         2020-01-13,A,1.5,0.4
+                                   2020-01-13,B,0.2,0.4
+
+A file is taken as long if its dates repeat and one of its columns tells their rows apart.
 """
 
 from collections.abc import Sequence
