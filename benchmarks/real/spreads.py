@@ -7,10 +7,12 @@ import pandas as pd
 import jaxcredit as jc
 from benchmarks.real.cds import FIRMS, MATURITIES, TYPICAL
 
-WINDOW, REPLICATES = 80, 200
+WINDOW = 80  # dates: about the four months of the paper's example
+REPLICATES = 200
 
 
 def names(data):
+    """Each name, with its real curves."""
     yield "Spain", jc.io.read_curves(data / "spreads/spain-cds-bp.csv", units="bp")
     yield (
         "Danske Bank",
@@ -20,18 +22,23 @@ def names(data):
         yield firm, jc.io.read_curves(data / "cds" / file, units=units, maturities=MATURITIES)
 
 
-def windows(data, each=14):
-    """Evenly spaced windows of 80 days, as given and with one maturity off by 6 deviations of its daily change."""
-    rng, rows = np.random.default_rng(0), []
+def windows(data, windows_a_name=14):
+    """Evenly spaced windows, as given and with one maturity off by 6 standard deviations of its daily change."""
+    rng = np.random.default_rng(0)
+    rows = []
     for name, curves in names(data):
         curves = curves.dropna(how="all")
-        for first in np.linspace(0, len(curves) - WINDOW, each).astype(int):
+        for first in np.linspace(0, len(curves) - WINDOW, windows_a_name).astype(int):
             window = curves.iloc[first : first + WINDOW]
-            column, start, length = rng.integers(window.shape[1]), rng.integers(2, WINDOW - 5), rng.integers(1, 4)
-            planted, dates = window.copy(), window.index[start : start + length]
+            column = rng.integers(window.shape[1])
+            start = rng.integers(2, WINDOW - 5)
+            length = rng.integers(1, 4)
+            dates = window.index[start : start + length]
+            planted = window.copy()
             planted.iloc[start : start + length, column] += rng.choice([-6, 6]) * window.iloc[:, column].diff().std()
             try:
-                given, changed = (jc.spreads.forward_search(each, replicates=REPLICATES) for each in (window, planted))
+                given = jc.spreads.forward_search(window, replicates=REPLICATES)
+                changed = jc.spreads.forward_search(planted, replicates=REPLICATES)
             except jc.InputError:
                 rows.append({"name": name, "refused": True})
                 continue
@@ -56,14 +63,18 @@ def clean(_, series=150):
         0.02, 0.4, 0.004, -0.2, [1e-4] * 4, [1, 3, 5, 10], persistence=0.95, tail=0.25, **errors
     )
 
-    def own(seed):
+    def robust_model(seed):
         return np.array(model.simulate(jax.random.key(seed), WINDOW).spreads)
 
     def garch(seed):
-        rng, variance, error, rows = np.random.default_rng(seed), np.ones(4), np.zeros(4), []
+        rng = np.random.default_rng(seed)
+        variance = np.ones(4)
+        error = np.zeros(4)
+        rows = []
         for _ in range(WINDOW + 100):
             shock = np.sqrt(variance / 2) * (0.6 * rng.standard_t(4) + 0.8 * rng.standard_t(4, 4))
-            error, variance = 0.9 * error + shock, 0.05 + 0.1 * shock**2 + 0.85 * variance
+            error = 0.9 * error + shock
+            variance = 0.05 + 0.1 * shock**2 + 0.85 * variance
             rows.append(1e-4 * error)
         prices = jc.spreads.Vasicek(0.02, 0.4, 0.004, -0.2, [1e-7] * 4, [1, 3, 5, 10])
         return np.array(prices.simulate(jax.random.key(seed), WINDOW).spreads) + rows[100:]
@@ -74,10 +85,11 @@ def clean(_, series=150):
             for seed in range(series)
         )
         return pd.DataFrame(
-            [{"robust": each.errors == "robust", "alarm": each.verdict != "none"} for each in searches]
+            [{"robust": search.errors == "robust", "alarm": search.verdict != "none"} for search in searches]
         ).mean()
 
-    return pd.DataFrame({"the robust model": alarms(own), "AR(1)-GARCH, each maturity its own t(4)": alarms(garch)}).T
+    rates = {"the robust model": alarms(robust_model), "AR(1)-GARCH, each maturity its own t(4)": alarms(garch)}
+    return pd.DataFrame(rates).T
 
 
 def surges(_, series=120):
@@ -93,9 +105,12 @@ def surges(_, series=120):
         for seed in range(series):
             rng = np.random.default_rng([seed, len(maturities), WINDOW])
             name = list(shapes)[seed % len(shapes)]
-            rise, fall = (shapes[name](rng, dates) for dates in rng.integers(3, 16, 2))
+            rise_dates, fall_dates = rng.integers(3, 16, 2)
+            rise = shapes[name](rng, rise_dates)
+            fall = shapes[name](rng, fall_dates)
+            start = rng.integers(15, 45)
             hump = np.zeros(WINDOW)
-            hump[(start := rng.integers(15, 45)) : start + len(rise) + len(fall) - 1] = np.r_[rise, fall[-2::-1]]
+            hump[start : start + len(rise) + len(fall) - 1] = np.r_[rise, fall[-2::-1]]
             # Every second series of a shape is three times as volatile during its surge.
             volatility = 0.008 * np.where(hump > 0, 1 + 2 * (seed // len(shapes) % 2), 1)
             logs = np.cumsum(volatility * rng.standard_t(5, WINDOW))[:, None]
@@ -118,11 +133,11 @@ def backtests(data):
     rows = {}
     for name, curves in names(data):
         table = jc.spreads.backtest(curves, holdout_from=curves.index[-min(500, len(curves) // 3)]).table()
-        (_, own), (_, paper), (_, rival) = table.iterrows()
+        robust = table.loc["robust model"]
         rows[name] = {
-            **own[["gap", "gap_error", "gap_when_changed", "lower_breaches", "upper_breaches"]],
-            "pinball": own["pinball"] / rival["pinball"],
-            "papers_gap": paper["gap"],
+            **robust[["gap", "gap_error", "gap_when_changed", "lower_breaches", "upper_breaches"]],
+            "pinball": robust["pinball"] / table.loc["random walk", "pinball"],
+            "papers_gap": table.loc["paper's model", "gap"],
         }
     return pd.DataFrame(rows).T
 

@@ -19,5 +19,6 @@ def work(family, errors):
 
 def compare(options, cores):
     for family, name in {"spreads": "Spain, January to April 2010", "panel": "the weekly banks"}.items():
-        ours, theirs = (isolated(work, family, errors, cores=cores) for errors in ("auto", "paper"))
+        ours = isolated(work, family, "auto", cores=cores)
+        theirs = isolated(work, family, "paper", cores=cores)
         yield Row(name, "the paper's errors", ours, theirs, ours.answer == "robust", f"auto chose {ours.answer} errors")

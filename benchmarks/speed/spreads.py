@@ -12,7 +12,10 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from benchmarks.speed.harness import Row, cold_and_warm, isolated, scaled, timed
 
-LENGTH, PEER_SERIES, DT = 60, 4, 1 / 250
+LENGTH = 60  # dates, as in the paper
+PEER_SERIES = 4  # the peer is too slow to run them all
+DT = 1 / 250
+RESTART_SIZES = (15, 27)  # 25% and 45% of the dates, where our search also starts afresh
 TOLERANCES = (1e10, 1e9, 1e8, 1e7)  # L-BFGS's factr; the last is its default
 MATURITIES = np.array([3.0, 5.0, 7.0, 10.0])
 
@@ -21,21 +24,22 @@ def ours(replicates):
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.spreads._analyses.forward_search import simulate_envelope
-    from jaxcredit.spreads._analyses.simulation import Simulation
+    from jaxcredit.spreads._analyses.simulation import EnvelopeSimulation
     from jaxcredit.spreads._analyses.study import CASES, make_design
+    from jaxcredit.spreads._analyses.subset_search import simulate_envelope
     from jaxcredit.spreads._kernels import subset_growth
 
     def envelope():
-        truth, data, plan, _ = make_design("vasicek", 1, LENGTH, 0.0)
-        return simulate_envelope(data, truth, plan, Simulation(replicates, 0))
+        design = make_design("vasicek", 1, LENGTH, 0.0)
+        return simulate_envelope(design.data, design.truth, design.schedule, EnvelopeSimulation(replicates, seed=0))
 
     compiling, running, _ = cold_and_warm(envelope)
-    truth, data, plan, padding = make_design("vasicek", 1, LENGTH, 0.0)
+    truth, data, schedule, padding = make_design("vasicek", 1, LENGTH, 0.0)
     series = jc.inference.replicate(lambda key: truth.simulate(key, len(padding)).spreads, PEER_SERIES)
-    traces = [jax.device_get(subset_growth.search(truth, each + padding, data.arrays()[1], plan)) for each in series]
-    found = [(trace.subsets[:, :LENGTH], trace.log_likelihood) for trace in traces]
-    return compiling, running, (series[:, :LENGTH], plan.blocks, np.hstack(CASES[1]), found)
+    gaps = data.arrays().gaps
+    traces = [jax.device_get(subset_growth.search(truth, spreads + padding, gaps, schedule)) for spreads in series]
+    our_steps = [(trace.subsets[:, :LENGTH], trace.log_likelihood) for trace in traces]
+    return compiling, running, (series[:, :LENGTH], schedule.blocks, np.hstack(CASES[1]), our_steps)
 
 
 class Vasicek(MLEModel):
@@ -67,6 +71,7 @@ class Vasicek(MLEModel):
 
 
 def refit(spreads, subset, starts, tolerance):
+    """The best fit to a subset: its parameters, its log-likelihood, and every date's standardised distance."""
     model = Vasicek(np.where(subset[:, None], spreads, np.nan))
     best = (-np.inf, starts[0])
     for start in starts:
@@ -87,12 +92,16 @@ def refit(spreads, subset, starts, tolerance):
 
 
 def search(spreads, blocks, anchor, tolerance):
+    """The subset and its log-likelihood at each step of the peer's forward search."""
     masks = [np.isin(np.arange(LENGTH), block) for block in blocks]
     fits = [refit(spreads, mask, [anchor], tolerance) for mask in masks]
     best = np.argmin([np.median(distances) for _, _, distances in fits])
-    params, subset, record = fits[best][0], masks[best], []
+    params, _, _ = fits[best]
+    subset = masks[best]
+    record = []
     for size in range(subset.sum(), LENGTH + 1):
-        params, value, distances = refit(spreads, subset, [params, anchor] if size in (15, 27) else [params], tolerance)
+        starts = [params, anchor] if size in RESTART_SIZES else [params]
+        params, value, distances = refit(spreads, subset, starts, tolerance)
         record.append((subset, value))
         subset = np.isin(np.arange(LENGTH), np.argsort(distances)[: size + 1])
     return record
@@ -105,13 +114,13 @@ def peer(series, blocks, anchor, tolerance):
 
 def compare(options, cores):
     mine = isolated(ours, options.replicates, cores=cores)
-    series, blocks, anchor, found = mine.answer
+    series, blocks, anchor, our_steps = mine.answer
     for tolerance in TOLERANCES:
         theirs = isolated(peer, series, blocks, anchor, tolerance, cores=cores[:1])
         gaps = np.array(
             [
                 values[step] - value
-                for (subsets, values), record in zip(found, theirs.answer, strict=True)
+                for (subsets, values), record in zip(our_steps, theirs.answer, strict=True)
                 for step, (subset, value) in enumerate(record)
                 if (subsets[step] == subset).all()
             ]

@@ -1,5 +1,8 @@
 """False alarms and power on Bellini and Riani's design, beside a rule that deletes one date at a time."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,44 +11,55 @@ from jax import lax
 import jaxcredit as jc
 from jaxcredit.spreads._analyses.study import CASES, CONTAMINATED, make_design
 from jaxcredit.spreads._kernels.distances import distances
-from jaxcredit.spreads._kernels.scoring import pose
+from jaxcredit.spreads._kernels.scoring import build_objective
 from jaxcredit.spreads._kernels.subset_growth import refit
 
-DELETIONS = 6
+DELETIONS = 6  # twice the number of contaminated dates
 
 
-def delete_one_at_a_time(key, truth, added, gaps):
+class DeletionState(NamedTuple):
+    point: jax.Array  # where the next refit starts
+    subset: jax.Array
+    last_deleted: jax.Array
+
+
+def delete_one_at_a_time(key, truth, contamination, gaps):
     """Delete the most distant date, refit, and record its distance from the rest; then the next."""
-    spreads = truth._simulate(key, len(added), gaps, None).spreads + added
-    objective, seen = pose(truth, spreads, gaps), ~jnp.isnan(spreads)
+    spreads = truth._simulate(key, len(contamination), gaps, None).spreads + contamination
+    objective = build_objective(truth, spreads, gaps)
+    observed = ~jnp.isnan(spreads)
 
-    def step(carry, _):
-        point, subset, deleted = carry
-        point = refit(objective.on(spreads, gaps, seen & subset[:, None]), point).point
-        found = distances(objective.decode(point), spreads, gaps, subset, "standardized", True)
-        worst = jnp.argmax(jnp.where(subset, found, -1))
-        return (point, subset.at[worst].set(False), worst), (deleted, found[deleted])
+    def step(state, _):
+        point = refit(objective.with_inputs(spreads, gaps, observed & state.subset[:, None]), state.point).point
+        by_date = distances(objective.decode(point), spreads, gaps, state.subset, "standardized", complete=True)
+        worst = jnp.argmax(jnp.where(state.subset, by_date, -1))
+        record = (state.last_deleted, by_date[state.last_deleted])
+        return DeletionState(point, state.subset.at[worst].set(False), worst), record
 
-    start = (objective.parameter_map.encode(objective.model), seen[:, 0], jnp.array(0))
-    dates, found = lax.scan(step, start, length=DELETIONS + 1)[1]
-    return dates[1:], found[1:]
+    start = DeletionState(objective.parameter_map.encode(objective.model), observed[:, 0], jnp.array(0))
+    _, (dates, deleted_distances) = lax.scan(step, start, length=DELETIONS + 1)
+    return dates[1:], deleted_distances[1:]  # before the first step nothing has been deleted
 
 
 def deletion_rule(model, case, contamination, options):
     """Deletion goes on while the deleted date passes a limit that 5% of clean series pass at the first deletion."""
 
     def run(size, seed):
-        truth, data, _, added = make_design(model, case, 60, size)
-        arguments = (truth, added, data.arrays()[1])
+        design = make_design(model, case, 60, size)
+        arguments = (design.truth, design.contamination, design.data.arrays().gaps)
         return jc.inference.replicate(delete_one_at_a_time, options.replicates, *arguments, seed=seed, batch_size=1)
 
-    limit = np.quantile(run(0.0, options.seed + 1)[1][:, 0], 0.95)
-    dates, found = run(contamination, options.seed)
-    declared = np.cumprod(found > limit, axis=1).astype(bool)
-    all_found = ((np.isin(dates, CONTAMINATED) & declared).sum(axis=1) == 3) & (declared.sum(axis=1) <= 4)
-    return {"deletion_alarm": declared[:, 0].mean()} | (
-        {"deletion_all_found": all_found.mean()} if contamination else {}
-    )
+    _, clean_distances = run(0.0, options.seed + 1)
+    limit = np.quantile(clean_distances[:, 0], 0.95)
+    dates, deleted_distances = run(contamination, options.seed)
+    declared = np.cumprod(deleted_distances > limit, axis=1).astype(bool)
+
+    rates = {"deletion_alarm": declared[:, 0].mean()}
+    if contamination:
+        hits = (np.isin(dates, CONTAMINATED) & declared).sum(axis=1)
+        all_found = (hits == len(CONTAMINATED)) & (declared.sum(axis=1) <= len(CONTAMINATED) + 1)
+        rates["deletion_all_found"] = all_found.mean()
+    return rates
 
 
 def tables(options):

@@ -1,6 +1,7 @@
-"""Plots of a term-structure fit and of a forward search."""
+"""Plots of a term-structure fit and of a search for outliers."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -22,32 +23,38 @@ from jaxcredit.report._style import (
     time_axis,
 )
 from jaxcredit.spreads import ForwardSearch, SpreadFit
+from jaxcredit.spreads.internal import DatedEvidence, clean_subset_size, dated_evidence
 
-_SIZE = "dates in the subset"
-_MOST_PATHS = 400
+BASIS_POINTS = 1e4  # in a spread of 1
+
+_SIZE_LABEL = "dates in the subset"
+_MOST_LINES = 400  # more would be a solid block, and slow to draw
+_LEAST_DISTANCE_SHOWN = 0.5  # so that the many small distances do not take up most of a log scale
 
 
 @styled
 def plot_spreads(result: SpreadFit | ForwardSearch, *, shade: Shade = ()) -> Figure:
-    """The spreads with any bad quotes, moves or dates left out, and the one-step errors below them."""
+    """Plot the spreads over time, and below them their errors against the model's one-step forecasts.
+
+    Args:
+        result: A fit, whose excluded dates are marked with crosses; or a search, whose bad quotes are marked with
+            crosses and whose market moves are shaded orange.
+        shade: Periods to shade grey, as (start, end) pairs of dates or of text such as "2020-03".
+
+    Returns:
+        A matplotlib figure with two panels, both in basis points.
+    """
     fit = result.fit if isinstance(result, ForwardSearch) else result
     figure, (top, bottom) = panels(2, height=4.8, sharex=True, height_ratios=[2, 1])
-    x, errors = positions(fit.spreads.index), fit.residuals("one_step")
+    x = positions(fit.spreads.index)
+    errors = fit.residuals("one_step")
     for maturity, colour in zip(fit.spreads, curve_colours(fit.spreads.shape[1]), strict=True):
-        top.plot(x, 1e4 * fit.spreads[maturity], color=colour, lw=1, label=tenor_name(maturity))
-        bottom.plot(x, 1e4 * errors[maturity], color=colour, lw=0.7)
+        top.plot(x, BASIS_POINTS * fit.spreads[maturity], color=colour, lw=1, label=tenor_name(maturity))
+        bottom.plot(x, BASIS_POINTS * errors[maturity], color=colour, lw=0.7)
     if isinstance(result, ForwardSearch):
         _mark_events(top, result)
     elif not fit.subset.all():
-        left_out = 1e4 * fit.spreads[~fit.subset]
-        top.plot(
-            np.repeat(x[~fit.subset], left_out.shape[1]),
-            left_out.to_numpy().ravel(),
-            "x",
-            color=RED,
-            ms=4,
-            label="left out",
-        )
+        _mark_excluded_dates(top, fit)
     top.set_ylabel("spread, bp")
     bottom.set_ylabel("one-step error, bp")
     for axes in (top, bottom):
@@ -56,116 +63,175 @@ def plot_spreads(result: SpreadFit | ForwardSearch, *, shade: Shade = ()) -> Fig
     return figure
 
 
+def _mark_excluded_dates(axes: Axes, fit: SpreadFit) -> None:
+    quotes = BASIS_POINTS * fit.spreads[~fit.subset].to_numpy()
+    x = np.repeat(positions(fit.spreads.index)[~fit.subset], quotes.shape[1])
+    axes.plot(x, quotes.ravel(), "x", color=RED, ms=4, label="left out")
+
+
 def _mark_events(axes: Axes, search: ForwardSearch) -> None:
-    index, bad = search.fit.spreads.index, search.bad_quotes
-    x = positions(index)
-    if len(bad):
-        axes.plot(x[index.get_indexer(bad["date"])], 1e4 * bad["quote"], "x", color=RED, ms=5, label="bad quotes")
+    dates = search.fit.spreads.index
+    x = positions(dates)
+    bad_quotes = search.bad_quotes
+    if len(bad_quotes):
+        rows = dates.get_indexer(bad_quotes["date"])
+        axes.plot(x[rows], BASIS_POINTS * bad_quotes["quote"], "x", color=RED, ms=5, label="bad quotes")
     for start, end in search.market_moves[["start", "end"]].to_numpy():
-        span = x[max(index.get_loc(start) - 1, 0)], x[index.get_loc(end)]
-        axes.axvspan(*span, color=RED, alpha=0.15, lw=1, label="market moves")
+        row_before = max(dates.get_loc(start) - 1, 0)  # a move starts from the quote before its first date
+        axes.axvspan(x[row_before], x[dates.get_loc(end)], color=RED, alpha=0.15, lw=1, label="market moves")
 
 
-def _draw_envelope(axes: Axes, search: ForwardSearch, dates: int, first: int) -> None:
-    simulated = search.envelope.bands(search.alpha, dates=dates).loc[first:]
-    level = f"{1 - search.alpha:.0%}"
-    axes.fill_between(
-        simulated.index,
-        simulated["lower"],
-        simulated["upper"],
-        color=BLUE,
-        alpha=0.2,
-        lw=0,
-        label=f"simulated {level} band",
-    )
+def _date_count(search: ForwardSearch) -> int:
+    return int(search.subsets.index[-1])
+
+
+def _draw_envelope(axes: Axes, search: ForwardSearch, dates: int, first_size: int) -> None:
+    """The minimum distance from `first_size` on, with the bands for a sample of this many dates."""
+    simulated = search.envelope.bands(search.alpha, dates=dates).loc[first_size:]
+    label = f"simulated {1 - search.alpha:.0%} band"
+    axes.fill_between(simulated.index, simulated["lower"], simulated["upper"], color=BLUE, alpha=0.2, lw=0, label=label)
     if search.errors == "paper":
-        ordered = search.envelope.bands(search.alpha, dates=dates, kind="order-statistics").loc[first:]
-        axes.plot(ordered["lower"], ":", color=GREEN, label="order-statistic band")
-        axes.plot(ordered["upper"], ":", color=GREEN)
+        approximate = search.envelope.bands(search.alpha, dates=dates, kind="order-statistics").loc[first_size:]
+        axes.plot(approximate["lower"], ":", color=GREEN, label="order-statistic band")
+        axes.plot(approximate["upper"], ":", color=GREEN)
     axes.plot(simulated["alarm"], "--", color=RED, label="alarm")
-    axes.plot(search.minimum_distance.loc[first : dates - 1], ".-", ms=3, color=INK, label="minimum distance")
-    axes.set(xlabel=_SIZE, ylabel="squared distance")
+    axes.plot(search.minimum_distance.loc[first_size : dates - 1], ".-", ms=3, color=INK, label="minimum distance")
+    axes.set(xlabel=_SIZE_LABEL, ylabel="squared distance" if search.errors == "paper" else "evidence")
     log_scale(axes)
 
 
 @styled
 def plot_envelope(search: ForwardSearch) -> Figure:
-    """The minimum distance outside the subset, with its envelopes."""
+    """Plot the distance of the nearest date outside the subset as the subset grows, with its bands and alarm line.
+
+    The curve jumps above the line when the first outlier is about to join. Under robust errors it is the dates'
+    evidence in rising order.
+
+    Args:
+        search: The result of `jc.spreads.forward_search`.
+
+    Returns:
+        A matplotlib figure with one panel, on a log scale, from a quarter of the dates on.
+    """
     figure, (axes,) = panels(height=3.6)
-    dates = int(search.subsets.index[-1])
-    _draw_envelope(axes, search, dates, max(dates // 4, search.subsets.index[0]))
+    dates = _date_count(search)
+    _draw_envelope(axes, search, dates, first_size=max(dates // 4, search.subsets.index[0]))
     legend(figure, axes)
     return figure
 
 
 @styled
 def plot_redrawn_envelopes(search: ForwardSearch) -> Figure:
-    """The envelopes for the largest sample that passes, and for one date more."""
-    figure, axes = panels(1, 2, sharey=True)
-    dates = int(search.subsets.index[-1])
-    clean = min(dates - len(search.outliers), dates - 1)
-    for panel, sample in zip(axes, (clean + 1, clean), strict=True):
-        _draw_envelope(panel, search, sample, dates // 3)
-        panel.set_title(f"Envelopes for {sample} dates")
-    axes[1].set_ylabel("")
-    legend(figure, axes[0])
+    """Plot how the paper's search counts its outliers, by redrawing the bands as if the sample were shorter.
+
+    Args:
+        search: The result of `jc.spreads.forward_search`.
+
+    Returns:
+        A matplotlib figure with two panels. The right one is for the sample without the outliers, where the curve stays
+        below the alarm line. The left one is for one date more, where it crosses the line.
+    """
+    figure, (left, right) = panels(1, 2, sharey=True)
+    dates = _date_count(search)
+    clean_dates = dates - max(len(search.outliers), 1)
+    for axes, sample_size in ((left, clean_dates + 1), (right, clean_dates)):
+        _draw_envelope(axes, search, sample_size, first_size=dates // 3)
+        axes.set_title(f"Envelopes for {sample_size} dates")
+    right.set_ylabel("")
+    legend(figure, left)
     return figure
 
 
 @styled
 def plot_distances(search: ForwardSearch) -> Figure:
-    """Each date's distance along the search; of a long series, the last 400 dates to enter.
+    """Plot how outlying each date is, with the outliers in orange.
 
-    Under robust errors a date has one distance, which is drawn by date.
+    Args:
+        search: The result of `jc.spreads.forward_search`.
+
+    Returns:
+        A matplotlib figure with one panel. For the paper's search, each date's distance is a line over the subset
+        sizes; of a long series only the last 400 dates to join are drawn. For the robust search, the evidence is drawn
+        by date, with the alarm line.
     """
-    if search.errors == "robust":
-        return _distances_by_date(search)
+    evidence = dated_evidence(search)
+    if evidence is not None:
+        return _plot_evidence(evidence, search.outliers)
+
     figure, (axes,) = panels(height=3.6)
-    distances = search.distances.loc[search.subsets.index[-1] // 4 :, search.entry_order().index[-_MOST_PATHS:]]
-    outlier = distances.columns.isin(search.outliers)
-    for chosen, colour, label in ((~outlier, GREY, "other dates"), (outlier, RED, "outliers")):
+    last_to_join = search.entry_order().index[-_MOST_LINES:]
+    distances = search.distances.loc[_date_count(search) // 4 :, last_to_join]
+    is_outlier = distances.columns.isin(search.outliers)
+    for chosen, colour, label in ((~is_outlier, GREY, "other dates"), (is_outlier, RED, "outliers")):
         if chosen.any():
-            axes.plot(distances.index, distances.loc[:, chosen].to_numpy(), color=colour, lw=0.6)[0].set_label(label)
-    axes.set(xlabel=_SIZE, ylabel="squared distance", ylim=(0.5, 1.3 * np.nanmax(distances)))
+            lines = axes.plot(distances.index, distances.loc[:, chosen].to_numpy(), color=colour, lw=0.6)
+            lines[0].set_label(label)
+    axes.set(xlabel=_SIZE_LABEL, ylabel="squared distance", ylim=(_LEAST_DISTANCE_SHOWN, 1.3 * np.nanmax(distances)))
     log_scale(axes)
     legend(figure, axes)
     return figure
 
 
-def _distances_by_date(search: ForwardSearch) -> Figure:
+def _plot_evidence(dated: DatedEvidence, outliers: pd.Index) -> Figure:
     figure, (axes,) = panels()
-    distances = search.distances.iloc[-1]
-    x, outlier = positions(distances.index), distances.index.isin(search.outliers)
-    axes.plot(x, distances, color=GREY, lw=0.7, label="distance")
-    if outlier.any():
-        axes.plot(x[outlier], distances[outlier], ".", color=RED, label="outliers")
-    axes.axhline(search.envelope._line(search.alpha), ls="--", color=RED, label="alarm")
-    axes.set_ylabel("evidence, in units of its clean 95% point")
-    time_axis(axes, distances.index)
+    evidence = dated.evidence
+    x = positions(evidence.index)
+    is_outlier = evidence.index.isin(outliers)
+    axes.plot(x, evidence, color=GREY, lw=0.7, label="evidence")
+    if is_outlier.any():
+        axes.plot(x[is_outlier], evidence[is_outlier], ".", color=RED, label="outliers")
+    axes.axhline(dated.alarm_line, ls="--", color=RED, label="alarm")
+    axes.set_ylabel("evidence")
+    time_axis(axes, evidence.index)
     legend(figure, axes)
     return figure
 
 
 @styled
 def plot_estimates(search: ForwardSearch) -> Figure:
-    """Each parameter along the second half of the search."""
-    estimates = search.estimates.loc[search.subsets.index[-1] // 2 :].drop(columns="log_likelihood")
-    figure, axes = panel_grid(estimates.shape[1], 4, 1.6, sharex=True)
-    for panel, (name, values) in zip(axes, estimates.items(), strict=True):
-        noise = str(name).startswith("noise")
-        panel.plot(values * (1e4 if noise else 1))
-        panel.axvline(search._clean_size, color=RED, ls="--", lw=0.8)
-        panel.set_title(f"{name}, bp" if noise else str(name))
-    figure.supxlabel(_SIZE, fontsize=9)
+    """Plot each parameter's estimate as the subset grows, to show what the outliers do to it.
+
+    The robust search has one fit, so its lines are flat.
+
+    Args:
+        search: The result of `jc.spreads.forward_search`.
+
+    Returns:
+        A matplotlib figure with one panel a parameter, from half the dates on. The noises are in basis points. A dashed
+        line marks the last subset before the outliers join.
+    """
+    estimates = search.estimates.loc[_date_count(search) // 2 :].drop(columns="log_likelihood")
+    clean_size = clean_subset_size(search)
+    figure, grid = panel_grid(estimates.shape[1], 4, 1.6, sharex=True)
+    for axes, name in zip(grid, estimates.columns, strict=True):
+        if name.startswith("noise"):
+            axes.plot(BASIS_POINTS * estimates[name])
+            axes.set_title(f"{name}, bp")
+        else:
+            axes.plot(estimates[name])
+            axes.set_title(name)
+        axes.axvline(clean_size, color=RED, ls="--", lw=0.8)
+    figure.supxlabel(_SIZE_LABEL, fontsize=9)
     return figure
 
 
 @styled
 def plot_term_structure(search: ForwardSearch, *, recovery: float = 0.0) -> Figure:
-    """The lowest, median and highest intensity curves along the search, and their box plots."""
+    """Plot the mean default intensity to maturities of 1 to 10 years, as the search's subsets estimate it.
+
+    Args:
+        search: The result of `jc.spreads.forward_search`.
+        recovery: The share of face value recovered at default, from 0 to below 1.
+
+    Returns:
+        A matplotlib figure in basis points a year. The left panel has the median of `search.intensity_curves()` and
+        their range, and the right one their box plots.
+    """
     figure, (band, boxes) = panels(1, 2, sharey=True)
-    curves = 1e4 * search.intensity_curves(recovery=recovery)
-    band.fill_between(curves.columns, curves.min(), curves.max(), color=BLUE, alpha=0.2, lw=0, label="lower to upper")
+    curves = BASIS_POINTS * search.intensity_curves(recovery=recovery)
+    band.fill_between(
+        curves.columns, curves.min(), curves.max(), color=BLUE, alpha=0.2, lw=0, label="lowest to highest"
+    )
     band.plot(curves.median(), "o-", ms=3, label="median")
     boxes.boxplot(curves.to_numpy(), medianprops={"color": BLUE}, flierprops={"markersize": 2})
     band.set(xlabel="maturity, years", ylabel="mean intensity, bp a year")

@@ -15,10 +15,18 @@ def test_yields_in_and_then_new_dates_against_the_saved_search(command, tmp_path
     yields.iloc[[24, 61], 0] += 0.6
     yields.to_csv(tmp_path / "yields.csv")
     riskfree.to_csv(tmp_path / "riskfree.csv")
-    line = ["spreads", tmp_path / "yields.csv", "--riskfree", tmp_path / "riskfree.csv", "--units", "percent", "--json"]
+    arguments = [
+        "spreads",
+        tmp_path / "yields.csv",
+        "--riskfree",
+        tmp_path / "riskfree.csv",
+        "--units",
+        "percent",
+        "--json",
+    ]
 
-    first = command(*line, "--to", "2024-03-22", "--replicates", 128, "--out", tmp_path / "out").summary
+    first = command(*arguments, "--to", "2024-03-22", "--replicates", 128, "--out", tmp_path / "out").summary
     assert (first["outliers"], first["observations"]) == (["2024-02-02"], 60)
     assert abs(first["parameters"]["sigma"]["estimate"] - 0.01) < 4 * first["parameters"]["sigma"]["std_error"]
     for option, name in (("--update", "fit.npz"), ("--envelope", "envelope.npz")):
-        assert command(*line, option, tmp_path / "out" / name).summary["outliers"] == ["2024-02-02", "2024-03-26"]
+        assert command(*arguments, option, tmp_path / "out" / name).summary["outliers"] == ["2024-02-02", "2024-03-26"]

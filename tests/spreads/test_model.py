@@ -20,25 +20,29 @@ MANY_MATURITIES = Vasicek([0.02, 0.01], [0.2, 3.0], [0.01, 0.02], [-0.1, 0.2], [
 @pytest.mark.parametrize("model", [TWO_FACTORS, MANY_MATURITIES], ids=["written out", "looped"])
 @given(seed=st.integers(0, 2**31))
 def test_filter_and_smoother_match_a_dense_gaussian(model, seed):
-    rng, width = np.random.default_rng(seed), len(model.maturities)
-    gaps, subset = rng.uniform(0.002, 0.2, 11), rng.random(12) < 0.8
+    rng = np.random.default_rng(seed)
+    width = len(model.maturities)
+    gaps = rng.uniform(0.002, 0.2, 11)
+    subset = rng.random(12) < 0.8
     spreads = np.where(rng.random((12, width)) < 0.2, np.nan, model.simulate(jax.random.key(seed), 12, gaps).spreads)
-    kappa, sigma, years = np.asarray(model.kappa), np.asarray(model.sigma), np.array(model.maturities)[:, None]
-    times, loadings = np.r_[0, gaps.cumsum()], (1 - np.exp(-kappa * years)) / kappa / years
-    own = sigma**2 / (2 * kappa) * np.exp(-kappa * abs(times - times[:, None])[..., None])
+    kappa = np.asarray(model.kappa)
+    sigma = np.asarray(model.sigma)
+    years = np.array(model.maturities)[:, None]
+    times = np.r_[0, gaps.cumsum()]
+    loadings = (1 - np.exp(-kappa * years)) / kappa / years
+    autocovariance = sigma**2 / (2 * kappa) * np.exp(-kappa * abs(times - times[:, None])[..., None])
     used = (~np.isnan(spreads) & subset[:, None]).ravel()
-    joint = np.einsum("stj,mj,nj->smtn", own, loadings, loadings).reshape(12 * width, -1) + np.diag(
-        np.tile(model.noise, 12) ** 2
-    )
-    joint, centred = joint[used][:, used], (spreads - np.asarray(model.spread_curve())).ravel()[used]
-    cross = np.einsum("stj,nj->sjtn", own, loadings).reshape(12, 2, -1)[..., used]
+    without_noise = np.einsum("stj,mj,nj->smtn", autocovariance, loadings, loadings).reshape(12 * width, -1)
+    joint = (without_noise + np.diag(np.tile(model.noise, 12) ** 2))[used][:, used]
+    centred = (spreads - np.asarray(model.spread_curve())).ravel()[used]
+    cross = np.einsum("stj,nj->sjtn", autocovariance, loadings).reshape(12, 2, -1)[..., used]
 
     dense = stats.multivariate_normal(cov=joint).logpdf(centred)
     assert model.log_likelihood(spreads, gaps, subset) == pytest.approx(dense, abs=1e-7)
     smoothed = model.smooth(spreads, gaps, subset)
     np.testing.assert_allclose(smoothed.smoothed, model.theta + cross @ np.linalg.solve(joint, centred), atol=1e-10)
-    left = np.diag(own[0, 0]) - cross @ np.linalg.inv(joint) @ cross.transpose(0, 2, 1)
-    np.testing.assert_allclose(smoothed.smoothed_covariance, left, atol=1e-12)
+    covariance = np.diag(autocovariance[0, 0]) - cross @ np.linalg.inv(joint) @ cross.transpose(0, 2, 1)
+    np.testing.assert_allclose(smoothed.smoothed_covariance, covariance, atol=1e-12)
 
 
 def test_log_likelihood_on_spanish_spreads(data):
@@ -110,10 +114,11 @@ def test_gradients_through_a_simulation_are_finite_and_leave_the_maturities_alon
 
 
 @pytest.mark.parametrize("name", ["Vasicek", "CIR"])
-def test_the_form_that_fits_use_gives_the_models_own_filter(name):
+def test_the_covariance_form_that_fits_use_agrees_with_the_public_filter(name):
     model = getattr(jc.spreads, name)([0.01, 0.002], [0.3, 4.0], [0.05, 0.1], [-0.2, 0.1], [3e-4] * 3, [1, 5, 10])
     spreads = np.array(model.simulate(jax.random.key(0), 30, 1 / 12).spreads)
     spreads[5, 1] = spreads[9] = np.nan
-    plain, own = model._run(*model._checked(spreads, 1 / 12, None)), model.filter(spreads, 1 / 12)
-    np.testing.assert_allclose(plain.filtered.mean, own.filtered, atol=1e-12)
-    np.testing.assert_allclose(plain.predicted.covariance, own.predicted_covariance, rtol=1e-8)
+    plain = model._run(*model._checked(spreads, 1 / 12, None))
+    public = model.filter(spreads, 1 / 12)
+    np.testing.assert_allclose(plain.filtered.mean, public.filtered, atol=1e-12)
+    np.testing.assert_allclose(plain.predicted.covariance, public.predicted_covariance, rtol=1e-8)

@@ -39,7 +39,8 @@ def test_the_top_of_a_surge_is_never_a_bad_quote(seed, rise, fall, before, after
 
 @given(st.integers(0, 99), st.integers(0, 55), st.integers(0, 4), st.integers(0, 3), st.sampled_from([-0.002, 0.002]))
 def test_a_constant_error_is_no_surge(seed, first, extra, column, size):
-    curves, error = calm(seed), size * np.eye(4)[column]
+    curves = calm(seed)
+    error = size * np.eye(4)[column]
     curves[first : first + extra + 1] += error
     assert find_surge(curves, first, first + extra, error) is None
 

@@ -16,7 +16,7 @@ from jaxcredit._base.checks import as_array
 from jaxcredit._base.errors import InputError
 from jaxcredit.inference import Status
 from jaxcredit.io._saved import tables
-from jaxcredit.io._saved.schema import SCHEMAS, Schema, migrated
+from jaxcredit.io._saved.schema import SCHEMAS, Schema, StoredRecord, migrated
 
 KIND_NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}
 
@@ -126,9 +126,9 @@ class Reader:
         return tables.from_parts(part)
 
     def _record(self, node: dict[str, Any]) -> Any:
-        name = node["kind"]
+        as_saved = StoredRecord(node["kind"], {stored: self.read(value) for stored, value in node["fields"].items()})
+        name, fields = migrated(as_saved, self.version)
         kind, attributes = SCHEMAS.get(name) or _own_schema(self._own_class(node))
-        fields = migrated(name, {stored: self.read(value) for stored, value in node["fields"].items()}, self.version)
         if set(fields) != set(attributes):
             raise InputError(f"The saved {name} has the fields {', '.join(fields)}, which its class no longer matches.")
         values = {attribute: fields[stored] for stored, attribute in attributes.items()}

@@ -84,7 +84,14 @@ SCHEMAS = {
     "spreads.ForwardSearch": _schema(
         spreads.ForwardSearch,
         "fit verdict p_value alpha envelope distances subsets estimates",
-        private="step seed events asked objection",
+        private="step seed",
+        asked="_requested_errors",
+    ),
+    "spreads.EpisodeEnvelope": _schema(spreads_internal.EpisodeEnvelope, "model dates units", private="ranks evidence"),
+    "spreads.EpisodeSearch": _schema(
+        spreads_internal.EpisodeSearch,
+        "fit verdict p_value alpha envelope",
+        private="seed requested_errors evidence is_outlier bad_quotes market_moves rejection_reason",
     ),
     "spreads.Filtered": _schema(spreads_internal.Filtered, f"{_STATES} innovations floored log_likelihood"),
     "spreads.Smoothed": _schema(spreads_internal.Smoothed, "smoothed smoothed_covariance spreads"),
@@ -140,8 +147,42 @@ def _adding(**values: Any) -> Callable[[Fields], Fields]:
     return lambda fields: values | fields
 
 
-# By the format that they start from: each takes one kind's fields to the next format.
-MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
+class StoredRecord(NamedTuple):
+    """The name of a kind, and its fields by stored name."""
+
+    kind: str
+    fields: Fields
+
+
+def _split_envelope(fields: Fields) -> Fields | StoredRecord:
+    """Format 2 stored the robust search's envelope as a forward search's, with `dates` − rank as the subset size."""
+    if fields["distance"] != "episodes":
+        return fields
+    kept = {name: fields[name] for name in ("model", "dates", "units")}
+    ranked = {"ranks": fields["dates"] - fields["sizes"], "evidence": fields["curves"]}
+    return StoredRecord("spreads.EpisodeEnvelope", kept | ranked)
+
+
+def _split_search(fields: Fields) -> Fields | StoredRecord:
+    """Format 2 stored the robust search as a forward search with `events`, and its evidence as rows of `distances`."""
+    if fields["events"] is None:
+        return {name: value for name, value in fields.items() if name not in ("events", "objection")}
+    bad_quotes, market_moves, is_outlier = fields["events"]
+    kept = {name: fields[name] for name in ("fit", "verdict", "p_value", "alpha", "envelope", "seed")}
+    moved = {
+        "requested_errors": fields["asked"],
+        "evidence": fields["distances"].iloc[-1].rename(None),
+        "is_outlier": is_outlier,
+        "bad_quotes": bad_quotes,
+        "market_moves": market_moves,
+        "rejection_reason": fields["objection"],
+    }
+    return StoredRecord("spreads.EpisodeSearch", kept | moved)
+
+
+# By the format that they start from: each takes one kind's fields to the next format. One that changes the kind too
+# returns a `StoredRecord`.
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields | StoredRecord]]] = {
     1: {
         "inference.Posterior": _adding(paths=None),
         "cds.IntensityPosterior": _adding(paths=None, error_persistence=None),
@@ -156,11 +197,13 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "cds.Market": _adding(coupon=None),
         "cds.ForecastComparison": _adding(posteriors=()),
     },
-    2: {},  # format 3 only adds kinds
+    2: {"spreads.Envelope": _split_envelope, "spreads.ForwardSearch": _split_search},
 }
 
 
-def migrated(name: str, fields: Fields, version: int) -> Fields:
+def migrated(record: StoredRecord, version: int) -> StoredRecord:
+    """A record of an earlier format, as the current format would store it."""
     for step in range(version, FORMAT_VERSION):
-        fields = MIGRATIONS[step].get(name, dict)(fields)
-    return fields
+        result = MIGRATIONS[step].get(record.kind, dict)(record.fields)
+        record = result if isinstance(result, StoredRecord) else StoredRecord(record.kind, result)
+    return record

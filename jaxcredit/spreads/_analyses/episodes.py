@@ -1,195 +1,196 @@
-"""The search under robust errors: for quotes that enter and leave, and for moves that stay."""
+"""From the robust search's evidence to its findings: which quotes are bad, and which moves are real.
 
-from functools import partial
-from typing import Any
+`_kernels/episodes.py` gives the evidence for every possible episode, and defines the letters. Here it is measured in
+the envelope's `units`, so that one alarm line serves both kinds of episode. Then:
+
+1. `_remove_bad_quotes` takes out the bad quotes above the line, strongest first, and scans again, since one error can
+   mask another. A candidate that proves to be the top of a surge stays in, and is listed as a move.
+2. `_find_lasting_moves` scans the cleaned curves for moves, and keeps those that last.
+
+Episodes are placed by change (`_data/fresh_curves.py`), and the findings by date.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxcredit._base.errors import FitError, InputError
-from jaxcredit._base.machine import require_memory
-from jaxcredit._curves.units import FINEST_TICK
-from jaxcredit.inference.internal_kernels import on_host, replace_fields
-from jaxcredit.spreads._analyses.robust_fit import estimate_robustly
-from jaxcredit.spreads._analyses.simulation import Simulation
-from jaxcredit.spreads._data.changes import Changes, find_changes
-from jaxcredit.spreads._data.curves import SpreadData
-from jaxcredit.spreads._data.plan import default_step, subset_sizes
+from jaxcredit._base.errors import FitError
+from jaxcredit.inference.internal_kernels import on_host
+from jaxcredit.spreads._data.fresh_curves import FreshCurves
 from jaxcredit.spreads._data.surges import find_surge
-from jaxcredit.spreads._kernels import episodes
-from jaxcredit.spreads._kernels.episodes import LONGEST_BAD_QUOTE, BadQuotes
-from jaxcredit.spreads._model.affine import AffineSpreads
-from jaxcredit.spreads._results.envelope import EPISODES, Envelope
-from jaxcredit.spreads._results.events import MarketMove, bad_quote_table, move_table
-from jaxcredit.spreads._results.spread_fit import SpreadFit
-from jaxcredit.spreads._results.verdict import NONE, OUTLIERS
+from jaxcredit.spreads._kernels.episodes import LONGEST_BAD_QUOTE, BadQuoteScan, scan_bad_quotes, scan_moves
+from jaxcredit.spreads._results.envelope import EpisodeEnvelope
+from jaxcredit.spreads._results.events import MarketMove
 
-# White noise would explain any one-day bad quote, and momentum any drift, so the search's model has neither.
-_LEFT_OUT = dict.fromkeys(("white", "white_response", "momentum"), 0.0)
-_MOST_ROUNDS, _FEWEST_CHANGES = 8, 15
-_LARGE_MOVE, _LARGE_DISTANCE = 6.0, 60.0  # in local deviations; and squared, for each maturity
+_MOST_ROUNDS = 8  # of taking out bad quotes, so that the search ends on any data
 
+# A maturity shares in a whole bad curve if its error passes both of these. The largest error always does.
+_LEAST_ERROR = 3.0  # local scales, below which it could be noise
+_LEAST_SHARE_OF_LARGEST = 1 / 8  # below which it could be a side effect of the largest
 
-def search_episodes(
-    data: SpreadData,
-    template: AffineSpreads,
-    alpha: float,
-    simulation: Simulation,
-    envelope: Envelope | None,
-    start: Any = None,
-) -> dict[str, Any]:
-    """The fields of a `ForwardSearch`."""
-    spreads, (length, size) = data.spreads, data.spreads.shape
-    require_memory(length * (200 * size**2 + 50 * simulation.replicates), "This search", "fewer dates or maturities")
-    fit = estimate_robustly(data, template, np.ones(length, bool), _LEFT_OUT, start=start)
-    changes = find_changes(spreads, data.gaps, _carry(fit), max(float(fit.model.tick), FINEST_TICK))
-    if len(changes.rows) <= _FEWEST_CHANGES:
-        raise InputError(
-            f"The curve changes on only {len(changes.rows) - 1} dates, and a search needs {_FEWEST_CHANGES}. Widen the "
-            "window."
-        )
-    sizes = subset_sizes(int(data.quoted.sum()) // 2, int(data.quoted.sum()), default_step(length))
-
-    def findings(envelope: Envelope, level: float) -> tuple[np.ndarray, np.ndarray, list[MarketMove], np.ndarray]:
-        line = envelope._line(level)
-        errors, distances, surges, found = _take_out_bad_quotes(spreads.to_numpy(), changes, envelope, line)
-        moves = _lasting_moves(spreads - errors, changes, found, envelope, line, distances) + surges
-        outlying = np.array(errors.any(axis=1))
-        for move in moves:
-            outlying[move.first : move.last + 1] |= move.p_value <= level
-        return errors, distances, moves, outlying
-
-    if envelope is None:
-        terms = (episodes.null_evidence, *_null_terms(fit, changes))
-        envelope = simulation.envelope(partial(_as_envelope, fit, sizes), lambda *at: findings(*at)[-1], alpha, *terms)
-    errors, distances, moves, outlying = findings(envelope, alpha)
-    if errors.any():
-        fit = estimate_robustly(data, template, np.logical_not(errors.any(axis=1)), _LEFT_OUT, start=fit.model)
-
-    distances, index = pd.Series(distances, spreads.index).where(data.quoted), pd.Index(sizes, name="size")
-    ranks = distances.rank(method="first").to_numpy()
-    return {
-        "fit": fit,
-        "verdict": OUTLIERS if outlying.any() else NONE,
-        "p_value": envelope._p_value(distances.max()),
-        "alpha": alpha,
-        "envelope": envelope,
-        "distances": pd.DataFrame(np.tile(distances, (len(sizes), 1)), index, spreads.index),
-        "subsets": pd.DataFrame(ranks <= sizes[:, None], index, spreads.index),
-        "estimates": pd.DataFrame([fit.params] * len(sizes), index).assign(log_likelihood=fit.log_likelihood),
-        "_events": (bad_quote_table(spreads, errors), move_table(spreads - errors, moves), outlying & data.quoted),
-    }
+# A user wants to hear of a large jump even where heavy tails explain it. So one is listed if it passes either of these.
+_LARGE_LEVEL_CHANGE = 6.0  # |z|
+_LARGE_DISTANCE = 60.0  # δ per maturity, about 8 local scales at each. This catches a jump in the curve's shape
+_LASTING_SHARE = 0.5  # of a move, which must remain five curves later: longer than any bad quote lasts
 
 
-def _carry(fit: SpreadFit) -> np.ndarray:
-    """Φ: what is left after one date of a curve's deviation, once it is split into factors and errors."""
-    model = on_host(fit.model)
-    loadings, persistence = np.asarray(fit.model._loadings()), float(model.persistence)
-    factors = np.linalg.pinv(loadings / model.noise[:, None]) / model.noise
-    return (
-        persistence * np.eye(len(loadings))
-        + (loadings * (np.exp(-model.kappa * np.median(fit.gaps)) - persistence)) @ factors
-    )
+class EpisodeFindings(NamedTuple):
+    """What the robust search finds at one false-alarm rate."""
+
+    errors: np.ndarray  # by date and maturity; zero in a sound cell
+    moves: list[MarketMove]
+    evidence: np.ndarray  # by date
+    outliers: np.ndarray  # by date: part of a bad quote, or of a move whose p-value is at most that rate
 
 
-def _scan(values: np.ndarray, changes: Changes) -> BadQuotes:
-    found = on_host(episodes.bad_quotes(changes.of(values, changes.pattern.carry), changes.pattern))
-    if not np.isfinite(found.evidence).all():
+class _Cleaning(NamedTuple):
+    errors: np.ndarray  # by date and maturity
+    surges: list[MarketMove]  # that only looked like errors
+    evidence: np.ndarray  # by date, for a bad quote
+    last_scan: BadQuoteScan  # of the curves without the errors
+
+
+class _LastingMoves(NamedTuple):
+    moves: list[MarketMove]
+    evidence: np.ndarray  # by date, for a move
+
+
+def find_episodes(spreads: np.ndarray, fresh: FreshCurves, envelope: EpisodeEnvelope, alpha: float) -> EpisodeFindings:
+    alarm_line = envelope._alarm_line(alpha)
+    cleaning = _remove_bad_quotes(spreads, fresh, envelope, alarm_line)
+    lasting = _find_lasting_moves(spreads - cleaning.errors, fresh, cleaning.last_scan, envelope, alarm_line)
+
+    moves = lasting.moves + cleaning.surges
+    outliers = np.array(cleaning.errors.any(axis=1))
+    for move in moves:
+        if move.p_value <= alpha:
+            outliers[move.first : move.last + 1] = True
+    evidence = np.maximum(cleaning.evidence, lasting.evidence)
+    return EpisodeFindings(errors=cleaning.errors, moves=moves, evidence=evidence, outliers=outliers)
+
+
+def checked_scan(spreads: np.ndarray, fresh: FreshCurves) -> BadQuoteScan:
+    """The evidence for every possible bad quote in these values."""
+    scan = on_host(scan_bad_quotes(fresh.innovations(spreads), fresh.design))
+    if not np.isfinite(scan.evidence).all():
         raise FitError(
-            "The spreads' changes have no usable scatter. Check the units, and leave out maturities that repeat others."
+            "The covariance of the spreads' changes cannot be estimated. Check the units, and leave out maturities "
+            "that repeat others."
         )
-    return found
+    return scan
 
 
-def _null_terms(fit: SpreadFit, changes: Changes) -> tuple[Any, ...]:
-    scatter = _scan(fit.spreads.to_numpy(), changes).scatter[: len(changes.rows) - 1]
-    deviations = np.sqrt(np.einsum("tii->ti", scatter))
-    values, vectors = np.linalg.eigh((scatter / deviations[:, None] / deviations[..., None]).mean(axis=0))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * np.median(deviations, axis=0)
-    fresh = replace_fields(fit.model, dict.fromkeys(("staleness", "stale_response"), np.zeros(())))
-    return (fresh, fit.factors("filtered").median().to_numpy(), np.median(fit.gaps), root, changes.pattern)
+def _strongest_first(evidence: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The indices of the `chosen` entries, one row each, in falling order of their evidence."""
+    return np.argwhere(chosen)[np.argsort(-evidence[chosen], kind="stable")]
 
 
-def _as_envelope(fit: SpreadFit, sizes: np.ndarray, evidence: np.ndarray) -> Envelope:
-    if (finite := np.isfinite(evidence).all(axis=(1, 2))).mean() < 0.9:
-        raise FitError("Many series simulated from the fitted model overflow. Try fewer factors, or errors='paper'.")
-    # Each kind is measured against its own 95% point, so that neither crowds the other out of the alarm.
-    units = np.quantile(evidence[finite].max(axis=2), 0.95, axis=0)
-    ordered = np.sort((evidence[finite] / units[:, None]).max(axis=1), axis=1)
-    return Envelope(
-        fit.model, int(sizes[-1]), sizes[:-1], ordered[:, sizes[:-1] - sizes[-1]], EPISODES, tuple(units.tolist())
-    )
+def _remove_bad_quotes(
+    spreads: np.ndarray, fresh: FreshCurves, envelope: EpisodeEnvelope, alarm_line: float
+) -> _Cleaning:
+    """Step 1. Within a round no two episodes share a change, since the evidence for each assumes the other away."""
+    unit, _ = envelope.units
+    errors = np.zeros(spreads.shape)
+    evidence_by_date = np.zeros(len(spreads))
+    surges = []
+    in_surge = np.zeros(fresh.change_count, bool)
 
-
-def _take_out_bad_quotes(
-    values: np.ndarray, changes: Changes, envelope: Envelope, line: float
-) -> tuple[np.ndarray, np.ndarray, list[MarketMove], BadQuotes]:
-    """Each cell's error, each date's distance, the surges that only looked like errors, and the scan of what is left.
-
-    Taking some errors out can unmask others, so the scan repeats.
-    """
-    errors, distances = np.zeros(values.shape), np.zeros(len(values))
-    surges: list[MarketMove] = []
-    in_surge = np.zeros(len(changes.rows) + 2 * LONGEST_BAD_QUOTE, bool)  # by change
-    for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        cleaned = values - errors
-        found = _scan(cleaned, changes)
-        evidence = found.evidence / envelope.units[0]
-        strong = np.argwhere(evidence > line)
-        if not (len(strong) and rounds_left):
-            break
-        busy, taken_out = in_surge.copy(), False
-        for extra, first, candidate in strong[np.argsort(-evidence[tuple(strong.T)], kind="stable")]:
-            own_changes, strength = slice(first, first + extra + 2), evidence[extra, first, candidate]
-            if busy[own_changes].any():
+    cleaned = spreads
+    scan = checked_scan(cleaned, fresh)
+    for _ in range(_MOST_ROUNDS):
+        evidence = scan.evidence / unit
+        claimed = in_surge.copy()
+        removed_any = False
+        for length_index, first, candidate in _strongest_first(evidence, evidence > alarm_line):
+            length = length_index + 1
+            changes = slice(first, first + length + 1)  # from the one that brings it in to the one that takes it out
+            if claimed[changes].any():
                 continue
-            busy[own_changes], dates = True, changes.covered(first, extra + 1, len(values))
-            distances[dates] = np.maximum(distances[dates], strength)
-            error = _error_of(found, extra, first, candidate)
-            surge = find_surge(cleaned[changes.rows], first + 1, first + 1 + extra, error)
+            claimed[changes] = True
+            strength = evidence[length_index, first, candidate]
+            dates = fresh.dates_with_repeats(first, length)
+            evidence_by_date[dates] = np.maximum(evidence_by_date[dates], strength)
+
+            error = _error_by_maturity(scan, length_index, first, candidate)
+            surge = find_surge(cleaned[fresh.rows], first + 1, first + length, error)
             if surge is None:
                 errors[dates] += error
-                taken_out = True
+                removed_any = True
             else:
-                in_surge[own_changes] = True
-                surges.append(MarketMove.of_surge(surge, changes.rows, envelope._p_value(strength)))
-        if not taken_out:
+                in_surge[changes] = True
+                surges.append(MarketMove.of_surge(surge, fresh.rows, envelope._p_value(strength)))
+        if not removed_any:
             break
-    rest = np.minimum(evidence.max(axis=(0, 2))[: len(changes.rows) - 1], line)
-    distances[changes.rows[1:]] = np.maximum(distances[changes.rows[1:]], rest)
-    return np.where(np.isnan(values), 0.0, errors), distances, surges, found
+        cleaned = spreads - errors
+        scan = checked_scan(cleaned, fresh)
+
+    # Every other date gets the evidence of the best candidate that starts on it. None was taken, so it is capped.
+    remaining = scan.evidence.max(axis=(0, 2)) / unit
+    evidence_by_date = np.maximum(evidence_by_date, fresh.by_date(np.minimum(remaining, alarm_line)))
+    errors[np.isnan(spreads)] = 0.0
+    return _Cleaning(errors=errors, surges=surges, evidence=evidence_by_date, last_scan=scan)
 
 
-def _error_of(found: BadQuotes, extra: int, first: int, candidate: int) -> np.ndarray:
-    """A candidate's error at each maturity. That of a whole curve spares the maturities that it hardly moves."""
-    maturities = found.single_sizes.shape[-1]
+def _local_scales(scan: BadQuoteScan, change: int) -> np.ndarray:
+    """√Σᵢᵢ: the scale of each maturity's innovation around a change."""
+    return np.sqrt(np.diagonal(scan.scatter[change]))
+
+
+def _error_by_maturity(scan: BadQuoteScan, length_index: int, first: int, candidate: int) -> np.ndarray:
+    """A candidate's b. That of a whole curve spares the maturities that it hardly moves."""
+    maturities = scan.single_sizes.shape[-1]
     if candidate < maturities:
-        return np.where(np.arange(maturities) == candidate, found.single_sizes[extra, first, candidate], 0.0)
-    whole = found.curve_sizes[extra, first]
-    scores = np.abs(whole) / np.sqrt(np.diagonal(found.scatter[first]))
-    return np.where(scores >= min(scores.max(), max(3.0, scores.max() / 8)), whole, 0.0)
+        return np.where(np.arange(maturities) == candidate, scan.single_sizes[length_index, first], 0.0)
+    sizes = scan.curve_sizes[length_index, first]
+    scores = np.abs(sizes) / _local_scales(scan, first)
+    cutoff = min(scores.max(), max(_LEAST_ERROR, _LEAST_SHARE_OF_LARGEST * scores.max()))
+    return np.where(scores >= cutoff, sizes, 0.0)
 
 
-def _lasting_moves(
-    cleaned: pd.DataFrame, changes: Changes, found: BadQuotes, envelope: Envelope, line: float, distances: np.ndarray
-) -> list[MarketMove]:
-    """Drifts past the line and large jumps, of which half is still there five curves later. Adds to `distances`."""
-    steps, count = changes.of(cleaned.to_numpy()), len(changes.rows) - 1
-    evidence, scores = on_host(episodes.moves(steps, changes.pattern))
-    evidence, taken, moves = evidence / envelope.units[1], np.zeros(count, bool), []
-    listed = evidence > line
-    listed[0] |= (np.abs(scores) > _LARGE_MOVE) | (found.distances > _LARGE_DISTANCE * cleaned.shape[1])
-    candidates = np.argwhere(listed)
-    for extra, first in candidates[np.argsort(-evidence[listed], kind="stable")]:
-        rows, daily = slice(first, first + extra + 1), np.sqrt(np.diagonal(found.scatter[first]))
-        moved, later = (steps[first:stop].sum(axis=0) / daily for stop in (rows.stop, rows.stop + LONGEST_BAD_QUOTE))
-        # Half must be new since five curves before, too: else it only undoes a spike.
-        earlier = steps[max(first - LONGEST_BAD_QUOTE, 0) : rows.stop].sum(axis=0) / daily
-        if taken[rows].any() or min(later @ moved, earlier @ moved) < moved @ moved / 2:
+def _find_lasting_moves(
+    cleaned: np.ndarray, fresh: FreshCurves, last_scan: BadQuoteScan, envelope: EpisodeEnvelope, alarm_line: float
+) -> _LastingMoves:
+    """Step 2. The candidates are the drifts above the alarm line, and the large jumps. No two moves share a change."""
+    _, unit = envelope.units
+    changes = fresh.changes(cleaned)
+    scan = on_host(scan_moves(changes, fresh.design))
+    evidence = scan.evidence / unit
+    level_jumps = np.abs(scan.standardized_changes) > _LARGE_LEVEL_CHANGE
+    shape_jumps = last_scan.distances > _LARGE_DISTANCE * cleaned.shape[1]
+    candidates = evidence > alarm_line
+    candidates[0] |= level_jumps | shape_jumps  # as moves of one change
+
+    moves = []
+    evidence_by_date = np.zeros(len(cleaned))
+    claimed = np.zeros(fresh.change_count, bool)
+    for length_index, first in _strongest_first(evidence, candidates):
+        span = slice(first, first + length_index + 1)
+        if claimed[span].any() or not _lasts(changes, span, _local_scales(last_scan, first)):
             continue
-        taken[rows], dates = True, slice(changes.rows[first + 1], changes.rows[rows.stop] + 1)
-        distances[dates] = np.maximum(distances[dates], evidence[extra, first])
-        moves.append(MarketMove(dates.start, dates.stop - 1, envelope._p_value(evidence[extra, first]), extra == 0))
-    rest = evidence.max(axis=0)[:count]
-    distances[changes.rows[1:]] = np.maximum(distances[changes.rows[1:]], np.where(rest > line, 0.0, rest))
-    return moves
+        claimed[span] = True
+        strength = evidence[length_index, first]
+        move = MarketMove(
+            first=fresh.rows[span.start + 1],
+            last=fresh.rows[span.stop],
+            p_value=envelope._p_value(strength),
+            sudden=length_index == 0,
+        )
+        moves.append(move)
+        evidence_by_date[move.first : move.last + 1] = strength
+
+    # Every other date gets the evidence of the best candidate that starts on it, unless that one was turned down.
+    best = evidence.max(axis=0)
+    below_line = np.where(best > alarm_line, 0.0, best)
+    return _LastingMoves(moves, np.maximum(evidence_by_date, fresh.by_date(below_line)))
+
+
+def _lasts(changes: np.ndarray, span: slice, scales: np.ndarray) -> bool:
+    """Whether half of the move over a `span` of changes remains five curves later, and was new five curves before.
+
+    Without the second condition, the fall back from a spike would pass for a move. Both shares are projections on the
+    move, with each maturity in its local scale.
+    """
+    move = changes[span].sum(axis=0) / scales
+    until_later = changes[span.start : span.stop + LONGEST_BAD_QUOTE].sum(axis=0) / scales
+    since_earlier = changes[max(span.start - LONGEST_BAD_QUOTE, 0) : span.stop].sum(axis=0) / scales
+    return min(until_later @ move, since_earlier @ move) >= _LASTING_SHARE * (move @ move)

@@ -1,44 +1,55 @@
-"""Whether the paper's errors describe some spreads, and the fit with robust errors for when they do not."""
+"""A test of whether the paper's errors describe some spreads, and the fit with robust errors for when they do not."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcredit._base.compilation import cached_jit
 from jaxcredit._curves.error_model import PRIORS
 from jaxcredit._curves.ticks import known_ticks
 from jaxcredit.inference.internal import maximize_with_prior
 from jaxcredit.inference.internal_kernels import Constraint, Fixed, Objective, Power, map_parameters, on_host
 from jaxcredit.spreads._data.curves import SpreadData
-from jaxcredit.spreads._kernels.scoring import pose
-from jaxcredit.spreads._model.affine import AffineSpreads
-from jaxcredit.spreads._model.robust import RobustSpreads, robust_kind
+from jaxcredit.spreads._kernels.scoring import compiled_build_objective
+from jaxcredit.spreads._model.affine import FACTOR_FIELDS, AffineSpreads
+from jaxcredit.spreads._model.robust import RobustSpreads, robust_class
 from jaxcredit.spreads._results.spread_fit import SpreadFit
 
-_TEST_LEVEL, _TRIMMED = 0.001, 0.1
+_TEST_LEVEL = 0.001  # of each of the two tests. It is small, so that data from the paper's model keep that model
+_TRIMMED_SHARE = 0.1  # of the dates, left out of the tests so that a run of outliers cannot fail them
+
 _PRIORS = PRIORS | {"persistence": (0.98, 0.85)}  # the errors of a short window need not last as a decade's do
+_SHARE_OF_CHANGE = (
+    0.5  # the first guess of the errors' shock, as a share of a quote's change. The factors give the rest
+)
+_SCALE_RANGE = 1e4  # σ and the noise may lie this many times above or below their first guess
+_TOLERANCE = 0.1  # of the log-likelihood. It is loose, since every step runs the whole filter with its derivatives
 
-_pose = cached_jit(pose)
 
+def rejection_reason(model: AffineSpreads, data: SpreadData) -> str | None:
+    """Why the paper's errors fail to describe the spreads, or None if they pass. `model` is their best fit.
 
-def objection(model: AffineSpreads, data: SpreadData) -> str | None:
-    """Why the paper's errors fail, by rank tests of its one-step errors without the largest tenth of the dates."""
-    spreads, gaps = data.arrays()
-    errors = (
-        pd.DataFrame(np.array(model._filter(spreads, gaps, ~np.isnan(spreads)).innovations)).dropna(how="all").iloc[1:]
-    )
-    errors -= errors.median()
-    scores = errors.abs() / errors.abs().where(errors != 0).median()
-    calm = scores.max(axis=1).rank(pct=True, method="first") <= 1 - _TRIMMED
-    for fault, series in (("persist", errors), ("come in bursts", scores.mean(axis=1).to_frame())):
-        ranks = series.where(calm, axis=0).rank(pct=True)
-        ranks = (ranks - ranks.mean()) / ranks.std()
-        products = ranks * ranks.shift()
-        if (products.mean() * np.sqrt(products.count())).max() > -special.ndtri(_TEST_LEVEL / series.shape[1]):
-            return f"its errors {fault} (rank autocorrelation {min(products.mean().max(), 1):.2f})"
+    Under the paper's model the innovations are independent over time. Two rank tests check that: one of each maturity's
+    innovation, and one of the innovations' size averaged over the maturities. Each rejects if a first-order rank
+    autocorrelation r, from n pairs of dates, has r √n above the normal quantile, with Bonferroni's correction.
+    """
+    filtered = model._filter(*data.filter_inputs(np.ones(len(data.spreads), bool)))
+    # The first date's innovation is from the stationary law, and not of one step.
+    innovations = pd.DataFrame(np.array(filtered.innovations)).dropna(how="all").iloc[1:]
+    innovations -= innovations.median()
+    sizes = innovations.abs() / innovations.abs().where(innovations != 0).median()
+    kept = sizes.max(axis=1).rank(pct=True, method="first") <= 1 - _TRIMMED_SHARE
+
+    tests = {"persist": innovations, "come in bursts": sizes.mean(axis=1).to_frame()}
+    for fault, series in tests.items():
+        ranks = series.where(kept, axis=0).rank(pct=True)
+        standardized = (ranks - ranks.mean()) / ranks.std()
+        products = standardized * standardized.shift()
+        autocorrelations = products.mean()
+        critical_value = -special.ndtri(_TEST_LEVEL / series.shape[1])
+        if (autocorrelations * np.sqrt(products.count())).max() > critical_value:
+            return f"its errors {fault} (rank autocorrelation {min(autocorrelations.max(), 1):.2f})"
     return None
 
 
@@ -46,25 +57,41 @@ def estimate_robustly(
     data: SpreadData,
     template: AffineSpreads,
     subset: np.ndarray,
+    *,
     fixed: Fixed = (),
     shared: Collection[str] = (),
-    start: Any = None,
+    warm_start: RobustSpreads | None = None,
 ) -> SpreadFit:
-    """Under weak priors around a first guess from the data. `start` is an earlier fit's model."""
-    dates, usual = data.roomy_arrays(subset), np.array(np.median(data.gaps))
-    posed = on_host(_pose(template, np.where(dates[2], dates[0], np.nan), usual, (), tuple(shared)))
-    guess = {
-        name: getattr(posed.model, name) for name in ("theta", "kappa", "sigma", "risk_premium", "noise", "maturities")
+    """The robust model's fit to the dates of `subset`, under weak priors.
+
+    The priors are normal in the optimiser's coordinates. Those of the errors' parameters are `_PRIORS`, and the others
+    are centred on a first guess from the data. The fit starts from their centre, or else from `warm_start`.
+    """
+    inputs = data.robust_inputs(subset)
+    spreads = np.where(inputs.used, inputs.spreads, np.nan)
+    usual_gap = np.array(np.median(data.gaps))
+    papers_objective = on_host(compiled_build_objective(template, spreads, usual_gap, (), tuple(shared)))
+
+    guess = {name: getattr(papers_objective.model, name) for name in (*FACTOR_FIELDS, "maturities")}
+    guess["noise"] = _SHARE_OF_CHANGE * papers_objective.model.noise
+    guess["tick"] = np.median(known_ticks(data.spreads.to_numpy()))
+    model_class = robust_class(template)
+    prior_centre = model_class(**guess, **{name: centre for name, (centre, _) in _PRIORS.items()})
+    one_sigma_off = model_class(**guess, **{name: off_centre for name, (_, off_centre) in _PRIORS.items()})
+
+    constraints: dict[str, Constraint] = {
+        block.name: block.constraint for block in papers_objective.parameter_map.blocks
     }
-    guess |= {"noise": guess["noise"] / 2, "tick": np.median(known_ticks(data.spreads.to_numpy()))}
-    centre, off = (
-        robust_kind(template)(**guess, **{name: pair[side] for name, pair in _PRIORS.items()}) for side in (0, 1)
+    for name in ("sigma", "noise"):  # as logarithms, which makes their priors lognormal
+        constraints[name] = Power(exponent=0.0, low=1 / _SCALE_RANGE, high=_SCALE_RANGE, scale=np.mean(guess[name]))
+    parameter_map, start = map_parameters(
+        prior_centre if warm_start is None else warm_start, fixed, shared, constraints
     )
-    scales: dict[str, Constraint] = {block.name: block.constraint for block in posed.parameter_map.blocks}
-    scales |= {name: Power(0.0, 1e-4, 1e4, np.mean(guess[name])) for name in ("sigma", "noise")}
-    parameter_map, model = map_parameters(start or centre, fixed, shared, scales)
-    objective = Objective(parameter_map, type(model)(**vars(model)), dates, RobustSpreads._terms)
-    fit = maximize_with_prior(
-        objective, len(subset), int(dates[2].any(axis=1).sum()), prior=(centre, off), tolerance=0.1
+    start = model_class(**vars(start))  # the constructor checks the fixed values
+
+    objective = Objective(parameter_map, start, tuple(inputs), RobustSpreads._terms)
+    observations = int(inputs.used.any(axis=1).sum())
+    plain_fit = maximize_with_prior(
+        objective, len(subset), observations, prior=(prior_centre, one_sigma_off), tolerance=_TOLERANCE
     )
-    return fit._extended(SpreadFit, **data._asdict(), subset=subset)
+    return plain_fit._extended(SpreadFit, spreads=data.spreads, gaps=data.gaps, subset=subset)

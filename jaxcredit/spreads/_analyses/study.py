@@ -1,62 +1,80 @@
-"""The paper's simulation design (section 4), repeated to measure false alarms and power."""
+"""The simulation design of Bellini and Riani (section 4), repeated to measure false alarms and power."""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Literal, NamedTuple, get_args
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.checks import require_choice, require_errors, require_whole
+from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import Notes, warn
 from jaxcredit.inference import Status, Study, replicate
 from jaxcredit.inference.internal_kernels import CoreBatchSize, map_parameters
-from jaxcredit.spreads._analyses.forward_search import forward_search, null_model, simulate_envelope
-from jaxcredit.spreads._analyses.simulation import Simulation
+from jaxcredit.spreads._analyses.forward_search import forward_search
+from jaxcredit.spreads._analyses.simulation import EnvelopeSimulation
+from jaxcredit.spreads._analyses.subset_search import null_model, simulate_envelope
 from jaxcredit.spreads._data.curves import SpreadData, prepare
-from jaxcredit.spreads._data.plan import make_plan
-from jaxcredit.spreads._kernels.subset_growth import Plan, Trace, search_simulated
-from jaxcredit.spreads._model.affine import MODELS, AffineSpreads
-from jaxcredit.spreads._results.envelope import Calibration
-from jaxcredit.spreads._results.verdict import MISFIT, NONE, judge
+from jaxcredit.spreads._data.schedule import make_schedule
+from jaxcredit.spreads._kernels.subset_growth import SearchSchedule, search_simulated
+from jaxcredit.spreads._model.affine import MODELS, AffineSpreads, ModelName
+from jaxcredit.spreads._model.records import Curves
+from jaxcredit.spreads._model.robust import ErrorsOption
+from jaxcredit.spreads._results.alarm import fewest_replicates
+from jaxcredit.spreads._results.search_record import last_step_within
+from jaxcredit.spreads._results.verdict import MISFIT, NONE, VerdictKind, judge
 
-MATURITIES = [3.0, 5.0, 7.0, 10.0]
-# Table 1: theta, kappa, sigma, the risk premium and the noises.
+
+class PaperCase(NamedTuple):
+    """A row of the paper's Table 1."""
+
+    theta: float
+    kappa: float
+    sigma: float
+    risk_premium: float
+    noise: list[float]
+
+
 CASES = {
-    1: (0.03, 0.6, 0.01, -0.002, [0.0081, 0.0090, 0.0012, 0.0091]),
-    2: (0.10, 0.5, 0.3, -0.001, [0.0705, 0.0510, 0.0014, 0.0196]),
-    3: (0.07, 0.2, 0.001, -0.2, [0.0826, 0.9587, 0.0751, 0.6502]),
+    1: PaperCase(theta=0.03, kappa=0.6, sigma=0.01, risk_premium=-0.002, noise=[0.0081, 0.0090, 0.0012, 0.0091]),
+    2: PaperCase(theta=0.10, kappa=0.5, sigma=0.3, risk_premium=-0.001, noise=[0.0705, 0.0510, 0.0014, 0.0196]),
+    3: PaperCase(theta=0.07, kappa=0.2, sigma=0.001, risk_premium=-0.2, noise=[0.0826, 0.9587, 0.0751, 0.6502]),
 }
-CONTAMINATED = np.array([24, 25, 26])  # dates 25 to 27
+MATURITIES = [3.0, 5.0, 7.0, 10.0]
+CONTAMINATED = np.array([24, 25, 26])  # the rows of the paper's dates 25 to 27
+_CONTAMINATED_MATURITIES = slice(0, 2)
+_ALPHA = 0.05
+_SHORTEST = 30  # dates, so that a few follow the contaminated ones
+_LONGEST = 500  # dates, since the study keeps every distance of every search
+_BYTES_PER_DISTANCE = 10  # a float and a flag, rounded up
 
 
-class Design(NamedTuple):
+class StudyDesign(NamedTuple):
     truth: AffineSpreads
-    data: SpreadData  # gives the shape and the gaps
-    plan: Plan
-    added: np.ndarray  # to each simulated series; NaN on the padding
+    data: SpreadData  # zeros, which give only the shape and the gaps
+    schedule: SearchSchedule
+    contamination: np.ndarray  # what is added to each simulated series; NaN on the padding
 
 
-def make_design(model: str, case: int, length: int, contamination: float) -> Design:
-    require_choice(model, "model", MODELS)
-    require_choice(case, "case", CASES)
-    require_whole(length, "length", 30, 500)
-    if not np.isfinite(contamination):
-        raise InputError(f"contamination must be a finite number, not {contamination}.")
-    data = prepare(np.zeros((length, 4)), MATURITIES, None)
-    added = data.arrays()[0]
-    added[CONTAMINATED, :2] = contamination * np.array(CASES[case][4][:2])
-    plan = make_plan(data, 1, None, "standardized", "median")
-    return Design(MODELS[model](*CASES[case], MATURITIES), data, plan, added)
+class _SearchOutcome(NamedTuple):
+    """What a study keeps of one series' search."""
+
+    estimates: np.ndarray  # without the outliers
+    converged: bool
+    verdict: VerdictKind
+    outliers: np.ndarray  # a mask of the dates
 
 
 def study(
     *,
-    model: str = "vasicek",
-    case: int = 1,
+    model: ModelName = "vasicek",
+    case: Literal[1, 2, 3] = 1,
     length: int = 60,
     contamination: float = 0.0,
     replicates: int = 1000,
@@ -66,120 +84,172 @@ def study(
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
-    errors: str = "paper",
+    errors: ErrorsOption = "paper",
 ) -> Study:
-    """Search many series from a parameter set of the paper's Table 1, and record each verdict at the 5% level.
+    """Search many series simulated as in Bellini and Riani, and record each verdict at the 5% level.
 
-    Dates 25 to 27 are raised by `contamination` noise deviations at the first two maturities. The series share
-    `envelopes` envelopes, each simulated from one series' own estimates, never from the truth. The estimates
-    reported are those of each search's clean sample.
+    The series have one factor, and daily spreads at 3, 5, 7 and 10 years. Without contamination the study measures the
+    false-alarm rate, and with it the power.
 
-    With other `errors` than the paper's each series gets a whole `forward_search`, which takes a second or so. Only
-    their envelopes use the `executor`, and there is no `checkpoint`.
+    Args:
+        model: The factor's process, "vasicek" or "cir".
+        case: The row of the paper's Table 1 that gives the true parameters: 1, 2 or 3.
+        length: The number of dates in a series, from 30 to 500.
+        contamination: How much is added to dates 25 to 27 at the two shortest maturities, in standard deviations of
+            their noise.
+        replicates: The number of series.
+        envelopes: How many envelopes the series share, with the paper's errors. Each is simulated from one series' own
+            estimates, and never from the truth.
+        envelope_replicates: The number of simulated searches in an envelope.
+        seed: Sets all the simulations.
+        executor: A `concurrent.futures` executor, such as a Dask client's, to run the simulations in other processes.
+        checkpoint: A folder that keeps finished work, so that the same call resumes. Only the paper's errors use it.
+        progress: Whether to show progress bars on standard error. Only the paper's errors use it.
+        errors: "paper" runs all the searches as one compiled program. With "robust" or "auto" each series gets a whole
+            `forward_search`, which is far slower, and only their envelopes use the `executor`.
+
+    Returns:
+        A `jc.inference.Study`. Its `estimates` are each search's without the outliers, and have no standard errors. Its
+        `outcomes` have a row a series, and `rates()` gives their means. The columns are `converged`; `alarm`, for any
+        verdict but "none"; `misfit`; `outliers`, their number; and with contamination `all_found`, which means that the
+        three dates were declared outliers, and at most one other.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> result = jc.spreads.study(contamination=6, replicates=8, envelope_replicates=64)
+        >>> result.outcomes.columns.tolist()
+        ['converged', 'alarm', 'misfit', 'outliers', 'all_found']
+        >>> bool(result.rates()["all_found"] > 0.5)
+        True
     """
     design = make_design(model, case, length, contamination)
-    require_errors(errors)
+    require_choice(errors, "errors", get_args(ErrorsOption))
     require_whole(replicates, "replicates", 1)
     require_whole(envelopes, "envelopes", 1, replicates)
-    require_whole(envelope_replicates, "envelope_replicates", 19)
-    require_memory(10 * replicates * len(design.plan.sizes) * len(design.added), "This study", "fewer replicates")
-    parameter_map, running = map_parameters(design.truth)[0], (envelope_replicates, seed, executor)
-    if errors == "paper":
-        searches = _compiled_searches(design, replicates, envelopes, *running, checkpoint, progress)
-    else:
-        searches = _whole_searches(design, model, errors, replicates, *running)
-    estimates, outcomes = [], []
-    for estimate, converged, kind, declared in searches:
-        found = {"all_found": declared[CONTAMINATED].all() and declared.sum() <= 4} if contamination else {}
-        estimates.append(estimate[: len(parameter_map.names)])
-        outcomes.append(
-            {"converged": converged, "alarm": kind != NONE, "misfit": kind == MISFIT, "outliers": declared.sum()}
-            | found
-        )
+    require_whole(envelope_replicates, "envelope_replicates", fewest_replicates(_ALPHA))
+    distances_a_search = len(design.schedule.sizes) * len(design.contamination)
+    require_memory(_BYTES_PER_DISTANCE * replicates * distances_a_search, "This study", "fewer replicates")
 
-    table = pd.DataFrame(estimates, columns=list(parameter_map.names))
-    title = (
-        f"Forward search, {type(design.truth).__name__}, case {case}, {length} dates, contamination {contamination:g}"
-    )
+    simulation = EnvelopeSimulation(envelope_replicates, seed, executor, progress=progress, checkpoint=checkpoint)
+    if errors == "paper":
+        searches = list(_compiled_searches(design, replicates, envelopes, simulation))
+    else:
+        searches = list(_whole_searches(design, model, errors, replicates, simulation))
+
+    parameter_map, _ = map_parameters(design.truth)
+    names = list(parameter_map.names)  # a robust fit has these first, and then its errors' parameters
+    estimates = pd.DataFrame([search.estimates[: len(names)] for search in searches], columns=names)
+    model_name = type(design.truth).__name__
     result = Study(
-        title, pd.Series(np.hstack(CASES[case]), table.columns), table, table * np.nan, pd.DataFrame(outcomes)
+        title=f"Forward search, {model_name}, case {case}, {length} dates, contamination {contamination:g}",
+        truth=pd.Series(np.hstack(CASES[case]), estimates.columns),
+        estimates=estimates,
+        reported_errors=estimates * np.nan,
+        outcomes=pd.DataFrame([_outcome_row(search, contaminated=contamination != 0) for search in searches]),
     )
     warn(*result._concerns())
     return result
 
 
-Searched = tuple[np.ndarray, Any, str, np.ndarray]  # the estimates, whether they converged, the verdict, the outliers
+def make_design(model: ModelName, case: int, length: int, contamination: float) -> StudyDesign:
+    require_choice(model, "model", MODELS)
+    require_choice(case, "case", CASES)
+    require_whole(length, "length", _SHORTEST, _LONGEST)
+    if not np.isfinite(contamination):
+        raise InputError(f"contamination must be a finite number, not {contamination}.")
+    data = prepare(np.zeros((length, len(MATURITIES))), MATURITIES, None)
+    added = data.arrays().spreads
+    noise = np.array(CASES[case].noise)
+    added[CONTAMINATED, _CONTAMINATED_MATURITIES] = contamination * noise[_CONTAMINATED_MATURITIES]
+    return StudyDesign(
+        truth=MODELS[model](**CASES[case]._asdict(), maturities=MATURITIES),
+        data=data,
+        schedule=make_schedule(data, factors=1, step=None, distance="standardized", criterion="median"),
+        contamination=added,
+    )
 
 
-def _whole_searches(
-    design: Design,
-    model: str,
-    errors: str,
-    replicates: int,
-    envelope_replicates: int,
-    seed: int,
-    executor: Executor | None,
-) -> Iterator[Searched]:
-    length, shared = len(design.data.spreads), None
-    options: dict[str, Any] = {
-        "model": model,
-        "maturities": MATURITIES,
-        "replicates": envelope_replicates,
-        "executor": executor,
+def _outcome_row(search: _SearchOutcome, contaminated: bool) -> dict[str, bool | int]:
+    count = search.outliers.sum()
+    row = {
+        "converged": search.converged,
+        "alarm": search.verdict != NONE,
+        "misfit": search.verdict == MISFIT,
+        "outliers": count,
     }
-    for drawn in replicate(_draw, replicates, design.truth, length, seed=seed):
-        with Notes():  # nobody wants each replicate's warnings
-            search = forward_search(drawn + design.added[:length], envelope=shared, seed=seed, errors=errors, **options)
-        shared = search.envelope if search.errors == "paper" else shared
-        yield search.params.to_numpy(), search.converged, search.verdict, search._outlying
-
-
-def _draw(key: Any, truth: AffineSpreads, length: int) -> Any:
-    return truth.simulate(key, length).spreads
+    if contaminated:
+        row["all_found"] = search.outliers[CONTAMINATED].all() and count <= len(CONTAMINATED) + 1
+    return row
 
 
 def _compiled_searches(
-    design: Design,
-    replicates: int,
-    envelopes: int,
-    envelope_replicates: int,
-    seed: int,
-    executor: Executor | None,
-    checkpoint: PathLike | None,
-    progress: bool,
-) -> Iterator[Searched]:
-    truth, data, plan, added = design
-    gaps, steps = data.arrays()[1], np.argmax(plan.sizes) + 1
-    traces = replicate(
+    design: StudyDesign, replicates: int, envelopes: int, simulation: EnvelopeSimulation
+) -> Iterator[_SearchOutcome]:
+    """The paper's search on every series at once. The first few series each give an envelope, and all take turns."""
+    schedule = design.schedule
+    batch = replicate(
         search_simulated,
         replicates,
-        truth,
-        added,
-        gaps,
-        plan,
-        seed=seed,
+        design.truth,
+        design.contamination,
+        design.data.arrays().gaps,
+        schedule,
+        seed=simulation.seed,
         batch_size=CoreBatchSize(1),
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
+        executor=simulation.executor,
+        checkpoint=simulation.checkpoint,
+        progress=simulation.progress,
     )
-    each = [Trace(*(part[number, :steps] for part in traces)) for number in range(replicates)]
-    laws = []
-    for number in range(envelopes):
-        own_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
-        null = null_model(truth, each[number])
-        laws.append(
-            Calibration(
-                simulate_envelope(
-                    data,
-                    null,
-                    plan,
-                    Simulation(envelope_replicates, own_seed, executor, progress, checkpoint=checkpoint),
-                )
-            )
+    unpadded = jax.tree.map(lambda by_series: by_series[:, : schedule.steps], batch)
+    traces = [jax.tree.map(itemgetter(number), unpadded) for number in range(replicates)]
+
+    calibrations = []
+    for number, trace in enumerate(traces[:envelopes]):
+        (seed,) = np.random.SeedSequence([simulation.seed, number]).generate_state(1)
+        model = null_model(design.truth, trace)
+        envelope = simulate_envelope(design.data, model, schedule, simulation._replace(seed=int(seed)))
+        calibrations.append(envelope._calibration())
+
+    sizes = schedule.sizes[: schedule.steps]
+    for number, trace in enumerate(traces):
+        verdict = judge(trace, calibrations[number % envelopes], _ALPHA)
+        clean_step = last_step_within(sizes, sizes[-1] - verdict.outliers.sum())
+        yield _SearchOutcome(
+            estimates=trace.estimates[clean_step],
+            converged=trace.status[clean_step] == Status.CONVERGED,
+            verdict=verdict.kind,
+            outliers=verdict.outliers,
         )
 
-    for number, trace in enumerate(each):
-        kind, _, declared = judge(plan.sizes[:steps], trace.distances, trace.subsets, laws[number % envelopes], 0.05)
-        clean = np.searchsorted(plan.sizes[:steps], len(data.spreads) - declared.sum(), side="right") - 1
-        yield trace.estimates[clean], trace.status[clean] == Status.CONVERGED, kind, declared
+
+def _whole_searches(
+    design: StudyDesign, model: ModelName, errors: ErrorsOption, replicates: int, simulation: EnvelopeSimulation
+) -> Iterator[_SearchOutcome]:
+    """`forward_search` on each series in turn. Those that keep the paper's errors share one envelope."""
+    length = len(design.data.spreads)
+    papers_envelope = None
+    for spreads in replicate(_draw_spreads, replicates, design.truth, length, seed=simulation.seed):
+        with Notes():  # which keeps each series' warnings from the user
+            search = forward_search(
+                spreads + design.contamination[:length],
+                model=model,
+                maturities=MATURITIES,
+                replicates=simulation.replicates,
+                envelope=papers_envelope,
+                seed=simulation.seed,
+                executor=simulation.executor,
+                errors=errors,
+            )
+        if search.errors == "paper":
+            papers_envelope = search.envelope
+        yield _SearchOutcome(
+            estimates=search.params.to_numpy(),
+            converged=search.converged,
+            verdict=search.verdict,
+            outliers=search._outlier_mask(),
+        )
+
+
+def _draw_spreads(key: PRNGKeyArray, truth: AffineSpreads, length: int) -> Curves:
+    return truth.simulate(key, length).spreads

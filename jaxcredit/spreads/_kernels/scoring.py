@@ -1,15 +1,15 @@
-"""Fitting by Fisher scoring, with starting values from the data."""
+"""The paper's likelihood as an objective for Fisher scoring, and starting values from the data."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxcredit._base.compilation import cached_jit_unoptimized
-from jaxcredit._base.types import Array
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
+from jaxcredit._base.types import Array, Scalar
 from jaxcredit.filters.internal import factor_kalman
 from jaxcredit.inference.internal_kernels import (
     Constraint,
@@ -17,100 +17,176 @@ from jaxcredit.inference.internal_kernels import (
     Evaluation,
     Fixed,
     Objective,
-    Power,
     Real,
     map_parameters,
     replace_fields,
     with_derivatives,
 )
-from jaxcredit.spreads._model.affine import CIR, AffineSpreads, Curves, TermPremium, deviation
+from jaxcredit.spreads._model.affine import CIR, AffineSpreads
+from jaxcredit.spreads._model.constraints import TermPremium, positive_mean, standard_deviation
+from jaxcredit.spreads._model.records import ByFactor, ByMaturity, CellMask, Curves, FilterInputs, Gaps
+
+_LARGEST_CIR_PREMIUM = 0.5  # of the first guess, whose formula holds only for a gentle slope
+# A random start fits as many maturities closely as there are factors. These multiply the first guess of the noise.
+_CLOSE_NOISE = 0.1
+_LOOSE_NOISE = 2.0
 
 
 class KalmanObjective(Objective):
-    """Its data are the spreads, the gap after each date, and the cells to use."""
+    """The log-likelihood (8) of Bellini and Riani. Its `data` are the fields of `FilterInputs`."""
+
+    @property
+    def inputs(self) -> FilterInputs:
+        return FilterInputs(*self.data)
+
+    def with_inputs(self, spreads: Curves, gaps: Gaps, used: CellMask) -> "KalmanObjective":
+        return KalmanObjective(self.parameter_map, self.model, (spreads, gaps, used), self.likelihood)
 
     def evaluate(self, point: Coordinates) -> Evaluation:
-        """With Fisher's information, which unlike the outer product is good on a handful of dates."""
-        used = self.data[2].T.ravel()
+        """The value, its gradient and Fisher's information, which unlike the outer product is good on a few dates.
 
-        def errors(point: Coordinates) -> tuple[Array, Array]:
-            steps = self.decode(point)._run(*self.data)
-            return steps.error.T.ravel(), steps.error_variance.T.ravel()
+        The filter takes one cell at a time, and gives it an innovation v with variance f. With ∂ for the derivative by
+        the coordinates, and sums over the cells that are used:
 
-        (error, variance), (d_error, d_variance) = with_derivatives(errors, point)
-        precision = used / variance
-        value = -(jnp.where(used, jnp.log(2 * jnp.pi * variance), 0.0) + error**2 * precision).sum() / 2
-        means, variances = d_error * jnp.sqrt(precision), d_variance * precision
-        gradient = variances @ (error**2 * precision - 1) / 2 - means @ (error * jnp.sqrt(precision))
-        return Evaluation(value, gradient, means @ means.T + variances @ variances.T / 2)
+            value = −Σ (log(2π f) + v² / f) / 2
+            gradient = Σ (∂f / f) (v² / f − 1) / 2 − ∂v v / f
+            information = Σ ∂v ∂vᵀ / f + ∂f ∂fᵀ / (2 f²)
+        """
+        used = self.inputs.used.T.ravel()
 
-    def on(self, *data: Any) -> "KalmanObjective":
-        return KalmanObjective(self.parameter_map, self.model, data, self.likelihood)
+        def innovations(point: Coordinates) -> tuple[Array, Array]:
+            output = self.decode(point)._run(*self.inputs)
+            return output.error.T.ravel(), output.error_variance.T.ravel()
+
+        (v, f), (dv, df) = with_derivatives(innovations, point)
+        precision = used / f
+        value = -(jnp.where(used, jnp.log(2 * jnp.pi * f), 0.0) + v**2 * precision).sum() / 2
+        scaled_dv = dv * jnp.sqrt(precision)
+        scaled_df = df * precision
+        gradient = scaled_df @ (v**2 * precision - 1) / 2 - scaled_dv @ (v * jnp.sqrt(precision))
+        information = scaled_dv @ scaled_dv.T + scaled_df @ scaled_df.T / 2
+        return Evaluation(value, gradient, information)
 
 
-def _terms(model: AffineSpreads, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
+def _log_likelihood_terms(model: AffineSpreads, spreads: Curves, gaps: Gaps, used: CellMask) -> Float[Array, " time"]:
     return factor_kalman.log_likelihood_terms(model._run(spreads, gaps, used), used)
 
 
-def pose(
-    template: AffineSpreads, spreads: Curves, gaps: Array, fixed: Fixed = (), shared: Collection[str] = ()
-) -> KalmanObjective:
-    """The likelihood in coordinates scaled to the data, with a first guess as its model."""
-    seen = ~jnp.isnan(spreads)
-    last_seen = jax.lax.cummax(jnp.where(seen, jnp.arange(len(spreads))[:, None], 0), axis=0)
-    changes = jnp.abs(spreads[1:] - jnp.take_along_axis(spreads, last_seen, axis=0)[:-1])
-    moves = jnp.nanmean(changes, axis=0)
-    means = jnp.nanmean(spreads, axis=0)
-    level = jnp.maximum(jnp.abs(means).mean(), moves.min())
-    volatility = moves.min() / jnp.sqrt(gaps.mean())
+class _CurveStatistics(NamedTuple):
+    """The rough sizes that set the first guess and the scale of the coordinates."""
 
-    factors, span = template.factors, template.maturities
-    kappa = 0.2 * 5.0 ** jnp.arange(factors) if factors < 4 else jnp.geomspace(0.05, 10, factors)
-    slope = (means[-1] - means[0]) / jnp.maximum(span[-1] - span[0], 1.0)
-    guess = {"kappa": kappa, "noise": jnp.full_like(moves, moves.mean()) if "noise" in shared else moves}
-    scales: dict[str, Constraint] = {"noise": deviation(moves.min())}
+    means: ByMaturity
+    mean_changes: ByMaturity  # the mean absolute change from one quote to the next
+    level: Scalar  # the size of a typical spread; positive even if the spreads average zero
+    volatility: Scalar  # a year, from the maturity that changes least and so has the least noise
+    slope: Scalar  # of the mean curve, per year of maturity
+
+
+def _curve_statistics(spreads: Curves, gaps: Gaps, maturities: ByMaturity) -> _CurveStatistics:
+    rows = jnp.arange(len(spreads))[:, None]
+    last_observed_row = jax.lax.cummax(jnp.where(~jnp.isnan(spreads), rows, 0), axis=0)
+    last_quotes = jnp.take_along_axis(spreads, last_observed_row, axis=0)
+    mean_changes = jnp.nanmean(jnp.abs(spreads[1:] - last_quotes[:-1]), axis=0)
+    means = jnp.nanmean(spreads, axis=0)
+    return _CurveStatistics(
+        means=means,
+        mean_changes=mean_changes,
+        level=jnp.maximum(jnp.abs(means).mean(), mean_changes.min()),
+        volatility=mean_changes.min() / jnp.sqrt(gaps.mean()),
+        slope=(means[-1] - means[0]) / jnp.maximum(maturities[-1] - maturities[0], 1.0),
+    )
+
+
+def _first_speeds(factors: int) -> ByFactor:
+    """Values of κ that lie well apart, so that the factors do not start out as copies of each other."""
+    if factors < 4:
+        return 0.2 * 5.0 ** jnp.arange(factors)
+    return jnp.geomspace(0.05, 10, factors)
+
+
+def build_objective(
+    template: AffineSpreads, spreads: Curves, gaps: Gaps, fixed: Fixed = (), shared: Collection[str] = ()
+) -> KalmanObjective:
+    """The likelihood in coordinates that are scaled to the data. Its model is a first guess.
+
+    The guess of ν matches the mean curve's slope, which at short maturities is −σν/2 for each Vasicek factor and −νθ/2
+    for each CIR factor.
+    """
+    statistics = _curve_statistics(spreads, gaps, template.maturities)
+    factors = template.factors
+    level = statistics.level
+    constraints: dict[str, Constraint] = {"noise": standard_deviation(statistics.mean_changes.min())}
     if isinstance(template, CIR):
-        theta, volatility = level / factors, volatility / jnp.sqrt(level)
-        scales["theta"], premium = Power(0.0, 1e-5, 1e3, level), -jnp.clip(2 * slope / level, -0.5, 0.5)
+        theta = level / factors
+        sigma = statistics.volatility / jnp.sqrt(level)
+        risk_premium = -jnp.clip(2 * statistics.slope / level, -_LARGEST_CIR_PREMIUM, _LARGEST_CIR_PREMIUM)
+        constraints["theta"] = positive_mean(level)
     else:
-        theta, premium = means[0] / factors, -2 * slope / volatility / factors
-        scales |= {"theta": Real(level), "risk_premium": TermPremium(level, span.mean())}
-    scales["sigma"] = deviation(volatility)
-    guess |= {
-        n: jnp.full(factors, v) for n, v in {"theta": theta, "sigma": volatility, "risk_premium": premium}.items()
+        theta = statistics.means[0] / factors
+        sigma = statistics.volatility
+        risk_premium = -2 * statistics.slope / sigma / factors
+        constraints["theta"] = Real(level)
+        constraints["risk_premium"] = TermPremium(level, template.maturities.mean())
+    constraints["sigma"] = standard_deviation(sigma)
+
+    noise = statistics.mean_changes
+    if "noise" in shared:
+        noise = jnp.full_like(noise, noise.mean())
+    guess = {
+        "theta": jnp.full(factors, theta),
+        "kappa": _first_speeds(factors),
+        "sigma": jnp.full(factors, sigma),
+        "risk_premium": jnp.full(factors, risk_premium),
+        "noise": noise,
     }
-    parameter_map, model = map_parameters(replace_fields(template, guess), fixed, shared, scales)
-    return KalmanObjective(parameter_map, model, (spreads, gaps, seen), _terms)
+    parameter_map, model = map_parameters(replace_fields(template, guess), fixed, shared, constraints)
+    return KalmanObjective(parameter_map, model, (spreads, gaps, ~jnp.isnan(spreads)), _log_likelihood_terms)
+
+
+compiled_build_objective = cached_jit(build_objective)  # for use outside other compiled code
 
 
 @cached_jit_unoptimized
-def scattered_starts(
+def objective_and_starts(
     template: AffineSpreads,
-    spreads: Array,
-    gaps: Array,
+    spreads: Curves,
+    gaps: Gaps,
+    *,
     fixed: Fixed,
     shared: Collection[str],
-    known: AffineSpreads | None,
+    warm_start: AffineSpreads | None,
     key: PRNGKeyArray,
     count: int,
-) -> tuple[KalmanObjective, Array]:
-    """Starts around the first guess. The likelihood has a peak for each set of maturities that is fitted closely."""
-    objective = pose(template, spreads, gaps, fixed, shared)
-    guess, parameter_map = objective.model, objective.parameter_map
+) -> tuple[KalmanObjective, Float[Array, "start coordinate"]]:
+    """The objective and `count` starts: the first guess, then any `warm_start`, then random ones around the guess.
 
-    def one(key: PRNGKeyArray) -> Coordinates:
-        shifts, order = jr.split(key)
-        scales = jnp.exp(jr.normal(shifts, (2, guess.factors)))
-        close = jr.permutation(order, len(guess.noise)) < guess.factors
-        moved = {"kappa": guess.kappa * scales[0], "sigma": guess.sigma * scales[1] ** 0.5}
-        moved["noise"] = guess.noise * jnp.where(close, 0.1, 2.0)
-        return parameter_map.encode(replace_fields(guess, moved))
+    The likelihood has a local maximum for each set of maturities that the factors fit closely. So each random start
+    picks such a set, as well as its own κ and σ.
+    """
+    objective = build_objective(template, spreads, gaps, fixed, shared)
+    guess = objective.model
+    encode = objective.parameter_map.encode
 
-    given = jnp.stack([parameter_map.encode(each) for each in (guess, known) if each is not None])
-    return objective, jnp.concatenate([given, jax.vmap(one)(jr.split(key, count))])[:count]
+    def random_start(key: PRNGKeyArray) -> Coordinates:
+        scale_key, order_key = jr.split(key)
+        kappa_scale, variance_scale = jnp.exp(jr.normal(scale_key, (2, guess.factors)))
+        fitted_closely = jr.permutation(order_key, len(guess.noise)) < guess.factors
+        fields = {
+            "kappa": guess.kappa * kappa_scale,
+            "sigma": guess.sigma * variance_scale**0.5,
+            "noise": guess.noise * jnp.where(fitted_closely, _CLOSE_NOISE, _LOOSE_NOISE),
+        }
+        return encode(replace_fields(guess, fields))
+
+    given_starts = jnp.stack([encode(model) for model in (guess, warm_start) if model is not None])
+    random_starts = jax.vmap(random_start)(jr.split(key, count))
+    return objective, jnp.concatenate([given_starts, random_starts])[:count]
 
 
 @cached_jit_unoptimized
 def slowest_first(objective: KalmanObjective, point: Coordinates) -> Coordinates:
-    parameter_map, model = objective.parameter_map, objective.decode(point)
-    return jnp.clip(parameter_map.encode(parameter_map.relabelled(model, model.relabel())), *parameter_map.box)
+    """The same point with its factors in order of κ, unless that would move a fixed value to another factor."""
+    parameter_map = objective.parameter_map
+    model = objective.decode(point)
+    ordered = parameter_map.relabelled(model, model.relabel())
+    return jnp.clip(parameter_map.encode(ordered), *parameter_map.box)

@@ -1,6 +1,13 @@
-"""The forward search as one compiled program (Bellini and Riani, section 3). Subsets are masks."""
+"""The forward search as one compiled program: section 3 of Bellini and Riani.
 
-from typing import NamedTuple
+1. Fit the model to each of several short blocks of dates, and keep the block that describes the other dates best.
+2. Fit the model to the current subset, and measure every date's distance from it (`distances`).
+3. Take the nearest dates as the next, larger subset, and go back to 2 until every date is in.
+
+Outliers join last. A subset is a mask over the dates, so that all steps have the same shapes.
+"""
+
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,133 +16,171 @@ from jax import lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxcredit._base.compilation import cached_jit
-from jaxcredit._base.types import Array
+from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference.internal_kernels import Coordinates, OptimizeResult, Status, optimize
 from jaxcredit.numerics.trees import tree_where
-from jaxcredit.spreads._kernels import subset_growth
-from jaxcredit.spreads._kernels.distances import distances
-from jaxcredit.spreads._kernels.scoring import KalmanObjective, pose
-from jaxcredit.spreads._model.affine import AffineSpreads, Curves
+from jaxcredit.spreads._kernels.distances import DistanceKind, distances
+from jaxcredit.spreads._kernels.scoring import KalmanObjective, build_objective
+from jaxcredit.spreads._model.affine import AffineSpreads
+from jaxcredit.spreads._model.records import CellMask, Curves, DateMask, Gaps
 
-CRITERIA = ("median", "trimmed")
+BlockCriterion = Literal["median", "trimmed"]
 
-# A gain of 1e-3 in log-likelihood moves no estimate by more than a twentieth of its standard error.
-_TOLERANCE, _MAX_STEPS = 1e-3, 60
-LONGEST_DATE_BY_DATE = 150
-_FRESH_STARTS = (0.25, 0.45)  # shares of the dates, before the half that is monitored
-
-
-class Plan(eqx.Module):
-    """The blocks and subset sizes of a search. The last size repeats, to a standard length."""
-
-    blocks: Int[np.ndarray, "block member"]
-    sizes: Int[np.ndarray, " step"]
-    distance: str = eqx.field(static=True)
-    criterion: str = eqx.field(static=True)
-    complete: bool = eqx.field(static=True)
+LONGEST_SHORT_SERIES = 150  # padded dates. Up to here a search adds one date a step; its cost grows as their square
+_TOLERANCE = 1e-3  # a gain in log-likelihood this small moves no estimate by over a twentieth of its standard error
+_MAX_STEPS = 60  # bounds the time that one refit can spend on a flat ridge
+# A fit on a few dates can settle on a poor local maximum, and the warm starts then keep it there. So at these shares of
+# the dates, both before the half that can raise an alarm, it must also beat a fit from the anchor.
+_RESTART_SHARES = (0.25, 0.45)
 
 
-class Trace(NamedTuple):
+class SearchSchedule(eqx.Module):
+    """What a search settles before it looks at the spreads' values. Simulated searches share it with the real one."""
+
+    blocks: Int[np.ndarray, "block member"]  # the rows of each candidate for the first subset
+    sizes: Int[np.ndarray, " step"]  # of the subsets. The last one repeats, to pad them to a standard length
+    distance: DistanceKind = eqx.field(static=True)
+    criterion: BlockCriterion = eqx.field(static=True)
+    complete: bool = eqx.field(static=True)  # whether every date has either all its spreads or none
+
+    @property
+    def steps(self) -> int:
+        """How many steps are not padding."""
+        return int(np.argmax(self.sizes)) + 1
+
+
+class SearchTrace(NamedTuple):
     """What a search records at each subset size."""
 
     distances: Float[Array, "step time"]
     subsets: Bool[Array, "step time"]
-    minimum: Float[Array, " step"]  # (21); infinite once every date is in
+    minimum: Float[Array, " step"]  # the least distance outside the subset (21); infinite once every date is in
     estimates: Float[Array, "step entry"]
     log_likelihood: Float[Array, " step"]
-    status: Array
+    status: Int[Array, " step"]  # how the refit ended
+
+
+class _SubsetState(NamedTuple):
+    """What one step hands to the next."""
+
+    point: Coordinates  # where the next refit starts
+    subset: DateMask
 
 
 @cached_jit
-def search(anchor: AffineSpreads, spreads: Curves, gaps: Array, plan: Plan) -> Trace:
-    """`anchor` is a model near the whole sample's best fit. It serves only as a starting value."""
-    objective = _anchored(anchor, spreads, gaps)
-    point, subset = _best_block(objective, plan)
-    return _grow(objective, point, subset, plan)
+def search(anchor: AffineSpreads, spreads: Curves, gaps: Gaps, schedule: SearchSchedule) -> SearchTrace:
+    """A whole search. `anchor` is a model near the best fit to all the dates. It serves only as a starting value."""
+    objective = _anchored_objective(anchor, spreads, gaps)
+    return _grow(objective, _best_block(objective, schedule), schedule)
 
 
 @cached_jit
 def resume(
-    anchor: AffineSpreads, model: AffineSpreads, subset: Array, spreads: Curves, gaps: Array, plan: Plan
-) -> Trace:
-    """Go on from an earlier search's estimates and subset."""
-    objective = _anchored(anchor, spreads, gaps)
-    return _grow(objective, objective.parameter_map.encode(model), subset, plan)
+    anchor: AffineSpreads, model: AffineSpreads, subset: DateMask, spreads: Curves, gaps: Gaps, schedule: SearchSchedule
+) -> SearchTrace:
+    """Go on from the `model` and `subset` of one step of an earlier search."""
+    objective = _anchored_objective(anchor, spreads, gaps)
+    return _grow(objective, _SubsetState(objective.parameter_map.encode(model), subset), schedule)
 
 
-def null_curve(key: PRNGKeyArray, model: AffineSpreads, missing: Array, gaps: Array, plan: Plan) -> Array:
-    """The minimum distances of a search on a clean simulated series with the same gaps and missing cells."""
+def null_curve(
+    key: PRNGKeyArray, model: AffineSpreads, missing: CellMask, gaps: Gaps, schedule: SearchSchedule
+) -> Float[Array, " step"]:
+    """The minimum distances of a search on a clean simulated series with the real one's gaps and missing cells."""
     spreads = jnp.where(missing, jnp.nan, model._simulate(key, len(missing), gaps, None).spreads)
-    return search(model, spreads, gaps, plan).minimum
+    return search(model, spreads, gaps, schedule).minimum
+
+
+def search_simulated(
+    key: PRNGKeyArray, truth: AffineSpreads, contamination: Curves, gaps: Gaps, schedule: SearchSchedule
+) -> SearchTrace:
+    """One replicate of a study. Its anchor is fitted from the data's own first guess, so the truth cannot help it."""
+    spreads = truth._simulate(key, len(contamination), gaps, None).spreads + jnp.asarray(contamination)
+    objective = build_objective(truth, spreads, gaps)
+    optimum = refit(objective, objective.parameter_map.encode(objective.model))
+    return search(objective.decode(optimum.point), spreads, gaps, schedule)
 
 
 def refit(objective: KalmanObjective, start: Coordinates) -> OptimizeResult:
-    return optimize(start, objective, None, _MAX_STEPS, _TOLERANCE)
+    """Maximise the likelihood as precisely as a search needs."""
+    return optimize(start, objective, max_steps=_MAX_STEPS, tolerance=_TOLERANCE)
 
 
-def _anchored(anchor: AffineSpreads, spreads: Curves, gaps: Array) -> KalmanObjective:
-    return eqx.tree_at(lambda objective: objective.model, pose(anchor, spreads, gaps), anchor)
+def _anchored_objective(anchor: AffineSpreads, spreads: Curves, gaps: Gaps) -> KalmanObjective:
+    """The objective, with the anchor as its model in place of the first guess."""
+    return eqx.tree_at(lambda objective: objective.model, build_objective(anchor, spreads, gaps), anchor)
 
 
-def _best_block(objective: KalmanObjective, plan: Plan) -> tuple[Coordinates, Bool[Array, " time"]]:
-    spreads, gaps, seen = objective.data
+def _best_block(objective: KalmanObjective, schedule: SearchSchedule) -> _SubsetState:
+    """The block whose fit has the least median distance over all dates, or the least sum of the smaller half."""
+    spreads, gaps, observed = objective.inputs
     times = jnp.append(0.0, jnp.cumsum(jnp.broadcast_to(gaps, (len(spreads),))))
-    guess, half = objective.parameter_map.encode(objective.model), seen.any(axis=1).sum() // 2
+    anchor = objective.parameter_map.encode(objective.model)
+    half = observed.any(axis=1).sum() // 2
 
-    def judge(block: Array) -> tuple[Array, Coordinates, Array]:
+    def try_block(rows: Int[Array, " member"]) -> tuple[Scalar, _SubsetState]:
         # Skipping dates is the same as one longer step, so the block is filtered on its own rows.
-        own_gaps = jnp.diff(times[block], append=times[block[-1] + 1])
-        point = refit(objective.on(spreads[block], own_gaps, seen[block]), guess).point
-        subset = (jnp.arange(len(spreads))[:, None] == block).any(axis=1)
-        ordered = jnp.sort(distances(objective.decode(point), spreads, gaps, subset, plan.distance, plan.complete))
-        trimmed = jnp.where(jnp.arange(len(ordered)) <= half, ordered, 0.0).sum()
-        return jnp.nan_to_num(ordered[half] if plan.criterion == "median" else trimmed, nan=jnp.inf), point, subset
+        block_gaps = jnp.diff(times[rows], append=times[rows[-1] + 1])
+        point = refit(objective.with_inputs(spreads[rows], block_gaps, observed[rows]), anchor).point
+        subset = (jnp.arange(len(spreads))[:, None] == rows).any(axis=1)
+        model = objective.decode(point)
+        ordered = jnp.sort(distances(model, spreads, gaps, subset, schedule.distance, schedule.complete))
+        if schedule.criterion == "median":
+            criterion = ordered[half]
+        else:
+            criterion = jnp.where(jnp.arange(len(ordered)) <= half, ordered, 0.0).sum()
+        return jnp.nan_to_num(criterion, nan=jnp.inf), _SubsetState(point, subset)
 
-    criteria, points, subsets = lax.map(judge, plan.blocks)
-    return points[jnp.argmin(criteria)], subsets[jnp.argmin(criteria)]
+    criteria, candidates = lax.map(try_block, schedule.blocks)
+    best = jnp.argmin(criteria)
+    return _SubsetState(candidates.point[best], candidates.subset[best])
 
 
-def _grow(objective: KalmanObjective, point: Coordinates, subset: Array, plan: Plan) -> Trace:
-    spreads, gaps, seen = objective.data
+def _grow(objective: KalmanObjective, first: _SubsetState, schedule: SearchSchedule) -> SearchTrace:
+    """Steps 2 and 3, for each of the schedule's sizes."""
+    spreads, gaps, observed = objective.inputs
+    anchor = objective.parameter_map.encode(objective.model)
+    sizes = schedule.sizes
+    restart_steps = jnp.searchsorted(sizes, sizes[-1] * np.array(_RESTART_SHARES), method="compare_all")
+    start_counts = 1 + (jnp.arange(len(sizes))[:, None] == restart_steps).any(axis=1)
 
-    guess = objective.parameter_map.encode(objective.model)
-    # A fit on a few dates can settle on a poor peak and stay there, so twice it must beat a fresh start.
-    rivals = jnp.searchsorted(plan.sizes, plan.sizes[-1] * np.array(_FRESH_STARTS), method="compare_all")
-    attempts = 1 + (jnp.arange(len(plan.sizes))[:, None] == rivals).any(axis=1)
+    def fit_subset(state: _SubsetState, start_count: Array) -> OptimizeResult:
+        """The better of the fits from the last step's estimates and, if there are two starts, from the anchor."""
 
-    def step(carry: tuple[Coordinates, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Coordinates, Array], Trace]:
-        (point, subset), (attempts, next_size) = carry, inputs
+        def try_start(number: Array, best: OptimizeResult) -> OptimizeResult:
+            on_subset = objective.with_inputs(spreads, gaps, observed & state.subset[:, None])
+            optimum = refit(on_subset, jnp.where(number == 0, state.point, anchor))
+            return tree_where(optimum.value > best.value, optimum, best)
 
-        def attempt(number: Array, best: OptimizeResult) -> OptimizeResult:
-            peak = refit(objective.on(spreads, gaps, seen & subset[:, None]), jnp.where(number == 0, point, guess))
-            return tree_where(peak.value > best.value, peak, best)
-
-        peak = lax.fori_loop(
-            0,
-            attempts,
-            attempt,
-            OptimizeResult(point, jnp.array(-jnp.inf, float), jnp.int32(Status.NOT_FINITE), jnp.int32(0)),
+        no_fit = OptimizeResult(
+            point=state.point, value=jnp.array(-jnp.inf, float), status=jnp.int32(Status.NOT_FINITE), steps=jnp.int32(0)
         )
-        model = objective.decode(peak.point)
-        found = distances(model, spreads, gaps, subset, plan.distance, plan.complete)
-        minimum = jnp.where(subset, jnp.inf, found).min()
-        trace = Trace(found, subset, minimum, objective.parameter_map.flatten(model), peak.value, peak.status)
-        return (peak.point, _smallest(found, next_size)), trace
+        return lax.fori_loop(0, start_count, try_start, no_fit)  # a loop, so that the optimiser is compiled once
 
-    return lax.scan(step, (point, subset), (attempts, jnp.roll(plan.sizes, -1)))[1]
+    def step(state: _SubsetState, inputs: tuple[Array, Array]) -> tuple[_SubsetState, SearchTrace]:
+        start_count, next_size = inputs
+        optimum = fit_subset(state, start_count)
+        model = objective.decode(optimum.point)
+        by_date = distances(model, spreads, gaps, state.subset, schedule.distance, schedule.complete)
+        record = SearchTrace(
+            distances=by_date,
+            subsets=state.subset,
+            minimum=jnp.where(state.subset, jnp.inf, by_date).min(),
+            estimates=objective.parameter_map.flatten(model),
+            log_likelihood=optimum.value,
+            status=optimum.status,
+        )
+        return _SubsetState(optimum.point, _smallest(by_date, next_size)), record
+
+    _, trace = lax.scan(step, first, (start_counts, jnp.roll(sizes, -1)))
+    return trace
 
 
-def _smallest(values: Array, count: Array) -> Bool[Array, " time"]:
-    """A mask of the `count` smallest values. Any date may be chosen, so dates can leave the subset."""
-    if len(values) > LONGEST_DATE_BY_DATE:
+def _smallest(values: Float[Array, " time"], count: Array) -> DateMask:
+    """A mask of the `count` smallest values. Any date may be chosen, so dates can leave the subset too."""
+    if len(values) > LONGEST_SHORT_SERIES:
         return jnp.zeros(len(values), bool).at[jnp.argsort(values)].set(jnp.arange(len(values)) < count)
     # Comparing all pairs is quicker than a sort for a short series, and keeps the loop in one kernel.
     earlier = np.tri(len(values), k=-1, dtype=bool)
-    return ((values < values[:, None]) | ((values == values[:, None]) & earlier)).sum(axis=1) < count
-
-
-def search_simulated(key: PRNGKeyArray, truth: AffineSpreads, added: Array, gaps: Array, plan: Plan) -> Trace:
-    spreads = truth._simulate(key, len(added), gaps, None).spreads + jnp.asarray(added)
-    objective = pose(truth, spreads, gaps)  # starts from the data, not from the truth
-    anchor = objective.decode(subset_growth.refit(objective, objective.parameter_map.encode(objective.model)).point)
-    return subset_growth.search(anchor, spreads, gaps, plan)
+    ranks_below = (values < values[:, None]) | ((values == values[:, None]) & earlier)
+    return ranks_below.sum(axis=1) < count

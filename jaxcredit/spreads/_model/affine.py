@@ -1,9 +1,19 @@
-"""Vasicek and CIR models of a credit-spread term structure."""
+"""Vasicek and CIR models of a credit-spread term structure. Equation numbers are those of Bellini and Riani.
+
+Both are state-space models. With x the independent factors, y the spreads and τ a maturity:
+
+    y(τ) = (Σⱼ Bⱼ(τ) xⱼ − A(τ)) / τ + noise      (9)
+    x′ = θ + exp(−κΔ) (x − θ) + shock            (16), over a gap of Δ years
+
+`AffineSpreads` holds all that the two share. `Vasicek` and `CIR` each add their process, which gives the shock's
+variance, and their bond price, which gives A and B. The public methods check their arguments and then call a compiled
+private one, which the robust models override.
+"""
 
 from abc import abstractmethod
 from collections.abc import Collection
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +21,8 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import as_array, require, require_whole
 from jaxcredit._base.compilation import cached_jit
@@ -19,90 +30,42 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
 from jaxcredit.filters.internal import CovarianceForm, UDForm, factor_kalman
-from jaxcredit.inference.internal_kernels import Constraint, Context, Power, Real, parameter, replace_fields
+from jaxcredit.inference.internal_kernels import Real, parameter, replace_fields
 from jaxcredit.numerics.linalg import unrolled_sum
 from jaxcredit.processes.internal import FOREVER, Bond, Step, cir, vasicek
+from jaxcredit.spreads._model.constraints import (
+    MEAN_REVERSION,
+    PricingSpeed,
+    TermPremium,
+    positive_mean,
+    standard_deviation,
+)
+from jaxcredit.spreads._model.records import (
+    ByFactor,
+    ByMaturity,
+    CellMask,
+    Curves,
+    Filtered,
+    FilterInputs,
+    Gaps,
+    Simulated,
+    Smoothed,
+)
 
-ByFactor = Float[Array, " factor"]
-Curves = Float[Array, "time maturity"]
-States = Float[Array, "time factor"]
+ModelName = Literal["vasicek", "cir"]
 
-FACTOR_FIELDS = ("theta", "kappa", "sigma", "risk_premium")
-
-
-def deviation(scale: ArrayLike) -> Power:
-    """A standard deviation that may all but vanish."""
-    return Power(2.0, 1e-4, 1e6, scale)
-
-
-class TermPremium(Constraint):
-    """Vasicek's ν, searched as what it adds to the spread at one `maturity`, which is what the data determine."""
-
-    scale: ArrayLike
-    maturity: ArrayLike
-
-    def decode(self, coordinates: Array, context: Context) -> Array:
-        return coordinates * self._unit(context)
-
-    def encode(self, value: Array, context: Context) -> Array:
-        return value / self._unit(context)
-
-    def _unit(self, context: Context) -> Array:
-        kappa, sigma = context.fields["kappa"][0], context.fields["sigma"][0]
-        return self.scale * self.maturity / (sigma * vasicek.bond(self.maturity, 1.0, kappa, 0.0).constant)
-
-
-class PricingSpeed(Constraint):
-    """CIR's ν, searched as the risk-neutral speed κ + ν, which is what the curve's shape determines."""
-
-    def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return -5.0, 50.0
-
-    def decode(self, coordinates: Array, context: Context) -> Array:
-        return coordinates - context.fields["kappa"][0]
-
-    def encode(self, value: Array, context: Context) -> Array:
-        return value + context.fields["kappa"][0]
-
-
-class Filtered(NamedTuple):
-    """The factors at each date from the data up to it."""
-
-    predicted: States  # before seeing the date's spreads
-    predicted_covariance: Float[Array, "time factor factor"]
-    filtered: States  # after
-    filtered_covariance: Float[Array, "time factor factor"]
-    innovations: Curves  # the spreads less their prediction, in or out of the subset
-    floored: Bool[Array, " time"]  # where a negative CIR factor was set to zero
-    log_likelihood: Scalar
-
-
-class Smoothed(NamedTuple):
-    """The factors at each date from all the data."""
-
-    smoothed: States
-    smoothed_covariance: Float[Array, "time factor factor"]
-    spreads: Curves  # the curves that they give, without noise
-
-
-class Simulated(NamedTuple):
-    spreads: Curves
-    factors: States
+FACTOR_FIELDS = ("theta", "kappa", "sigma", "risk_premium")  # the parameters that have one value a factor
 
 
 class AffineSpreads(eqx.Module):
-    """y(τ) = (Σⱼ Bⱼ(τ) xⱼ − A(τ)) / τ + noise, for independent factors x: equation 9 of Bellini and Riani.
-
-    In the methods, `dt` is the years between rows, one number or the T − 1 gaps, and `subset` marks the dates that
-    count. The filter starts from the stationary distribution.
-    """
+    """Spreads that are linear in independent factors. The filter starts from the factors' stationary distribution."""
 
     theta: eqx.AbstractVar[ByFactor]
     kappa: eqx.AbstractVar[ByFactor]
     sigma: eqx.AbstractVar[ByFactor]
     risk_premium: eqx.AbstractVar[ByFactor]
-    noise: eqx.AbstractVar[Float[Array, " maturity"]]
-    maturities: eqx.AbstractVar[Float[Array, " maturity"]]
+    noise: eqx.AbstractVar[ByMaturity]
+    maturities: eqx.AbstractVar[ByMaturity]
     _process: ClassVar[ModuleType]
 
     def __post_init__(self) -> None:
@@ -116,7 +79,10 @@ class AffineSpreads(eqx.Module):
                 raise InputError(f"{', '.join(names)} must be lists of one length, not of shapes {shapes}.")
             for name in names:
                 require(getattr(self, name), np.isfinite, f"{name} must be finite")
-        for name in ("kappa", "sigma", "noise", "maturities", *(["theta"] if self._process is cir else [])):
+        positive = ["kappa", "sigma", "noise", "maturities"]
+        if self._is_cir:
+            positive.append("theta")
+        for name in positive:
             require(getattr(self, name), lambda values: values > 0, f"{name} must be positive")
 
     @abstractmethod
@@ -125,197 +91,335 @@ class AffineSpreads(eqx.Module):
 
     @property
     def factors(self) -> int:
+        """The number of factors."""
         return self.theta.shape[-1]
 
-    def spread_curve(self, state: Any = None, maturities: Any = None) -> Float[Array, "*time maturity"]:
-        """The spreads without noise (6), by default at the factors' long-run means and the model's maturities."""
+    def spread_curve(
+        self, state: ArrayLike | None = None, maturities: ArrayLike | None = None
+    ) -> Float[Array, "*time maturity"]:
+        """The spreads that given factors imply, without noise (equation 6 of Bellini and Riani).
+
+        Args:
+            state: The factors, as decimals a year, along the last axis. By default their long-run means, `theta`.
+            maturities: In years. By default the model's own.
+
+        Returns:
+            Spreads as decimals a year, with the maturities in place of the last axis of `state`.
+        """
         state = self.theta if state is None else jnp.atleast_1d(as_array(state, "state"))
         if state.shape[-1] != self.factors:
             raise InputError(
                 f"The last axis of state must hold the {self.factors} factors; its shape is {state.shape}."
             )
-        maturities = self.maturities if maturities is None else jnp.atleast_1d(as_array(maturities, "maturities"))
-        require(maturities, lambda years: years > 0, "maturities must be positive")
-        offset, loadings = self._curve(maturities)
+        years = self.maturities if maturities is None else jnp.atleast_1d(as_array(maturities, "maturities"))
+        require(years, lambda values: values > 0, "maturities must be positive")
+        offset, loadings = self._offset_and_loadings(years)
         return offset + state @ loadings.T
 
-    def log_likelihood(self, spreads: Any, dt: Any = DAY, subset: Any = None) -> Scalar:
-        """Equation 8: exact for Vasicek, and a Gaussian quasi-likelihood for CIR."""
+    def log_likelihood(self, spreads: ArrayLike, dt: ArrayLike = DAY, subset: ArrayLike | None = None) -> Scalar:
+        """The log-likelihood of a history of curves (equation 8 of Bellini and Riani).
+
+        It is exact for `Vasicek`. For `CIR` it is a Gaussian quasi-likelihood, and for the robust models it comes from
+        an approximate filter.
+
+        Args:
+            spreads: Decimals a year, one row a date and one column for each of the model's maturities; NaN if missing.
+            dt: The years between rows, as one number or as the T − 1 gaps. The default is one trading day.
+            subset: True for each date that counts. The others are treated as missing. By default all count.
+
+        Returns:
+            The log density of the spreads, one number.
+        """
         return self.log_likelihood_terms(spreads, dt, subset).sum()
 
-    def log_likelihood_terms(self, spreads: Any, dt: Any = DAY, subset: Any = None) -> Float[Array, " time"]:
-        """Each date's share of it."""
+    def log_likelihood_terms(
+        self, spreads: ArrayLike, dt: ArrayLike = DAY, subset: ArrayLike | None = None
+    ) -> Float[Array, " time"]:
+        """Each date's term of the log-likelihood.
+
+        Args:
+            spreads: Decimals a year, one row a date and one column for each of the model's maturities; NaN if missing.
+            dt: The years between rows, as one number or as the T − 1 gaps. The default is one trading day.
+            subset: True for each date that counts. The others are treated as missing. By default all count.
+
+        Returns:
+            For each date, the log density of its spreads given the earlier dates; zero if the date does not count.
+        """
         return self._terms(*self._checked(spreads, dt, subset))
 
-    def filter(self, spreads: Any, dt: Any = DAY, subset: Any = None) -> Filtered:
+    def filter(self, spreads: ArrayLike, dt: ArrayLike = DAY, subset: ArrayLike | None = None) -> Filtered:
+        """Estimate each date's factors from the spreads up to that date.
+
+        Args:
+            spreads: Decimals a year, one row a date and one column for each of the model's maturities; NaN if missing.
+            dt: The years between rows, as one number or as the T − 1 gaps. The default is one trading day.
+            subset: True for each date that counts. The others are treated as missing. By default all count.
+
+        Returns:
+            A named tuple of arrays with one row a date. `predicted` and `filtered` are the factors' means before and
+            after the date's spreads, with `predicted_covariance` and `filtered_covariance`. `innovations` are the
+            spreads less their prediction, `floored` marks the dates on which a negative CIR factor was set to zero,
+            and `log_likelihood` is the total.
+        """
         return self._filter(*self._checked(spreads, dt, subset))
 
-    def smooth(self, spreads: Any, dt: Any = DAY, subset: Any = None) -> Smoothed:
+    def smooth(self, spreads: ArrayLike, dt: ArrayLike = DAY, subset: ArrayLike | None = None) -> Smoothed:
+        """Estimate each date's factors from all the spreads, earlier and later.
+
+        Args:
+            spreads: Decimals a year, one row a date and one column for each of the model's maturities; NaN if missing.
+            dt: The years between rows, as one number or as the T − 1 gaps. The default is one trading day.
+            subset: True for each date that counts. The others are treated as missing. By default all count.
+
+        Returns:
+            A named tuple of arrays with one row a date. `smoothed` and `smoothed_covariance` are the factors' mean and
+            covariance, and `spreads` are the curves that they give, with a robust model's persistent errors.
+        """
         return self._smooth(*self._checked(spreads, dt, subset))
 
-    def simulate(self, key: PRNGKeyArray, length: int, dt: Any = DAY, start: Any = None) -> Simulated:
-        """Exact draws. The first date's factors are `start`, or else come from the stationary distribution."""
+    def simulate(
+        self, key: PRNGKeyArray, length: int, dt: ArrayLike = DAY, start: ArrayLike | None = None
+    ) -> Simulated:
+        """Draw a history of curves.
+
+        `Vasicek` and `CIR` draw the factors from their exact law. The robust models draw each step with its exact mean
+        and variance, and then scale it as their errors' model says.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            length: The number of dates.
+            dt: The years between rows, as one number or as the `length` − 1 gaps. The default is one trading day.
+            start: The first date's factors, as decimals a year. By default they are drawn from their stationary law.
+
+        Returns:
+            A named tuple of `spreads`, by date and maturity, and `factors`, by date and factor, in decimals a year.
+        """
         require_whole(length, "length", 1)
-        _, gaps, _ = self._checked(np.zeros((length, len(self.noise))), dt, None)
-        return self._simulate(key, length, gaps, None if start is None else as_array(start, "start"))
+        gaps = self._checked(np.zeros((length, len(self.noise))), dt, None).gaps
+        first_factors = None if start is None else as_array(start, "start")
+        return self._simulate(key, length, gaps, first_factors)
 
     def relabel(self, *data: Any) -> Self:
-        """The same model with its factors in order of `kappa`, slowest first."""
+        """Put the factors in order. Swapping two factors does not change the likelihood, so fits need a convention.
+
+        Args:
+            *data: Not used. `jc.inference` passes every model its data here.
+
+        Returns:
+            The same model with its factors in order of `kappa`, slowest first.
+        """
         order = jnp.argsort(self.kappa)
         return replace_fields(self, {name: getattr(self, name)[order] for name in FACTOR_FIELDS})
 
+    @property
+    def _is_cir(self) -> bool:
+        return self._process is cir
+
     def _log_prior(self, shared: Collection[str] = ()) -> Scalar:
-        """That of `sample`. Not named `log_prior`, which `jc.inference.sample` would take in place of a flat one."""
+        """The default prior of `spreads.sample`, whose docstring lists its laws. The constants are left out.
 
-        def lognormal(values: Array, median: float, deviation: float) -> Scalar:
-            return -jnp.sum((jnp.log(values / median) / deviation) ** 2 / 2 + jnp.log(values))
+        It is not named `log_prior`, since `jc.inference.sample` would then take it in place of a flat one.
+        """
+        if self._is_cir:
+            total = _lognormal_kernel(self.theta, median=0.01, log_scale=2.0)
+        else:
+            total = -jnp.sum((self.theta / 0.1) ** 2) / 2
+        total += _lognormal_kernel(self.kappa, median=0.5, log_scale=1.5)
+        total += _lognormal_kernel(self.sigma, median=0.1 if self._is_cir else 0.01, log_scale=2.0)
+        total -= jnp.sum((self.risk_premium / 3) ** 2) / 2
+        free_noises = self.noise[:1] if "noise" in shared else self.noise
+        return total + _lognormal_kernel(free_noises, median=5e-4, log_scale=2.0)
 
-        square_root = self._process is cir
-        return (
-            (lognormal(self.theta, 0.01, 2.0) if square_root else -jnp.sum((self.theta / 0.1) ** 2) / 2)
-            + lognormal(self.kappa, 0.5, 1.5)
-            + lognormal(self.sigma, 0.1 if square_root else 0.01, 2.0)
-            - jnp.sum((self.risk_premium / 3) ** 2) / 2
-            + lognormal(self.noise[:1] if "noise" in shared else self.noise, 5e-4, 2.0)
-        )
-
-    def _checked(self, spreads: Any, dt: Any, subset: Any) -> tuple[Curves, Array, Array]:
-        """The spreads, the gap after each date (or one gap for all), and the cells to use."""
-        spreads, dt = as_array(spreads, "spreads"), as_array(dt, "dt")
-        spreads = spreads[:, None] if spreads.ndim == 1 else spreads
-        if spreads.shape[1:] != self.noise.shape or not len(spreads):
+    def _checked(self, spreads: ArrayLike, dt: ArrayLike, subset: ArrayLike | None) -> FilterInputs:
+        curves = as_array(spreads, "spreads")
+        gaps = as_array(dt, "dt")
+        if curves.ndim == 1:
+            curves = curves[:, None]
+        if curves.shape[1:] != self.noise.shape or not len(curves):
+            raise InputError(f"spreads must have a row a date and {len(self.noise)} columns, not shape {curves.shape}.")
+        if gaps.shape not in ((), (len(curves) - 1,)):
             raise InputError(
-                f"spreads must have a row a date and {len(self.noise)} columns, not shape {spreads.shape}."
+                f"dt must be one number or the {len(curves) - 1} gaps between rows, not shape {gaps.shape}."
             )
-        if dt.shape not in ((), (len(spreads) - 1,)):
-            raise InputError(
-                f"dt must be one number or the {len(spreads) - 1} gaps between rows, not shape {dt.shape}."
-            )
-        require(dt, lambda gaps: np.isfinite(gaps) & (gaps > 0), "dt must be positive")
-        require(spreads, lambda values: ~np.isinf(values), "spreads must be finite, or NaN where missing")
-        used = ~jnp.isnan(spreads)
+        require(gaps, lambda years: np.isfinite(years) & (years > 0), "dt must be positive")
+        require(curves, lambda values: ~np.isinf(values), "spreads must be finite, or NaN where missing")
+
+        used = ~jnp.isnan(curves)
         if subset is not None:
-            subset = as_array(subset, "subset")
-            if subset.shape != (len(spreads),):
-                raise InputError(f"subset must hold True or False for each of the {len(spreads)} dates.")
-            used = used & (subset != 0)[:, None]
-        return spreads, jnp.append(dt, DAY) if dt.ndim else dt, used
+            counted = as_array(subset, "subset")
+            if counted.shape != (len(curves),):
+                raise InputError(f"subset must hold True or False for each of the {len(curves)} dates.")
+            used = used & (counted != 0)[:, None]
+        if gaps.ndim:
+            gaps = jnp.append(gaps, DAY)  # the filter takes a gap after every date, the last one too
+        return FilterInputs(curves, gaps, used)
 
-    def _curve(self, maturities: Array) -> tuple[Array, Array]:
-        maturities = lax.stop_gradient(maturities) if maturities is self.maturities else maturities  # not a parameter
-        constant, loading = self._bond(maturities[:, None])
-        return -unrolled_sum(constant, axis=1) / maturities, loading / maturities[:, None]
-
-    @cached_jit
-    def _loadings(self) -> Array:
-        return self._measurement().loadings
+    def _offset_and_loadings(self, maturities: Array) -> tuple[ByMaturity, Float[Array, "maturity factor"]]:
+        """−A(τ) / τ and B(τ) / τ of (9)."""
+        if maturities is self.maturities:
+            maturities = lax.stop_gradient(maturities)  # a field of the model, but not a parameter
+        bond = self._bond(maturities[:, None])
+        offset = -unrolled_sum(bond.constant, axis=1) / maturities
+        return offset, bond.loading / maturities[:, None]
 
     def _measurement(self) -> factor_kalman.Measurement:
-        return factor_kalman.Measurement(*self._curve(self.maturities), self.noise**2)
+        """The measurement equation (9) at the model's maturities."""
+        offset, loadings = self._offset_and_loadings(self.maturities)
+        return factor_kalman.Measurement(offset, loadings, self.noise**2)
 
-    def _onward(self, gaps: Array, length: int) -> Step:
+    @cached_jit
+    def _loadings(self) -> Float[Array, "maturity factor"]:
+        return self._measurement().loadings
+
+    def _transitions(self, gaps: Gaps, length: int) -> Step:
+        """The transition equation (16 to 18) from each of `length` dates to the next."""
         step = self._process.step(gaps[..., None], self.theta, self.kappa, self.sigma)
-        return Step(*(jnp.broadcast_to(part, (length, self.factors)) for part in step))
+        return jax.tree.map(lambda field: jnp.broadcast_to(field, (length, self.factors)), step)
 
     def _run(
-        self, spreads: Curves, gaps: Array, used: Array, form: Any = CovarianceForm
+        self, spreads: Curves, gaps: Gaps, used: CellMask, form: type[CovarianceForm] | type[UDForm] = CovarianceForm
     ) -> factor_kalman.FactorFilterOutput:
-        """The plain form serves fits and searches, whose bound on kappa keeps the prior from being very vague."""
+        """The Kalman filter (7).
+
+        The covariance form is the faster, but loses precision under a very vague first state. Fits and searches use
+        it, since they bound κ away from zero. The public methods take any κ, so they use the UD form.
+        """
         variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma)
-        onward = self._onward(gaps, len(spreads))
+        transitions = self._transitions(gaps, len(spreads))
         return factor_kalman.run_filter(
-            self.theta, variance, onward, self._measurement(), spreads, used, floor=self._process is cir, form=form
+            self.theta, variance, transitions, self._measurement(), spreads, used, floor=self._is_cir, form=form
         )
 
     @cached_jit
-    def _terms(self, spreads: Curves, gaps: Array, used: Array) -> Float[Array, " time"]:
+    def _terms(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Float[Array, " time"]:
         return factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used, UDForm), used)
 
     @cached_jit
-    def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
-        steps = self._run(spreads, gaps, used, UDForm)
-        innovations = spreads - self.spread_curve(steps.predicted.mean)
-        total = factor_kalman.log_likelihood_terms(steps, used).sum()
-        return Filtered(*steps.predicted, *steps.filtered, innovations, steps.floored, total)
-
-    @cached_jit
-    def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
-        mean, covariance = factor_kalman.smooth(
-            self._run(spreads, gaps, used, UDForm), self._onward(gaps, len(spreads))
+    def _filter(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Filtered:
+        output = self._run(spreads, gaps, used, UDForm)
+        return Filtered(
+            predicted=output.predicted.mean,
+            predicted_covariance=output.predicted.covariance,
+            filtered=output.filtered.mean,
+            filtered_covariance=output.filtered.covariance,
+            innovations=spreads - self.spread_curve(output.predicted.mean),
+            floored=output.floored,
+            log_likelihood=factor_kalman.log_likelihood_terms(output, used).sum(),
         )
-        return Smoothed(mean, covariance, self.spread_curve(mean))
 
     @cached_jit
-    def _simulate(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> Simulated:
+    def _smooth(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Smoothed:
+        output = self._run(spreads, gaps, used, UDForm)
+        smoothed = factor_kalman.smooth(output, self._transitions(gaps, len(spreads)))
+        return Smoothed(smoothed.mean, smoothed.covariance, self.spread_curve(smoothed.mean))
+
+    @cached_jit
+    def _simulate(self, key: PRNGKeyArray, length: int, gaps: Gaps, start: ByFactor | None) -> Simulated:
         factor_key, noise_key = jr.split(key)
-        draw = jax.vmap(self._process.draw, (0, 0, None, 0, 0, 0))
+        draw_factors = jax.vmap(self._process.draw, (0, 0, None, 0, 0, 0))  # the factors share only the gap
 
         def step(state: ByFactor, date: tuple[PRNGKeyArray, Scalar]) -> tuple[ByFactor, ByFactor]:
-            drawn = draw(date[0], state, date[1], self.theta, self.kappa, self.sigma)
-            drawn = drawn if start is None else jnp.where(date[1] == FOREVER, start, drawn)
+            keys, gap = date
+            drawn = draw_factors(keys, state, gap, self.theta, self.kappa, self.sigma)
+            if start is not None:
+                drawn = jnp.where(gap == FOREVER, start, drawn)
             return drawn, drawn
 
-        before = jnp.append(FOREVER, jnp.broadcast_to(gaps, (length,))[:-1])
-        factors = lax.scan(step, self.theta, (jr.split(factor_key, (length, self.factors)), before))[1]
+        # After an endless gap, the first date's factors come from the stationary law.
+        gaps_before = jnp.append(FOREVER, jnp.broadcast_to(gaps, (length,))[:-1])
+        _, factors = lax.scan(step, self.theta, (jr.split(factor_key, (length, self.factors)), gaps_before))
         noise = self.noise * jr.normal(noise_key, (length, len(self.noise)))
         return Simulated(self.spread_curve(factors) + noise, factors)
 
 
-class Vasicek(AffineSpreads):
-    """Spreads driven by independent Gaussian factors, dx = κ(θ − x) dt + σ dW.
+def _lognormal_kernel(values: Array, median: float, log_scale: float) -> Scalar:
+    return -jnp.sum((jnp.log(values / median) / log_scale) ** 2 / 2 + jnp.log(values))
 
-    Under the pricing measure a factor's long-run mean is θ − σν/κ.
+
+class Vasicek(AffineSpreads):
+    """Spreads driven by independent Gaussian factors, and quoted with independent normal noise.
+
+    The default intensity is the sum of the factors x. With y the spread at a maturity of τ years:
+
+        dx = κ (θ − x) dt + σ dW
+        y(τ) = Σ (B(τ) x − A(τ)) / τ + noise, summed over the factors
+        B(τ) = (1 − exp(−κτ)) / κ
+        A(τ) = (θ − σν/κ − σ²/(2κ²)) (B(τ) − τ) − σ² B(τ)² / (4κ)
+
+    So a factor's long-run mean under the pricing measure is θ − σν/κ. Intensities and spreads can be negative. Give
+    each of the first four fields as one number, or as a list with one value a factor.
 
     Attributes:
-        theta: θ, the long-run mean of each factor, as a decimal a year.
-        kappa: κ, its speed of mean reversion.
-        sigma: σ, its volatility.
-        risk_premium: ν.
-        noise: The standard deviation of the measurement noise at each maturity.
-        maturities: In years.
+        theta: θ, each factor's long-run mean, as a decimal a year.
+        kappa: κ, its speed of mean reversion, per year. Positive.
+        sigma: σ, its volatility, in decimals per root year. Positive.
+        risk_premium: ν, its market price of risk. A negative value raises the spreads at long maturities.
+        noise: The standard deviation of the noise at each maturity, as a decimal. Positive.
+        maturities: In years. They are not estimated.
     """
 
     theta: ByFactor = parameter(Real(0.01))
-    kappa: ByFactor = parameter(Power(0.0, 1e-3, 50.0))
-    sigma: ByFactor = parameter(deviation(0.01))
-    risk_premium: ByFactor = parameter(TermPremium(0.01, 5.0))
-    noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
-    maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
+    kappa: ByFactor = parameter(MEAN_REVERSION)
+    sigma: ByFactor = parameter(standard_deviation(0.01))
+    risk_premium: ByFactor = parameter(TermPremium(scale=0.01, maturity=5.0))
+    noise: ByMaturity = parameter(standard_deviation(1e-3))
+    maturities: ByMaturity  # type: ignore[misc]  # mypy takes parameter() for a default
     _process: ClassVar[ModuleType] = vasicek
 
     def _bond(self, time: Array) -> Bond:
-        return vasicek.bond(time, self.kappa * self.theta - self.sigma * self.risk_premium, self.kappa, self.sigma)
+        pricing_drift = self.kappa * self.theta - self.sigma * self.risk_premium
+        return vasicek.bond(time, pricing_drift, self.kappa, self.sigma)
 
 
 class CIR(AffineSpreads):
-    """Spreads driven by independent square-root factors, dx = κ(θ − x) dt + σ√x dW.
+    """Spreads driven by independent square-root factors, and quoted with independent normal noise.
 
-    Under the pricing measure a factor's speed of mean reversion is κ + ν, which may be negative. The attributes are
-    those of `Vasicek`.
+    The default intensity is the sum of the factors x. With y the spread at a maturity of τ years:
+
+        dx = κ (θ − x) dt + σ √x dW
+        y(τ) = Σ (B(τ) x − A(τ)) / τ + noise, summed over the factors
+        γ = √((κ + ν)² + 2σ²)
+        D(τ) = (γ + κ + ν) (exp(γτ) − 1) + 2γ
+        B(τ) = 2 (exp(γτ) − 1) / D(τ)
+        A(τ) = (2κθ/σ²) log(2γ exp((γ + κ + ν) τ/2) / D(τ))
+
+    So a factor's speed of mean reversion under the pricing measure is κ + ν, which may be negative. The filter treats
+    each step as normal, with its exact mean and variance, and sets a negative filtered factor to zero. Give each of
+    the first four fields as one number, or as a list with one value a factor.
+
+    Attributes:
+        theta: θ, each factor's long-run mean, as a decimal a year. Positive.
+        kappa: κ, its speed of mean reversion, per year. Positive.
+        sigma: σ, its volatility as a multiple of √x, per root year. Positive.
+        risk_premium: ν, what pricing adds to κ, per year. A negative value raises the spreads at long maturities.
+        noise: The standard deviation of the noise at each maturity, as a decimal. Positive.
+        maturities: In years. They are not estimated.
     """
 
-    theta: ByFactor = parameter(Power(0.0, 1e-5, 1e3, 0.01))
-    kappa: ByFactor = parameter(Power(0.0, 1e-3, 50.0))
-    sigma: ByFactor = parameter(deviation(0.1))
+    theta: ByFactor = parameter(positive_mean(0.01))
+    kappa: ByFactor = parameter(MEAN_REVERSION)
+    sigma: ByFactor = parameter(standard_deviation(0.1))
     risk_premium: ByFactor = parameter(PricingSpeed())
-    noise: Float[Array, " maturity"] = parameter(deviation(1e-3))
-    maturities: Float[Array, " maturity"]  # type: ignore[misc]  # mypy takes parameter() for a default
+    noise: ByMaturity = parameter(standard_deviation(1e-3))
+    maturities: ByMaturity  # type: ignore[misc]  # mypy takes parameter() for a default
     _process: ClassVar[ModuleType] = cir
 
     @property
     def feller_ratio(self) -> ByFactor:
-        """2κθ/σ². Below 1 a factor reaches zero."""
+        """Each factor's 2κθ/σ². Below 1 the factor can reach zero."""
         return 2 * self.kappa * self.theta / self.sigma**2
 
     def _bond(self, time: Array) -> Bond:
         return cir.bond(time, self.kappa * self.theta, self.kappa + self.risk_premium, self.sigma)
 
 
-MODELS: dict[str, type[Vasicek] | type[CIR]] = {"vasicek": Vasicek, "cir": CIR}
+MODELS: dict[ModelName, type[Vasicek] | type[CIR]] = {"vasicek": Vasicek, "cir": CIR}
 
 
-def model_at(template: AffineSpreads, entries: Array) -> AffineSpreads:
-    """A model from a row of estimates."""
-    j = template.factors
-    fields = {name: entries[position * j : (position + 1) * j] for position, name in enumerate(FACTOR_FIELDS)}
-    return replace_fields(template, fields | {"noise": entries[4 * j : 4 * j + len(template.noise)]})
+def model_at(template: AffineSpreads, estimates: Array) -> AffineSpreads:
+    """A model shaped like `template`, from a row that holds every θ, then every κ, σ and ν, and then the noises."""
+    factors = template.factors
+    fields = {name: estimates[place * factors : (place + 1) * factors] for place, name in enumerate(FACTOR_FIELDS)}
+    first_noise = len(FACTOR_FIELDS) * factors
+    fields["noise"] = estimates[first_noise : first_noise + len(template.noise)]
+    return replace_fields(template, fields)

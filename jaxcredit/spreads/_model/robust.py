@@ -1,6 +1,14 @@
-"""Vasicek and CIR spreads with errors that persist, have heavy tails and change in scale."""
+"""Vasicek and CIR spreads with pricing errors that persist, have heavy tails and change in scale.
 
-from typing import Any, NamedTuple
+`_curves.curve_filter` has the errors' model and its filter. This file connects them to the affine models. In the
+letters of that file, the state x is the factors, and the prices p(x) = offset + loadings · x are exactly linear. The
+errors are in the spreads' own units, and the clock's speed scales the variance Q of the factors' step. There is no
+further shock ξ. The filter and the simulation both take a factor's step as normal given the mixing variable, with the
+process's exact mean and variance.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +16,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.checks import as_array
@@ -27,162 +36,355 @@ from jaxcredit._curves.units import FINEST_TICK
 from jaxcredit.filters import LinearGaussian, kalman_smoother
 from jaxcredit.numerics.linalg import correlated_normals, fused_dot
 from jaxcredit.numerics.padding import masked_scan
-from jaxcredit.processes.internal import cir
-from jaxcredit.spreads._model.affine import CIR, AffineSpreads, ByFactor, Curves, Filtered, Simulated, Smoothed, Vasicek
+from jaxcredit.numerics.trees import tree_where
+from jaxcredit.spreads._model.affine import CIR, AffineSpreads, Vasicek
+from jaxcredit.spreads._model.records import (
+    ByFactor,
+    ByMaturity,
+    CellMask,
+    Curves,
+    DateMask,
+    Filtered,
+    Gaps,
+    Simulated,
+    Smoothed,
+)
 
-_NO_SHOCK = ShockMixture(np.ones(1), np.zeros(1), np.zeros(1))
-_LARGE_ERROR = 0.01
+ErrorsKind = Literal["paper", "robust"]
+ErrorsOption = Literal["auto", "paper", "robust"]
+
+_NO_SHOCK = ShockMixture(weights=np.ones(1), means=np.zeros(1), variances=np.zeros(1))
+_LARGE_ERROR = 0.01  # 100 bp. The filter gives a missing cell a noise far above this
+_KNOWN_STATE_VARIANCE = 1e-30  # all but zero, since the filter divides by the state's variance
+_NO_ROUNDING = 1e-15  # stands in for a tick of zero, since rounding divides by the tick
+_PROBABLY_STALE = 0.5  # the smoother skips the dates that are more likely repeats than not
 
 
-class Followed(NamedTuple):
-    outlook: FilterOutput
-    before: FilterState
-    ahead: FilterState
-    after: FilterState
-    floored: Bool[Array, " time"]
+class RobustInputs(NamedTuple):
+    """The arguments of the robust filter, in order."""
 
-    def filtered(self, spreads: Curves) -> Filtered:
-        states = (self.ahead.state, self.ahead.state_covariance, self.after.state, self.after.state_covariance)
-        return Filtered(*states, spreads - self.ahead.curve, self.floored, self.outlook.log_likelihood.sum())
+    spreads: Curves  # NaN where missing
+    gaps: Gaps
+    used: CellMask  # the cells that are observed, on the dates of the subset
+    active: DateMask  # false on padding
+
+
+class FilterHistory(NamedTuple):
+    """What the robust filter records at each date."""
+
+    output: FilterOutput  # the date's predictive law and log-likelihood
+    previous: FilterState  # after the date before
+    predicted: FilterState  # before the date's quotes
+    filtered: FilterState  # after them
+    floored: DateMask  # whether a negative CIR factor was set to zero
+
+    def as_filtered(self, spreads: Curves) -> Filtered:
+        return Filtered(
+            predicted=self.predicted.state,
+            predicted_covariance=self.predicted.state_covariance,
+            filtered=self.filtered.state,
+            filtered_covariance=self.filtered.state_covariance,
+            innovations=spreads - self.predicted.curve,
+            floored=self.floored,
+            log_likelihood=self.output.log_likelihood.sum(),
+        )
+
+
+class _QuotedCurve(NamedTuple):
+    """One date's input to the filter."""
+
+    spreads: ByMaturity
+    used: Bool[Array, " maturity"]
+    gap: Scalar  # the years since the date before
+
+
+class _FactorStep(NamedTuple):
+    drift: ByFactor  # d, the expected change
+    decay: ByFactor  # the diagonal of A
+    variance: ByFactor  # the diagonal of Q
+
+
+class _TrueState(NamedTuple):
+    """What a simulation knows and the filter does not."""
+
+    factors: ByFactor
+    errors: ByMaturity
+
+
+class _DateToDraw(NamedTuple):
+    key: PRNGKeyArray
+    gap: Scalar  # the years since the date before
+    is_first: Bool[Array, ""]
+
+
+_FilterStep = Callable[[FilterState, _QuotedCurve], tuple[FilterState, FilterHistory]]
 
 
 class RobustSpreads(CurveErrors, AffineSpreads):
-    """The errors are those of `CurveErrors`, in the spreads' own units, and its clock scales the factors' variance.
-
-    `noise` is then the usual scale of the errors' shock, and `tick` is what the quotes are rounded to. The defaults
-    give the paper's model. The filter and the draws take a factor's step as normal, with its exact mean and variance.
-    """
+    """What `RobustVasicek` and `RobustCIR` share. At the defaults of `CurveErrors` it is the paper's model."""
 
     tick: Scalar = eqx.field(default=0.0, kw_only=True, converter=as_array)
 
-    def _errors(self) -> ErrorConstants:
+    def _error_constants(self) -> ErrorConstants:
         return curve_filter.prepare(self, self.noise, lax.stop_gradient(self.maturities), _LARGE_ERROR)
 
-    def _first_belief(self, errors: ErrorConstants, start: ByFactor | None = None) -> FilterState:
-        variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma) * (start is None) + 1e-30
-        state, (offset, loadings, _) = self.theta if start is None else start, self._measurement()
-        return curve_filter.initial_state(errors, state, variance, offset + loadings @ state, loadings, offset)
+    def _rounding_variance(self) -> Scalar:
+        """That of a uniform error one tick wide."""
+        return jnp.maximum(lax.stop_gradient(self.tick), FINEST_TICK) ** 2 / 12
 
-    def _stepper(self, errors: ErrorConstants) -> Any:
+    def _floor(self, factors: ByFactor) -> ByFactor:
+        return jnp.maximum(factors, 0.0) if self._is_cir else factors
+
+    def _factor_step(self, factors: ByFactor, speed: Scalar, gap: Scalar) -> _FactorStep:
+        step = self._process.step(gap, self.theta, self.kappa, self.sigma)
+        return _FactorStep(
+            drift=step.shift + (step.decay - 1) * factors,
+            decay=step.decay,
+            variance=speed * (step.variance + step.variance_slope * factors),
+        )
+
+    def _initial_state(self, constants: ErrorConstants, start: ByFactor | None = None) -> FilterState:
+        """The factors are at `start`, or else follow their stationary law."""
+        if start is None:
+            factors = self.theta
+            variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma)
+        else:
+            factors = start
+            variance = jnp.zeros_like(self.theta)
         offset, loadings, _ = self._measurement()
-        rounding = jnp.full_like(offset, jnp.maximum(lax.stop_gradient(self.tick), FINEST_TICK) ** 2 / 12)
+        prices = offset + loadings @ factors
+        variance = variance + _KNOWN_STATE_VARIANCE
+        return curve_filter.initial_state(constants, factors, variance, prices, loadings, last_quotes=offset)
 
-        def step(filter_state: FilterState, date: tuple[Curves, Array, Scalar]) -> tuple[FilterState, Followed]:
-            values, used, gap = date
-            drift, kept, variance = self._factor_step(filter_state.state, filter_state.speed, gap)
-            prices = jnp.stack([offset + fused_dot(loadings, filter_state.state)] * 2)
-            move, quoted = (
-                StateTransition(drift, kept, variance, prices, jnp.stack([loadings] * 2)),
-                Observation(values, used, rounding, True),
+    def _make_filter_step(self, constants: ErrorConstants) -> _FilterStep:
+        """The filter's step for one date, with what all dates share computed beforehand."""
+        offset, loadings, _ = self._measurement()
+        rounding_variance = jnp.full_like(offset, self._rounding_variance())
+        level_direction = loadings[:, 0]
+
+        def step(previous: FilterState, date: _QuotedCurve) -> tuple[FilterState, FilterHistory]:
+            factor_step = self._factor_step(previous.state, previous.speed, date.gap)
+            prices = offset + fused_dot(loadings, previous.state)
+            transition = StateTransition(
+                drift=factor_step.drift,
+                decay=factor_step.decay,
+                variance=factor_step.variance,
+                prices=jnp.stack([prices, prices]),  # the maturities are constant, so both dates price alike
+                slopes=jnp.stack([loadings, loadings]),
             )
-            after, outlook = curve_filter.filter_step(errors, filter_state, move, _NO_SHOCK, loadings[:, 0], quoted)
-            floored = (after.state < 0) & (self._process is cir)
-            after = after._replace(state=jnp.where(floored, 0.0, after.state))
-            return after, Followed(
-                outlook, filter_state, curve_filter.predict(errors, filter_state, move), after, floored.any()
+            observation = Observation(
+                values=date.spreads, observed=date.used, rounding_variance=rounding_variance, scored=True
+            )
+            filtered, output = curve_filter.filter_step(
+                constants, previous, transition, _NO_SHOCK, level_direction, observation
+            )
+            floored = (filtered.state < 0) & self._is_cir
+            filtered = filtered._replace(state=jnp.where(floored, 0.0, filtered.state))
+            return filtered, FilterHistory(
+                output=output,
+                previous=previous,
+                predicted=curve_filter.predict(constants, previous, transition),
+                filtered=filtered,
+                floored=floored.any(),
             )
 
         return step
 
-    def _factor_step(self, state: ByFactor, speed: Scalar, gap: Scalar) -> tuple[ByFactor, ByFactor, ByFactor]:
-        shift, kept, variance, slope = self._process.step(gap, self.theta, self.kappa, self.sigma)
-        return shift + (kept - 1) * state, kept, speed * (variance + slope * state)
+    @cached_jit
+    def _history(self, spreads: Curves, gaps: Gaps, used: CellMask, active: DateMask | bool = True) -> FilterHistory:
+        """Run the filter. Rows that are not `active` are padding, and cost nothing."""
+        constants = self._error_constants()
+        dates = _QuotedCurve(jnp.where(used, spreads, 0.0), used, _gaps_before(gaps, len(spreads)))
+        active = jnp.broadcast_to(active, len(spreads))
+        _, history = masked_scan(self._make_filter_step(constants), self._initial_state(constants), dates, active)
+        return history
 
     @cached_jit
-    def _follow(self, spreads: Curves, gaps: Array, used: Array, live: Any = True) -> Followed:
-        errors, before = self._errors(), jnp.roll(jnp.broadcast_to(gaps, len(spreads)), 1)
-        dates, live = (jnp.where(used, spreads, 0.0), used, before), jnp.broadcast_to(live, len(spreads))
-        return masked_scan(self._stepper(errors), self._first_belief(errors), dates, live)[1]
+    def _terms(
+        self, spreads: Curves, gaps: Gaps, used: CellMask, active: DateMask | bool = True
+    ) -> Float[Array, " time"]:
+        return self._history(spreads, gaps, used, active).output.log_likelihood
 
-    @cached_jit
-    def _terms(self, spreads: Curves, gaps: Array, used: Array, live: Any = True) -> Float[Array, " time"]:
-        return self._follow(spreads, gaps, used, live).outlook.log_likelihood
-
-    def _filter(self, spreads: Curves, gaps: Array, used: Array) -> Filtered:
-        return self._follow(spreads, gaps, used).filtered(spreads)
+    def _filter(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Filtered:
+        return self._history(spreads, gaps, used).as_filtered(spreads)
 
     @cached_jit_unoptimized
-    def _smooth(self, spreads: Curves, gaps: Array, used: Array) -> Smoothed:
-        """Of the normal model that has the filter's changing scales. The curves include the persistent errors."""
-        outlook, before, _, after, _ = self._follow(spreads, gaps, used)
-        (offset, loadings, _), count, scale = self._measurement(), self.factors, jnp.exp(after.log_scale)[:, None]
-        drift, kept, variance = jax.vmap(self._factor_step)(
-            after.state, after.speed, jnp.broadcast_to(gaps, len(spreads))
+    def _smooth(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Smoothed:
+        """Kalman's smoother on the normal model that has the filter's scales. The curves include the errors e."""
+        history = self._history(spreads, gaps, used)
+        normal_model = self._as_linear_gaussian(history, jnp.broadcast_to(gaps, len(spreads)))
+        fresh = history.output.stale_probability < _PROBABLY_STALE
+        mean, covariance = kalman_smoother(normal_model, jnp.where(used & fresh[:, None], spreads, jnp.nan))
+        return Smoothed(
+            smoothed=mean[:, : self.factors],
+            smoothed_covariance=covariance[:, : self.factors, : self.factors],
+            spreads=normal_model.offset + mean @ normal_model.loadings.T,
         )
-        first, blocks = jax.tree.map(lambda leaf: leaf[0], before), jax.vmap(jax.scipy.linalg.block_diag)
-        settled = first.curve_covariance - loadings @ first.cross_covariance.T
-        noise = (
-            jnp.exp(before.log_scale)[:, None] * before.white_variance + jnp.maximum(self.tick, FINEST_TICK) ** 2 / 12
+
+    def _as_linear_gaussian(self, history: FilterHistory, gaps: Gaps) -> LinearGaussian:
+        """The model with the state (x, e), normal shocks, and each date's scales fixed at the filter's values."""
+        offset, loadings, _ = self._measurement()
+        previous = history.previous
+        filtered = history.filtered
+        initial = jax.tree.map(lambda by_date: by_date[0], previous)
+        diagonal_matrices = jax.vmap(jnp.diag)
+
+        steps = jax.vmap(self._factor_step)(filtered.state, filtered.speed, gaps)
+        factor_intercepts = steps.drift + (1 - steps.decay) * filtered.state
+        error_decay = jnp.broadcast_to(self.persistence, filtered.curve.shape)
+        shock_covariance = jnp.exp(filtered.log_scale)[:, None, None] * filtered.shock_shape
+        noise_variance = jnp.exp(previous.log_scale)[:, None] * previous.white_variance + self._rounding_variance()
+        return LinearGaussian(
+            initial_mean=jnp.append(self.theta, jnp.zeros_like(offset)),
+            initial_covariance=block_diag(initial.state_covariance, _initial_error_covariance(initial, loadings)),
+            transition=diagonal_matrices(jnp.column_stack([steps.decay, error_decay])),
+            state_covariance=jax.vmap(block_diag)(diagonal_matrices(steps.variance), shock_covariance),
+            loadings=jnp.column_stack([loadings, jnp.eye(len(offset))]),
+            noise_covariance=diagonal_matrices(noise_variance),
+            drift=jnp.column_stack([factor_intercepts, filtered.momentum_shift]),
+            offset=offset,
         )
-        linear = LinearGaussian(
-            jnp.append(self.theta, 0 * offset),
-            jax.scipy.linalg.block_diag(first.state_covariance, settled),
-            jax.vmap(lambda own: jnp.diag(jnp.append(own, self.persistence + 0 * offset)))(kept),
-            blocks(jax.vmap(jnp.diag)(variance), scale[..., None] * after.shock_shape),
-            jnp.column_stack([loadings, jnp.eye(len(offset))]),
-            jax.vmap(jnp.diag)(noise),
-            jnp.column_stack([drift + (1 - kept) * after.state, after.momentum_shift]),
-            offset,
-        )
-        mean, covariance = kalman_smoother(
-            linear, jnp.where(used & (outlook.stale_probability < 0.5)[:, None], spreads, jnp.nan)
-        )
-        return Smoothed(mean[:, :count], covariance[:, :count, :count], offset + mean @ linear.loadings.T)
 
     @cached_jit
-    def _simulate(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> Simulated:
-        return self._draw(key, length, gaps, start)[0]
+    def _simulate(self, key: PRNGKeyArray, length: int, gaps: Gaps, start: ByFactor | None) -> Simulated:
+        simulated, _ = self._simulate_with_scales(key, length, gaps, start)
+        return simulated
 
-    def _draw(self, key: PRNGKeyArray, length: int, gaps: Array, start: ByFactor | None) -> tuple[Simulated, Array]:
-        """With the errors' scale. The filter runs beside the draws, since the scales follow its surprises."""
-        errors, (offset, loadings, _) = self._errors(), self._measurement()
-        follow, filter_state, tick = (
-            self._stepper(errors),
-            self._first_belief(errors, start),
-            jnp.maximum(self.tick, 1e-15),
+    def _simulate_with_scales(
+        self, key: PRNGKeyArray, length: int, gaps: Gaps, start: ByFactor | None
+    ) -> tuple[Simulated, Float[Array, " time"]]:
+        """A history, and after each date the scale of the errors' next shock over its usual scale.
+
+        The scales follow the filter's innovations, so the filter runs beside the draws.
+        """
+        constants = self._error_constants()
+        offset, loadings, _ = self._measurement()
+        filter_step = self._make_filter_step(constants)
+        tick = jnp.maximum(self.tick, _NO_ROUNDING)
+
+        def step(
+            carry: tuple[_TrueState, FilterState], date: _DateToDraw
+        ) -> tuple[tuple[_TrueState, FilterState], tuple[Simulated, Scalar]]:
+            truth, filter_state = carry
+            error_key, factor_key = jr.split(date.key)
+            drawn = curve_filter.draw_errors(error_key, constants, truth.errors, filter_state)
+
+            factor_step = self._factor_step(truth.factors, filter_state.speed, date.gap)
+            shock = jnp.sqrt(factor_step.variance * drawn.mixing_variable) * jr.normal(factor_key, truth.factors.shape)
+            factors = jnp.where(date.is_first, truth.factors, self._floor(truth.factors + factor_step.drift + shock))
+            unrounded = offset + fused_dot(loadings, factors) + drawn.errors + drawn.white_noise
+
+            stale = drawn.stale & ~date.is_first
+            truth = tree_where(stale, truth, _TrueState(factors, drawn.errors))
+            quotes = jnp.where(stale, filter_state.last_quotes, jnp.round(unrounded / tick) * tick)
+            quoted = _QuotedCurve(quotes, jnp.ones(len(quotes), bool), date.gap)
+            filter_state, history = filter_step(filter_state, quoted)
+            return (truth, filter_state), (Simulated(quotes, truth.factors), history.output.error_scale)
+
+        factor_key, error_key, dates_key = jr.split(key, 3)
+        initial = self._initial_state(constants, start)
+        factor_shock = correlated_normals(initial.state_covariance, jr.normal(factor_key, initial.state.shape))
+        truth = _TrueState(
+            factors=self._floor(initial.state + factor_shock),
+            errors=correlated_normals(_initial_error_covariance(initial, loadings), jr.normal(error_key, offset.shape)),
         )
+        dates = _DateToDraw(jr.split(dates_key, length), _gaps_before(gaps, length), np.arange(length) == 0)
+        _, simulated_and_scales = lax.scan(step, (truth, initial), dates)
+        return simulated_and_scales
 
-        def positive(state: ByFactor) -> ByFactor:
-            return jnp.maximum(state, 0.0) if self._process is cir else state
 
-        def step(carry: tuple[Any, FilterState], date: tuple[PRNGKeyArray, Scalar, Array]) -> tuple[Any, Any]:
-            ((state, lasting), filter_state), (_, gap, first), (error_key, factor_key) = carry, date, jr.split(date[0])
-            moved, white, wildness, stale = curve_filter.draw_errors(error_key, errors, lasting, filter_state)
-            drift, _, variance = self._factor_step(state, filter_state.speed, gap)
-            later = jnp.where(
-                first,
-                state,
-                positive(state + drift + jnp.sqrt(variance * wildness) * jr.normal(factor_key, state.shape)),
-            )
-            quotes = jnp.round((offset + fused_dot(loadings, later) + moved + white) / tick) * tick
-            truth, quotes = jax.tree.map(
-                lambda old, new: jnp.where(stale & ~first, old, new),
-                ((state, lasting), filter_state.last_quotes),
-                ((later, moved), quotes),
-            )
-            filter_state, found = follow(filter_state, (quotes, jnp.ones(len(quotes), bool), gap))
-            return (truth, filter_state), (Simulated(quotes, truth[0]), found.outlook.error_scale)
+def _gaps_before(gaps: Gaps, length: int) -> Float[Array, " time"]:
+    """The gap before each date, from the gap after it. The first date starts from a stationary law, so any will do."""
+    return jnp.roll(jnp.broadcast_to(gaps, length), 1)
 
-        state_key, error_key, key = jr.split(key, 3)
-        state = positive(
-            filter_state.state
-            + correlated_normals(filter_state.state_covariance, jr.normal(state_key, filter_state.state.shape))
-        )
-        lasting = correlated_normals(
-            filter_state.curve_covariance - loadings @ filter_state.cross_covariance.T,
-            jr.normal(error_key, offset.shape),
-        )
-        dates = (jr.split(key, length), jnp.roll(jnp.broadcast_to(gaps, length), 1), np.arange(length) == 0)
-        return lax.scan(step, ((state, lasting), filter_state), dates)[1]
+
+def _initial_error_covariance(initial: FilterState, loadings: Array) -> Float[Array, "maturity maturity"]:
+    """cov(e) = V − H Cᵀ, since at the start e is independent of x."""
+    return initial.curve_covariance - loadings @ initial.cross_covariance.T
 
 
 class RobustVasicek(RobustSpreads, Vasicek):
-    """`Vasicek` spreads, with the further parameters of `CurveErrors` and a `tick` given by keyword."""
+    """Vasicek spreads as markets quote them, with errors that persist, have heavy tails and change in scale.
+
+    The factors x and the model's spread y at a maturity of τ years follow the paper's model, with Vasicek's A and B:
+
+        dx = κ (θ − x) dt + σ dW
+        y(τ) = Σ (B(τ) x − A(τ)) / τ, summed over the factors
+        e′ = persistence · e + momentum · (the last innovation in the curve's level) + u
+        quote = y(τ) + e + white noise, rounded to the tick; or on a stale date, the last quote
+
+    Here e is the pricing error, and a prime marks the next date. The shock u, the white noise and the factors' shocks
+    are jointly Student's t. Their scales follow the past innovations; that of the factors is the speed of a clock.
+    The fields from `persistence` on are given by keyword, and each is off at its default of zero. The manual's page on
+    the quote filter has the full equations.
+
+    Attributes:
+        theta: θ, each factor's long-run mean, as a decimal a year.
+        kappa: κ, its speed of mean reversion, per year. Positive.
+        sigma: σ, its usual volatility, in decimals per root year. Positive.
+        risk_premium: ν, its market price of risk. The long-run mean under the pricing measure is θ − σν/κ.
+        noise: The usual scale of the errors' shock u at each maturity, as a decimal. Positive.
+        maturities: In years. They are not estimated.
+        persistence: The share of a pricing error that is left after one date, from 0 to 1.
+        correlation: The usual correlation of u between a maturity and its double, from 0 to below 1.
+        white: The white noise's usual scale, as a multiple of `noise`.
+        momentum: The share of an innovation in the curve's level that comes again on the next date, from −1 to 1.
+        tail: One over the degrees of freedom of Student's t, from 0 (normal) to below 0.5.
+        scale_response: How strongly the common scale of u and the white noise follows the latest innovation.
+        scale_memory: The share of that scale's logarithm that is left after one date, from 0 to below 1.
+        shape_response: How strongly the covariance of u across maturities follows it, from 0 to below 1.
+        white_response: How strongly each maturity's white noise follows it, from 0 to below 1.
+        shape_memory: The share of those two's distance from their usual values that is left after one date.
+        clock_response: How strongly the speed of the factors' clock follows the latest innovation, from 0 to below 1.
+        clock_memory: The share of that speed's distance from 1 that is left after one date, from 0 to below 1.
+        staleness: The usual probability that a date only repeats the last quotes, from 0 to below 1.
+        stale_response: How far that probability moves toward 1 after a repeat, and toward 0 otherwise, as a share.
+        stale_memory: The share of its distance from `staleness` that is left after one date, from 0 to below 1.
+        tick: What the quotes are rounded to, as a decimal: 1e-4 for whole basis points. It is not estimated.
+    """
 
 
 class RobustCIR(RobustSpreads, CIR):
-    """`CIR` spreads, with the further parameters of `CurveErrors` and a `tick` given by keyword."""
+    """CIR spreads as markets quote them, with errors that persist, have heavy tails and change in scale.
+
+    The factors x and the model's spread y at a maturity of τ years follow the paper's model, with CIR's A and B:
+
+        dx = κ (θ − x) dt + σ √x dW
+        y(τ) = Σ (B(τ) x − A(τ)) / τ, summed over the factors
+        e′ = persistence · e + momentum · (the last innovation in the curve's level) + u
+        quote = y(τ) + e + white noise, rounded to the tick; or on a stale date, the last quote
+
+    Here e is the pricing error, and a prime marks the next date. The shock u, the white noise and the factors' shocks
+    are jointly Student's t. Their scales follow the past innovations; that of the factors is the speed of a clock.
+    The fields from `persistence` on are given by keyword, and each is off at its default of zero. The manual's page on
+    the quote filter has the full equations.
+
+    Attributes:
+        theta: θ, each factor's long-run mean, as a decimal a year. Positive.
+        kappa: κ, its speed of mean reversion, per year. Positive.
+        sigma: σ, its usual volatility as a multiple of √x, per root year. Positive.
+        risk_premium: ν, per year. The speed of mean reversion under the pricing measure is κ + ν.
+        noise: The usual scale of the errors' shock u at each maturity, as a decimal. Positive.
+        maturities: In years. They are not estimated.
+        persistence: The share of a pricing error that is left after one date, from 0 to 1.
+        correlation: The usual correlation of u between a maturity and its double, from 0 to below 1.
+        white: The white noise's usual scale, as a multiple of `noise`.
+        momentum: The share of an innovation in the curve's level that comes again on the next date, from −1 to 1.
+        tail: One over the degrees of freedom of Student's t, from 0 (normal) to below 0.5.
+        scale_response: How strongly the common scale of u and the white noise follows the latest innovation.
+        scale_memory: The share of that scale's logarithm that is left after one date, from 0 to below 1.
+        shape_response: How strongly the covariance of u across maturities follows it, from 0 to below 1.
+        white_response: How strongly each maturity's white noise follows it, from 0 to below 1.
+        shape_memory: The share of those two's distance from their usual values that is left after one date.
+        clock_response: How strongly the speed of the factors' clock follows the latest innovation, from 0 to below 1.
+        clock_memory: The share of that speed's distance from 1 that is left after one date, from 0 to below 1.
+        staleness: The usual probability that a date only repeats the last quotes, from 0 to below 1.
+        stale_response: How far that probability moves toward 1 after a repeat, and toward 0 otherwise, as a share.
+        stale_memory: The share of its distance from `staleness` that is left after one date, from 0 to below 1.
+        tick: What the quotes are rounded to, as a decimal: 1e-4 for whole basis points. It is not estimated.
+    """
 
 
-def robust_kind(model: AffineSpreads) -> Any:
+def robust_class(model: AffineSpreads) -> type[RobustVasicek] | type[RobustCIR]:
+    """The robust model that has the same factors as this one."""
     return RobustCIR if isinstance(model, CIR) else RobustVasicek

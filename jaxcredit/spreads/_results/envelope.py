@@ -1,110 +1,43 @@
-"""Envelopes for the minimum distance: simulated, by order statistics, and calibrated over the whole curve."""
+"""What clean simulated series give: `Envelope` for the paper's search, and `EpisodeEnvelope` for the robust one."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import ClassVar, Literal, get_args
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
 from jaxcredit._base.errors import InputError, plural
 from jaxcredit.inference.internal import Result
 from jaxcredit.spreads._model.affine import AffineSpreads
+from jaxcredit.spreads._results.alarm import CurveCalibration, critical_value, monitored, simulated_p_value
+from jaxcredit.spreads._results.order_statistics import order_statistic_quantile
 
-EPISODES = "episodes"  # the distance of a search under robust errors
+BandKind = Literal["simulated", "order-statistics"]
+_Columns = dict[str, np.ndarray]
 
-_DOUBT = 0.002
+EPISODES = "episodes"  # the `distance` of a robust search's envelope
 
-
-def _unit(sizes: np.ndarray, dates: int, maturities: int) -> np.ndarray:
-    """The distance that stands for one unit of an F variable (Riani, Atkinson and Cerioli, 2009)."""
-    share = sizes / dates
-    consistency = special.chdtr(maturities + 2, special.chdtri(maturities, 1 - share)) / share
-    return maturities * (sizes**2 - 1) / (sizes * (sizes - maturities)) / consistency
-
-
-def order_statistic_quantile(level: Any, sizes: np.ndarray, dates: int, maturities: int) -> np.ndarray:
-    """A quantile of the minimum distance outside subsets of these sizes, were the dates independent."""
-    place = special.betaincinv(sizes + 1, dates - sizes, level)
-    return _unit(sizes, dates, maturities) * special.fdtri(maturities, sizes - maturities, place)
-
-
-def order_statistic_score(curve: np.ndarray, sizes: np.ndarray, dates: int, maturities: int) -> np.ndarray:
-    """The inverse of that, on the standard normal scale."""
-    beyond = special.fdtrc(maturities, sizes - maturities, curve / _unit(sizes, dates, maturities))
-    above, below = special.betainc(dates - sizes, sizes + 1, beyond), special.betaincc(dates - sizes, sizes + 1, beyond)
-    return np.where(above < 0.5, -1, 1) * special.ndtri(np.maximum(np.minimum(above, below), 1e-300))
-
-
-class Calibration:
-    """Scores a curve so that every step of a clean search is about standard normal, and knows how high they get.
-
-    The order-statistic law takes out the effect of the number of dates, and the simulated searches correct what is
-    left. So one simulation serves shorter and longer samples too.
-    """
-
-    def __init__(self, envelope: "Envelope") -> None:
-        self.dates, self.maturities, self.sizes = envelope.dates, len(envelope.model.maturities), envelope.sizes
-        scores = order_statistic_score(envelope.curves, self.sizes, self.dates, self.maturities)
-        self.mean, self.deviation = scores.mean(axis=0), scores.std(axis=0, ddof=1)
-        self.scores = (scores - self.mean) / self.deviation
-        # Each replicate is judged by the others' moments, as a new series is.
-        count = len(scores)
-        left = np.maximum((count - 1) - self.scores**2 * count / (count - 1), 1e-9) / (count - 2)
-        held_out = self.scores * count / (count - 1) / np.sqrt(left)
-        self.peaks = np.sort(held_out[:, monitored(self.sizes, self.dates)].max(axis=1))
-
-    def threshold(self, alpha: float) -> float:
-        """The score that a clean search passes somewhere with probability at most alpha."""
-        return _threshold(self.peaks, alpha)
-
-    def p_value(self, peak: float) -> float:
-        return _p_value(self.peaks, peak)
-
-    def score(self, curve: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
-        raw = order_statistic_score(curve, sizes, dates, self.maturities)
-        return (raw - self.carry(self.mean, sizes, dates)) / self.carry(self.deviation, sizes, dates)
-
-    def distance(self, score: Any, sizes: np.ndarray, dates: int) -> np.ndarray:
-        raw = self.carry(self.mean, sizes, dates) + score * self.carry(self.deviation, sizes, dates)
-        return order_statistic_quantile(special.ndtr(raw), sizes, dates, self.maturities)
-
-    def carry(self, values: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
-        """Values by step, moved to a search of another length so that the last steps correspond."""
-        return np.interp(sizes * (self.dates - 1) / (dates - 1), self.sizes, values)
-
-
-def _threshold(peaks: np.ndarray, alpha: float) -> float:
-    exceeding = int(alpha * (len(peaks) + 1) + 1e-9)
-    if exceeding < 1:
-        raise InputError(f"alpha = {alpha:g} needs at least {int(np.ceil(1 / alpha)) - 1} replicates. Use more.")
-    return float(peaks[-exceeding])
-
-
-def _p_value(peaks: np.ndarray, peak: float) -> float:
-    return float((1 + np.sum(peaks >= peak)) / (1 + len(peaks)))
-
-
-def monitored(sizes: np.ndarray, dates: int) -> np.ndarray:
-    """The steps that can raise an alarm: the second half. Before that the subset is still settling."""
-    return (sizes >= dates // 2) & (sizes < dates)
+# An envelope is reused only within these ratios, since the alarm line rises with the number of chances to cross it.
+_DATES_RATIO = (2 / 3, 3 / 2)
+_MONITORED_STEPS_RATIO = (0.6, 1.6)  # a little wider, so that the same step passes wherever the dates do
 
 
 class Envelope(Result):
     """The minimum distances of forward searches on clean simulated series.
 
-    Pass it to another `forward_search` with the same model, maturities and distance, and between two thirds and one
-    and a half times as many dates.
+    To skip the simulation, pass it as `envelope=` to another `forward_search` that has the same kind of model, number
+    of factors and of maturities, `distance` and `step`, and between two thirds and one and a half times as many dates.
+
+    A search under robust errors gives a subclass, whose own docstring says what these attributes then hold.
 
     Attributes:
-        model: The model that the series came from.
-        dates: Their length.
-        sizes: The subset sizes.
-        curves: The minimum distance outside the subset, one row a series and one column a size.
-        distance: The kind of distance.
-        units: Under robust errors, the evidence of a bad quote and of a move that each count as a distance of one.
+        model: The model that the series were drawn from.
+        dates: The number of dates with a spread in each series.
+        sizes: The subset sizes, up to `dates` − 1.
+        curves: The least squared distance outside the subset, one row a series and one column a size.
+        distance: The kind of distance, "standardized" or "paper"; or "episodes" under robust errors.
+        units: Empty, except under robust errors.
     """
 
     model: AffineSpreads
@@ -114,63 +47,67 @@ class Envelope(Result):
     distance: str = eqx.field(static=True)
     units: tuple[float, ...] = ()
 
-    def bands(self, alpha: float = 0.05, *, dates: int | None = None, kind: str = "simulated") -> pd.DataFrame:
-        """Pointwise 1 − alpha bands by subset size, "simulated" or by "order-statistics".
+    def bands(self, alpha: float = 0.05, *, dates: int | None = None, kind: BandKind = "simulated") -> pd.DataFrame:
+        """Where the minimum distance of a clean series lies, at each subset size.
 
-        Simulated bands also have `alarm`, which a clean curve crosses anywhere with probability alpha. `dates`
-        redraws the bands for a sample of another length.
+        Args:
+            alpha: The probability of lying outside a band, and of crossing the alarm line.
+            dates: Redraw the bands for a sample of this many dates. By default it is the simulated number.
+            kind: "simulated"; or "order-statistics" for the approximation that treats the dates as independent, which
+                does not exist under robust errors.
+
+        Returns:
+            A table by subset `size`, in the units of `curves`. `lower`, `median` and `upper` are the pointwise
+            quantiles at alpha / 2, 1/2 and 1 − alpha / 2. Simulated bands also have `alarm`, the line that a clean
+            curve crosses anywhere with probability alpha. It is NaN before half the dates, where no alarm is raised.
+
+        Raises:
+            InputError: If there are too few simulated series for this alpha, or no bands of this kind.
         """
         require_fraction(alpha, "alpha")
-        require_choice(kind, "kind", ("simulated", "order-statistics"))
+        require_choice(kind, "kind", get_args(BandKind))
         dates = self.dates if dates is None else dates
         require_whole(dates, "dates", int(self.sizes[0]) + 1)
-        sizes, levels = np.arange(self.sizes[0], dates), {"lower": alpha / 2, "median": 0.5, "upper": 1 - alpha / 2}
-        if self.distance == EPISODES:
-            if kind != "simulated":
-                raise InputError(
-                    "Under robust errors the distances have no order-statistic law. Use the simulated bands."
-                )
-            quantiles = {name: np.quantile(self.curves, level, axis=0) for name, level in levels.items()}
-            columns = {
-                name: np.interp(sizes - dates, self.sizes - self.dates, each) for name, each in quantiles.items()
-            }
-            columns["alarm"] = np.full(len(sizes), self._line(alpha))
-        elif kind == "order-statistics":
-            count = len(self.model.maturities)
-            columns = {name: order_statistic_quantile(level, sizes, dates, count) for name, level in levels.items()}
+        sizes = np.arange(self.sizes[0], dates)
+        if kind == "simulated":
+            columns = self._simulated_bands(alpha, sizes, dates)
         else:
-            law = Calibration(self)
-            scores = {
-                name: law.carry(np.quantile(law.scores, level, axis=0), sizes, dates) for name, level in levels.items()
-            }
-            scores["alarm"] = np.where(monitored(sizes, dates), law.threshold(alpha), np.nan)
-            columns = {name: law.distance(score, sizes, dates) for name, score in scores.items()}
+            columns = self._order_statistic_bands(alpha, sizes, dates)
         return pd.DataFrame(columns, pd.Index(sizes, name="size"))
 
-    def _line(self, alpha: float) -> float:
-        """The alarm line under robust errors, where the largest distance alone decides."""
-        return _threshold(np.sort(self.curves[:, -1]), alpha)
+    def _calibration(self) -> CurveCalibration:
+        return CurveCalibration(self.curves, self.sizes, self.dates, len(self.model.maturities))
 
-    def _p_value(self, distance: float) -> float:
-        return _p_value(self.curves[:, -1], distance)
+    def _simulated_bands(self, alpha: float, sizes: np.ndarray, dates: int) -> _Columns:
+        calibration = self._calibration()
+        scores = {
+            name: calibration.at_sizes(np.quantile(calibration.scores, level, axis=0), sizes, dates)
+            for name, level in _band_levels(alpha).items()
+        }
+        scores["alarm"] = np.where(monitored(sizes, dates), calibration.threshold(alpha), np.nan)
+        return {name: calibration.distance(score, sizes, dates) for name, score in scores.items()}
 
-    def _require_suits(self, model: AffineSpreads, sizes: np.ndarray, distance: str) -> None:
-        def design(each: AffineSpreads, kind: str) -> str:
-            shape = f"{plural(each.factors, 'factor')}, {len(each.maturities)} maturities"
-            return f"{type(each).__name__.removeprefix('Robust')} with {shape} and the {kind} distance"
+    def _order_statistic_bands(self, alpha: float, sizes: np.ndarray, dates: int) -> _Columns:
+        maturities = len(self.model.maturities)
+        levels = _band_levels(alpha)
+        return {name: order_statistic_quantile(level, sizes, dates, maturities) for name, level in levels.items()}
 
-        if design(self.model, self.distance) != design(model, distance):
+    def _require_suits(self, model: AffineSpreads, distance: str, dates: int) -> None:
+        """Refuse a search that has another kind of model or distance, or a very different number of dates."""
+        simulated = _describe_search(self.model, self.distance)
+        requested = _describe_search(model, distance)
+        if simulated != requested:
             raise InputError(
-                f"The envelope is for {design(self.model, self.distance)}, but this search is for "
-                f"{design(model, distance)}. Simulate a new one."
+                f"The envelope is for {simulated}, but this search is for {requested}. Simulate a new one."
             )
-        dates = int(sizes[-1])
-        if not 2 / 3 <= dates / self.dates <= 3 / 2:
+        low, high = _DATES_RATIO
+        if not low <= dates / self.dates <= high:
             raise InputError(f"The envelope is for {self.dates} dates, too far from {dates}. Run a new search.")
-        if (
-            distance != EPISODES
-            and not 0.6 <= monitored(sizes, dates).sum() / monitored(self.sizes, self.dates).sum() <= 1.6
-        ):
+
+    def _require_similar_steps(self, sizes: np.ndarray) -> None:
+        """Refuse a forward search whose subset `sizes` are much closer together, or further apart."""
+        low, high = _MONITORED_STEPS_RATIO
+        if not low <= monitored(sizes, int(sizes[-1])).sum() / monitored(self.sizes, self.dates).sum() <= high:
             raise InputError(
                 "The envelope was made with another step, so its alarm line does not apply. Use that step."
             )
@@ -180,15 +117,74 @@ class Envelope(Result):
         return [f"Envelope of {len(self.curves):,} forward searches on {self.dates} dates simulated from {name}"]
 
 
-def is_settled(verdict_at: Callable[[float], Any], replicates: int, alpha: float) -> bool:
-    """Whether a verdict is the same at both ends of a confidence interval for the simulated alarm line.
+class EpisodeEnvelope(Envelope):
+    """The evidence for bad quotes and market moves in clean simulated series, which sets a robust search's alarm line.
 
-    The true line lies beyond either end with a chance of 0.2%, which bounds what each look adds to the level.
+    For each series it keeps the greatest evidence at any date, and lesser ranks of it down to the median. The greatest
+    alone sets the alarm line and the p-values. `sizes` and `curves` present the ranks in the form of a forward search:
+    once the m dates with the least evidence are set aside, the least that remains is that of rank `dates` − m.
+
+    To skip the simulation, pass it as `envelope=` to another `forward_search` that has the same kind of model, number
+    of factors and of maturities, and between two thirds and one and a half times as many dates.
+
+    Attributes:
+        model: The robust model that the series were drawn from.
+        dates: The number of dates with a spread in each series.
+        units: The gains in log-likelihood that count as an evidence of 1, for a bad quote and for a move. Each is the
+            95% quantile of a clean series' greatest gain of that kind.
     """
-    below = special.bdtr(np.arange(replicates + 1), replicates, alpha)
-    low, high = np.searchsorted(below, [_DOUBT, 1 - _DOUBT]) + np.array([0, 1])
-    return bool(
-        low >= 1
-        and high <= replicates
-        and np.array_equal(*(verdict_at(rank / (replicates + 1)) for rank in (low, high)))
-    )
+
+    _ranks: np.ndarray = eqx.field(kw_only=True)  # in falling order, down to 1 for the greatest evidence
+    _evidence: np.ndarray = eqx.field(kw_only=True)  # one row a series and one column a rank
+
+    # Declaring an inherited field as a ClassVar removes it from the dataclass, so that a property can derive it.
+    sizes: ClassVar[np.ndarray]  # type: ignore[misc]
+    curves: ClassVar[np.ndarray]  # type: ignore[misc]
+    distance: ClassVar[str]  # type: ignore[misc]
+
+    @property  # type: ignore[no-redef]
+    def sizes(self) -> np.ndarray:  # type: ignore[override]
+        """For each column of `curves`, `dates` less its rank."""
+        return self.dates - self._ranks
+
+    @property  # type: ignore[no-redef]
+    def curves(self) -> np.ndarray:  # type: ignore[override]
+        """The evidence in `units`, one row a series and one column a rank. The last column is the greatest."""
+        return self._evidence
+
+    @property  # type: ignore[no-redef]
+    def distance(self) -> str:  # type: ignore[override]
+        """Always "episodes"."""
+        return EPISODES
+
+    def _alarm_line(self, alpha: float) -> float:
+        return critical_value(self._evidence[:, -1], alpha)
+
+    def _p_value(self, evidence: float) -> float:
+        """The probability that a clean series has this much evidence at some date."""
+        return simulated_p_value(self._evidence[:, -1], evidence)
+
+    def _simulated_bands(self, alpha: float, sizes: np.ndarray, dates: int) -> _Columns:
+        ranks = dates - sizes
+        columns = {
+            name: np.interp(-ranks, -self._ranks, np.quantile(self._evidence, level, axis=0))
+            for name, level in _band_levels(alpha).items()
+        }
+        return columns | {"alarm": np.full(len(sizes), self._alarm_line(alpha))}
+
+    def _order_statistic_bands(self, alpha: float, sizes: np.ndarray, dates: int) -> _Columns:
+        raise InputError("Under robust errors the distances have no order-statistic law. Use the simulated bands.")
+
+    def _paragraphs(self) -> list[str]:
+        name = type(self.model).__name__
+        return [f"Envelope of {len(self._evidence):,} robust searches on {self.dates} dates simulated from {name}"]
+
+
+def _band_levels(alpha: float) -> dict[str, float]:
+    return {"lower": alpha / 2, "median": 0.5, "upper": 1 - alpha / 2}
+
+
+def _describe_search(model: AffineSpreads, distance: str) -> str:
+    name = type(model).__name__.removeprefix("Robust")
+    statistic = "robust errors" if distance == EPISODES else f"the {distance} distance"
+    return f"{name} with {plural(model.factors, 'factor')}, {len(model.maturities)} maturities and {statistic}"

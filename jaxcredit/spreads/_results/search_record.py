@@ -1,10 +1,15 @@
-"""What can be read from a finished forward search."""
+"""The record of the paper's forward search, and the tables that are read from it.
+
+`ForwardSearch` adds `update`, which needs the analyses. The robust search keeps a record of its own (`EpisodeRecord`),
+and shares this one's public methods.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
@@ -14,211 +19,309 @@ from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit.inference.internal import CleanedFit, format_table
 from jaxcredit.numerics.padding import pad, padded_length
-from jaxcredit.spreads._kernels.description import curves_along, curves_at
+from jaxcredit.spreads._kernels.derived import SubsetFits, curves_along_search, curves_at
+from jaxcredit.spreads._model.robust import ErrorsKind, ErrorsOption
 from jaxcredit.spreads._results.envelope import Envelope
-from jaxcredit.spreads._results.events import TOO_EARLY, sort_outliers
+from jaxcredit.spreads._results.events import TOO_EARLY, EventTables
+from jaxcredit.spreads._results.outlier_kinds import sort_outliers
 from jaxcredit.spreads._results.spread_fit import SpreadFit
-from jaxcredit.spreads._results.verdict import MISFIT, NONE
+from jaxcredit.spreads._results.verdict import MISFIT, NONE, VerdictKind
 
-_YEARS = tuple(range(1, 11))
+_YEARS = tuple(range(1, 11))  # the maturities of the paper's intensity curves
 
 
 class SearchRecord(CleanedFit):
-    """The fields and tables of a `ForwardSearch`."""
+    """The fields and tables of a `ForwardSearch`, whose docstring describes the public fields."""
 
     fit: SpreadFit
-    verdict: str
+    verdict: VerdictKind
     p_value: float
     alpha: float
     envelope: Envelope
     distances: pd.DataFrame
     subsets: pd.DataFrame
     estimates: pd.DataFrame
+    # The options that an update needs again.
     _step: int
     _seed: int
-    _events: tuple[pd.DataFrame, pd.DataFrame, np.ndarray] | None = None  # of a search under robust errors
-    _asked: str = "paper"  # its option `errors`
-    _objection: str = ""  # to the paper's errors
+    _requested_errors: ErrorsOption
 
     @property
-    def errors(self) -> str:
-        """The errors that the search used: "paper" or "robust"."""
+    def errors(self) -> ErrorsKind:
+        """The pricing errors that the search used, "paper" (independent and normal) or "robust"."""
         return self.fit.errors
 
     @property
+    def outliers(self) -> pd.Index:
+        """The dates that are declared outliers. There are none unless the verdict is "outliers"."""
+        return self.fit.spreads.index[self._outlier_mask()]
+
+    @property
     def bad_quotes(self) -> pd.DataFrame:
-        """Quotes that came and left: `date`, `maturity`, `size`, a `suggested` value, and the `quote`."""
-        return (self._events or sort_outliers(self.fit, self.p_value))[0]
+        """The quotes that left the curve and came back, one row a quote.
+
+        The columns are `date`; `maturity`, in years; `size`, the estimated error; `suggested`, the quote less that
+        error; and `quote`, as it was given. The last three are decimals a year.
+        """
+        return self._event_tables().bad_quotes
 
     @property
     def market_moves(self) -> pd.DataFrame:
-        """Real moves: `start`, `end`, the mean `size`, the `maturity` that moved most and its `largest` move.
+        """The unusual moves that are real, one row a move.
 
-        `p_value` is the chance of one as strong anywhere in a clean series; under robust errors large jumps are listed
-        even where heavy tails explain them. `status` is "lasting"; "reversed" for a surge that rose and fell back,
-        whose size is that of its peak; or "too early to tell" for a jump in the last five dates, which is followed but
-        may yet prove a bad quote.
+        The columns are:
+
+        - `start` and `end`, its first and last dates.
+        - `size`, the change from the date before `start`, averaged over the maturities, as a decimal a year.
+        - `maturity`, the one that moved most, in years; and `largest`, its change.
+        - `p_value`, the probability of so strong a move anywhere in a clean series. Under robust errors a large jump is
+          listed even where heavy tails explain it, so this can be large. The paper's search gives its own p-value.
+        - `status`, which is "lasting"; or "reversed" for a surge that rose and fell back, whose size is that at its
+          peak; or "too early to tell" for a jump in the last five dates, which may yet prove to be a bad quote.
         """
-        return (self._events or sort_outliers(self.fit, self.p_value))[1]
+        return self._event_tables().market_moves
 
     @property
     def cleaned(self) -> pd.DataFrame:
-        """The spreads with each bad quote at its suggested value."""
+        """The spreads by date and maturity, in decimals a year, with each bad quote at its suggested value."""
         suggested = self.bad_quotes.pivot(index="date", columns="maturity", values="suggested")
         return suggested.reindex_like(self.fit.spreads).fillna(self.fit.spreads)
 
-    def forecast(self, steps: int = 10, *, alpha: float = 0.05, lasting: bool = True) -> pd.DataFrame:
-        """The fit's forecast. `lasting=False` gives the other reading of a jump that it is too early to tell."""
-        return (self.fit if lasting else self._before_doubt()).forecast(steps, alpha=alpha)
-
-    @property
-    def outliers(self) -> pd.Index:
-        """The dates declared outliers; none unless the verdict is "outliers"."""
-        return self.fit.spreads.index[self._outlying]
-
     @property
     def minimum_distance(self) -> pd.Series:
-        """The least distance outside each subset (21)."""
+        """The least of the `distances` outside each subset, by subset size (equation 21 of Bellini and Riani)."""
         return self.distances.mask(self.subsets).iloc[:-1].min(axis=1).rename("minimum_distance")
 
+    def forecast(self, steps: int = 10, *, alpha: float = 0.05, lasting: bool = True) -> pd.DataFrame:
+        """Forecast the coming quotes, noise included, from the fit without the bad quotes.
+
+        The forecast follows a market move. Only with `errors="paper"` does it ignore every outlier, as the paper does.
+
+        Args:
+            steps: The number of dates to forecast, each one usual gap after the last.
+            alpha: The probability that a quote falls outside its interval.
+            lasting: How to treat a jump whose status is "too early to tell". True takes it as real. False takes it as
+                a bad quote, and forecasts from the dates before it.
+
+        Returns:
+            A table by date and maturity (in years), with the columns `mean`, `lower` and `upper`, in decimals a year.
+        """
+        fit = self.fit if lasting else self._fit_before_late_jump()
+        return fit.forecast(steps, alpha=alpha)
+
     def entry_order(self) -> pd.DataFrame:
-        """The dates in the order in which they joined the subset for good, with their distance just before."""
-        inside = self.subsets.loc[:, self.subsets.iloc[-1]]
-        step = len(inside) - np.cumprod(inside.to_numpy()[::-1], axis=0).sum(axis=0)
-        before = self.distances[inside.columns].to_numpy()[np.maximum(step - 1, 0), np.arange(inside.shape[1])]
-        columns = {"size": inside.index[step], "distance": before, "outlier": inside.columns.isin(self.outliers)}
-        return pd.DataFrame(columns, inside.columns.rename("date")).sort_values(["size", "distance"])
+        """The dates in the order in which they joined the subset for good, so that the most outlying come last.
+
+        Under robust errors this is the order of their evidence.
+
+        Returns:
+            A table by `date`. `size` is the size of the subset from which the date stays in, `distance` is its entry in
+            `distances` at the step before, and `outlier` says whether it is declared one.
+        """
+        subsets = self.subsets
+        in_subset = subsets.loc[:, subsets.iloc[-1]]  # a date with no spread never joins
+        dates = in_subset.columns
+        final_run_lengths = np.cumprod(in_subset.to_numpy()[::-1], axis=0).sum(axis=0)
+        entry_steps = len(in_subset) - final_run_lengths
+        distances = self.distances[dates].to_numpy()[np.maximum(entry_steps - 1, 0), np.arange(len(dates))]
+        columns = {"size": in_subset.index[entry_steps], "distance": distances, "outlier": dates.isin(self.outliers)}
+        return pd.DataFrame(columns, dates.rename("date")).sort_values(["size", "distance"])
 
     def episodes(self) -> pd.DataFrame:
-        """Runs of consecutive outliers. A lasting jump shows as a run: leaving out its day hands it to the next."""
+        """The runs of consecutive outliers.
+
+        In the paper's search one lasting jump can show as a long run. When the date of the jump is left out, the filter
+        still predicts the old level, so the next date looks like an outlier too.
+
+        Returns:
+            A table with one row a run. `start` and `end` are its first and last dates, `dates` is their number, and
+            `largest_distance` is the greatest of their `distances` from the last subset before the outliers join.
+        """
         quoted = self.fit._data.quoted
-        dates, distance = self.fit.spreads.index[quoted], self.distances.loc[self._clean_size].to_numpy()[quoted]
+        dates = self.fit.spreads.index[quoted]
+        distances = self.distances.loc[self._clean_size].to_numpy()[quoted]
         rows = [
-            (dates[first], dates[last], last - first + 1, distance[first : last + 1].max())
-            for first, last in calendars.runs(self._outlying[quoted])
+            (dates[first], dates[last], last - first + 1, distances[first : last + 1].max())
+            for first, last in calendars.runs(self._outlier_mask()[quoted])
         ]
         return pd.DataFrame(rows, columns=["start", "end", "dates", "largest_distance"])
 
-    def intensity_curves(self, maturities: Any = _YEARS, *, recovery: float = 0.0, date: Any = None) -> pd.DataFrame:
-        """The mean intensity to each maturity, one row for each subset from half the dates up to the clean sample.
+    def intensity_curves(
+        self, maturities: ArrayLike = _YEARS, *, recovery: float = 0.0, date: Hashable | None = None
+    ) -> pd.DataFrame:
+        """The mean default intensity to each maturity, as each subset of the dates estimates it.
 
-        Each row is that subset's model at the mean of its smoothed factors, or at those of `date`. The intensity is
-        the spread over 1 − recovery; the paper has no recovery. Errors that persist are part of the curve, interpolated
-        between maturities.
+        The intensity is the model's spread over 1 − recovery. In the paper's search each subset has its own parameters,
+        and the curve is at the mean of its smoothed factors. Under robust errors there is one model, and the curve is
+        the mean of the subset's filtered curves, with their persistent errors interpolated between the maturities.
+
+        Args:
+            maturities: In years. They need not be the quoted ones.
+            recovery: The share of face value recovered at default, from 0 to below 1. The paper has none.
+            date: Use this date's factors in place of their mean. It is a label of the spreads, or text such as
+                "2024-03-01".
+
+        Returns:
+            A table in decimals a year, with one column a `maturity`, and one row for each subset `size` from half the
+            dates to the last subset before the outliers join.
+
+        Raises:
+            InputError: If `date` is not one of the spreads' dates.
         """
         years = np.atleast_1d(as_floats(maturities, "maturities"))
         if not 0 <= recovery < 1 or not (years > 0).all():
             raise InputError(f"recovery must be from 0 to below 1, and maturities positive; got {recovery}, {years}.")
-        index, sizes = self.fit.spreads.index, self.subsets.index
-        steps = sizes[(sizes >= min(sizes[-1] // 2, self._clean_size)) & (sizes <= self._clean_size)]
-        if isinstance(date, str | int) and calendars.is_dated(index):
-            date = read_date(date)
-            date = date.to_period(index.freq) if isinstance(index, pd.PeriodIndex) else date.tz_localize(index.tz)
-        if date is not None and (position := index.get_indexer([date])[0]) < 0:
-            raise InputError(f"{date} is not a date of the spreads, which run {calendars.span(index[0], index[-1])}.")
-        if self.errors == "robust":
-            used = (
-                self.subsets.loc[steps].to_numpy()
-                if date is None
-                else np.tile(np.arange(len(index)) == position, (len(steps), 1))
-            )
-            found, weights = self.fit._followed().after, used / used.sum(axis=1, keepdims=True)
-            factors, curves = (weights @ each[: len(index)] for each in (found.state, found.curve))
-            curves = self._through(factors, curves, years)
-        elif date is not None and self.fit._moved_on is not None and position >= self.fit._moved_on:
-            state, shift = self.fit._last_state()
-            factors = np.tile(state.mean, (len(steps), 1))
-            curves = self._through(
-                factors, curves_at(self.model, factors, self.fit.spreads.columns.to_numpy()) + shift, years
-            )
-        else:
-            curves = self._curves_along(steps, years, None if date is None else position)
-        return pd.DataFrame(curves / (1 - recovery), steps, pd.Index(years, name="maturity"))
+        smallest = min(self._quoted_count // 2, self._clean_size)
+        sizes = self._sizes[(self._sizes >= smallest) & (self._sizes <= self._clean_size)]
+        row = None if date is None else _row_of(date, self.fit.spreads.index)
+        spreads = self._subset_curves(sizes, years, row)
+        return pd.DataFrame(spreads / (1 - recovery), sizes, pd.Index(years, name="maturity"))
 
-    def _through(self, factors: np.ndarray, curves: np.ndarray, years: np.ndarray) -> np.ndarray:
-        """The model's curves at `years`, moved so as to pass through the given ones at the quoted maturities."""
-        quoted = self.fit.spreads.columns.to_numpy()
-        errors = np.asarray(curves) - np.asarray(curves_at(self.model, factors, quoted))
-        return np.asarray(curves_at(self.model, factors, years)) + [np.interp(years, quoted, row) for row in errors]
+    def term_structure(
+        self, maturities: ArrayLike = _YEARS, *, recovery: float = 0.0, date: Hashable | None = None
+    ) -> pd.DataFrame:
+        """The range of the `intensity_curves` along the search, and the default probabilities that they give.
 
-    def _curves_along(self, steps: pd.Index, years: np.ndarray, position: int | None) -> np.ndarray:
-        spreads, gaps = self.fit._data.arrays()
-        subsets = pad(self.subsets.loc[steps].to_numpy().T, False).T
-        weights = subsets / subsets.sum(axis=1, keepdims=True)
-        if position is not None:
-            subsets = np.broadcast_to(pad(self.fit.subset, False), subsets.shape)  # so that the date's own quotes count
-            weights = np.broadcast_to(np.arange(len(spreads)) == position, subsets.shape).astype(float)
-        rows = np.minimum(np.arange(padded_length(len(steps))), len(steps) - 1)
-        along = (self.estimates.loc[steps].to_numpy()[rows], subsets[rows], weights[rows])
-        return np.asarray(curves_along(self.model, along, spreads, gaps, years))[: len(steps)]
+        The range shows how much the curve depends on which dates are used. It is not a confidence interval.
 
-    def term_structure(self, maturities: Any = _YEARS, *, recovery: float = 0.0, date: Any = None) -> pd.DataFrame:
-        """The lowest, median and highest of `intensity_curves`, and the default probabilities that they give."""
+        Args:
+            maturities: In years. They need not be the quoted ones.
+            recovery: The share of face value recovered at default, from 0 to below 1. The paper has none.
+            date: Give this date's curve in place of the typical one. It is a label of the spreads, or text such as
+                "2024-03-01".
+
+        Returns:
+            A table by `maturity`. `lower`, `median` and `upper` are the least, the median and the greatest mean
+            intensity, in decimals a year. `default_probability_lower`, `default_probability_median` and
+            `default_probability_upper` are 1 − exp(−maturity × intensity), the risk-neutral probability of default by
+            that maturity.
+
+        Raises:
+            InputError: If `date` is not one of the spreads' dates.
+        """
         curves = self.intensity_curves(maturities, recovery=recovery, date=date)
-        table = pd.DataFrame({"lower": curves.min(), "median": curves.median(), "upper": curves.max()})
-        if (negative := table["median"] < 0).any():
+        intensities = pd.DataFrame({"lower": curves.min(), "median": curves.median(), "upper": curves.max()})
+        negative = intensities.index[intensities["median"] < 0]
+        if len(negative):
+            which = "typical" if date is None else calendars.iso(date)
             warn(
                 DataWarning(
-                    f"The {'typical' if date is None else calendars.iso(date)} intensity is negative at "
-                    f"{listing(map(tenor_name, table.index[negative]), 10)}, so those default probabilities are "
-                    "negative too, and mean nothing."
+                    f"The {which} intensity is negative at {listing(map(tenor_name, negative), 10)}, so those default "
+                    "probabilities are negative too, and mean nothing."
                 )
             )
-        return table.join(-np.expm1(-table.mul(table.index, axis=0)).add_prefix("default_probability_"))
+        probabilities = -np.expm1(-intensities.mul(intensities.index, axis=0))
+        return intensities.join(probabilities.add_prefix("default_probability_"))
+
+    # The robust search replaces the next five.
 
     @property
-    def _outlying(self) -> np.ndarray:
-        return ~self.fit.subset if self._events is None else self._events[2]
+    def _sizes(self) -> pd.Index:
+        return self.subsets.index
 
-    def _doubtful_from(self) -> int | None:
-        """The row of a jump that it is too early to tell."""
-        starts = self.market_moves.loc[lambda moves: moves["status"] == TOO_EARLY, "start"]
-        return self.fit.spreads.index.get_loc(starts.iloc[0]) if len(starts) else None
+    def _outlier_mask(self) -> np.ndarray:
+        return ~self.fit.subset
 
-    def _before_doubt(self) -> SpreadFit:
-        if (row := self._doubtful_from()) is None:
-            return self.fit
-        return dataclasses.replace(
-            self.fit, subset=self.fit.subset & (np.arange(len(self.fit.subset)) < row), _moved_on=None
-        )
+    def _event_tables(self) -> EventTables:
+        return sort_outliers(self.fit, self.p_value)
+
+    def _subset_curves(self, sizes: pd.Index, years: np.ndarray, row: int | None) -> np.ndarray:
+        """The spreads at `years` for the subsets of these sizes: on one `row`, or else their mean over the subset."""
+        moved_on = self.fit._moved_on
+        if row is None or moved_on is None or row < moved_on:
+            return self._smoothed_curves(sizes, years, row)
+        # No subset has seen this move, so each takes the curve that the forecast starts from.
+        origin = self.fit._forecast_origin()
+        factors = np.tile(origin.factors.mean, (len(sizes), 1))
+        return self._curves_through(factors, self.fit._curves_at_quoted_maturities(factors) + origin.shift, years)
+
+    def _opening_paragraphs(self) -> list[str]:
+        return [f"Forward search: {self._finding()}"]
+
+    def _smoothed_curves(self, sizes: pd.Index, years: np.ndarray, row: int | None) -> np.ndarray:
+        spreads, gaps = self.fit._data.arrays()
+        subsets = pad(self.subsets.loc[sizes].to_numpy().T, False).T
+        if row is None:
+            weights = subsets / subsets.sum(axis=1, keepdims=True)
+        else:
+            subsets = np.broadcast_to(pad(self.fit.subset, False), subsets.shape)  # so that the date's own quotes count
+            weights = np.broadcast_to(np.arange(len(spreads)) == row, subsets.shape).astype(float)
+        steps = np.minimum(np.arange(padded_length(len(sizes))), len(sizes) - 1)  # the last repeats, as padding
+        fits = SubsetFits(self.estimates.loc[sizes].to_numpy()[steps], subsets[steps], weights[steps])
+        return np.asarray(curves_along_search(self.model, fits, spreads, gaps, years))[: len(sizes)]
+
+    def _curves_through(self, factors: np.ndarray, quoted_curves: np.ndarray, years: np.ndarray) -> np.ndarray:
+        """The model's curves at `years`, moved so as to pass through `quoted_curves` at the quoted maturities."""
+        quoted_years = self.fit.spreads.columns.to_numpy()
+        errors = quoted_curves - self.fit._curves_at_quoted_maturities(factors)
+        interpolated_errors = [np.interp(years, quoted_years, curve) for curve in errors]
+        return np.asarray(curves_at(self.model, factors, years)) + interpolated_errors
+
+    @property
+    def _quoted_count(self) -> int:
+        return self.fit._data.quoted_count
 
     @property
     def _clean_size(self) -> int:
-        """The last subset size before the outliers."""
-        sizes = self.subsets.index
-        return int(sizes[max(sizes.searchsorted(sizes[-1] - len(self.outliers), side="right") - 1, 0)])
+        """The last subset size before the outliers join."""
+        return int(self._sizes[last_step_within(self._sizes, self._quoted_count - len(self.outliers))])
+
+    def _late_jump_date(self) -> Hashable | None:
+        """The date of the first jump whose status is "too early to tell", if there is one."""
+        moves = self.market_moves
+        starts = moves.loc[moves["status"] == TOO_EARLY, "start"]
+        return starts.iloc[0] if len(starts) else None
+
+    def _fit_before_late_jump(self) -> SpreadFit:
+        """The same model, filtered only through the dates before such a jump."""
+        date = self._late_jump_date()
+        if date is None:
+            return self.fit
+        dates = self.fit.spreads.index
+        before_jump = np.arange(len(dates)) < dates.get_loc(date)
+        return dataclasses.replace(self.fit, subset=self.fit.subset & before_jump, _moved_on=None)
 
     def _finding(self) -> str:
-        dates, level = self.subsets.index[-1], f"p = {self.p_value:.2g}, at a false-alarm rate of {self.alpha:.3g}"
+        """The verdict in a sentence."""
+        dates = self._quoted_count
+        level = f"p = {self.p_value:.2g}, at a false-alarm rate of {self.alpha:.3g}"
         if self.verdict == NONE:
             return f"No outliers among the {dates:,} dates ({level})."
         if self.verdict == MISFIT:
-            upper = self.envelope.bands(self.alpha, dates=int(dates))["upper"]
-            above = (
-                self.minimum_distance.loc[dates // 2 :] > upper.reindex(self.subsets.index[:-1]).loc[dates // 2 :]
-            ).mean()
+            second_half = self.minimum_distance.loc[dates // 2 :]
+            upper = self.envelope.bands(self.alpha, dates=dates)["upper"]
+            share_above = (second_half > upper.reindex(second_half.index)).mean()
             return (
-                f"The model does not fit ({level}). The minimum distance is above its band in {above:.0%} of the "
+                f"The model does not fit ({level}). The minimum distance is above its band in {share_above:.0%} of the "
                 "second half of the search, and no small set of dates explains that."
             )
         episodes = plural(len(self.episodes()), "episode")
         return f"{plural(len(self.outliers), 'outlier')} among the {dates:,} dates, in {episodes} ({level})."
 
-    def _choice(self) -> str:
-        if not self._objection:
-            return ""
-        return (
-            f"The paper's model does not describe these spreads: {self._objection}. The search allows for errors that "
-            "persist, heavy tails and changing volatility instead."
-        )
-
     def _paragraphs(self) -> list[str]:
         episodes = format_table(self.episodes(), index=False) if len(self.outliers) else ""
-        return [f"Forward search: {self._finding()}", self._choice(), episodes, *self.fit._paragraphs()]
+        return [*self._opening_paragraphs(), episodes, *self.fit._paragraphs()]
 
     def _concerns(self) -> list[JaxcreditWarning]:
+        if self.verdict != MISFIT:
+            return self.fit._concerns()
         misfit = IdentificationWarning(
             "The model does not fit these spreads, so no date is declared an outlier and the estimates use them all. "
             "Try --errors robust, more factors, the other model, or a shorter window."
         )
-        return [*([misfit] if self.verdict == MISFIT else []), *self.fit._concerns()]
+        return [misfit, *self.fit._concerns()]
+
+
+def last_step_within(sizes: np.ndarray | pd.Index, dates: float) -> int:
+    """The last step whose subset has no more than this many dates; or the first step, if all have more."""
+    return max(int(np.searchsorted(sizes, dates, side="right")) - 1, 0)
+
+
+def _row_of(date: Hashable, dates: pd.Index) -> int:
+    if isinstance(date, str | int) and calendars.is_dated(dates):
+        timestamp = read_date(date)
+        date = timestamp.to_period(dates.freq) if isinstance(dates, pd.PeriodIndex) else timestamp.tz_localize(dates.tz)
+    (row,) = dates.get_indexer([date])
+    if row < 0:
+        raise InputError(f"{date} is not a date of the spreads, which run {calendars.span(dates[0], dates[-1])}.")
+    return row

@@ -1,6 +1,7 @@
 """A fitted term-structure model."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,31 +15,55 @@ from jaxcredit._base.types import Array
 from jaxcredit.filters.internal import Gaussian
 from jaxcredit.inference import Fit
 from jaxcredit.inference.internal_kernels import on_host
-from jaxcredit.numerics.padding import pad
 from jaxcredit.numerics.student import degrees_of_freedom
 from jaxcredit.spreads._data.curves import SpreadData
-from jaxcredit.spreads._kernels.description import curves_at, moments_ahead
-from jaxcredit.spreads._model.affine import Filtered
-from jaxcredit.spreads._model.robust import Followed, RobustSpreads
+from jaxcredit.spreads._kernels.derived import curves_at, forecast_moments
+from jaxcredit.spreads._model.records import Filtered, Smoothed
+from jaxcredit.spreads._model.robust import ErrorsKind, FilterHistory, RobustSpreads
+
+FactorKind = Literal["predicted", "filtered", "smoothed"]
+ResidualKind = Literal["smoothed", "one_step"]
+
+_MOST_FORECAST_STEPS = 10_000  # 40 years of trading days
+_CLEAR_OF_ZERO = 4  # standard errors of σ. By the delta method that is two standard errors of σ²
+
+
+class LastCurveState(NamedTuple):
+    """Where a forecast of the paper's model starts from."""
+
+    factors: Gaussian  # their law on the last date
+    shift: np.ndarray  # by maturity: the part of a recent move that the factors cannot give
 
 
 class SpreadFit(Fit):
-    """A fitted `Vasicek` or `CIR` with its data.
+    """A term-structure model fitted to a history of spreads.
+
+    The parameters are named as the model's fields are, with a number from 1 where there are several: `kappa[2]` is the
+    second factor's, and `noise[1]` the shortest maturity's. Spreads, factors and noises are decimals a year.
 
     Attributes:
-        spreads: The spreads, with maturities in years as columns.
-        gaps: The years between their rows.
-        subset: Which dates the fit uses.
+        model: The `Vasicek`, `CIR`, `RobustVasicek` or `RobustCIR` at the estimates.
+        log_likelihood: Its log-likelihood on the dates of `subset`.
+        status: How the best start ended, as a `jc.inference.Status`.
+        steps: The number of steps that the optimiser took from that start.
+        observations: The number of dates that count in the likelihood.
+        free_parameters: The number of estimated parameters, as AIC and BIC count them.
+        start_log_likelihoods: The log-likelihood at which each start ended.
+        spreads: The spreads by date, with the maturities in years as columns.
+        gaps: The T − 1 gaps between their rows, in years.
+        subset: For each date, whether the fit uses it.
     """
 
     spreads: pd.DataFrame
     gaps: np.ndarray
     subset: np.ndarray
-    _moved_on: int | None = None  # the row of a move that the paper's search left out, and that reaches the last date
+    # The first row of a move that reaches the last date. The paper's search leaves such dates out of the fit as
+    # outliers, but a forecast must follow them.
+    _moved_on: int | None = None
 
     @property
-    def errors(self) -> str:
-        """The kind of the model's errors: "paper" or "robust"."""
+    def errors(self) -> ErrorsKind:
+        """The kind of the model's pricing errors, "paper" (independent and normal) or "robust"."""
         return "robust" if isinstance(self.model, RobustSpreads) else "paper"
 
     @property
@@ -46,74 +71,114 @@ class SpreadFit(Fit):
         """On how many dates a filtered CIR factor was negative, and was set to zero."""
         return int(self._filtered().floored[: len(self.spreads)].sum())
 
-    def factors(self, kind: str = "smoothed") -> pd.DataFrame:
-        """The factors by date: "predicted", "filtered" or "smoothed"."""
-        require_choice(kind, "kind", ("predicted", "filtered", "smoothed"))
-        found = self.model._smooth(*self._arrays()) if kind == "smoothed" else self._filtered()
-        return self._by_date(getattr(found, kind), [f"factor {j + 1}" for j in range(self.model.factors)])
+    def factors(self, kind: FactorKind = "smoothed") -> pd.DataFrame:
+        """The estimated factors. Their sum is the instantaneous spread.
+
+        Args:
+            kind: "predicted" from the earlier dates, "filtered" from those and the date itself, or "smoothed" from all.
+
+        Returns:
+            A table by date, with the columns "factor 1", "factor 2" and so on, in decimals a year.
+        """
+        require_choice(kind, "kind", get_args(FactorKind))
+        means = self._smoothed().smoothed if kind == "smoothed" else getattr(self._filtered(), kind)
+        return self._by_date(means, [f"factor {number + 1}" for number in range(self.model.factors)])
 
     def predictions(self) -> pd.DataFrame:
-        """The model's spreads at the smoothed factors, with the smoothed errors where those persist."""
-        return self._by_date(self.model._smooth(*self._arrays()).spreads, self.spreads.columns)
+        """The model's spreads at the smoothed factors. Under robust errors they include the smoothed pricing errors.
 
-    def residuals(self, kind: str = "smoothed") -> pd.DataFrame:
-        """The spreads less their "smoothed" or their "one_step" predictions."""
-        require_choice(kind, "kind", ("smoothed", "one_step"))
+        Returns:
+            A table by date, with the maturities in years as columns, in decimals a year. Dates that are missing or
+            left out have predictions too.
+        """
+        return self._by_date(self._smoothed().spreads, self.spreads.columns)
+
+    def residuals(self, kind: ResidualKind = "smoothed") -> pd.DataFrame:
+        """The spreads less the model's values for them.
+
+        Args:
+            kind: "smoothed" subtracts `predictions()`. "one_step" subtracts the forecast from the earlier dates.
+
+        Returns:
+            A table by date, with the maturities in years as columns, in decimals a year; NaN where a spread is missing.
+        """
+        require_choice(kind, "kind", get_args(ResidualKind))
         if kind == "smoothed":
             return self.spreads - self.predictions()
         return self._by_date(self._filtered().innovations, self.spreads.columns)
 
     def forecast(self, steps: int = 10, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The coming spreads by date and maturity, noise included, at the estimated parameters.
+        """Forecast the coming quotes, noise included. The parameters are taken as known.
 
-        The interval is Gaussian; for CIR it has the right mean and variance. Under robust errors it is Student's t.
+        The interval is normal, with the right mean and variance for CIR too. Under robust errors it is Student's t.
+
+        Args:
+            steps: The number of dates to forecast, each one usual gap after the last.
+            alpha: The probability that a quote falls outside its interval.
+
+        Returns:
+            A table by date and maturity (in years), with the columns `mean`, `lower` and `upper`, in decimals a year.
         """
-        require_whole(steps, "steps", 1, 10_000)
+        require_whole(steps, "steps", 1, _MOST_FORECAST_STEPS)
         require_fraction(alpha, "alpha")
         if self.errors == "robust":
-            found = self._followed(steps).outlook
-            mean, deviation = (part[len(self.spreads) :][:steps, :, 0] for part in (found.locations, found.scales))
-            reach = special.stdtrit(degrees_of_freedom(float(self.model.tail)), 1 - alpha / 2) * deviation
+            mean, half_width = self._student_forecast(steps, level=1 - alpha / 2)
         else:
-            state, shift = self._last_state()
-            mean, deviation = on_host(moments_ahead(self.model, state, np.median(self.gaps) * np.arange(1, steps + 1)))
-            mean, reach = mean + shift, special.ndtri(1 - alpha / 2) * deviation
+            mean, half_width = self._normal_forecast(steps, level=1 - alpha / 2)
         index = pd.MultiIndex.from_product([calendars.following(self.spreads.index, steps), self.spreads.columns])
-        columns = {"mean": mean, "lower": mean - reach, "upper": mean + reach}
+        columns = {"mean": mean, "lower": mean - half_width, "upper": mean + half_width}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
-    def _last_state(self) -> tuple[Gaussian, np.ndarray]:
-        """After a move, from the dates since alone; with the part of it that the factors cannot give."""
-        (spreads, gaps, used), rows = self._arrays(), slice(self._moved_on, len(self.spreads))
-        if self._moved_on is not None:
-            used = ~np.isnan(spreads) & (np.arange(len(spreads)) >= self._moved_on)[:, None]
-        found = on_host(self.model._filter(spreads, gaps, used))
-        shift = np.zeros(spreads.shape[1])
-        if self._moved_on is not None:
-            shift = (self.spreads - self._curves_of(found.filtered)).iloc[rows].mean().fillna(0).to_numpy()
-        return Gaussian(found.filtered[rows][-1], found.filtered_covariance[rows][-1]), shift
+    def _normal_forecast(self, steps: int, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """By date and maturity, the mean and how far the quantile at `level` lies above it."""
+        origin = self._forecast_origin()
+        horizons = np.median(self.gaps) * np.arange(1, steps + 1)
+        mean, std = on_host(forecast_moments(self.model, origin.factors, horizons))
+        return mean + origin.shift, special.ndtri(level) * std
 
-    def _curves_of(self, factors: np.ndarray) -> pd.DataFrame:
-        return self._by_date(curves_at(self.model, factors, self.spreads.columns.to_numpy()), self.spreads.columns)
+    def _student_forecast(self, steps: int, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The same from the robust filter, which is run on over empty dates."""
+        output = self._robust_history(ahead=steps).output
+        future = slice(len(self.spreads), len(self.spreads) + steps)
+        fresh = 0  # the component of the predictive mixture in which the curve is not stale
+        quantile = special.stdtrit(degrees_of_freedom(float(self.model.tail)), level)
+        return output.locations[future, :, fresh], quantile * output.scales[future, :, fresh]
 
-    def _followed(self, ahead: int = 0) -> Followed:
-        return on_host(self.model._follow(*self._data.roomy_arrays(self.subset, ahead)))
+    def _forecast_origin(self) -> LastCurveState:
+        """The last date's filtered factors. After a move that reaches that date, only the dates since then count."""
+        dates = len(self.spreads)
+        if self._moved_on is None:
+            filtered = self._filtered()
+            shift = np.zeros(self.spreads.shape[1])
+        else:
+            since_move = np.arange(dates) >= self._moved_on
+            filtered = on_host(self.model._filter(*self._data.filter_inputs(since_move)))
+            fitted = self._by_date(self._curves_at_quoted_maturities(filtered.filtered), self.spreads.columns)
+            shift = (self.spreads - fitted)[since_move].mean().fillna(0).to_numpy()
+        return LastCurveState(Gaussian(filtered.filtered[dates - 1], filtered.filtered_covariance[dates - 1]), shift)
 
-    def _filtered(self) -> Filtered:
-        if self.errors == "paper":
-            return on_host(self.model._filter(*self._arrays()))
-        return self._followed().filtered(self._data.roomy_arrays()[0])
+    def _curves_at_quoted_maturities(self, factors: np.ndarray) -> np.ndarray:
+        return np.asarray(curves_at(self.model, factors, self.spreads.columns.to_numpy()))
 
     @property
     def _data(self) -> SpreadData:
         return SpreadData(self.spreads, self.gaps)
 
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        spreads, gaps = self._data.arrays()
-        return spreads, gaps, ~np.isnan(spreads) & pad(self.subset, False)[:, None]
+    def _robust_history(self, ahead: int = 0) -> FilterHistory:
+        return on_host(self.model._history(*self._data.robust_inputs(self.subset, ahead)))
 
-    def _by_date(self, values: Array, columns: Any) -> pd.DataFrame:
-        return pd.DataFrame(np.array(values)[: len(self.spreads)], self.spreads.index, columns)
+    def _filtered(self) -> Filtered:
+        """With padding after the last date."""
+        if self.errors == "robust":
+            return self._robust_history().as_filtered(self._data.robust_inputs().spreads)
+        return on_host(self.model._filter(*self._data.filter_inputs(self.subset)))
+
+    def _smoothed(self) -> Smoothed:
+        """With padding after the last date."""
+        return self.model._smooth(*self._data.filter_inputs(self.subset))
+
+    def _by_date(self, padded: Array, columns: Sequence[str] | pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(np.array(padded)[: len(self.spreads)], self.spreads.index, columns)
 
     def _title(self) -> str:
         dates = calendars.span(self.spreads.index[0], self.spreads.index[-1])
@@ -122,22 +187,35 @@ class SpreadFit(Fit):
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns = [*self._data.concerns(self.model), *super()._concerns()]
-        if self.errors == "robust":  # a part on its bound is merely off, and the errors make up for a floored factor
+        if self.errors == "robust":
+            # An extension on its bound is merely switched off, and persistent errors make up for a floored factor.
             return [concern for concern in concerns if not isinstance(concern, BoundaryWarning)]
-        if floored := self.floored:
+        floored = self.floored
+        if floored:
             concerns.append(
                 BoundaryWarning(
                     f"A filtered CIR factor was negative, and set to zero, on {plural(floored, 'date')}. "
                     "The likelihood has kinks there, so the standard errors are rough."
                 )
             )
-        names = [name for name in self._names if name.startswith("sigma[") and self.flags[name] != "fixed"]
-        # A variance within two standard errors of zero is a deviation within four.
-        if weak := [name[6:-1] for name in names if not self.params[name] > 4 * self.std_errors[name]]:
+        weak_factors = self._weak_factors()
+        if weak_factors:
             concerns.append(
                 IdentificationWarning(
-                    f"The volatility of factor {listing(weak)} cannot be told from zero, so the data may not hold "
-                    f"{self.model.factors} factors. Compare the BIC with fewer factors."
+                    f"The volatility of factor {listing(weak_factors)} cannot be told from zero, so the data may not "
+                    f"hold {self.model.factors} factors. Compare the BIC with fewer factors."
                 )
             )
         return concerns
+
+    def _weak_factors(self) -> list[str]:
+        """In a model with several factors, the numbers of those whose estimated σ may be zero."""
+        if self.model.factors == 1:
+            return []
+        weak = []
+        for number in range(1, self.model.factors + 1):
+            name = f"sigma[{number}]"
+            clear_of_zero = self.params[name] > _CLEAR_OF_ZERO * self.std_errors[name]  # false without an error
+            if self.flags[name] != "fixed" and not clear_of_zero:
+                weak.append(str(number))
+        return weak

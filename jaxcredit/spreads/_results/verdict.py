@@ -1,70 +1,84 @@
-"""From a search's minimum distances to a verdict: no outliers, these outliers, or the model does not fit."""
+"""From a forward search's minimum distances to a verdict: no outliers, these outliers, or the model does not fit.
 
-from typing import NamedTuple
+1. The alarm. The curve of minimum distances is scored (`CurveCalibration`). A run of steps above the alarm line is a
+   signal, and without one there are no outliers.
+2. The count. As in section 4 of Bellini and Riani, the alarm line is redrawn as if the sample had only n dates, for
+   n from just after the signal upward. At the first n whose line the curve crosses, the n-th date to join is taken as
+   the first outlier. It and all that join later make T − n + 1 outliers.
+3. The misfit. If that is too many, the next signal is tried. If none gives a small enough set, the model does not fit.
+"""
+
+from typing import Final, Literal, NamedTuple
 
 import numpy as np
 
 from jaxcredit._base import calendars
-from jaxcredit.spreads._results.envelope import Calibration, monitored
+from jaxcredit.spreads._kernels.subset_growth import SearchTrace
+from jaxcredit.spreads._results.alarm import CurveCalibration, monitored
 
-NONE, OUTLIERS, MISFIT = "none", "outliers", "misfit"
+VerdictKind = Literal["none", "outliers", "misfit"]
+NONE: Final = "none"
+OUTLIERS: Final = "outliers"
+MISFIT: Final = "misfit"
 
-_MOST_OUTLIERS = 0.25  # of the dates
-_MOST_WITHOUT_A_LEAP = 0.1
-_POINTWISE, _PERSISTENT = 1.96, 0.5  # a misfit keeps the curve above its pointwise band on this share of the steps
+# The largest share of the dates that can be called outliers. A curve that jumps over the line marks a separate group
+# of dates. One that creeps over it is more likely to show heavy tails, so it is believed for fewer.
+_MOST_AFTER_A_JUMP = 0.25
+_MOST_WITHOUT_A_JUMP = 0.1
+_POINTWISE_UPPER = 1.96  # the score at the top of a pointwise 95% band
+_PERSISTENT_SHARE = 0.5  # a curve above that band on more of its steps shows a misfit, so later signals are not tried
 
 
 class Verdict(NamedTuple):
-    kind: str
+    kind: VerdictKind
     p_value: float
-    outliers: np.ndarray
+    outliers: np.ndarray  # a mask of the dates
 
 
-def judge(sizes: np.ndarray, distances: np.ndarray, subsets: np.ndarray, law: Calibration, alpha: float) -> Verdict:
-    """Raise the alarm on the whole curve, then count by redrawing the band for shorter samples."""
-    dates, threshold = int(sizes[-1]), law.threshold(alpha)
+class _Count(NamedTuple):
+    outliers: np.ndarray  # a mask of the dates
+    jumps: bool  # whether the curve is over the redrawn line at the very step where the first of them joins
+
+
+def judge(trace: SearchTrace, calibration: CurveCalibration, alpha: float) -> Verdict:
+    """The verdict on a search whose trace has no padding steps, at a false-alarm rate of alpha."""
+    sizes = trace.subsets.sum(axis=1)
+    dates = int(sizes[-1])
+    threshold = calibration.threshold(alpha)
     watched = monitored(sizes, dates)
-    minimum = np.where(subsets, np.inf, distances).min(axis=1)
-    scores = law.score(minimum[watched], sizes[watched], dates)
-    p_value = law.p_value(scores.max())
+    scores = calibration.score(trace.minimum[watched], sizes[watched], dates)
+    p_value = calibration.p_value(scores.max())
+    no_dates = np.zeros(trace.distances.shape[1], dtype=bool)
     if scores.max() <= threshold:
-        return Verdict(NONE, p_value, np.zeros(distances.shape[1], dtype=bool))
+        return Verdict(NONE, p_value, no_dates)
 
-    above = np.mean(scores > _POINTWISE)
-    signals = calendars.runs(scores > threshold)
-    for first, _ in signals:
-        start = sizes[watched][first]
-        # Earlier signals have been passed over, so their steps no longer count.
-        counted = watched & (sizes >= (0 if first == signals[0][0] else start))
-        excess, leaps = _count(sizes, distances, subsets, counted, start, law, threshold)
-        if excess.sum() <= (_MOST_OUTLIERS if leaps else _MOST_WITHOUT_A_LEAP) * dates:
-            return Verdict(OUTLIERS, p_value, excess)
-        if above > _PERSISTENT:
+    signal_sizes = [sizes[watched][first] for first, _ in calendars.runs(scores > threshold)]
+    if np.mean(scores > _POINTWISE_UPPER) > _PERSISTENT_SHARE:
+        signal_sizes = signal_sizes[:1]
+    for number, signal_size in enumerate(signal_sizes):
+        # Once a signal has been passed over, the steps before the next one do not count.
+        counted = watched if number == 0 else watched & (sizes >= signal_size)
+        count = _count_outliers(trace, counted, signal_size, calibration, threshold)
+        most = _MOST_AFTER_A_JUMP if count.jumps else _MOST_WITHOUT_A_JUMP
+        if count.outliers.sum() <= most * dates:
+            return Verdict(OUTLIERS, p_value, count.outliers)
+    return Verdict(MISFIT, p_value, no_dates)
+
+
+def _count_outliers(
+    trace: SearchTrace, counted: np.ndarray, signal_size: int, calibration: CurveCalibration, threshold: float
+) -> _Count:
+    """Step 2, from the signal at the subset size `signal_size`. Only the `counted` steps can cross a redrawn line."""
+    sizes = trace.subsets.sum(axis=1)
+    members_first = np.where(trace.subsets, -np.inf, trace.distances)
+    for n in range(signal_size + 1, sizes[-1] + 1):
+        # A long search skips some sizes. There the dates join in the order of their distances at the last size before.
+        distances = members_first[np.searchsorted(sizes, n - 1, side="right") - 1]
+        joining_order = np.argsort(distances, kind="stable")
+        earlier_steps = counted & (sizes < n - 1)
+        curve = np.append(trace.minimum[earlier_steps], distances[joining_order[n - 1]])
+        scores = calibration.score(curve, np.append(sizes[earlier_steps], n - 1), n)
+        if scores.max() > threshold:
             break
-    return Verdict(MISFIT, p_value, np.zeros_like(excess))
-
-
-def _count(
-    sizes: np.ndarray,
-    distances: np.ndarray,
-    subsets: np.ndarray,
-    counted: np.ndarray,
-    signal: int,
-    law: Calibration,
-    threshold: float,
-) -> tuple[np.ndarray, bool]:
-    """The dates to take out, and whether the curve leaps when the first of them joins; if not, it drifted out.
-
-    The smallest sample whose band the curve breaks holds exactly one of them.
-    """
-    outside = np.where(subsets, -np.inf, distances)
-    minimum = np.where(subsets, np.inf, distances).min(axis=1)
-    for sample in range(signal + 1, sizes[-1] + 1):
-        # Between recorded sizes, the next dates are those nearest at the last recorded one.
-        nearest = outside[np.searchsorted(sizes, sample - 1, side="right") - 1]
-        order, earlier = np.argsort(nearest, kind="stable"), counted & (sizes < sample - 1)
-        curve = np.append(minimum[earlier], nearest[order[sample - 1]])
-        redrawn = law.score(curve, np.append(sizes[earlier], sample - 1), sample)
-        if redrawn.max() > threshold:
-            break
-    return np.isin(np.arange(len(order)), order[sample - 1 : sizes[-1]]), bool(redrawn[-1] > threshold)
+    outliers = np.isin(np.arange(len(joining_order)), joining_order[n - 1 : sizes[-1]])
+    return _Count(outliers, jumps=bool(scores[-1] > threshold))

@@ -1,0 +1,73 @@
+"""What a result computes from its model on demand: forecasts, curves at other maturities, and draws of the factors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxcredit._base.compilation import cached_jit_unoptimized
+from jaxcredit._base.types import Array
+from jaxcredit.filters import LinearGaussian, kalman_sample
+from jaxcredit.filters.internal import Gaussian, factor_kalman
+from jaxcredit.spreads._model.affine import AffineSpreads, model_at
+from jaxcredit.spreads._model.records import ByMaturity, CellMask, Curves, FactorPaths, Gaps
+
+
+@cached_jit_unoptimized
+def forecast_moments(model: AffineSpreads, state: Gaussian, horizons: Float[Array, " time"]) -> tuple[Curves, Curves]:
+    """The spreads' mean and standard deviation, noise included, `horizons` years after the factors' law is `state`."""
+    future = jax.vmap(factor_kalman.predict, (None, 0))(state, model._transitions(horizons, len(horizons)))
+    _, loadings, noise_variance = model._measurement()
+    variance = jnp.einsum("nj,tjk,nk->tn", loadings, future.covariance, loadings) + noise_variance
+    return model.spread_curve(future.mean), jnp.sqrt(variance)
+
+
+@cached_jit_unoptimized
+def curves_at(model: AffineSpreads, factors: FactorPaths, years: ByMaturity) -> Curves:
+    """`model.spread_curve`, compiled."""
+    return model.spread_curve(factors, years)
+
+
+class SubsetFits(NamedTuple):
+    """Some steps of a forward search."""
+
+    estimates: Float[Array, "*step entry"]  # the parameters
+    subset: Bool[Array, "*step time"]  # the dates that the smoother uses
+    weights: Float[Array, "*step time"]  # of each date's factors in their mean
+
+
+@cached_jit_unoptimized
+def curves_along_search(
+    template: AffineSpreads, fits: SubsetFits, spreads: Curves, gaps: Gaps, years: ByMaturity
+) -> Float[Array, "step maturity"]:
+    """Each step's curve at `years`, from its own model and the weighted mean of its smoothed factors."""
+
+    def curve(fit: SubsetFits) -> ByMaturity:
+        model = model_at(template, fit.estimates)
+        factors = model._smooth(spreads, gaps, ~jnp.isnan(spreads) & fit.subset[:, None]).smoothed
+        return model.spread_curve(fit.weights @ factors, years)
+
+    return jax.lax.map(curve, fits)
+
+
+def draw_factors(
+    key: PRNGKeyArray, model: AffineSpreads, spreads: Curves, gaps: Gaps, used: CellMask
+) -> dict[str, FactorPaths]:
+    """A path given the spreads: exact for Vasicek, and for CIR under the Gaussian steps that its filter assumes."""
+    output = model._run(spreads, gaps, used)
+    transitions = model._transitions(gaps, len(spreads))
+    shock_variances = transitions.variance + transitions.variance_slope * output.filtered.mean
+    offset, loadings, noise_variance = model._measurement()
+    identity = jnp.eye(model.factors)
+    normal_model = LinearGaussian(
+        initial_mean=model.theta,
+        initial_covariance=output.predicted.covariance[0],
+        transition=transitions.decay[:, None] * identity,
+        state_covariance=shock_variances[:, None] * identity,
+        loadings=loadings,
+        noise_covariance=noise_variance,
+        drift=transitions.shift,
+        offset=offset,
+    )
+    return {"factor": kalman_sample(key, normal_model, jnp.where(used, spreads, jnp.nan))}
