@@ -39,6 +39,8 @@ def adapt(
         Wᵢ′ = Wᵢ (1 + white_response · Mᵢᵢ / Λᵢᵢ)
         speed′ = speed · (1 + clock_response · clock score)
 
+    The slopes for S and W are rescaled: S M S has the units of S, and Mᵢᵢ / Λᵢᵢ ≥ −1 keeps W positive.
+
     λ reverts first: λ′ = scale_memory · λ + scale_response · exp(λ) tr((S + W) M) / k.
     """
     model = errors.model

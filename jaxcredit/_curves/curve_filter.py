@@ -10,7 +10,8 @@ y are the true curve plus white noise. With x̂ the filter's mean of x, and a pr
     y′ = c′ + n                                  n ~ N(0, g R), R = exp(λ) W + rounding variance
 
 The family supplies d, A, Q, the prices p and their slopes H (`StateTransition`), and the mixture of normals that ξ
-comes from (`ShockMixture`). ρ is the errors' `persistence`. The mixing variable g is ν over a χ² draw with ν degrees of
+comes from (`ShockMixture`); g scales the variance of ξ too. A, Q and W are diagonal.
+ ρ is the errors' `persistence`. The mixing variable g is ν over a χ² draw with ν degrees of
 freedom. All of a date's shocks share it, which makes them Student's t. With probability π the curve is stale instead:
 nothing moves, and the last quotes are repeated.
 
@@ -203,7 +204,8 @@ def _weigh_against_repeat(
 
         likelihood = π t(y; last quotes, repeat variance) + (1 − π) density if moved
 
-    The new state is the mean of the two, weighted by their posterior probabilities. π then moves toward the posterior
+    Each field of the new `FilterState` is the mean of the two, weighted by their posterior probabilities. That leaves
+    the distance between the two means out of the covariances: an approximation. π then moves toward the posterior
     probability of a repeat by `stale_response`, and reverts to `staleness`.
     """
     model = errors.model

@@ -116,7 +116,7 @@ def maximize(
     return fit
 
 
-def make_fit(objective: Objective, peak: OptimizeResult, peaks: OptimizeResult) -> Fit:
+def make_fit(objective: Objective, best: OptimizeResult, start_results: OptimizeResult) -> Fit:
     """The fit, with its covariances. Outside compiled code its numbers are plain, and a failure raises an error.
 
     Args:
@@ -124,9 +124,9 @@ def make_fit(objective: Objective, peak: OptimizeResult, peaks: OptimizeResult) 
         peak: The result of the start to report.
         peaks: The results of all the starts, with one row each.
     """
-    examined = examine_maximum(objective, peak.point)
+    examined = examine_maximum(objective, best.point)
     observations = _count_observations(objective, examined)
-    fit = _assemble(objective.parameter_map, examined, peak, observations, start_log_likelihoods=peaks.value)
+    fit = _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=start_results.value)
     return fit if inside_transformation(fit) else _with_plain_numbers(fit)
 
 

@@ -138,7 +138,7 @@ def pseudo_marginal_chain(
 
 
 def random_walk_from_maximum(
-    chain: Int[Array, ""], key: PRNGKeyArray, peak: Coordinates, objective: Objective, draws: int, thin: int
+    chain: Int[Array, ""], key: PRNGKeyArray, maximum: Coordinates, objective: Objective, draws: int, thin: int
 ) -> Float[Array, "draw coordinate"]:
     """A short random walk in the box, from the maximum `peak`, for a forecast's uncertainty.
 
@@ -157,13 +157,13 @@ def random_walk_from_maximum(
 
     uniform_precision = 12 / (high - low) ** 2  # a uniform law's variance is its squared width over 12
     prior_precision = np.where(bounded, uniform_precision, 1 / _WIDE_PRIOR_SCALE**2)
-    precision = objective.evaluate(peak).information + np.diag(prior_precision)
+    precision = objective.evaluate(maximum).information + np.diag(prior_precision)
     covariance_root = jnp.linalg.inv(jnp.linalg.cholesky(precision)).T
 
     warmup = draws * thin
     points, _ = _adaptive_random_walk(
         jr.fold_in(key, chain),
-        peak,
+        maximum,
         first_log_density=log_density,
         prepare_step=lambda key: (key, log_density),
         tuning=_ScaleTuning(log_scale=jnp.zeros(()), first_root=_optimally_scaled(covariance_root)),

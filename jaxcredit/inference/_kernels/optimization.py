@@ -24,6 +24,7 @@ from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
 
 # A point that is short of the maximum log-likelihood by ε is within √(2ε) standard errors of it: here 0.00005.
+# The stopping test understates ε by about 1 + the damping, which near a smooth maximum is almost 1.
 TOLERANCE = 1e-9
 MAX_STEPS = 500  # ample, since a fit that is well determined takes tens
 
@@ -83,8 +84,8 @@ def optimize(
 ) -> OptimizeResult:
     """Maximise from one start by damped scoring, after the user's optax `optimizer` if there is one.
 
-    An optax optimiser works in unconstrained coordinates, where a bound is never reached. So scoring always finishes
-    its work, and gives the status. Each of the two may take `max_steps`.
+    An optax optimiser works in unconstrained coordinates, where a bound is never reached. So scoring always runs
+    after it, and gives the status. Each of the two may take `max_steps`.
     """
     optax_steps = 0
     if optimizer is not None:
@@ -172,10 +173,13 @@ def _optimize_and_describe(
     return result._replace(description=describe(objective, result.point))
 
 
-def best_result(peaks: OptimizeResult, eligible: Bool[Array, "*start"] = True) -> OptimizeResult:
-    """Of the results of several starts, the highest that converged and is `eligible`; failing that, the highest."""
-    xp: Any = jnp if is_traced(peaks) else np  # on the host, NumPy compiles nothing
-    preferred = eligible & (peaks.status == Status.CONVERGED)
+def best_result(results: OptimizeResult, eligible: Bool[Array, "*start"] = True) -> OptimizeResult:
+    """Of the results of several starts, the highest that converged and is `eligible`; failing that, the highest.
+
+    A family may mark starts as not eligible, such as those whose regimes contradict a fixed value once they are sorted.
+    """
+    xp: Any = jnp if is_traced(results) else np  # on the host, NumPy compiles nothing
+    preferred = eligible & (results.status == Status.CONVERGED)
     candidates = preferred | ~preferred.any()
-    best = xp.argmax(xp.where(candidates, peaks.value, -np.inf))
-    return jax.tree.map(lambda leaf: leaf[best], peaks)
+    best = xp.argmax(xp.where(candidates, results.value, -np.inf))
+    return jax.tree.map(lambda leaf: leaf[best], results)

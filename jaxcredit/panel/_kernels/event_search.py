@@ -7,7 +7,8 @@ The events distort the fit, and the fit decides what counts as an event. So the 
 3. Search each unit's residuals afresh, with all its events put back (`unit_search`). No event then keeps a type that it
    got from a distorted fit.
 
-It stops once the events and the process stay the same. The first two rounds are special:
+It stops once the events and the process hardly change (`_has_settled`).
+The first two rounds are special:
 
 - Round 0 has no events to subtract. Its fit takes level shifts for long memory.
 - Round 1 subtracts a rough version of the events, which does not use the process. Effects that were estimated under
@@ -139,7 +140,11 @@ def _reweigh(
     effects: ByCell,
     factor_structure: FactorStructure,
 ) -> RobustWeights:
-    """Step 2."""
+    """Each unit's local volatility and common part.
+
+    In the first rounds a level shift may remain, and would inflate every variance after it. The variances then come
+    from the innovations' changes, in which a shift is only one value.
+    """
     assert last.weights is not None
     has_event = _kinds_by_cell(last.events) > 0
     shifts_may_remain = (last.rounds == 0) | (~_uses_gls_effects(last) & has_event.any())

@@ -17,6 +17,9 @@ GLS on 1 and p gives equation 4 of Chen (2009), here with the mean estimated too
     information  J = pᵀΣ⁻¹p − (pᵀΣ⁻¹1)² / (1ᵀΣ⁻¹1)
     size = U / J      score = U / √J      t = score / σ
 
+So a score here is a t before it is divided by σ, and not a gradient. Σ⁻¹ is applied as AᵀA − BᵀB, for two triangular
+Toeplitz matrices that `numerics.toeplitz` defines.
+
 Over the event's dates, pᵀΣ⁻¹u is a cross-correlation, so a few Fourier transforms give it for all of them. The work is
 split by how often it is needed:
 
@@ -164,7 +167,11 @@ def _with_information(operator: GLSOperator) -> GLSOperator:
 
 
 def _pattern_products(operator: GLSOperator, series: ByDate) -> ByKind:
-    """pᵀΣ⁻¹u = (A p)ᵀ(A u) − (B p)ᵀ(B u), for each pattern started at each date."""
+    """pᵀΣ⁻¹u = (A p)ᵀ(A u) − (B p)ᵀ(B u), for each pattern started at each date.
+
+    The operator's transforms of A p and B p already carry the minus sign. Under robust errors the product is
+    (A p)ᵀ W² (A u), and both powers of W go with u, because they do not shift with the pattern.
+    """
     filtered = toeplitz.transform(operator.precision.filtered(series, weight_power=2))
     correlations = unrolled_sum(operator.filtered_pattern_transforms.conj() * filtered, axis=1)
     return toeplitz.inverse_transform(correlations, len(series))
@@ -290,18 +297,21 @@ def exact_statistics(
     observed: CellMask | None,
     active: DateMask,
     kind_count: int,
-    inverse_scales: ByCell | None = None,
+    relative_inverse_scales: ByCell | None = None,
 ) -> EventStatistics:
-    """The statistics of every unit, with NaN where an event is not allowed. Near a gap J stays approximate.
+    """The statistics of every unit, with NaN where an event is not allowed.
 
-    Under robust errors, `inverse_scales` is each unit's σ over each of its innovations' standard deviations.
+    They are exact as opposed to circulant: they use the true Σ. Near a gap J is still approximate.
+
+    Under robust errors, `relative_inverse_scales` is each unit's σ over each of its innovations' standard deviations.
     """
-    if inverse_scales is None:
+    if relative_inverse_scales is None:
         shared = make_operator(process, active, kind_count)
+        inverse_scales = None
     else:
         whitening = process._whitening(len(active))
         shared = make_whitening_operator(process, whitening, active, kind_count)
-        inverse_scales = inverse_scales * lax.rsqrt(start_up_variances(process, whitening))
+        inverse_scales = relative_inverse_scales * lax.rsqrt(start_up_variances(process, whitening))
 
     def of_unit(residuals: ByDate, observed: DateMask | None, inverse_scales: ByDate | None) -> EventStatistics:
         operator = shared if inverse_scales is None else with_volatility(shared, inverse_scales, observed)

@@ -3,23 +3,27 @@
 Unit k follows yₖₜ = xₖₜᵀβₖ + μₖ + vₖₜ. The errors v of all units share one ARFIMA process, and unit k's innovations
 have the standard deviation σₖ. The letters are:
 
-    T, nₖ, n    the dates, the cells of unit k, and the cells of all units
+    T, nₖ, n    the dates, the cells of unit k, and the cells of all units. Observed cells count, and so do isolated
+                missing ones, which are filled in; those of longer gaps do not
     cⱼ          how many of the T − 1 non-zero Fourier frequencies λⱼ stands for: 2, or 1 at λ = π
     Wₖⱼ, Xₖⱼ    the Fourier transforms of the residuals y − xᵀβ and of the regressors x
     Pₖⱼ         the residuals' power: |Wₖⱼ|², plus what fitted events and missing cells hide (`panel_arrays`)
     Iⱼ          the pooled periodogram, Σₖ Pₖⱼ / (n σₖ²)
     gⱼ          the process's spectral shape at λⱼ (`ARFIMA`)
-    Gⱼ          the expectation of Iⱼ. It is gⱼ unless the panel has gaps
+    Gⱼ          the expectation of Iⱼ. It is gⱼ unless the panel has gaps. Then it is the transform of the process's
+                autocovariances times `overlaps`: at each lag, the share of cells whose partner at that lag counts too
 
 Leaving out frequency zero removes the means μ. The log-likelihood is
 
     ℓ = −(n / 2T) Σⱼ cⱼ (ln 2πGⱼ + Iⱼ / Gⱼ) − (1 − 1 / T) Σₖ nₖ ln σₖ
 
-The paper drops ln G, whose sum is zero only in the limit. `estimate` raises ℓ by cycling through three steps:
+The paper drops ln G. Its mean tends to zero, but its sum does not: for ARFIMA(0, d, 0) that is −2d ln T. `estimate`
+raises ℓ by cycling through three steps:
 
 1. The slopes, by generalised least squares (`_update_slopes`).
 2. The variances, in closed form (`_update_variances`).
 3. The process, by Fisher scoring (`_fit_process`). It sees the data only through I, so more units cost it nothing.
+   Its coordinates are the AR partial autocorrelations, d, and the MA ones (`specification`).
 
 The manual's page on the panel method derives the same steps.
 """
@@ -58,7 +62,8 @@ _MOST_CYCLES = 50
 _MOST_SCORING_STEPS = 200
 
 # An AR root near one that is cancelled by an MA root or a negative d fits only the lowest frequency or two, where
-# Whittle's approximation is at its worst. Such a local maximum must beat the others decisively.
+# Whittle's approximation is at its worst. Such a local maximum must beat the others decisively. The test for one is
+# crude: it compares no signs, so it also penalises large AR and MA terms that reinforce each other.
 _NEAR_ONE = 0.8  # for a partial autocorrelation
 _CLEARLY_NEGATIVE_D = -0.1
 _CANCELLATION_PENALTY = 5.0  # in log-likelihood: a likelihood ratio of about 150
@@ -272,6 +277,8 @@ def _fit_process(
 ) -> _ProcessFit:
     """Maximise ℓ over the process and over a common factor Q on the variances, from the first `start_count` starts.
 
+    The start that ends highest is chosen, after a penalty on any whose roots may cancel.
+
     Let sⱼ = cⱼ / (T − 1), which add up to one, and m = n (T − 1) / 2T. The best factor is Q = Σⱼ sⱼ Iⱼ / Gⱼ, which is
     the paper's objective. Let ηⱼ be the derivative of ln Gⱼ by the coordinates, less its mean under s. Then
 
@@ -316,7 +323,7 @@ def _fit_process(
     untried = _StartResults(values=jnp.full(len(starts), -jnp.inf, float), points=starts, statuses=zeros, steps=zeros)
     results = lax.fori_loop(0, start_count, run_start, untried)
 
-    best = jnp.argmax(results.values - _CANCELLATION_PENALTY * _roots_nearly_cancel(specification, results.points))
+    best = jnp.argmax(results.values - _CANCELLATION_PENALTY * _roots_may_cancel(specification, results.points))
     return _ProcessFit(
         point=results.points[best],
         scale=terms_of_Q(log_G_at(results.points[best])).sum(),
@@ -326,9 +333,10 @@ def _fit_process(
     )
 
 
-def _roots_nearly_cancel(
+def _roots_may_cancel(
     specification: PanelSpecification, points: Float[Array, "start coordinate"]
 ) -> Bool[Array, " start"]:
+    """Whether an AR partial autocorrelation is large in size, and either an MA one is too or d is clearly negative."""
     ar_near_one = jnp.abs(specification.ar_part(points)).max(axis=1) > _NEAR_ONE
     ma_near_one = jnp.abs(specification.ma_part(points)).max(axis=1) > _NEAR_ONE
     return ar_near_one & (ma_near_one | (specification.d_part(points) < _CLEARLY_NEGATIVE_D))
