@@ -14,6 +14,7 @@ from benchmarks.speed.harness import Measured, Row, cold_and_warm, isolated, tim
 
 
 def jc_penney():
+    """The last 2,000 dates up to 2009, with their discount curves and recoveries."""
     import jaxcredit as jc
     from jaxcredit.cds._data.preparation import prepare
 
@@ -22,14 +23,15 @@ def jc_penney():
     spreads = jc.io.read_curves(folder / "jc-penney.csv", maturities=[1, 2, 3, 5, 7, 10], start=2002, end=2009)
     rate = jc.io.read_discount_curves(folder / "svensson-1989-2018.xlsx")
     market = prepare(spreads, {"rate": rate, "recovery": jc.io.read_recoveries(folder / "jc-penney.csv")})
-    return market.part(slice(-2000, None))
+    return market.at(slice(-2000, None))
 
 
 def work(name):
     import jaxcredit as jc
 
     market = jc_penney()
-    spreads, options = market.spreads, {"rate": market.curves, "recovery": market.recovery}
+    spreads = market.spreads
+    options = {"rate": market.curves, "recovery": market.recovery}
 
     def quotes():
         jc.cds.backtest(spreads, holdout_from=spreads.index[1500], window=None, **options)
@@ -40,11 +42,13 @@ def work(name):
 
 
 def commands():
+    """The best of three times for an update, for the command that it spares, and for the imports alone."""
     import pandas as pd
 
     spreads = jc_penney().spreads
     with tempfile.TemporaryDirectory() as folder:
-        spreads.set_axis(days := pd.bdate_range("2002-01-01", periods=2000)).to_csv(Path(folder, "quotes.csv"))
+        days = pd.bdate_range("2002-01-01", periods=2000)
+        spreads.set_axis(days).to_csv(Path(folder, "quotes.csv"))
 
         def run(*options):
             line = [sys.executable, "-m", "jaxcredit", "cds", "quotes.csv", "--units", "decimal", "--quiet", *options]
@@ -53,14 +57,16 @@ def commands():
 
         earlier = ("--no-posterior", "--to", str(days[-2].date()))
         run(*earlier, "--out", "saved")
-        update, warm = (min(run(*options) for _ in range(3)) for options in (("--update", "saved/fit.npz"), earlier))
+        update = min(run("--update", "saved/fit.npz") for _ in range(3))
+        warm = min(run(*earlier) for _ in range(3))
         imports = [sys.executable, "-c", "import jaxcredit as jc; jc.configure(); jc.report"]
         start = min(timed(lambda: subprocess.run(imports, check=True))[0] for _ in range(3))
     return 0.0, update, (warm, start)
 
 
 def compare(options, cores):
-    ours, theirs = (isolated(work, name, cores=cores) for name in ("quotes", "posterior"))
+    ours = isolated(work, "quotes", cores=cores)
+    theirs = isolated(work, "posterior", cores=cores)
     yield Row("a fit and a backtest, on 2,000 dates", "the posterior", ours, theirs, ours.answer, "the fit converged")
     update = isolated(commands, cores=cores)
     warm, start = update.answer

@@ -1,4 +1,8 @@
-"""CDS curves under a time-changed CIR intensity: pricing, forecasts, risk, posteriors and filters."""
+"""CDS curves under a time-changed CIR intensity: pricing, forecasts, risk, posteriors and filters.
+
+For forecasts of real quotes and a position's risk, start with `fit_quotes` and `backtest`. For the model of Gordy and
+Szerszen (2015), start with `sample`. For one date's quotes on ISDA conventions, use `hazard_curve` and `upfront`.
+"""
 
 from jaxcredit.cds._analyses.compare import compare_forecasts
 from jaxcredit.cds._analyses.filter import particle_filter, quadrature_filter
@@ -16,7 +20,8 @@ from jaxcredit.cds._results.comparison import ForecastComparison
 from jaxcredit.cds._results.hazard_curve import HazardCurve, Valuation
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior
-from jaxcredit.cds._results.quote_fit import PositionRisk, QuoteFit
+from jaxcredit.cds._results.position_risk import PositionRisk
+from jaxcredit.cds._results.quote_fit import QuoteFit
 
 __all__ = [
     "ForecastComparison",

@@ -1,83 +1,164 @@
 """Forecast CDS quotes and a position's risk, backtest them, and estimate the default intensity behind them."""
 
 import argparse
+import math
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
 from jaxcredit.cli._book import run_for_names, updated
 from jaxcredit.cli._output import optional
 
-_RATE, _RECOVERY = 0.03, 0.4
-_LONGEST_HOLDOUT, _FEWEST_TO_BACKTEST = 500, 40
+if TYPE_CHECKING:  # `--help` must not wait for pandas or JAX
+    import pandas as pd
+
+# The library's defaults and limits, repeated here since the parser is built without importing it.
+_RATE = 0.03
+_RECOVERY = 0.4
+_LONGEST_HORIZON = 2500
+_FEWEST_PARTICLES = 100
+
+_MOST_PARTICLES = 10**7  # some gigabytes
+_USUAL_TENOR = 5  # years: the contract that trades most
+
+# The backtest that nobody asked for by date holds out the last quarter of the dates, up to two years of them.
+_HOLDOUT_SHARE = 0.25
+_LONGEST_HOLDOUT = 500
+_FEWEST_TO_BACKTEST = 40  # so that it has 10 to test
+
+_SAMPLING_OPTIONS = "short_rate short_rate_where sampler chains draws warmup particles"
+
+
+class _MarketOptions(TypedDict):
+    rate: "float | pd.DataFrame"
+    recovery: "float | pd.Series"
+    roll: bool
+    coupon: float | None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    _add_market_arguments(parser)
+    _add_quote_model_arguments(parser)
+    _add_position_arguments(parser)
+    _add_posterior_arguments(parser)
+    _options.add_analysis(parser)
+
+
+def _add_market_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_files(parser, "par spreads by date and maturity")
     discounting = parser.add_mutually_exclusive_group()
-    discounting.add_argument("--rate", type=_options.decimal, metavar="R", help=f"a flat rate (default: {_RATE})")
+    discounting.add_argument(
+        "--rate", type=_options.decimal, metavar="R", help=f"a flat discount rate, as a decimal (default: {_RATE})"
+    )
     _options.add_second_file(
         parser, "curve", "Svensson parameters, zero yields or discount factors by date", column=True, among=discounting
     )
-    add(
+    parser.add_argument(
         "--curve-units",
         choices=["bp", "percent", "decimal", "factor"],
-        help="of zero yields, unless the cells or headers say; factor for discount factors",
+        help="the units of the curve's zero yields, unless its cells or headers say; factor for discount factors",
     )
-    add(
-        "--recovery", metavar="R", help=f"a share, or a column of FILE (default: its recovery column, else {_RECOVERY})"
+    parser.add_argument(
+        "--recovery",
+        metavar="R",
+        help="the share of the notional recovered on default, or the column of FILE that holds it (default: its "
+        f"recovery column, or else {_RECOVERY})",
     )
     _options.add_curve_reading(parser, "price")
-    add("--no-roll", action="store_true", help="contracts end exactly after their tenor, not on the standard dates")
-    add(
+    parser.add_argument(
+        "--no-roll", action="store_true", help="contracts end exactly after their tenor, not on the standard dates"
+    )
+    parser.add_argument(
         "--coupon",
         type=_options.share,
         metavar="C",
         help="FILE holds points upfront, or index prices, at this coupon: 100bp, 5%% or 0.01",
     )
+
+
+def _add_quote_model_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_holdout(
         parser,
         "fit before this date, and judge forecasts from it on (default: the quote model alone is judged, on the last "
-        "quarter of the dates, up to 500)",
+        f"quarter of the dates, up to {_LONGEST_HOLDOUT})",
     )
-    add(
+    parser.add_argument(
         "--window",
         type=int,
         default=1250,
         metavar="N",
-        help="the latest dates that the quote model fits (default: 1250)",
+        help="how many of the latest dates the quote model is fitted on (default: 1250)",
     )
-    add("--horizon", type=int, default=1, metavar="N", help="dates ahead, for forecasts and risk (default: 1)")
-    add(
+    parser.add_argument(
+        "--horizon", type=int, default=1, metavar="N", help="dates ahead, for forecasts and risk (default: 1)"
+    )
+    parser.add_argument(
         "--update",
         type=Path,
         metavar="FILE",
-        help="add FILE's later dates and corrections to an earlier fit, with no refit",
+        help="an earlier run's fit.npz, to which the quotes' later dates and corrections are added, with no refit",
     )
-    add = parser.add_argument_group("the position").add_argument
-    add(
+
+
+def _add_position_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the position")
+    group.add_argument(
         "--notional",
         type=float,
         default=1e7,
         metavar="N",
-        help="protection sold, or bought if negative (default: 10000000)",
+        help="the amount of protection sold, or bought if negative (default: 10000000)",
     )
-    add("--tenor", metavar="T", help="a tenor such as 5Y, or its last day (default: the quoted one nearest 5Y)")
-    add("--position-coupon", type=_options.share, metavar="C", help="(default: --coupon, or else today's par spread)")
-    add("--level", type=_options.share, default=0.99, metavar="P", help="of its value at risk (default: 0.99)")
-    add = (group := parser.add_argument_group("the posterior of the paper's model")).add_argument
-    add("--no-posterior", action="store_true", help="leave it out, which saves minutes")
-    _options.add_second_file(group, "short-rate", "a series to correlate innovations with (default: the curve's)")
-    add("--sampler", choices=["guided", "paper"], default="guided", help="(default: guided)")
-    add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
-    add("--draws", type=int, metavar="N", help="kept from each chain (default: until the diagnostics pass)")
-    add("--warmup", type=int, default=800, metavar="N", help="(default: 800)")
-    add("--particles", type=int, default=20_000, metavar="N", help="(default: 20000)")
-    _options.add_analysis(parser)
+    group.add_argument(
+        "--tenor",
+        metavar="T",
+        help="a tenor such as 5Y, or the contract's last day (default: the quoted one nearest 5Y)",
+    )
+    group.add_argument(
+        "--position-coupon",
+        type=_options.share,
+        metavar="C",
+        help="the contract's fixed coupon (default: --coupon, or else today's par spread)",
+    )
+    group.add_argument(
+        "--level",
+        type=_options.share,
+        default=0.99,
+        metavar="P",
+        help="the confidence level of the value at risk (default: 0.99)",
+    )
+
+
+def _add_posterior_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the posterior of the paper's model")
+    group.add_argument("--no-posterior", action="store_true", help="leave it out; it is the slowest part of a run")
+    _options.add_second_file(
+        group,
+        "short-rate",
+        "a short rate by date, to check that the intensity moves independently of it (default: the curve's)",
+    )
+    group.add_argument(
+        "--sampler",
+        choices=["guided", "paper"],
+        default="guided",
+        help="paper is the paper's own, much slower scheme for the same posterior (default: guided)",
+    )
+    group.add_argument("--chains", type=int, default=4, metavar="N", help="independent Markov chains (default: 4)")
+    group.add_argument(
+        "--draws", type=int, metavar="N", help="draws kept from each chain (default: until the diagnostics pass)"
+    )
+    group.add_argument(
+        "--warmup", type=int, default=800, metavar="N", help="iterations spent on tuning each chain (default: 800)"
+    )
+    group.add_argument(
+        "--particles",
+        type=int,
+        default=20_000,
+        metavar="N",
+        help="for the filter that judges the paper's models from --holdout-from on (default: 20000)",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -85,126 +166,196 @@ def run(options: argparse.Namespace) -> None:
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
-    _options.require_range(options.particles, "--particles", 100, 10**7)
-    _options.require_range(options.horizon, "--horizon", 1, 2500)
-    if not (0 < options.level < 1 and 0 < abs(options.notional) < float("inf")):
+    _options.require_range(options.particles, "--particles", _FEWEST_PARTICLES, _MOST_PARTICLES)
+    _options.require_range(options.horizon, "--horizon", 1, _LONGEST_HORIZON)
+    if not (0 < options.level < 1 and 0 < abs(options.notional) < math.inf):
         raise jc.InputError("--level must lie between 0 and 1, and --notional must not be zero.")
     options.holdout_from = _options.date(options, options.holdout_from)
     options.tenor = _options.date(options, options.tenor)
     _name_unused(options)
-    shade = _options.shaded_periods(options)
-    if options.update is not None:
-        earlier = _saved_fit(options)
-        spreads, market = _read(options, updating=True)
-        fit = updated(options, earlier, spreads, rate=market["rate"], recovery=market["recovery"])
-        results, forecast = _onward(options, fit)
-        return jc.report.Report(results[0], beside=[earlier, *results[1:]], shade=shade, forecast=forecast)
-
-    (spreads, market), short_rate, results, forecast = _read(options), _short_rate(options), [], None
-    with nullcontext() if options.no_posterior else optional(options, "The quote model", jc.FitError):
-        results, forecast = _quote_model(options, spreads, market | {"window": options.window})
-    if not options.no_posterior:
-        results = _posteriors(options, spreads, market | {"short_rate": short_rate}) + results
-    return jc.report.Report(results[0], beside=results[1:], shade=shade, forecast=forecast)
+    return _fit_report(options) if options.update is None else _update_report(options)
 
 
 def _name_unused(options: argparse.Namespace) -> None:
-    sampling = "short_rate short_rate_where sampler chains draws warmup particles"
     if options.curve is None:
         _options.name_unused(options, "curve_units curve_where curve_column", "there is no --curve")
     if options.update is not None:
-        _options.name_unused(options, f"window no_roll {sampling}", "an update keeps the saved fit's settings")
+        _options.name_unused(options, f"window no_roll {_SAMPLING_OPTIONS}", "an update keeps the saved fit's settings")
     elif options.no_posterior:
-        _options.name_unused(options, sampling, "--no-posterior leaves out the posterior")
+        _options.name_unused(options, _SAMPLING_OPTIONS, "--no-posterior leaves out the posterior")
     elif options.holdout_from is None:
         _options.name_unused(options, "particles", "there is no --holdout-from")
 
 
-def _quote_model(options: argparse.Namespace, spreads: Any, market: dict[str, Any]) -> tuple[list[Any], Any]:
-    backtest = partial(jc.cds.backtest, spreads, refit_every=options.refit_every, **market)
-    judged = None if options.holdout_from is None else backtest(holdout_from=options.holdout_from)
-    results, forecast = _onward(options, jc.cds.fit_quotes(spreads, **market))
-    if judged is None:
-        with optional(options, "The backtest"):
-            if len(dates := spreads.dropna(how="all").index) < _FEWEST_TO_BACKTEST:
-                raise jc.InputError(f"It needs {_FEWEST_TO_BACKTEST} dates.")
-            judged = backtest(holdout_from=dates[-min(len(dates) // 4, _LONGEST_HOLDOUT)])
-    return [*results, judged], forecast
+def _fit_report(options: argparse.Namespace) -> "jc.report.Report":
+    shade = _options.shaded_periods(options)
+    spreads = _read_quotes(options)
+    recovery = _recovery(options, default=_RECOVERY)
+    rate = _rate(options, default=_RATE)
+    _note_conversion(options)
+    market = _MarketOptions(rate=rate, recovery=recovery, roll=not options.no_roll, coupon=options.coupon)
+    short_rate = _short_rate(options)
+
+    results: list[object] = []
+    forecast = None
+    # Beside a posterior, a quote model that cannot be fitted is only a warning.
+    with nullcontext() if options.no_posterior else optional(options, "The quote model", jc.FitError):
+        backtest = None
+        if options.holdout_from is not None:  # first, so that a bad date is refused before any other work
+            backtest = _backtest(options, spreads, market, options.holdout_from)
+        fit = jc.cds.fit_quotes(spreads, window=options.window, **market)
+        risk = _risk(options, fit)
+        forecast = _forecast(options, fit)
+        if backtest is None:
+            backtest = _default_backtest(options, spreads, market)
+        results = [fit, risk, backtest]
+    if not options.no_posterior:
+        results = [*_posteriors(options, spreads, market, short_rate), *results]
+    main_result, *beside = results
+    return jc.report.Report(main_result, beside=beside, shade=shade, forecast=forecast)
 
 
-def _onward(options: argparse.Namespace, fit: Any) -> tuple[list[Any], Any]:
-    """The fit and the position's risk, and the forecast."""
-    return [fit, _risk(options, fit)], fit.forecast(sorted({1, options.horizon}), seed=options.seed)
+def _update_report(options: argparse.Namespace) -> "jc.report.Report":
+    shade = _options.shaded_periods(options)
+    saved = _saved_fit(options)
+    options.coupon = saved.coupon
+    spreads = _read_quotes(options)
+    recovery = _recovery(options, default=None)  # for None, the saved fit's last value holds
+    rate = _rate(options, default=None)
+    _note_conversion(options)
+    fit = updated(options, saved, spreads, rate=rate, recovery=recovery)
+    risk = _risk(options, fit)
+    return jc.report.Report(fit, beside=[saved, risk], shade=shade, forecast=_forecast(options, fit))
 
 
-def _risk(options: argparse.Namespace, fit: Any) -> Any:
-    tenor = options.tenor or min(fit.spreads.iloc[-1].dropna().index, key=lambda years: abs(years - 5))
+def _backtest(
+    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketOptions, holdout_from: object
+) -> "jc.inference.Backtest":
+    return jc.cds.backtest(
+        spreads, holdout_from=holdout_from, refit_every=options.refit_every, window=options.window, **market
+    )
+
+
+def _default_backtest(
+    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketOptions
+) -> "jc.inference.Backtest | None":
+    with optional(options, "The backtest"):
+        dates = spreads.dropna(how="all").index
+        if len(dates) < _FEWEST_TO_BACKTEST:
+            raise jc.InputError(f"It needs {_FEWEST_TO_BACKTEST} dates.")
+        held_out = min(int(_HOLDOUT_SHARE * len(dates)), _LONGEST_HOLDOUT)
+        return _backtest(options, spreads, market, dates[-held_out])
+    return None
+
+
+def _forecast(options: argparse.Namespace, fit: "jc.cds.QuoteFit") -> "pd.DataFrame":
+    return fit.forecast(sorted({1, options.horizon}), seed=options.seed)
+
+
+def _risk(options: argparse.Namespace, fit: "jc.cds.QuoteFit") -> "jc.cds.PositionRisk | None":
+    """A position that cannot be valued is an error if the user named its tenor, and otherwise a warning."""
+    quoted_tenors = fit.spreads.iloc[-1].dropna().index
+    tenor = options.tenor or min(quoted_tenors, key=lambda years: abs(years - _USUAL_TENOR))
     coupon = options.coupon if options.position_coupon is None else options.position_coupon
     with optional(options, "The position") if options.tenor is None else nullcontext():
         return fit.risk(options.notional, tenor, coupon, steps=options.horizon, level=options.level, seed=options.seed)
     return None
 
 
-def _posteriors(options: argparse.Namespace, spreads: Any, market: dict[str, Any]) -> list[Any]:
-    sampling = {name: getattr(options, name) for name in ("sampler", "chains", "draws", "warmup", "seed")}
-    sampling, folder = sampling | {"progress": not options.quiet, **market}, options.checkpoint
-    if options.holdout_from is None:
-        return [
-            jc.cds.sample(spreads, model=name, checkpoint=folder and folder / f"{name}.npz", **sampling)
-            for name in ("time-changed", "cir")
-        ]
-    comparison = jc.cds.compare_forecasts(
-        spreads, holdout_from=options.holdout_from, particles=options.particles, checkpoint=folder, **sampling
-    )
-    return [*comparison.posteriors, comparison]
+def _posteriors(
+    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketOptions, short_rate: "pd.Series | None"
+) -> "list[jc.cds.IntensityPosterior | jc.cds.ForecastComparison]":
+    """Those of the time-changed model and of plain CIR. With a holdout, the comparison of their forecasts follows."""
+    shared: dict[str, Any] = {
+        **market,
+        "short_rate": short_rate,
+        "sampler": options.sampler,
+        "chains": options.chains,
+        "draws": options.draws,
+        "warmup": options.warmup,
+        "seed": options.seed,
+        "progress": not options.quiet,
+    }
+    folder = options.checkpoint
+    if options.holdout_from is not None:
+        comparison = jc.cds.compare_forecasts(
+            spreads, holdout_from=options.holdout_from, particles=options.particles, checkpoint=folder, **shared
+        )
+        return [*comparison.posteriors, comparison]
+
+    def checkpoint(name: str) -> Path | None:
+        return None if folder is None else folder / f"{name}.npz"
+
+    return [
+        jc.cds.sample(spreads, model="time-changed", checkpoint=checkpoint("time-changed"), **shared),
+        jc.cds.sample(spreads, model="cir", checkpoint=checkpoint("cir"), **shared),
+    ]
 
 
-def _saved_fit(options: argparse.Namespace) -> Any:
+def _saved_fit(options: argparse.Namespace) -> "jc.cds.QuoteFit":
     if options.holdout_from or options.refit_every:
         raise jc.InputError("--update fits nothing, so it takes no --holdout-from or --refit-every.")
-    saved, beside = jc.load(options.update), options.update.with_name("quotes.npz")
-    if isinstance(saved, jc.cds.IntensityPosterior) and beside.exists():
+    saved = jc.load(options.update)
+    quotes_file = options.update.with_name("quotes.npz")
+    if isinstance(saved, jc.cds.IntensityPosterior) and quotes_file.exists():
         options.notes.note(
-            f"{options.update.name} is the paper's posterior, so the update goes into {beside.name} beside it"
+            f"{options.update.name} is the paper's posterior, so the update goes into {quotes_file.name} beside it"
         )
-        saved = jc.load(beside)
+        saved = jc.load(quotes_file)
     if not isinstance(saved, jc.cds.QuoteFit):
         raise jc.InputError(
             f"{options.update} is no fit of the quote model. Use the quotes.npz of `jaxcredit cds --out`."
         )
     if options.coupon not in (None, saved.coupon):
         raise jc.InputError("--coupon differs from the saved fit's. New quotes must be of the same kind as its own.")
-    options.coupon = saved.coupon
     return saved
 
 
-def _read(options: argparse.Namespace, updating: bool = False) -> tuple[Any, dict[str, Any]]:
-    """In an update, a rate or a recovery that nothing gives is None."""
-    reading, chosen = _options.read_options(options), {"units": options.units, "maturities": options.maturities}
-    spreads = jc.io.read_curves(options.file, options.column, upfronts=options.coupon is not None, **chosen, **reading)
+def _read_quotes(options: argparse.Namespace) -> "pd.DataFrame":
+    return jc.io.read_curves(
+        options.file,
+        options.column,
+        upfronts=options.coupon is not None,
+        units=options.units,
+        maturities=options.maturities,
+        **_options.read_options(options),
+    )
+
+
+def _recovery(options: argparse.Namespace, default: float | None) -> "float | pd.Series | None":
+    """--recovery as a number; or else the column that it names, or the file's own."""
+    recovery: float | pd.Series | None
     try:
-        recovery: Any = _options.decimal(options.recovery or "")
+        recovery = _options.decimal(options.recovery or "")
     except ValueError:
-        recovery = jc.io.read_recoveries(options.file, options.recovery, **reading)
-    recovery = _RECOVERY if recovery is None and not updating else recovery
-    rate = _RATE if options.rate is None and not updating else options.rate
+        recovery = jc.io.read_recoveries(options.file, options.recovery, **_options.read_options(options))
+    if recovery is None:
+        recovery = default
     if isinstance(recovery, float):
         options.notes.note(f"The recovery is {recovery:.0%} on every date")
+    return recovery
+
+
+def _rate(options: argparse.Namespace, default: float | None) -> "float | pd.DataFrame | None":
     if options.curve is not None:
-        rate = jc.io.read_discount_curves(
+        return jc.io.read_discount_curves(
             options.curve,
             units=options.curve_units,
             column=options.curve_column,
             **_options.second_file(options, "curve"),
         )
-    elif rate is not None:
+    rate = default if options.rate is None else options.rate
+    if rate is not None:
         options.notes.note(f"The discount rate is {rate:.2%} on every date")
+    return rate
+
+
+def _note_conversion(options: argparse.Namespace) -> None:
     if options.coupon is not None:
         options.notes.note(f"The upfronts are converted to quoted spreads at a coupon of {1e4 * options.coupon:g} bp")
-    return spreads, {"rate": rate, "recovery": recovery, "roll": not options.no_roll, "coupon": options.coupon}
 
 
-def _short_rate(options: argparse.Namespace) -> Any:
+def _short_rate(options: argparse.Namespace) -> "pd.Series | None":
     if options.short_rate is None:
         return None
     table = jc.io.read_columns(options.short_rate, **_options.second_file(options, "short_rate"))

@@ -18,7 +18,7 @@ from jaxcredit.report._defaults_plots import (
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
 from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
-from jaxcredit.report._quotes_page import plot_quotes
+from jaxcredit.report._quotes_plots import plot_quotes
 from jaxcredit.report._report import Report, write
 from jaxcredit.report._spreads_plots import (
     plot_distances,

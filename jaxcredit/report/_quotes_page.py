@@ -1,191 +1,218 @@
-"""The report of a quote model: tomorrow's quotes, the backtest, and a position."""
+"""The report of a quote model: the coming quotes and, where they are given, a backtest, an update and a position."""
 
-import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from jaxcredit._base import calendars
-from jaxcredit._base.errors import InputError, plural
-from jaxcredit._base.tenors import benchmark_maturity, tenor_name
+from jaxcredit._base.errors import plural
+from jaxcredit._base.tenors import tenor_name
 from jaxcredit.cds import PositionRisk, QuoteFit
-from jaxcredit.cds.internal import amount
+from jaxcredit.cds.internal import dates_in_tails, describe_position, format_amount, valuation_curve
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import title_of
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, parameter_summary, records
-from jaxcredit.report._style import BLUE, INK, Shade, legend, log_scale, panels, positions, styled, time_axis
-from jaxcredit.report._tables import Table
+from jaxcredit.report._quotes_plots import forecast_to_show, main_tenor, plot_quote_states, plot_quotes
+from jaxcredit.report._style import Shade
+from jaxcredit.report._tables import Column, Table
 
-_SHOWN_DATES = 60
+_NEWS_TAIL = 0.001  # a recent quote this far out in its forecast raises an alert in a book
+_UPDATE_TAIL = 0.01  # a new quote this far out is named in an update's finding
+_HIGH_VOLATILITY = 2  # times the usual, above which a book raises an alert
+_LARGEST_FRACTION = 0.99  # that refines an urgency, and must not reach the next one
+_WHOLE_BASIS_POINTS_FROM = 30
+_MOST_NAMED_DATES = 8
 
-
-@styled
-def plot_quotes(fit: QuoteFit, forecast: pd.DataFrame | None = None) -> Figure:
-    """The latest five-year quotes with the range of those to come, and the whole curve with the next date's."""
-    forecast = _by_steps(fit.forecast([1]) if forecast is None else forecast)
-    figure, (history, curve) = panels(1, 2, height=3.4, width_ratios=[3, 2])
-    maturity, steps = benchmark_maturity(fit.spreads.tail(1)), forecast.index.unique("steps")
-    recent = 1e4 * fit.spreads[maturity].tail(max(_SHOWN_DATES, 2 * steps.max())).dropna()
-    future = positions(calendars.following(fit.spreads.index, steps.max())[steps - 1])
-    ahead, next_curve = 1e4 * forecast.xs(maturity, level="maturity"), 1e4 * forecast.loc[steps[0]]
-    history.plot(positions(recent.index), recent, color=INK, lw=1, label="quotes")
-    for low, width in ((0.01, 1.5), (0.1, 4.5)):
-        history.vlines(future, ahead[low], ahead[1 - low], color=BLUE, lw=width, label=f"{low:.0%} to {1 - low:.0%}")
-        curve.vlines(next_curve.index, next_curve[low], next_curve[1 - low], color=BLUE, lw=width)
-    curve.plot(1e4 * fit.spreads.iloc[-1].dropna(), "o-", color=INK, lw=1, ms=3)
-    history.set_ylabel(f"{tenor_name(maturity)} spread, bp")
-    curve.set(xlabel="maturity, years", ylabel="spread, bp", xmargin=0.04)
-    time_axis(history, recent.index)
-    legend(figure, history)
-    return figure
-
-
-@styled
-def _plot_states(states: pd.DataFrame, shade: Shade) -> Figure:
-    figure, axes = panels(2, height=3.8, sharex=True)
-    for panel, (name, label) in zip(
-        axes, {"speed": "clock's speed", "error_scale": "errors' scale"}.items(), strict=True
-    ):
-        panel.plot(positions(states.index), states[name], lw=0.8)
-        panel.set_ylabel(label)
-        log_scale(panel)
-        time_axis(panel, states.index, shade)
-    return figure
+_HAZARD_COLUMNS = {
+    "maturity": Column("maturity (years)"),
+    "ends": Column("contract ends"),
+    "hazard": Column("hazard rate a year", ".2%"),
+    "default_probability": Column("probability of default by then", ".2%"),
+}
 
 
 def quotes_page(fit: QuoteFit, beside: Beside, shade: Shade, forecast: pd.DataFrame | None) -> Page:
-    forecast = _by_steps(fit.forecast([1]) if forecast is None else forecast)
-    table, states = _forecast_table(fit, forecast), fit.states().rename_axis("date")
-    summary = {
-        "observations": int(fit.spreads.notna().any(axis=1).sum()),
-        "converged": fit.converged,
-        "quote_forecast": table.to_dict("records"),
-        "quote_parameters": parameter_summary(fit),
-    }
-    caption = "The ranges start from the last quotes, and assume no default."
+    forecast = forecast_to_show(fit, forecast)
+    rows = _forecast_rows(fit, forecast)
+    main_rows = rows[rows["maturity"] == main_tenor(fit)]
+    states = fit.states().rename_axis("date")
     page = Page(
-        "CDS quotes and their risk",
-        fit,
-        _forecast_findings(fit, table),
-        summary,
-        [Plot("The quotes to come", caption, lambda: plot_quotes(fit, forecast))],
-        [Table("quote-forecast", _shown(table), "Quantiles of the coming quotes, in bp", printed=True)],
-        list(fit.warnings),
+        title="CDS quotes and their risk",
+        result=fit,
+        findings=[_forecast_finding(main_rows)],
+        summary={
+            "observations": int(fit.spreads.notna().any(axis=1).sum()),
+            "parameters": parameter_summary(fit),  # a posterior's page, if there is one, puts its own here
+            "converged": fit.converged,
+            "quote_forecast": rows.to_dict("records"),
+            "quote_parameters": parameter_summary(fit),
+        },
+        plots=[
+            Plot(
+                "The quotes to come",
+                "Left: the latest quotes, and the ranges of those to come. Right: the last curve, and the next date's "
+                "ranges. They assume that there is no default.",
+                lambda: plot_quotes(fit, forecast),
+            )
+        ],
+        tables=[_forecast_table(rows)],
+        warnings=list(fit.warnings),
         saved={"quotes.npz": fit},
+        figures=_book_figures(main_rows.iloc[0]),
+        alerts=_alerts(fit, states),
         dates=fit.spreads.dropna(how="all").index,
     )
-    _add_alerts(page, fit, table)
-    if (backtest := beside.take(Backtest)) is not None:
+
+    backtest = beside.take(Backtest)
+    if backtest is not None:
         page.absorb(backtest_page(backtest, shade), "backtest.npz")
-    if (earlier := beside.take(QuoteFit)) is not None:
-        page.findings.append(_update_finding(fit, earlier))
-    if (risk := beside.take(PositionRisk)) is not None:
+    before_update = beside.take(QuoteFit)
+    if before_update is not None:
+        page.findings.append(_update_finding(fit, before_update))
+    risk = beside.take(PositionRisk)
+    if risk is not None:
         _add_position(page, fit, risk)
-    caption = "How fast the intensity and the pricing errors are expected to move after each date; 1 is usual."
-    page.plots.append(Plot("Changing volatility", caption, lambda: _plot_states(states, shade)))
-    page.tables += [
-        Table("quote-parameters", fit.table(), title_of(fit)),
-        Table("quote-states", states),
-    ]
+
+    page.plots.append(
+        Plot(
+            "Changing volatility",
+            "What the model expects after each date, with 1 as usual. The clock's speed multiplies the variance of the "
+            "intensity's next move, and the errors' scale multiplies the size of theirs.",
+            lambda: plot_quote_states(states, shade),
+        )
+    )
+    page.tables += [Table("quote-parameters", fit.table(), title_of(fit)), Table("quote-states", states)]
     return page
 
 
-def _add_alerts(page: Page, fit: QuoteFit, table: pd.DataFrame) -> None:
-    maturity, first = benchmark_maturity(fit.spreads.tail(1)), max(len(fit.spreads) - RECENT, 1)
-    row, quotes = table[table["maturity"] == maturity].iloc[0], fit.spreads[maturity]
-    page.figures = {
+def _forecast_rows(fit: QuoteFit, forecast: pd.DataFrame) -> pd.DataFrame:
+    """One row a horizon and maturity, with its labels, and in bp the `last` quote and the quantile at each level."""
+    steps = forecast.index.get_level_values("steps")
+    tenors = forecast.index.get_level_values("maturity")
+    last_bp = (1e4 * fit.spreads.ffill().iloc[-1]).round(8)  # so that a quote of 35 bp is not 35.00000000000001
+    labels = pd.DataFrame(
+        {
+            "after": fit.spreads.index[-1],
+            "steps": steps,
+            "date": calendars.following(fit.spreads.index, steps.max())[steps - 1],
+            "maturity": tenors,
+            "last": last_bp[tenors].to_numpy(),
+        }
+    )
+    return labels.join(1e4 * forecast.rename(columns="{:.1%}".format).reset_index(drop=True))
+
+
+def _forecast_table(rows: pd.DataFrame) -> Table:
+    levels = [name for name in rows.columns if name.endswith("%")]
+    frame = rows[["date", "maturity", "last", *levels]].assign(maturity=rows["maturity"].map(tenor_name))
+    frame = frame.round(dict.fromkeys(["last", *levels], 1))
+    return Table(
+        "quote-forecast",
+        frame,
+        "Quantiles of the coming quotes, in bp",
+        printed=True,
+        columns={"last": Column("last quote", ",.1f")}
+        | {name: Column(name.replace(".0%", "%"), ",.1f") for name in levels},
+        view=frame.drop(columns=["25.0%", "75.0%"], errors="ignore"),
+    )
+
+
+def _basis_points(value: float) -> str:
+    return f"{value:,.0f}" if value >= _WHOLE_BASIS_POINTS_FROM else f"{value:.1f}"
+
+
+def _forecast_finding(rows: pd.DataFrame) -> str:
+    first = rows.iloc[0]
+    sentences = [
+        f"The last {tenor_name(first['maturity'])} quote is {_basis_points(first['last'])} bp, on "
+        f"{calendars.iso(first['after'])}."
+    ]
+    for row in rows.to_dict("records"):
+        sentences.append(
+            f"On {calendars.iso(row['date'])} expect {_basis_points(row['50.0%'])} bp, with a 98% probability of "
+            f"{_basis_points(row['1.0%'])} to {_basis_points(row['99.0%'])}."
+        )
+    return " ".join(sentences)
+
+
+def _book_figures(row: pd.Series) -> dict[str, object]:
+    return {
         "last_date": row["after"],
-        "maturity": tenor_name(maturity),
+        "maturity": tenor_name(row["maturity"]),
         "last_bp": row["last"],
         "next_1%": row["1.0%"],
         "next_99%": row["99.0%"],
     }
-    low, high = fit._quantiles(slice(first, len(quotes)), np.array([0.001, 0.999]))[
-        :, fit.spreads.columns.get_loc(maturity)
-    ].T
-    changes = quotes.ffill().pct_change().iloc[first:]
-    for date, change in changes[(quotes.iloc[first:] < low) | (quotes.iloc[first:] > high)].items():
-        page.alerts.append(
-            (
-                NEWS + min(abs(change), 0.99),
-                f"The {tenor_name(maturity)} moved {change:+.1%} on {calendars.iso(date)}, beyond its 0.1% tail.",
-            )
-        )
-    if (speed := fit.states()[["speed", "error_scale"]].pow([0.5, 1]).iloc[-1].max()) > 2:
-        page.alerts.append((FINDING + 1 - 1 / speed, f"Its volatility is {speed:.1f} times the usual."))
 
 
-def _by_steps(forecast: pd.DataFrame) -> pd.DataFrame:
-    if forecast.index.names != ["steps", "maturity"] or not {0.01, 0.1, 0.5, 0.9, 0.99} <= set(forecast.columns):
-        raise InputError("Give the forecast of a list of steps at the default levels, such as fit.forecast([1, 10]).")
-    return forecast
+def _alerts(fit: QuoteFit, states: pd.DataFrame) -> list[tuple[float, str]]:
+    """Why a book's reader should look at this name, each with its urgency."""
+    tenor = main_tenor(fit)
+    changes = fit.spreads[tenor].ffill().pct_change()
+    alerts = []
+    for date in dates_in_tails(fit, tenor, first_row=max(len(fit.spreads) - RECENT, 1), tail=_NEWS_TAIL):
+        change = changes.loc[date]
+        text = f"The {tenor_name(tenor)} moved {change:+.1%} on {calendars.iso(date)}, beyond its 0.1% tail."
+        alerts.append((NEWS + min(abs(change), _LARGEST_FRACTION), text))
+
+    last = states.iloc[-1]
+    volatility = max(last["speed"] ** 0.5, last["error_scale"])  # the speed scales a variance
+    if volatility > _HIGH_VOLATILITY:
+        alerts.append((FINDING + 1 - 1 / volatility, f"Its volatility is {volatility:.1f} times the usual."))
+    return alerts
 
 
-def _forecast_table(fit: QuoteFit, forecast: pd.DataFrame) -> pd.DataFrame:
-    rows = forecast.index.to_frame(index=False)
-    rows.insert(0, "after", fit.spreads.index[-1])
-    rows.insert(2, "date", calendars.following(fit.spreads.index, rows["steps"].max())[rows["steps"] - 1])
-    rows["last"] = (1e4 * fit.spreads.ffill().iloc[-1]).round(8)[rows["maturity"]].to_numpy()
-    return rows.join(1e4 * forecast.rename(columns="{:.1%}".format).reset_index(drop=True))
+def _update_finding(fit: QuoteFit, before: QuoteFit) -> str:
+    sentences = []
+    shared = fit.spreads.reindex_like(before.spreads)
+    corrected = shared.index[(shared.notna() & (shared != before.spreads)).any(axis=1)]
+    if len(corrected):
+        sentences.append(f"The quotes of {calendars.name_dates(corrected, _MOST_NAMED_DATES)} are corrected.")
 
-
-def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    return (
-        table.drop(columns=["after", "steps"])
-        .assign(maturity=table["maturity"].map(tenor_name))
-        .round(dict.fromkeys(table.columns[4:], 1))
-    )
-
-
-def _bp(value: float) -> str:
-    return f"{value:,.0f}" if value >= 30 else f"{value:.1f}"
-
-
-def _forecast_findings(fit: QuoteFit, table: pd.DataFrame) -> list[str]:
-    maturity = benchmark_maturity(fit.spreads.tail(1))
-    rows = table[table["maturity"] == maturity].to_dict("records")
-    ranges = [
-        f"On {calendars.iso(row['date'])} expect {_bp(row['50.0%'])} bp, with a 98% chance of {_bp(row['1.0%'])} to "
-        f"{_bp(row['99.0%'])}."
-        for row in rows
-    ]
-    last = f"The last {tenor_name(maturity)} quote is {_bp(rows[0]['last'])} bp, on {calendars.iso(rows[0]['after'])}."
-    return [" ".join([last, *ranges])]
-
-
-def _update_finding(fit: QuoteFit, earlier: QuoteFit) -> str:
-    new, maturity = fit.spreads.iloc[len(earlier.spreads) :].dropna(how="all"), benchmark_maturity(fit.spreads.tail(1))
     estimates = f"the estimates of {calendars.iso(fit.fitted_through)}"
-    shared = fit.spreads.reindex_like(earlier.spreads)
-    corrected = shared.index[(shared.notna() & (shared != earlier.spreads)).any(axis=1)]
-    corrections = f"The quotes of {calendars.name_dates(corrected, 8)} are corrected. " if len(corrected) else ""
+    new = fit.spreads.iloc[len(before.spreads) :].dropna(how="all")
     if new.empty:
-        return f"{corrections}No date is added, and {estimates} stay."
-    rows = slice(len(earlier.spreads), len(fit.spreads))
-    low, high = fit._quantiles(rows, np.array([0.01, 0.99]))[:, fit.spreads.columns.get_loc(maturity)].T
-    quotes = fit.spreads[maturity].iloc[rows]
-    outside = calendars.name_dates(quotes.index[(quotes < low) | (quotes > high)], 8) or "none"
-    return (
-        f"{corrections}{plural(len(new), 'new date')} added, with {estimates}. Outside "
-        f"their 98% range at {tenor_name(maturity)}: {outside}."
-    )
+        sentences.append(f"No date is added, and {estimates} stay.")
+    else:
+        tenor = main_tenor(fit)
+        outside = dates_in_tails(fit, tenor, first_row=len(before.spreads), tail=_UPDATE_TAIL)
+        sentences.append(f"{plural(len(new), 'new date')} added, with {estimates}.")
+        sentences.append(
+            f"Dates on which the {tenor_name(tenor)} quote fell outside the 98% range of its forecast: "
+            f"{calendars.name_dates(outside, _MOST_NAMED_DATES) or 'none'}."
+        )
+    return " ".join(sentences)
 
 
 def _add_position(page: Page, fit: QuoteFit, risk: PositionRisk) -> None:
-    curve, caution = fit._curve_for(risk.maturity)
+    curve, caution = valuation_curve(fit, risk.maturity)
+    if caution:
+        page.warnings.append(caution)
     hazards = curve.table()
-    page.warnings += filter(None, [caution])
+    horizon = plural(risk.steps, calendars.period_name(fit.spreads.index))
     page.findings.append(
-        f"{risk._description()} is worth {amount(risk.value)}. Over "
-        f"{plural(risk.steps, calendars.period_name(fit.spreads.index))} its {100 * risk.level:g}% value at risk is "
-        f"{amount(risk.value_at_risk)}, and its expected shortfall {amount(risk.expected_shortfall)}. A rise of 1 bp "
-        f"in every spread changes its value by {amount(risk.cs01.sum())}, and a default by "
-        f"{amount(risk.jump_to_default)}."
+        f"{describe_position(risk)} is worth {format_amount(risk.value)}. Over {horizon} its {100 * risk.level:g}% "
+        f"value at risk is {format_amount(risk.value_at_risk)}, and its expected shortfall "
+        f"{format_amount(risk.expected_shortfall)}. A rise of 1 bp in every spread changes its value by "
+        f"{format_amount(risk.cs01.sum())}, and a default by {format_amount(risk.jump_to_default)}."
     )
-    page.figures |= {"value_at_risk": risk.value_at_risk}
+    page.figures["value_at_risk"] = risk.value_at_risk
     page.summary["position"] = vars(risk) | {"cs01": risk.cs01.rename(tenor_name).to_dict()}
     page.summary["hazard_curve"] = records(hazards)
     page.tables += [
-        Table("position", risk.table(), "The position"),
-        Table("hazard-curve", hazards, "Hazard curve of the last date"),
+        Table("position", risk.table(), f"The position: {describe_position(risk)}", view=_position_view(risk, horizon)),
+        Table("hazard-curve", hazards, "Hazard curve of the last date", columns=_HAZARD_COLUMNS),
     ]
+
+
+def _position_view(risk: PositionRisk, horizon: str) -> pd.DataFrame:
+    terms = f"{100 * risk.level:g}%, over {horizon}"
+    amounts = {
+        "value": risk.value,
+        "change if every spread rises by 1 bp (CS01)": risk.cs01.sum(),
+        **{f"change if the {tenor_name(tenor)} alone rises by 1 bp": change for tenor, change in risk.cs01.items()},
+        "change if every interest rate rises by 1 bp": risk.rate_sensitivity,
+        "change on a default today": risk.jump_to_default,
+        f"value at risk ({terms})": risk.value_at_risk,
+        f"expected shortfall ({terms})": risk.expected_shortfall,
+    }
+    return pd.Series(amounts).map(format_amount).to_frame("amount").rename_axis("measure")

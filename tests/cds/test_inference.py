@@ -12,7 +12,8 @@ from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._kernels.sampling import chain_runs
 
 VALUES = [0.004, 0.5, -0.4, 0.3, 8.0, 0.06]
-TRUTH, PLAIN = TimeChangedCIR(*VALUES), TimeChangedCIR(*VALUES[:4], np.inf, 0.06)
+TRUTH = TimeChangedCIR(*VALUES)
+PLAIN = TimeChangedCIR(*VALUES[:4], np.inf, 0.06)
 DATES = pd.bdate_range("2010-01-04", periods=250)
 
 
@@ -30,6 +31,11 @@ def series():
 @pytest.fixture(scope="module")
 def posterior(series):
     return jc.cds.sample(series[0], chains=2)
+
+
+@pytest.fixture(scope="module")
+def comparison(series):
+    return jc.cds.compare_forecasts(series[0], TRUTH, PLAIN, holdout_from=DATES[20], method="quadrature")
 
 
 def test_the_posterior_recovers_parameters_and_path(posterior, series):
@@ -54,7 +60,8 @@ def test_the_papers_assumptions_are_questioned_only_where_they_fail(posterior, s
 
 @pytest.mark.slow
 def test_chains_on_a_tight_name_price_as_the_model_does():
-    rng, shape = np.random.default_rng(0), np.array([1.7, 2.5, 3.7, 6.4, 9.2, 12.3])
+    rng = np.random.default_rng(0)
+    shape = np.array([1.7, 2.5, 3.7, 6.4, 9.2, 12.3])
     logs = np.cumsum(rng.normal(0, 0.01, (120, 1)), axis=0) + rng.normal(0, 0.08, (120, 6))
     spreads = np.maximum(np.round(shape * np.exp(logs)), 1) / 1e4
     posterior = jc.cds.sample(spreads, maturities=[1, 2, 3, 5, 7, 10], chains=2, draws=300)
@@ -79,8 +86,8 @@ def test_the_study_recovers_the_parameters(command):
     summary = command("study", "cds", "--length", 100, "--replicates", 6, "--json").summary
     assert (summary["replicates"], summary["failed"]) == (6, 0)
     for name, truth in {"mu": 0.004147, "kappa_q": -0.6419, "sigma": 0.339, "noise": 0.1801}.items():
-        found = summary["parameters"][name]
-        assert abs(found["estimate"] - truth) < 4.8 * found["std_error"] / 6**0.5  # Student's 0.5% point
+        estimated = summary["parameters"][name]
+        assert abs(estimated["estimate"] - truth) < 4.8 * estimated["std_error"] / 6**0.5  # Student's 0.5% point
 
 
 @pytest.mark.slow
@@ -98,7 +105,8 @@ def test_maximum_likelihood_agrees(posterior, series):
 
 
 def test_an_interrupted_run_resumes_to_the_same_draws(posterior, series, tmp_path, monkeypatch):
-    advance, calls = chain_runs.advance, []
+    advance = chain_runs.advance
+    calls = []
 
     def dying(run, job):
         calls.append(int(run.chunks))
@@ -144,12 +152,12 @@ def test_the_auxiliary_filter_survives_a_jump_that_sir_does_not(series):
     assert auxiliary["clock"].idxmax() == DATES[40]
 
 
-def test_the_comparison_prefers_the_true_clock(series):
-    result = jc.cds.compare_forecasts(series[0], TRUTH, PLAIN, holdout_from=DATES[20], method="quadrature")
-    gains = result.differences.to_numpy()
-    assert (len(gains), result.statistic > 1.96) == (230, True)
+def test_the_comparison_prefers_the_true_clock(comparison):
+    gains = comparison.differences.to_numpy()
+    assert len(gains) == 230
+    assert comparison.statistic > 1.96
     robust = sm.OLS(gains, np.ones(230)).fit(cov_type="HAC", cov_kwds={"maxlags": 5, "use_correction": True})
-    assert result.hac_statistic(5) == pytest.approx(robust.tvalues[0])
+    assert comparison.hac_statistic(5) == pytest.approx(robust.tvalues[0])
 
 
 @pytest.mark.parametrize(
@@ -197,3 +205,72 @@ def test_the_command_fits_both_models_and_compares_them(command, series, tmp_pat
     assert (summary["observations"], summary["comparison"]["observations"]) == (238, 12)
     assert summary["missing"] == series[0][:238].isna().sum().to_dict()
     assert not list((tmp_path / "out").glob(".*"))
+
+
+def lines_by_label(axes):
+    return {line.get_label(): line.get_ydata() for line in axes.lines}
+
+
+def assert_band(axes, lower, upper):
+    """A band's outline has exactly the heights of its two edges."""
+    heights = axes.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(np.unique(heights), np.unique([lower, upper]))
+
+
+def test_the_plot_of_changes_draws_those_of_the_five_year_quote(posterior, series):
+    (axes,) = jc.report.plot_changes(posterior).axes
+    np.testing.assert_allclose(axes.lines[0].get_ydata()[1:], np.diff(np.log(series[0]["5Y"].dropna())))
+    assert axes.get_ylabel() == "change in log 5Y spread"
+
+
+def test_the_plot_of_the_intensity_draws_the_states_and_their_bands(posterior, series):
+    states = posterior.states
+    plain = dataclasses.replace(posterior, model=PLAIN, states=2 * states)
+    spreads, intensity, clock = jc.report.plot_intensity(posterior, plain).axes
+    assert list(lines_by_label(spreads)) == ["1Y", "5Y", "10Y"]
+    np.testing.assert_allclose(lines_by_label(spreads)["10Y"], 1e4 * series[0]["10Y"].dropna())
+    np.testing.assert_allclose(lines_by_label(intensity)["time-changed CIR"], 1e4 * states["intensity"])
+    np.testing.assert_allclose(lines_by_label(intensity)["CIR"], 2e4 * states["intensity"])
+    assert_band(intensity, 1e4 * states["intensity_lower"], 1e4 * states["intensity_upper"])
+    np.testing.assert_allclose(clock.lines[0].get_ydata(), states["clock"])
+    assert_band(clock, states["clock_lower"], states["clock_upper"])
+    labels = [axes.get_ylabel() for axes in (spreads, intensity, clock)]
+    assert labels == ["spread, bp", "intensity, bp a year", "business days a day"]
+
+
+def test_the_plot_of_fitted_curves_draws_quotes_and_fits_from_calm_to_stressed(posterior):
+    (axes,) = jc.report.plot_fitted_curves(posterior).axes
+    fitted = posterior.predictions()
+    quote_lines = axes.lines[0:6:2]
+    for quotes, curve in zip(quote_lines, axes.lines[1:6:2], strict=True):
+        np.testing.assert_allclose(quotes.get_xdata(), [1, 3, 5, 10])
+        np.testing.assert_allclose(quotes.get_ydata(), 1e4 * posterior.spreads.loc[quotes.get_label()])
+        np.testing.assert_allclose(curve.get_ydata(), 1e4 * fitted.loc[quotes.get_label()])
+    ranks = posterior.spreads[5.0].rank(pct=True)[[line.get_label() for line in quote_lines]]
+    np.testing.assert_allclose(ranks, [0.02, 0.5, 0.98], atol=0.01)
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("maturity, years", "spread, bp")
+
+
+def test_the_plot_of_a_holdout_draws_both_filters_and_the_running_gain(comparison, series):
+    spreads, intensity, gain = jc.report.plot_holdout(comparison).axes
+    np.testing.assert_allclose(lines_by_label(spreads)["5Y"], 1e4 * series[0]["5Y"][20:].dropna())
+    for name, filtered in (("time-changed CIR", comparison.filtered), ("CIR", comparison.baseline)):
+        np.testing.assert_allclose(lines_by_label(intensity)[name], 1e4 * filtered.states["intensity"])
+    np.testing.assert_allclose(gain.lines[0].get_ydata(), comparison.differences.cumsum())
+    assert gain.get_ylabel() == "log-likelihood gained"
+
+    speeds = np.linspace(0.5, 2, 230)
+    with_clock = dataclasses.replace(comparison.filtered, states=comparison.filtered.states.assign(clock=speeds))
+    _, _, clock, _ = jc.report.plot_holdout(dataclasses.replace(comparison, filtered=with_clock)).axes
+    np.testing.assert_allclose(clock.lines[0].get_ydata(), speeds)
+
+
+def test_the_plot_of_kurtosis_draws_a_line_for_each_horizon():
+    table = pd.DataFrame({0.004: [900.0, 100.0, 12.0], 1.0: [9.0, 6.0, 5.0]}, index=[1, 10, 100])
+    (axes,) = jc.report.plot_kurtosis(table).axes
+    assert list(lines_by_label(axes)) == ["horizon 0.004, in years", "horizon 1, in years"]
+    for line, horizon in zip(axes.lines, table, strict=True):
+        np.testing.assert_allclose(line.get_xydata(), np.c_[table.index, table[horizon]])
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+    assert "alpha" in axes.get_xlabel()
+    assert "kurtosis" in axes.get_ylabel()

@@ -9,9 +9,8 @@ import jaxcredit as jc
 from jaxcredit.cds import TimeChangedCIR
 from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.tabulation import tabulate_for, tabulate_market
-from jaxcredit.cds._kernels.pricing import price_table
-from jaxcredit.cds._kernels.pricing.price_table import fitted_spreads
-from jaxcredit.cds._model.schedule import actual_maturities
+from jaxcredit.cds._kernels.pricing.tabulated_quotes import fitted_spreads
+from jaxcredit.cds._model.schedule import standard_coupons
 
 PLAIN = TimeChangedCIR(0.000829, 0.4794, -0.2526, 0.1877, np.inf, 0.1627)
 ALCOA = TimeChangedCIR(0.000688, 0.6590, -0.3787, 0.2238, 7.1439, 0.1583)
@@ -71,18 +70,19 @@ def test_a_constant_hazard_with_accrual_gives_the_credit_triangle():
 
 
 @pytest.mark.parametrize("level", [0.02, 1.5])
-def test_the_fast_table_prices_like_the_model(level):
-    dates, tenors = pd.bdate_range("2015-12-10", "2016-07-01"), np.array([0.5, 5, 30])
+def test_the_default_table_prices_like_the_model(level):
+    dates = pd.bdate_range("2015-12-10", "2016-07-01")
+    tenors = np.array([0.5, 5, 30])
     curves = pd.DataFrame(
         {"BETA0": np.linspace(3, 5, len(dates)), "BETA1": -2, "BETA2": 1, "BETA3": 2, "TAU1": 2, "TAU2": 9}, dates
     )
     recovery = pd.Series(np.linspace(0.2, 0.5, len(dates)), dates)
     market = prepare(pd.DataFrame(level, dates, tenors), {"rate": curves.drop(dates[12]), "recovery": recovery})
     quotes = tabulate_market(market)
-    path = np.linspace(0, 2 * level, len(quotes.dates.live))
-    fast = np.asarray(price_table.fitted_spreads(ALCOA, quotes, path))
+    path = np.linspace(0, 2 * level, quotes.length)
+    fast = np.asarray(fitted_spreads(ALCOA, quotes, path))
     for row in (0, 12, 140):
-        years = actual_maturities(dates[[row]], tenors)[0]
+        years = standard_coupons(dates[[row]], tenors).maturities()[0]
         curve = jc.cds.Svensson([curves["BETA0"].iloc[row - (row == 12)], -2, 1, 2], [2, 9])
         np.testing.assert_allclose(fast[row], ALCOA.par_spread(years, path[row], curve, recovery.iloc[row]), rtol=5e-4)
 
@@ -125,9 +125,9 @@ def test_value_at_risk_is_the_spread_move_times_the_annuity():
 @pytest.mark.slow
 def test_daily_kurtosis_follows_the_short_step_limit():
     model = TimeChangedCIR(0.004, 0.2, 0.2, 0.1, np.inf, 0.0)
-    found = jc.cds.kurtosis(model, [10, np.inf], [1 / 250], draws=400_000)[1 / 250]
+    kurtosis = jc.cds.kurtosis(model, [10, np.inf], [1 / 250], draws=400_000)[1 / 250]
     # A normal whose variance is a gamma intensity of shape 0.8 times the clock.
-    np.testing.assert_allclose(found, 3 * (1 + 1 / 0.8) * np.array([1 + 250 / 10, 1]), rtol=0.15)
+    np.testing.assert_allclose(kurtosis, 3 * (1 + 1 / 0.8) * np.array([1 + 250 / 10, 1]), rtol=0.15)
 
 
 def quantlib_upfront(trade, tenor, spread, coupon, rate, recovery):
@@ -179,7 +179,8 @@ def test_the_table_is_refined_until_it_is_right_for_any_model(seed):
     mu, sigma, alpha, level = np.exp(rng.uniform(np.log([1e-8, 0.004, 0.3, 1e-5]), np.log([0.05, 1.5, 100, 2])))
     extreme = {0: ((7e-8, 2, -0.86, 0.005, 0.6), 2.5e-5), 1: ((0.05, 1, 2.0, 1.5, 2.0), 4.0)}
     values, level = extreme.get(seed, ((mu, 1, rng.uniform(-1.5, 1.5), sigma, alpha), level))
-    model, path = TimeChangedCIR(*values, 0.1), level * np.geomspace(0.7, 1.4, 16)
+    model = TimeChangedCIR(*values, 0.1)
+    path = level * np.geomspace(0.7, 1.4, 16)
     exact = np.array(model.par_spread(np.array([1, 5, 10]), path[:, None]))
     quotes = tabulate_for(prepare(exact, {"maturities": [1, 5, 10]}), model)
     np.testing.assert_allclose(fitted_spreads(model, quotes, path), exact, rtol=0.006)

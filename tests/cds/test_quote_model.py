@@ -15,7 +15,9 @@ VALUES |= {"persistence": 0.99, "correlation": 0.8, "tilt": -0.7, "white": 0.5, 
 VALUES |= {"skew": 0.1, "scale_response": 0.5, "scale_memory": 0.9, "shape_response": 0.1, "white_response": 0.05}
 VALUES |= {"shape_memory": 0.98, "clock_response": 0.3, "clock_memory": 0.95}
 VALUES |= {"staleness": 0.05, "stale_response": 0.05, "stale_memory": 0.95}
-TRUTH, TENORS, DATES = QuoteModel(**VALUES), [1, 5, 10], pd.bdate_range("2010-01-04", periods=1000)
+TRUTH = QuoteModel(**VALUES)
+TENORS = [1, 5, 10]
+DATES = pd.bdate_range("2010-01-04", periods=1000)
 OPTIONS = {"roll": False}
 
 
@@ -24,7 +26,8 @@ def quotes():
     drawn = TRUTH.simulate(jax.random.key(0), 1000, TENORS, start=0.03, tick=1e-5).spreads
     frame = pd.DataFrame(np.array(drawn), DATES, np.array(TENORS, float))
     gaps = np.random.default_rng(0).random(frame.shape) < 0.03
-    gaps[[0, -1]], gaps[850] = False, True
+    gaps[[0, -1]] = False
+    gaps[850] = True
     return frame.mask(gaps)
 
 
@@ -44,9 +47,9 @@ def test_without_extensions_the_likelihood_is_the_quadrature_filters(alpha, stat
     spreads = np.array(paper.simulate(jax.random.key(0), 120, TENORS, start=0.1).spreads)
     spreads[40], spreads[60, 1] = np.nan, np.nan
     exact = jc.cds.quadrature_filter(spreads, paper, maturities=TENORS).states
-    found = QuoteModel(**vars(paper)).filter(spreads, TENORS)
-    assert abs(found.log_likelihood - exact["log_likelihood"].iloc[1:].sum()) < stated * 118
-    assert np.median(abs(found.intensity / exact["business_intensity"].to_numpy() - 1)) < 0.01
+    filtered = QuoteModel(**vars(paper)).filter(spreads, TENORS)
+    assert abs(filtered.log_likelihood - exact["log_likelihood"].iloc[1:].sum()) < stated * 118
+    assert np.median(abs(filtered.intensity / exact["business_intensity"].to_numpy() - 1)) < 0.01
 
 
 def test_with_a_still_intensity_it_is_a_kalman_filter_of_the_errors():
@@ -78,9 +81,42 @@ def test_the_fit_recovers_the_parameters(fit):
     assert fit.conf_int().notna().all().all()
 
 
+def test_the_fit_has_only_the_covariance_that_it_documents(fit):
+    pd.testing.assert_frame_equal(fit.cov_params(), fit.cov_params("outer_product"))
+    for kind in ("hessian", "sandwich"):
+        with pytest.raises(jc.InputError, match="outer_product"):
+            fit.cov_params(kind)
+
+
+def test_the_states_find_the_curves_that_repeat(fit, quotes):
+    states = fit.states()
+    assert list(states) == ["log_likelihood", "intensity", "speed", "error_scale", "stale"]
+    largest_change = quotes.diff().abs().max(axis=1, skipna=False)
+    assert (states["stale"][largest_change == 0] > 0.9).all()
+    assert (states["stale"][largest_change > 1e-4] < 0.1).all()
+    assert (largest_change == 0).sum() > 10
+
+
+def test_the_plot_draws_the_last_quotes_and_the_ranges_of_the_forecast(fit, quotes):
+    next_date = fit.forecast()
+    forecast = pd.concat({1: next_date, 5: 1.1 * next_date}, names=["steps"])
+    history, curve = jc.report.plot_quotes(fit, forecast).axes
+    np.testing.assert_allclose(history.lines[0].get_ydata(), 1e4 * quotes[5.0].tail(60).dropna())
+    np.testing.assert_allclose(curve.lines[0].get_xydata(), np.c_[TENORS, 1e4 * quotes.iloc[-1]])
+    for number, levels in enumerate(([0.01, 0.99], [0.1, 0.9])):
+        by_horizon = np.array(history.collections[number].get_segments())
+        np.testing.assert_allclose(by_horizon[..., 1], 1e4 * forecast.xs(5.0, level="maturity")[levels])
+        by_maturity = np.array(curve.collections[number].get_segments())
+        np.testing.assert_allclose(by_maturity[:, 0, 0], TENORS)
+        np.testing.assert_allclose(by_maturity[..., 1], 1e4 * next_date[levels])
+    assert (history.get_ylabel(), curve.get_xlabel()) == ("5Y spread, bp", "maturity, years")
+    with pytest.raises(jc.InputError, match="list of steps"):
+        jc.report.plot_quotes(fit, next_date)
+
+
 def test_the_backtest_is_calibrated_and_beats_the_random_walk(backtest, quotes):
-    own = backtest.table().loc["quote model"]
-    assert own["gap"] > 3 * own["gap_error"]
+    scores = backtest.table().loc["quote model"]
+    assert scores["gap"] > 3 * scores["gap_error"]
     assert list(backtest.log_scores.index) == list(backtest.quantiles.index) == list(DATES[600:].drop(DATES[850]))
     outcomes = backtest.outcomes[5.0].dropna()
     for level in (0.01, 0.1, 0.9, 0.99):
@@ -91,20 +127,21 @@ def test_the_backtest_is_calibrated_and_beats_the_random_walk(backtest, quotes):
 
 def test_the_rival_is_the_stated_one_at_its_best(quotes):
     whole = quotes.ffill().iloc[:300]
-    found = jc.cds.backtest(whole, holdout_from=DATES[200], **OPTIONS).log_scores["random walk"]
+    reported = jc.cds.backtest(whole, holdout_from=DATES[200], **OPTIONS).log_scores["random walk"]
     changes = np.diff(np.log(whole), axis=0)
 
     def scores(point):
-        decay, freedom, scale = 1 / (1 + np.exp(-point[0])), *np.exp(point[1:])
+        decay = 1 / (1 + np.exp(-point[0]))
+        degrees_of_freedom, scale = np.exp(point[1:])
         covariance = changes[:60].T @ changes[:60] / 60
         for change, last in zip(changes, whole.to_numpy(), strict=False):
             yield stats.multivariate_t.logpdf(
-                change, shape=scale * covariance + np.diag((1e-5 / last) ** 2 / 6), df=freedom
+                change, shape=scale * covariance + np.diag((1e-5 / last) ** 2 / 6), df=degrees_of_freedom
             )
             covariance = decay * covariance + (1 - decay) * np.outer(change, change)
 
     best = optimize.minimize(lambda point: -sum(itertools.islice(scores(point), 199)), [3, 1, -1]).x
-    np.testing.assert_allclose(found, list(scores(best))[199:], atol=0.1)
+    np.testing.assert_allclose(reported, list(scores(best))[199:], atol=0.1)
 
 
 def test_later_quotes_change_no_earlier_forecast(backtest, quotes):
@@ -164,6 +201,7 @@ def test_the_command_forecasts_without_the_posterior_and_updates(command, quotes
     given = ["cds", tmp_path / "quotes.csv", "--units", "bp", "--no-roll", "--json"]
     first = command(*given, "--no-posterior", "--to", DATES[-6].date(), "--out", tmp_path / "out").summary
     assert first["findings"][0].startswith(f"The last 5Y quote is {table.iloc[-6, 1]:,.0f} bp")
+    assert first["parameters"] == first["quote_parameters"]
     assert first["backtest"]["winner"] == "quote model"
     assert "The recovery starts only on 2010-01-11" in " ".join(first["warnings"])
     later = command(*given, "--update", tmp_path / "out/fit.npz").summary
@@ -178,9 +216,9 @@ def test_the_command_forecasts_without_the_posterior_and_updates(command, quotes
 @pytest.mark.parametrize("name", ["mattel", "marathon-oil", "safeway"])
 def test_real_quotes_are_forecast_better_than_by_the_random_walk(data, name):
     spreads = jc.io.read_curves(data / f"cds/{name}-bp.csv", units="bp", end=2011)
-    own = jc.cds.backtest(spreads, holdout_from=2010).table().iloc[0]
-    assert min(own["gap"], own["gap_when_changed"]) > 0
-    assert min(own["lower_kupiec"], own["upper_kupiec"]) > 1e-3
+    scores = jc.cds.backtest(spreads, holdout_from=2010).table().iloc[0]
+    assert min(scores["gap"], scores["gap_when_changed"]) > 0
+    assert min(scores["lower_kupiec"], scores["upper_kupiec"]) > 1e-3
 
 
 def test_an_update_takes_a_correction_and_refuses_another_name(fit, quotes):

@@ -1,96 +1,150 @@
-"""Filtering the intensity at given parameters."""
+"""Filtering the intensity of the paper's model, at given parameters."""
 
-from typing import Any, Unpack
+from typing import Unpack, get_args
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import key_from, require_choice, require_whole
+from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit.cds._analyses.fit import fit
-from jaxcredit.cds._data.market import Market, MarketOptions
+from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
 from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.tabulation import tabulate_for
 from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
-from jaxcredit.cds._model.intensity import TimeChangedCIR
-from jaxcredit.cds._results.intensity_filter import IntensityFilter
+from jaxcredit.cds._kernels.filtering.output import IntensityFilterOutput
+from jaxcredit.cds._model.intensity import TimeChangedCIR, has_clock
+from jaxcredit.cds._results.intensity_filter import FilterMethod, IntensityFilter, ParticleMethod
 from jaxcredit.cds._results.intensity_posterior import calendar_intensities
 from jaxcredit.inference.internal_kernels import on_host
 
-PARTICLE_FILTERS = {"auxiliary": particle_filters.auxiliary_filter, "sir": particle_filters.sir_filter}
-PARTICLES = 20_000
+PARTICLES = 20_000  # the noise of the log-likelihood falls with the root of this, and the time grows with it
+FEWEST_PARTICLES = 100
+
+_PARTICLE_FILTERS = {"auxiliary": particle_filters.auxiliary_filter, "sir": particle_filters.sir_filter}
+_BYTES_A_PARTICLE = 600  # some 75 numbers: its default probabilities, prices and proposal
 
 
+@document_options(MarketOptions)
 def particle_filter(
-    spreads: Any,
+    spreads: QuoteTable,
     model: TimeChangedCIR | None = None,
     *,
-    method: str = "auxiliary",
+    method: ParticleMethod = "auxiliary",
     particles: int = PARTICLES,
     seed: int = 0,
     **market: Unpack[MarketOptions],
 ) -> IntensityFilter:
-    """Filter the intensity and the clock, and give each date's predictive likelihood.
+    """Filter the intensity and the clock with particles, and give each date's predictive likelihood.
 
     Args:
-        spreads: As for `sample`, and so is `market`.
-        model: The parameters, such as a posterior's `model`. By default they come from `fit`.
-        method: "auxiliary" adapts to each date's quotes; "sir" is the plain filter.
-        particles: How many.
+        spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
+        model: The parameters, such as a posterior's `model`. By default they are estimated by maximum likelihood.
+        method: "auxiliary" proposes particles that suit each date's quotes. "sir" proposes them blindly, and loses
+            most of them when the quotes jump.
+        particles: How many; at least 100.
         seed: Sets every random number.
+        **market: Any of the following.
+
+    Returns:
+        The `log_likelihood`, and in `states` each date's part of it, intensity, clock and effective sample size.
+
+    Raises:
+        FitError: If a date's quotes have no likelihood at all under the model.
     """
-    require_choice(method, "method", PARTICLE_FILTERS)
-    result = run_filter(prepare(spreads, market), _given(model, spreads, market), method, particles, seed)
+    require_choice(method, "method", get_args(ParticleMethod))
+    data = prepare(spreads, market)
+    if model is None:
+        model = fit(spreads, **market).model
+    result = filter_by_particles(data, model, method, particles, seed)
     warn(*result._concerns())
     return result
 
 
+@document_options(MarketOptions)
 def quadrature_filter(
-    spreads: Any, model: TimeChangedCIR | None = None, *, nodes: int | None = None, **market: Unpack[MarketOptions]
+    spreads: QuoteTable,
+    model: TimeChangedCIR | None = None,
+    *,
+    nodes: int | None = None,
+    **market: Unpack[MarketOptions],
 ) -> IntensityFilter:
-    """The same on a grid of intensities, with no simulation noise. By default `nodes` suits the model and the data."""
-    result = run_filter(prepare(spreads, market), _given(model, spreads, market), "quadrature", nodes, 0)
+    """Filter the intensity on a grid, and give each date's predictive likelihood with no simulation noise.
+
+    Args:
+        spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
+        model: The parameters, such as a posterior's `model`. By default they are estimated by maximum likelihood.
+        nodes: The size of the grid of intensities, from 32 to 4,096. By default it suits the model and the quotes, up
+            to 2,048. The cost grows with its square.
+        **market: Any of the following.
+
+    Returns:
+        The `log_likelihood`, and in `states` each date's part of it and intensity. The clock is integrated out.
+
+    Raises:
+        FitError: If a date's quotes have no likelihood at all under the model.
+    """
+    data = prepare(spreads, market)
+    if model is None:
+        model = fit(spreads, **market).model
+    result = filter_by_quadrature(data, model, nodes)
     warn(*result._concerns())
     return result
 
 
-def _given(model: Any, spreads: Any, market: MarketOptions) -> Any:
-    return fit(spreads, **market).model if model is None else model
+def filter_by_particles(
+    market: Market, model: TimeChangedCIR, method: ParticleMethod, particles: int, seed: int
+) -> IntensityFilter:
+    _require_noisy_model(model)
+    require_whole(particles, "particles", FEWEST_PARTICLES)
+    require_memory(_BYTES_A_PARTICLE * particles, "This filter", "fewer particles")
+    output = _PARTICLE_FILTERS[method](key_from(seed), model, tabulate_for(market, model), particles, has_clock(model))
+    return _make_result(market, model, method, output)
 
 
-def run_filter(market: Market, model: TimeChangedCIR, method: str, size: Any, seed: int) -> IntensityFilter:
+def filter_by_quadrature(market: Market, model: TimeChangedCIR, nodes: int | None) -> IntensityFilter:
+    _require_noisy_model(model)
+    if nodes is not None:
+        require_whole(nodes, "nodes", quadrature.FEWEST_NODES, 2 * quadrature.MOST_NODES)
+    clocked = has_clock(model)
+    quotes = tabulate_for(market, model)
+    grid, nodes_needed = quadrature.make_grid(model, quotes, clocked, nodes)
+    if nodes is None and nodes_needed > len(grid.nodes):
+        warn(
+            ConvergenceWarning(
+                f"These quotes need {nodes_needed:,} nodes, and the grid has only {len(grid.nodes):,}, so the "
+                "likelihood may be inexact. Use the particle filter."
+            )
+        )
+    return _make_result(market, model, "quadrature", quadrature.run_filter(model, quotes, grid, clocked))
+
+
+def _require_noisy_model(model: TimeChangedCIR) -> None:
     if not isinstance(model, TimeChangedCIR) or not model.noise > 0:
         raise InputError("model must be a TimeChangedCIR with a positive noise, such as a posterior's .model.")
-    clocked = bool(np.isfinite(model.alpha))
-    if method == "quadrature":
-        if size is not None:
-            require_whole(size, "nodes", 32, 2 * quadrature.MOST_NODES)
-        quotes = tabulate_for(market, model)
-        grid, wanted = quadrature.make_grid(model, quotes, clocked, size)
-        if size is None and wanted > len(grid.nodes):
-            warn(
-                ConvergenceWarning(
-                    f"These quotes want {wanted:,} nodes, more than the grid's. Use the particle filter."
-                )
-            )
-        steps = on_host(quadrature.run_filter(model, quotes, grid, clocked))
-    else:
-        require_whole(size, "particles", 100)
-        require_memory(600 * size, "This filter", "fewer particles")
-        steps = on_host(PARTICLE_FILTERS[method](key_from(seed), model, tabulate_for(market, model), size, clocked))
 
-    length = len(market.spreads)
-    if not (finite := np.isfinite(steps.log_likelihood + steps.intensity)[:length]).all():
-        date = calendars.iso(market.spreads.index[~finite][0])
+
+def _make_result(
+    market: Market, model: TimeChangedCIR, method: FilterMethod, padded_output: IntensityFilterOutput
+) -> IntensityFilter:
+    index = market.spreads.index
+    output = jax.tree.map(lambda by_date: by_date[: len(index)], on_host(padded_output))
+    lost = ~np.isfinite(output.log_likelihood + output.intensity)
+    if lost.any():
+        date = calendars.iso(index[lost][0])
         raise FitError(f"The filter lost the intensity on {date}. Check that date's quotes, and the model.")
+
     columns = {
-        "log_likelihood": np.where(market.spreads.notna().any(axis=1), steps.log_likelihood[:length], np.nan),
-        "intensity": calendar_intensities(model, steps.intensity[:length]),
-        "business_intensity": steps.intensity[:length],
+        "log_likelihood": np.where(market.quoted, output.log_likelihood, np.nan),
+        "intensity": calendar_intensities(model, output.intensity),
+        "business_intensity": output.intensity,
     }
-    if steps.ess is not None:
-        columns |= {"clock": steps.clock[:length] / market.dt, "ess": steps.ess[:length]}
-    return IntensityFilter(model, method, pd.DataFrame(columns, market.spreads.index), market)
+    if output.ess is not None:
+        columns["clock"] = output.clock / market.dt
+        columns["ess"] = output.ess
+    return IntensityFilter(model=model, method=method, states=pd.DataFrame(columns, index), _market=market)

@@ -1,19 +1,21 @@
 """Fitting the quote model, and judging its forecasts out of sample."""
 
 import dataclasses
-from typing import Any, Unpack
+from collections.abc import Hashable
+from typing import Unpack
 
 import numpy as np
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_whole
-from jaxcredit._base.errors import InputError, listing
+from jaxcredit._base.docstrings import document_options
+from jaxcredit._base.errors import listing
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._curves.backtest import RANDOM_WALK, WINDOW, in_logs, random_walk, window_before
 from jaxcredit._curves.error_model import PRIORS
-from jaxcredit.cds._data.market import Market, MarketOptions
-from jaxcredit.cds._data.preparation import prepare
+from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
+from jaxcredit.cds._data.preparation import FEWEST_DATES, prepare, require_enough_to_fit
 from jaxcredit.cds._data.quote_arrays import frame_for, padded, quote_dates
 from jaxcredit.cds._kernels.filtering import quote_filter
 from jaxcredit.cds._model.quote_model import QuoteModel
@@ -23,8 +25,7 @@ from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import Forecasts, holdout_row, maximize_with_prior, run_backtest
 from jaxcredit.inference.internal_kernels import Fixed, Objective, map_parameters, require_fixed_values
 
-FEWEST_DATES = 20
-
+# Weak priors: each one's centre, and a value one standard deviation off. The fit starts at the centres.
 _PRIORS = PRIORS | {
     "kappa_p": (0.2, 1.0),
     "kappa_q": (-0.1, 0.3),
@@ -32,33 +33,71 @@ _PRIORS = PRIORS | {
     "tilt": (-0.5, 0.0),
     "skew": (0.05, 0.25),
 }
-_VAGUE = 10.0  # the factor that is one deviation off, for the three parameters that start from the data
+_VAGUE = (
+    10.0  # the factor that is one standard deviation off, for the three parameters whose centres come from the data
+)
+_TOLERANCE = 0.2  # of the log-likelihood, which is well within a standard error
+
+# Those three centres need only the right order of magnitude. The ranges keep odd data from giving absurd ones.
+_USUAL_MOVE = 0.02  # a day, in logs, if the quotes show none
+_MOVE_RANGE = (1e-3, 0.3)
+_SIGMA_PER_MOVE = 1.5  # a mean absolute move is smaller than a standard deviation
+_SIGMA_RANGE = (5e-3, 0.5)
+_NOISE_PER_MOVE = 0.6  # the errors make only a part of each move
+_REVERSION_YEARS = 5  # one over the centre of κᴾ, so that μ / κᴾ is the typical intensity
+_MU_RANGE = (1e-5, 0.5)
 
 
+@document_options(MarketOptions)
 def fit_quotes(
-    spreads: Any, *, window: int | None = WINDOW, fixed: Fixed = (), **market: Unpack[MarketOptions]
+    spreads: QuoteTable, *, window: int | None = WINDOW, fixed: Fixed = (), **market: Unpack[MarketOptions]
 ) -> QuoteFit:
     """Fit the `QuoteModel`, for forecasts and risk that start from today's quotes.
 
-    It maximises the likelihood under weak priors, by scoring with each date's autodiff gradient.
+    It maximises the likelihood under weak priors, by scoring with each date's exact gradient.
 
     Args:
-        spreads: As for `sample`, and so is `market`.
-        window: The number of latest dates to use, since ways of quoting change over the years; None for all.
-        fixed: Parameters to hold. A value of 0 turns an extension off, as in `{"momentum": 0}`.
+        spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
+        window: The number of latest dates with quotes to use, since ways of quoting change over the years. It is at
+            least 20, or None for all.
+        fixed: Parameters to hold, with their values. A value of 0 turns an extension off, as `{"momentum": 0}` does.
+        **market: Any of the following.
+
+    Returns:
+        The estimates with their standard errors, and the quotes. Its methods include `forecast`, `risk` and `update`.
+
+    Raises:
+        InputError: If fewer than 20 dates have quotes, or if the quotes never change.
+
+    Examples:
+        >>> import jax
+        >>> import pandas as pd
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> truth = jc.cds.QuoteModel(0.004, 0.3, -0.15, 0.07, 100.0, 0.015, persistence=0.99, correlation=0.8)
+        >>> simulated = truth.simulate(jax.random.key(0), 300, [1, 5, 10], start=0.03).spreads
+        >>> spreads = pd.DataFrame(simulated, pd.bdate_range("2023-01-02", periods=300), ["1Y", "5Y", "10Y"])
+        >>> fit = jc.cds.fit_quotes(spreads, rate=0.03, recovery=0.4, roll=False)
+        >>> low, high = fit.forecast(levels=[0.01, 0.99]).loc[5.0]
+        >>> print(low < spreads["5Y"].iloc[-1] < high)
+        True
+        >>> risk = fit.risk(10_000_000, "5Y", coupon=0.01)
+        >>> print(0 < risk.value_at_risk < risk.expected_shortfall)
+        True
     """
     data = prepare(spreads, market)
-    data = _quoted_in(data, _rows(data, len(data.spreads), window))
-    data = data.part(_rows(data, len(data.spreads), window))
-    result = estimate(data, padded(quote_dates(data, frame_for(data), 0)), fixed)
+    rows = _window_rows(data, len(data.spreads), window)
+    data = _without_unquoted_maturities(data, rows).at(rows)
+    result = _estimate(data, padded(quote_dates(data, frame_for(data), ahead=0)), fixed)
     warn(*result._concerns())
     return result
 
 
+@document_options(MarketOptions)
 def backtest(
-    spreads: Any,
+    spreads: QuoteTable,
     *,
-    holdout_from: Any,
+    holdout_from: Hashable,
     refit_every: int | None = None,
     window: int | None = WINDOW,
     fixed: Fixed = (),
@@ -66,78 +105,107 @@ def backtest(
 ) -> Backtest:
     """Forecast each held-out date's quotes from those before it, by the quote model and by a tuned random walk.
 
+    The random walk is in the logs of the quotes, with Student's t and an exponentially weighted covariance. It is tuned
+    by maximum likelihood on the same dates as the model.
+
     Args:
-        spreads: All the quotes, in and out of sample. As for `sample`, and so is `market`.
-        holdout_from: The first held-out date; without dates, its label in the index (the row number of an array).
+        spreads: All the quotes, in and out of sample: par spreads as decimals, one row a date and one column a
+            maturity; NaN where missing.
+        holdout_from: The first held-out date. Without dates, its label in the index (the row number of an array).
         refit_every: Fit both again after this many dates. By default they are fitted once, before the holdout.
-        window: As for `fit_quotes`, and so is `fixed`. The rival is tuned on the same dates.
+        window: The number of latest dates with quotes that each fit uses. It is at least 20, or None for all.
+        fixed: Parameters of the quote model to hold, with their values, such as `{"momentum": 0}`.
+        **market: Any of the following.
+
+    Returns:
+        Both forecasters' `log_scores` by date, the quote model's `quantiles`, and a `table()` that compares them.
+
+    Examples:
+        >>> import jax
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> truth = jc.cds.QuoteModel(0.004, 0.3, -0.15, 0.07, 100.0, 0.015, persistence=0.99, correlation=0.8)
+        >>> spreads = truth.simulate(jax.random.key(0), 300, [1, 5, 10], start=0.03).spreads
+        >>> result = jc.cds.backtest(spreads, maturities=[1, 5, 10], holdout_from=200)
+        >>> result.log_scores.shape
+        (100, 2)
+        >>> result.log_scores.mean().idxmax()
+        'quote model'
     """
     data = prepare(spreads, market)
     split = holdout_row(data.spreads, holdout_from, FEWEST_DATES)
-    data = _quoted_in(data, _rows(data, split, window))
-    dates, fits = quote_dates(data, frame_for(data), 0), list[QuoteFit]()
+    data = _without_unquoted_maturities(data, _window_rows(data, split, window))
+    dates = quote_dates(data, frame_for(data), ahead=0)
+    fits: list[QuoteFit] = []
 
-    def by_model(stretch: slice) -> Forecasts:
-        rows = _rows(data, stretch.start, window)
-        fits.append(fit := estimate(data.part(rows), padded(dates, rows), fixed, fits[-1].model if fits else None))
-        whole, held_out = (
-            padded(dates, slice(rows.start, stretch.stop)),
-            slice(stretch.start - rows.start, stretch.stop - rows.start),
-        )
-        found = quote_filter.outlooks(fit.model, fit._frame, whole, held_out)
-        return in_logs(found.log_likelihood, quote_filter.laws(fit.model, found), dates.log_quotes[stretch])
+    def forecast_by_model(held_out: slice) -> Forecasts:
+        """Fit on the window before these rows, from the last estimates, and filter on through them."""
+        training = _window_rows(data, held_out.start, window)
+        fit = _estimate(data.at(training), padded(dates, training), fixed, start=fits[-1].model if fits else None)
+        fits.append(fit)
+        filtered_dates = padded(dates, slice(training.start, held_out.stop))
+        tested = slice(held_out.start - training.start, held_out.stop - training.start)
+        outputs = quote_filter.outputs_at(fit.model, fit._forecaster.frame, filtered_dates, tested)
+        laws = quote_filter.predictive_laws(fit.model, outputs)
+        return in_logs(outputs.log_likelihood, laws, dates.log_quotes[held_out])
 
-    forecasters = {"quote model": by_model, RANDOM_WALK: random_walk(data.spreads, window)}
+    forecasters = {"quote model": forecast_by_model, RANDOM_WALK: random_walk(data.spreads, window)}
     result = run_backtest(data.spreads, split, refit_every, forecasters, data.cautions)
-    if failed := sum(not fit.converged for fit in fits):
+    failed = sum(not fit.converged for fit in fits)
+    if failed:
         caution = f"{failed} of the backtest's {len(fits)} fits did not converge. Their forecasts count as they are."
         result = dataclasses.replace(result, _cautions=(*data.cautions, caution))
     warn(*result._concerns())
     return result
 
 
-def _rows(market: Market, stop: int, window: int | None) -> slice:
+def _window_rows(market: Market, stop: int, window: int | None) -> slice:
     if window is not None:
         require_whole(window, "window", FEWEST_DATES)
     return window_before(market.spreads, stop, window)
 
 
-def _quoted_in(market: Market, rows: slice) -> Market:
-    """Without the maturities that have no quote on the dates to fit."""
-    if not (unknown := market.spreads.iloc[rows].isna().all()).any():
+def _without_unquoted_maturities(market: Market, rows: slice) -> Market:
+    """Leave out, with a caution, the maturities that have no quote on the rows to fit."""
+    window = market.spreads.iloc[rows]
+    unquoted = window.isna().all()
+    if not unquoted.any():
         return market
-    dates = calendars.span(*market.spreads.index[rows][[0, -1]])
-    left_out = f"The quote model leaves out {listing(map(tenor_name, unknown.index[unknown]))}: no quote from {dates}."
-    return dataclasses.replace(market, spreads=market.spreads.loc[:, ~unknown]).cautioned(left_out)
+    tenors = listing(map(tenor_name, window.columns[unquoted]))
+    caution = f"The quote model leaves out {tenors}: no quote from {calendars.span(window.index[0], window.index[-1])}."
+    return dataclasses.replace(market, spreads=market.spreads.loc[:, ~unquoted]).with_caution(caution)
 
 
-def estimate(market: Market, dates: QuoteDate, fixed: Fixed, start: QuoteModel | None = None) -> QuoteFit:
-    quoted, frame = market.spreads.dropna(how="all"), frame_for(market)
-    if len(quoted) < FEWEST_DATES:
-        raise InputError(
-            f"Too few dates: {len(quoted)} have quotes, and {FEWEST_DATES} is the least. Widen the window."
-        )
-    if (quoted.nunique() <= 1).all():
-        raise InputError("The spreads are constant, so they show no volatility. Widen the window.")
-    guess = _from_data(market)
-    centre, off = (
-        QuoteModel(
-            **{name: value * _VAGUE**side for name, value in guess.items()},
-            **{name: pair[side] for name, pair in _PRIORS.items()},
-        )
-        for side in (0, 1)
+def _estimate(market: Market, dates: QuoteDate, fixed: Fixed, start: QuoteModel | None = None) -> QuoteFit:
+    """`dates` holds the market's rows, padded."""
+    require_enough_to_fit(market)
+    priors = _PRIORS | {name: (centre, _VAGUE * centre) for name, centre in _centres_from_data(market).items()}
+    prior_centre = QuoteModel(**{name: centre for name, (centre, _) in priors.items()})
+    one_std_dev_off = QuoteModel(**{name: value for name, (_, value) in priors.items()})
+
+    held = fixed if require_fixed_values(fixed) else ()
+    parameter_map, guess = map_parameters(prior_centre if start is None else start, held)
+    guess = QuoteModel(**vars(guess))  # the constructor checks the values that are held
+    frame = frame_for(market)
+    fit = maximize_with_prior(
+        Objective(parameter_map, guess, (frame, dates), quote_filter.log_likelihood_terms),
+        len(market.spreads),
+        int(market.quoted.sum()) - 1,  # the observations: the first date only starts the filter
+        prior=(prior_centre, one_std_dev_off),
+        tolerance=_TOLERANCE,
     )
-    parameter_map, model = map_parameters(start or centre, fixed if require_fixed_values(fixed) else ())
-    objective = Objective(parameter_map, QuoteModel(**vars(model)), (frame, dates), quote_filter.terms)
-    fit = maximize_with_prior(objective, len(market.spreads), len(quoted) - 1, prior=(centre, off), tolerance=0.2)
     return fit._extended(
         QuoteFit, fitted_through=market.spreads.index[-1], _market=market, _highest=float(frame.highest)
     )
 
 
-def _from_data(market: Market) -> dict[str, float]:
-    level = float(market.spreads.div(1 - market.recovery, axis=0).stack().median())
-    changes = np.log(market.spreads.ffill()).diff().abs().iloc[:, market.spreads.shape[1] // 2 :]
-    move = float(np.clip(np.nan_to_num(changes.stack().mean(), nan=0.02), 1e-3, 0.3))
-    sigma = np.clip(move * np.sqrt(level / market.dt) * 1.5, 5e-3, 0.5)
-    return {"mu": float(np.clip(level / 5, 1e-5, 0.5)), "sigma": float(sigma), "noise": move * 0.6}
+def _centres_from_data(market: Market) -> dict[str, float]:
+    """From the typical intensity h, and the mean move of the longer half of the log quotes, about σ √(Δ / h)."""
+    intensity = float(market.rough_intensities.stack().median())
+    moves = np.log(market.spreads.ffill()).diff().abs().iloc[:, len(market.tenors) // 2 :]
+    move = float(np.clip(np.nan_to_num(moves.stack().mean(), nan=_USUAL_MOVE), *_MOVE_RANGE))
+    return {
+        "mu": float(np.clip(intensity / _REVERSION_YEARS, *_MU_RANGE)),
+        "sigma": float(np.clip(move * np.sqrt(intensity / market.dt) * _SIGMA_PER_MOVE, *_SIGMA_RANGE)),
+        "noise": move * _NOISE_PER_MOVE,
+    }

@@ -1,30 +1,46 @@
-"""The posterior of the intensity model."""
+"""The posterior of the paper's model. `_kernels.sampling` has the samplers, and the manual derives them.
+
+`run_chains` starts the chains near a rough maximum-likelihood fit, or resumes them from a checkpoint. It advances them
+chunk by chunk until there are enough draws, and then labels what they kept. If a chain goes where the default table is
+inexact, all of that starts again on a finer table.
+"""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Unpack
+from typing import NamedTuple, Unpack, get_args
 
+import jax
 import jax.random as jr
 import numpy as np
 import pandas as pd
 
 from jaxcredit._base.checks import key_from, require_choice, require_whole
+from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.progress import progress_bar
-from jaxcredit.cds._analyses.fit import is_clocked, rough_fit
+from jaxcredit.cds._analyses.fit import ModelName, rough_fit
 from jaxcredit.cds._data.by_date import short_rate_changes
-from jaxcredit.cds._data.market import Market, MarketOptions
-from jaxcredit.cds._data.preparation import prepare
-from jaxcredit.cds._data.tabulation import on_fine_table, require_right_prices, tabulate_market
-from jaxcredit.cds._kernels.pricing.price_table import Quotes, fitted_spreads
+from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
+from jaxcredit.cds._data.preparation import prepare, require_enough_to_fit
+from jaxcredit.cds._data.tabulation import on_fine_table, require_accurate_table, tabulate_market
+from jaxcredit.cds._kernels.pricing.tabulated_quotes import TabulatedQuotes, fitted_spreads
 from jaxcredit.cds._kernels.sampling import adaptation, chain_runs
-from jaxcredit.cds._kernels.sampling.chain_runs import CHUNK, Job, Run
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
-from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
-from jaxcredit.cds._model.intensity import TimeChangedCIR
+from jaxcredit.cds._kernels.sampling.chain_runs import (
+    CHUNK,
+    SNAPSHOT_EVERY,
+    ChainRun,
+    LatentStates,
+    SamplerName,
+    SamplingJob,
+)
+from jaxcredit.cds._kernels.sampling.gibbs import State
+from jaxcredit.cds._kernels.sampling.residual_checks import CHECK_LABELS, CLOCK_CORRELATION
+from jaxcredit.cds._model.intensity import TimeChangedCIR, has_clock
 from jaxcredit.cds._model.priors import Priors
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior, calendar_intensities
 from jaxcredit.inference import Posterior
@@ -32,25 +48,40 @@ from jaxcredit.inference.internal import KEPT_PATHS, Checkpoint, StatePaths, pos
 from jaxcredit.inference.internal_kernels import map_parameters, sequential_work
 from jaxcredit.numerics.padding import pad
 
-WARMUP = 800
-_FIRST_LOOK, _MOST_DRAWS = 1000, 16_000  # a chain, when the number is left to the diagnostics
-_CHECKS = pd.MultiIndex.from_tuples(
-    [
-        *((residual, moment) for residual in ("pricing errors", "innovations") for moment in chain_runs.MOMENTS),
-        ("innovations", "correlation with the clock"),
-        ("innovations", "correlation with short-rate changes"),
-    ],
-    names=["residual", "statistic"],
-)
+WARMUP = 800  # sweeps: 16 chunks, over which the tuning is revised nine times
+
+_LEAST_WARMUP = 2 * CHUNK
+_MOST_CHAINS = 256
+# Draws from each chain, when their number is left to the diagnostics. It doubles from the first to the second.
+_FIRST_DRAWS = 1000
+_MOST_DRAWS = 16_000
+# Generous allowances for each chain, with the copies that the diagnostics make.
+_BYTES_A_DRAW = 400
+_BYTES_A_DATE = 2000
+_BAND = (0.025, 0.975)
+_CHECKPOINT_LAYOUT = 2  # raise it when `ChainRun` changes, so that a checkpoint of another layout is not misread
 
 
+class SamplingSettings(NamedTuple):
+    """The options of `sample` that say how to sample."""
+
+    priors: Priors
+    sampler: SamplerName
+    chains: int
+    draws: int | None
+    warmup: int
+    seed: int
+    progress: bool
+
+
+@document_options(MarketOptions)
 def sample(
-    spreads: Any,
+    spreads: QuoteTable,
     *,
-    model: str = "time-changed",
+    model: ModelName = "time-changed",
     priors: Priors | None = None,
-    short_rate: Any = None,
-    sampler: str = "guided",
+    short_rate: pd.Series | np.ndarray | None = None,
+    sampler: SamplerName = "guided",
     chains: int = 4,
     draws: int | None = None,
     warmup: int = WARMUP,
@@ -59,151 +90,225 @@ def sample(
     progress: bool = False,
     **market: Unpack[MarketOptions],
 ) -> IntensityPosterior:
-    """Draw the parameters, the intensity and the clock from their posterior.
+    """Draw the parameters, the intensity and the clock of `TimeChangedCIR` from their posterior.
 
     Args:
         spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
         model: "time-changed", or "cir" for an infinite alpha.
-        priors: By default `Priors()`.
-        short_rate: A series to correlate the innovations with; by default the curve's three-month yield.
-        sampler: "guided", or "paper" for the paper's much slower scheme.
-        chains: Independent chains, spread over the devices.
-        draws: Draws kept from each chain. By default 1,000, doubled up to 16,000 until the diagnostics pass.
-        warmup: Iterations spent on tuning each chain.
+        priors: By default `Priors()`, which are weak.
+        short_rate: A series by date, with whose changes the intensity's innovations are correlated as a check. By
+            default it is the discount curve's three-month yield.
+        sampler: "guided", or "paper" for the paper's much slower scheme. Both have the same posterior.
+        chains: How many independent chains, up to 256. They are spread over the devices.
+        draws: Draws kept from each chain; at least 50. By default 1,000, doubled up to 16,000 until every parameter
+            has an effective sample size of 400 and an R-hat of at most 1.01.
+        warmup: Iterations spent on tuning each chain; at least 100, and rounded up to a multiple of 50.
         seed: Sets every random number.
         checkpoint: A file that holds the run as it goes. The same call resumes from it.
         progress: Show a progress bar on standard error.
-        market: `maturities` in years, if the column names do not give them. `rate`: a flat rate (0.03), a `Svensson`
-            or `ZeroCurve`, a series of flat rates, or a table by date of Svensson parameters or zero yields.
-            `recovery`: a share (0.4), or a series. `roll=False` if dated contracts do not end on the standard
-            quarterly dates. `dt`: the years between rows, if the dates do not give them. `coupon`: if the quotes are
-            points upfront, as decimals, the coupon that they are quoted at.
+        **market: Any of the following.
+
+    Returns:
+        The draws of the parameters with their diagnostics, the intensity and the clock by date in `states`, and the
+        `residual_checks`.
+
+    Raises:
+        InputError: If fewer than 20 dates have quotes, or if the quotes never change.
+        FitError: If a chain reaches parameters that cannot be priced.
+
+    Examples:
+        >>> import jax
+        >>> import jaxcredit as jc
+        >>> jc.configure()
+        >>> truth = jc.cds.TimeChangedCIR(mu=0.004, kappa_p=0.5, kappa_q=-0.4, sigma=0.3, alpha=8.0, noise=0.06)
+        >>> spreads = truth.simulate(jax.random.key(0), 250, [1, 3, 5, 10], start=0.06).spreads
+        >>> posterior = jc.cds.sample(spreads, maturities=[1, 3, 5, 10], chains=2)
+        >>> print(posterior.converged, round(posterior.params["noise"], 2))
+        True 0.06
+        >>> posterior.states[["intensity", "clock"]].shape
+        (250, 2)
     """
     data = prepare(spreads, market)
-    warn(*data.concerns())  # now, not after minutes of sampling
-    settings = (priors or Priors(), sampler, chains, draws, warmup, seed)
-    posterior = run_chains(data, model, short_rate, *settings, checkpoint=checkpoint, progress=progress)
-    warn(*posterior._concerns()[len(data.cautions) :])
+    warn(*data.concerns)  # before the long wait for the chains
+    settings = SamplingSettings(
+        priors=Priors() if priors is None else priors,
+        sampler=sampler,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        seed=seed,
+        progress=progress,
+    )
+    posterior = run_chains(data, model, short_rate, settings, checkpoint)
+    warn_of_posterior(posterior)
     return posterior
+
+
+def warn_of_posterior(posterior: IntensityPosterior) -> None:
+    """All but the warnings about the data, which are given before sampling."""
+    warn(*(concern for concern in posterior._concerns() if str(concern) not in posterior._market.cautions))
 
 
 def run_chains(
     market: Market,
-    model: str,
-    short_rate: Any,
-    priors: Priors,
-    sampler: str,
-    chains: int,
-    draws: int | None,
-    warmup: int,
-    seed: int,
-    *,
-    checkpoint: PathLike | None,
-    progress: bool,
+    model: ModelName,
+    short_rate: pd.Series | np.ndarray | None,
+    settings: SamplingSettings,
+    checkpoint_file: PathLike | None,
 ) -> IntensityPosterior:
-    require_choice(sampler, "sampler", chain_runs.SAMPLERS)
-    require_whole(chains, "chains", 1, 256)
-    require_whole(warmup, "warmup", 100)
-    if draws is not None:
-        require_whole(draws, "draws", CHUNK)
-    clocked, (start_key, key) = is_clocked(model, market), jr.split(key_from(seed))
-    require_memory(chains * (400 * (draws or _MOST_DRAWS) + 2000 * len(market.spreads)), "This run", "fewer draws")
-    if checkpoint is not None:
-        require_writable(Path(checkpoint).parent)
-    job = Job(
-        key,
-        tabulate_market(market),
-        priors,
-        pad(short_rate_changes(market, short_rate), 0.0),
-        sampler,
-        -(-warmup // CHUNK),
+    _require_valid(market, model, settings)
+    if checkpoint_file is not None:
+        require_writable(Path(checkpoint_file).parent)
+    clocked = model == "time-changed"
+    start_key, chain_key = jr.split(key_from(settings.seed))
+    job = SamplingJob(
+        key=chain_key,
+        quotes=tabulate_market(market),
+        priors=settings.priors,
+        rate_changes=pad(short_rate_changes(market, short_rate), 0.0),
+        sampler=settings.sampler,
+        warmup_chunks=math.ceil(settings.warmup / CHUNK),
     )
-    keeper = Checkpoint(checkpoint, (job, model, chains))
-    kept_level, kept = keeper.read() or (0, None)
+    checkpoint = Checkpoint(checkpoint_file, (job, model, settings.chains, _CHECKPOINT_LAYOUT))
+    saved_refinement, saved_run = checkpoint.read() or (0, None)
 
-    def on_table(quotes: Quotes, level: int) -> IntensityPosterior:
-        if kept is not None and level == kept_level:
-            run = _restored(kept)
+    def on_table(quotes: TabulatedQuotes, refinement: int) -> IntensityPosterior:
+        if saved_run is not None and refinement == saved_refinement:
+            run = chain_runs.restore(saved_run)
         else:
-            start = adaptation.start_chains(start_key, rough_fit(market, quotes, clocked), quotes, chains, clocked)
-            run = chain_runs.begin(start, quotes)
-        wanted = draws or _FIRST_LOOK
-        with progress_bar(None, None, "draws", progress, desc=model, initial=int(run.chunks) * CHUNK) as shown:
-            while True:
-                shown.total = job.warmup_chunks * CHUNK + wanted
-                while run.chunks * CHUNK < shown.total:
-                    run = chain_runs.advance(run, job._replace(quotes=quotes))
-                    _check_prices(run.states, market, quotes)
-                    keeper.write_now_and_then((level, run))
-                    shown.update(CHUNK)
-                found = _parameters(run, wanted, clocked)
-                if (
-                    draws is not None
-                    or wanted >= _MOST_DRAWS
-                    or (found.converged and wanted + CHUNK > len(run.draws) * CHUNK)
-                ):
-                    break
-                wanted *= 2
-        keeper.write((level, run))
-        return _posterior(found, run, market, quotes)
+            rough = rough_fit(market, quotes, clocked)
+            run = chain_runs.begin(adaptation.start_chains(start_key, rough, quotes, settings.chains, clocked), quotes)
+
+        def after_chunk(run: ChainRun) -> None:
+            _require_accurate_prices(run.states, market, quotes)
+            checkpoint.write_now_and_then((refinement, run))
+
+        run, parameters = _draw_enough(run, job._replace(quotes=quotes), model, settings, after_chunk)
+        checkpoint.write((refinement, run))
+        return _make_result(parameters, run, market, quotes)
 
     with sequential_work("The sampler"):
-        return on_fine_table(market, on_table, int(kept_level))
+        return on_fine_table(market, on_table, first_refinement=int(saved_refinement))
 
 
-def _check_prices(states: State, market: Market, quotes: Quotes) -> None:
+def _require_valid(market: Market, model: ModelName, settings: SamplingSettings) -> None:
+    require_choice(settings.sampler, "sampler", get_args(SamplerName))
+    require_whole(settings.chains, "chains", 1, _MOST_CHAINS)
+    require_whole(settings.warmup, "warmup", _LEAST_WARMUP)
+    if settings.draws is not None:
+        require_whole(settings.draws, "draws", CHUNK)
+    require_choice(model, "model", get_args(ModelName))
+    require_enough_to_fit(market)
+    bytes_a_chain = _BYTES_A_DRAW * (settings.draws or _MOST_DRAWS) + _BYTES_A_DATE * len(market.spreads)
+    require_memory(settings.chains * bytes_a_chain, "This run", "fewer draws")
+
+
+def _draw_enough(
+    run: ChainRun,
+    job: SamplingJob,
+    model: ModelName,
+    settings: SamplingSettings,
+    after_chunk: Callable[[ChainRun], None],
+) -> tuple[ChainRun, Posterior]:
+    """Advance to the draws that were asked for. If none were, double them until the diagnostics pass."""
+    draws = settings.draws or _FIRST_DRAWS
+    with progress_bar(None, None, "draws", settings.progress, desc=model, initial=int(run.chunks) * CHUNK) as bar:
+        while True:
+            sweeps = job.warmup_chunks * CHUNK + draws
+            bar.total = sweeps
+            while run.chunks * CHUNK < sweeps:
+                run = chain_runs.advance(run, job)
+                after_chunk(run)
+                bar.update(CHUNK)
+
+            parameters = _parameter_posterior(run, draws, clocked=model == "time-changed")
+            # A resumed run may be further on. Its paths and sums are those of all its draws, so all must be used.
+            uses_all_chunks = draws + CHUNK > len(run.draws) * CHUNK
+            if settings.draws is not None or draws >= _MOST_DRAWS or (parameters.converged and uses_all_chunks):
+                return run, parameters
+            draws *= 2
+
+
+def _require_accurate_prices(states: State, market: Market, quotes: TabulatedQuotes) -> None:
     """A chain can profit from the table's errors, so each is checked before it has gone far."""
     for chain in range(len(states.path)):
-        state = State(*(part[chain] for part in states))
+        state = State(*(field[chain] for field in states))
         if np.isfinite(state.point).all():
-            require_right_prices(market, quotes, state.model(), state.path)
+            require_accurate_table(market, quotes, state.model(), state.path)
 
 
-def _restored(saved: Any) -> Run:
-    run = Run(*saved)
-    tuning = Tuning(*run.tuning)
-    return run._replace(states=State(*run.states), tuning=tuning._replace(kernels=Kernels(*tuning.kernels)))
-
-
-def _parameters(run: Run, count: int, clocked: bool) -> Posterior:
-    entries = np.concatenate(run.draws, axis=1)[:, :count]
-    if not np.isfinite(np.delete(entries, 4, axis=-1)).all():
+def _parameter_posterior(run: ChainRun, draws: int, clocked: bool) -> Posterior:
+    """The first `draws` of each chain, with their diagnostics."""
+    values = np.concatenate(run.draws, axis=1)[:, :draws]  # by chain, draw and parameter
+    may_be_infinite = np.array([field.name == "alpha" for field in dataclasses.fields(TimeChangedCIR)])
+    if not (np.isfinite(values) | may_be_infinite).all():
         raise FitError("A chain left the range of finite numbers. Check the quotes for errors, or tighten the priors.")
-    parameter_map, model = map_parameters(TimeChangedCIR(*entries[0, 0]), [] if clocked else ["alpha"])
-    return Posterior(
-        **posterior_fields(parameter_map, model, entries), diverging=np.zeros(entries.shape[:2], dtype=bool)
-    )
+    parameter_map, first_model = map_parameters(TimeChangedCIR(*values[0, 0]), [] if clocked else ["alpha"])
+    fields = posterior_fields(parameter_map, first_model, values)
+    return Posterior(**fields, diverging=np.zeros(values.shape[:2], dtype=bool))
 
 
-def _posterior(found: Posterior, run: Run, market: Market, quotes: Quotes) -> IntensityPosterior:
-    length, checks = len(market.spreads), np.concatenate(run.checks, axis=1).reshape(-1, len(_CHECKS))
-    paths, elapsed = np.maximum(run.paths[:, 0, :length], 0), run.paths[:, 1, :length] / market.dt
-    means = run.sums[:, :length] / len(checks)
-    calendar = calendar_intensities(found.model, np.vstack([means[0], *np.quantile(paths, [0.025, 0.975], axis=0)]))
-    bands = np.quantile(elapsed, [0.025, 0.975], axis=0)
-    states = {
-        "business_intensity": means[0],
-        **dict(zip(("intensity", "intensity_lower", "intensity_upper"), calendar, strict=True)),
-        **dict(zip(("clock", "clock_lower", "clock_upper"), (means[1] / market.dt, *bands), strict=True)),
-    }
-    table = pd.DataFrame({"mean": checks.mean(axis=0), "std_dev": checks.std(axis=0)}, _CHECKS)
-    if not np.isfinite(found.model.alpha):
-        table = table.drop(_CHECKS[8])
-    errors = np.log(market.spreads / np.asarray(fitted_spreads(found.model, quotes, pad(means[0], 0.0)))[:length])
-    persistence = (errors * errors.shift()).stack().mean() / (errors**2).stack().mean()
-    kept = _thinned({"business_intensity": paths, "clock": elapsed}, int(run.thinning), found, market.spreads.index)
+def _make_result(parameters: Posterior, run: ChainRun, market: Market, quotes: TabulatedQuotes) -> IntensityPosterior:
+    dates = market.spreads.index
+    checks = np.concatenate(run.checks, axis=1).reshape(-1, len(CHECK_LABELS))  # one row a snapshot of any chain
+    means = _in_reported_units(jax.tree.map(lambda total: total / len(checks), run.sums), market)
+    kept = _in_reported_units(run.kept, market)
+    with_paths = dataclasses.replace(parameters, _paths=_state_paths(kept, int(run.thinning), parameters, dates))
     return IntensityPosterior(
-        **vars(dataclasses.replace(found, _paths=kept)),
-        states=pd.DataFrame(states, market.spreads.index),
-        residual_checks=table.dropna(),
+        **vars(with_paths),
+        states=_state_table(parameters.model, means, kept, dates),
+        residual_checks=_check_table(checks, has_clock(parameters.model)),
         _market=market,
-        _error_persistence=float(np.nan_to_num(persistence)),
+        _error_persistence=_error_autocorrelation(parameters.model, means.path, market, quotes),
     )
 
 
-def _thinned(looks: dict[str, np.ndarray], thinning: int, found: Posterior, dates: pd.Index) -> StatePaths:
-    chains, count = found.diverging.shape
-    numbers = np.arange(chain_runs.LOOK_EVERY - 1, count, chain_runs.LOOK_EVERY * thinning)
-    kept = slice(0, len(numbers), -(-len(numbers) * chains // KEPT_PATHS))
-    by_chain = {name: each.reshape(-1, chains, len(dates))[kept].swapaxes(0, 1) for name, each in looks.items()}
-    return StatePaths(dates, numbers[kept], {name: each.astype(np.float32) for name, each in by_chain.items()})
+def _in_reported_units(latent: LatentStates, market: Market) -> LatentStates:
+    """Without the padding, with max(h, 0) for the intensity, and with the clock in business days a day."""
+    length = len(market.spreads)
+    return LatentStates(path=np.maximum(latent.path[..., :length], 0), elapsed=latent.elapsed[..., :length] / market.dt)
+
+
+def _state_table(model: TimeChangedCIR, means: LatentStates, kept: LatentStates, dates: pd.Index) -> pd.DataFrame:
+    business_band = np.quantile(kept.path, _BAND, axis=(0, 1))
+    intensity, intensity_lower, intensity_upper = calendar_intensities(model, np.vstack([means.path, business_band]))
+    clock_lower, clock_upper = np.quantile(kept.elapsed, _BAND, axis=(0, 1))
+    columns = {
+        "business_intensity": means.path,
+        "intensity": intensity,
+        "intensity_lower": intensity_lower,
+        "intensity_upper": intensity_upper,
+        "clock": means.elapsed,
+        "clock_lower": clock_lower,
+        "clock_upper": clock_upper,
+    }
+    return pd.DataFrame(columns, dates)
+
+
+def _check_table(checks: np.ndarray, clocked: bool) -> pd.DataFrame:
+    """A correlation with something constant, such as a flat short rate, is left out."""
+    index = pd.MultiIndex.from_tuples(CHECK_LABELS, names=["residual", "statistic"])
+    table = pd.DataFrame({"mean": checks.mean(axis=0), "std_dev": checks.std(axis=0)}, index)
+    if not clocked:
+        table = table.drop(CLOCK_CORRELATION)
+    return table.dropna()
+
+
+def _error_autocorrelation(model: TimeChangedCIR, path: np.ndarray, market: Market, quotes: TabulatedQuotes) -> float:
+    """From one date to the next, over all maturities, at the posterior means."""
+    fitted = np.asarray(fitted_spreads(model, quotes, pad(path, 0.0)))[: len(path)]
+    errors = np.log(market.spreads / fitted)
+    return float(np.nan_to_num((errors * errors.shift()).stack().mean() / (errors**2).stack().mean()))
+
+
+def _state_paths(kept: LatentStates, thinning: int, parameters: Posterior, dates: pd.Index) -> StatePaths:
+    """The paths that a saved posterior holds: thinned further, in single precision, and numbered by their draws."""
+    chains, draws = parameters.diverging.shape
+    draw_numbers = np.arange(SNAPSHOT_EVERY - 1, draws, SNAPSHOT_EVERY * thinning)
+    chosen = slice(0, len(draw_numbers), math.ceil(len(draw_numbers) * chains / KEPT_PATHS))
+
+    def by_chain(snapshots: np.ndarray) -> np.ndarray:
+        return snapshots[chosen].swapaxes(0, 1).astype(np.float32)
+
+    values = {"business_intensity": by_chain(kept.path), "clock": by_chain(kept.elapsed)}
+    return StatePaths(dates, draw_numbers[chosen], values)

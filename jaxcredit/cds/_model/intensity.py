@@ -1,6 +1,9 @@
-"""The time-changed CIR intensity (Gordy and Szerszen, FEDS 2015-002): its law and its prices."""
+"""The time-changed CIR intensity of Gordy and Szerszen (2015): its law from date to date, and its exact prices.
 
-from typing import Any, NamedTuple
+Each public method checks its arguments, and then calls a compiled private one.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +12,7 @@ import jax.random as jr
 import numpy as np
 from jax import lax
 from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_array, is_traced, require, require_whole
@@ -17,45 +21,66 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
 from jaxcredit.cds._model import schedule, survival
-from jaxcredit.cds._model.discount import as_rate, discount
+from jaxcredit.cds._model.discount import Rate, as_rate
+from jaxcredit.cds._model.legs import Legs, unit_legs
 from jaxcredit.inference.internal_kernels import Power, Real, parameter
 from jaxcredit.processes.internal import business_clock
 
-VARIANCE_FLOOR = 1e-5  # ε, as an intensity: a tenth of a basis point
+VARIANCE_FLOOR = 1e-5  # ε, an intensity of 0.1 bp: too small to show in a quote, and it lets h move on from zero
 PAPER_MATURITIES = (1.0, 2.0, 3.0, 5.0, 7.0, 10.0)
-LONGEST_CONTRACT = 40.25
 
-
-class Legs(NamedTuple):
-    """The values of a contract's two sides, for a notional of one."""
-
-    protection: Array
-    premium: Array  # of a coupon of one a year
+_LONGEST_CONTRACT = 40.25  # years: the longest tenor, and up to a quarter more to its standard date
+_HIGHEST_ORDER = 20  # of the paper's series, which diverges
+_NEWTON_STEPS = 25  # for an implied intensity. A fixed number, so that vmap keeps all spreads in step
+_LOG_SPREAD_ROUNDING = 1e-12  # by which a spread may fall short of the lowest possible one
 
 
 class Simulated(NamedTuple):
+    """Simulated CDS quotes, with the states behind them.
+
+    Attributes:
+        spreads: Par spreads as decimals, one row a date and one column a maturity.
+        intensity: Each date's default intensity in business time, a year. Prices take a negative one as zero.
+        clock: The business time since the date before, in years.
+    """
+
     spreads: Float[Array, "time maturity"]
-    intensity: Float[Array, " time"]  # in business time; prices take it as zero where it is negative
-    clock: Float[Array, " time"]  # the business time since the date before
+    intensity: Float[Array, " time"]
+    clock: Float[Array, " time"]
+
+
+class LocalMoments(NamedTuple):
+    """The mean and variance of the intensity's change, for each year of business time."""
+
+    drift: Array  # μ − κᴾ h
+    variance: Array  # σ² max(h, ε)
+
+
+class _ContractTerms(NamedTuple):
+    maturity: Array
+    rate: Rate
+    recovery: Array
+    most_coupons: int  # a plain number, since it sets the shapes of compiled code
 
 
 class TimeChangedCIR(eqx.Module):
-    """A default intensity dλ = (μ − κλ) dt + σ√λ dW that runs on a random business clock.
+    """The model of Gordy and Szerszen (2015): a CIR default intensity h that runs on a random business clock.
 
-    From date to date, with χ the business time that passes in a calendar step Δ (equations 6 to 8):
+    In business time, dh = (μ − κ h) dt + σ √h dW. In a calendar step of Δ years the business time χ passes. It is
+    inverse Gaussian, with mean Δ and variance Δ / α. From one date to the next (the paper's equations 6 to 8):
 
-        χ ~ IG(Δ, αΔ²),   h′ = h + (μ − κᴾ h) χ + σ √(max(h, ε) χ) · N(0, 1),
-        log spread = log par spread at max(h, 0) + ζ · N(0, 1)
+        h′ = h + (μ − κᴾ h) χ + σ √(max(h, ε) χ) · N(0, 1)
+        log quote = log par spread at max(h, 0) + ζ · N(0, 1)
 
-    Times, maturities and intensities broadcast against each other in the methods.
+    The floor ε is 0.00001. In the methods, times, maturities and intensities broadcast against each other.
 
     Attributes:
-        mu: μ, the drift at zero.
-        kappa_p: κ in the real world.
-        kappa_q: κ in prices, of either sign.
-        sigma: σ.
-        alpha: α, the precision of the clock. Infinity gives plain CIR.
-        noise: ζ.
+        mu: μ, the drift at zero intensity. Positive.
+        kappa_p: κᴾ, the speed of mean reversion in the real world, a year. Positive.
+        kappa_q: κ in prices, a year. Of either sign; a negative one makes curves rise.
+        sigma: σ, the volatility. Positive.
+        alpha: α, the precision of the clock. The lower, the burstier; infinity gives plain CIR.
+        noise: ζ, the standard deviation of a log quote around the model's.
     """
 
     mu: Scalar = parameter(Power(0.0, 1e-7, 10.0))
@@ -69,210 +94,292 @@ class TimeChangedCIR(eqx.Module):
         for name, value in vars(self).items():
             if value is None or value.ndim:
                 raise InputError(f"{name} must be one number. Use vmap for many models.")
-            require(value, lambda x, name=name: np.isfinite(x) | (name == "alpha"), f"{name} must be finite")  # type: ignore[misc]
+            if name != "alpha":
+                require(value, np.isfinite, f"{name} must be finite")
         for name in ("mu", "kappa_p", "sigma", "alpha"):
             require(getattr(self, name), lambda x: x > 0, f"{name} must be positive")
         require(self.noise, lambda x: x >= 0, "noise must not be negative")
 
-    def survival(self, time: Any, intensity: Any, *, order: int | None = None) -> Array:
-        """The risk-neutral probability of surviving a calendar time: exact, or the paper's series (3) to `order`."""
+    def survival(self, time: ArrayLike, intensity: ArrayLike, *, order: int | None = None) -> Array:
+        """The risk-neutral probability of no default.
+
+        Args:
+            time: The horizon, in calendar years.
+            intensity: Today's, in business time, as a decimal a year.
+            order: None for the exact value, or the order from 0 to 20 of the paper's series (its equation 3).
+
+        Returns:
+            The probabilities, in the shape that `time` and `intensity` broadcast to.
+        """
         time = as_array(time, "time")
         require(time, lambda years: ~(years < 0), "time must not be negative")
-        return 1 - self._default(time, _as_intensity(intensity), _as_order(order))
+        return 1 - self._default_probability(time, _as_intensity(intensity), _as_order(order))
 
-    def calendar_intensity(self, intensity: Any) -> Array:
-        """The default intensity in calendar time, given that in business time."""
+    def calendar_intensity(self, intensity: ArrayLike) -> Array:
+        """The rate of default in calendar time, which is the slope of the default probability at a horizon of zero.
+
+        Args:
+            intensity: In business time, as a decimal a year.
+
+        Returns:
+            Decimals a year, in the shape of `intensity`.
+        """
         return self._calendar_intensity(_as_intensity(intensity))
 
     def legs(
         self,
-        maturity: Any,
-        intensity: Any,
-        rate: Any = 0.03,
-        recovery: Any = 0.4,
+        maturity: ArrayLike,
+        intensity: ArrayLike,
+        rate: Rate = 0.03,
+        recovery: ArrayLike = 0.4,
         *,
         accrual: bool = False,
         order: int | None = None,
     ) -> Legs:
-        """Both legs. Coupons fall every quarter back from `maturity`, so the first period may be short.
+        """The present values of a contract's two sides.
 
         Args:
-            maturity: In years, up to 40.
-            intensity: In business time.
-            rate: A flat rate, a `Svensson` curve or a `ZeroCurve`.
+            maturity: In years, up to 40. Coupons fall every quarter back from it, so the first period may be short.
+            intensity: Today's, in business time, as a decimal a year.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`.
             recovery: The share of the notional recovered on default.
             accrual: Whether the coupon accrued is paid on default. The paper leaves it out.
-            order: As for `survival`.
+            order: None for exact survival probabilities, or the order from 0 to 20 of the paper's series.
+
+        Returns:
+            The `protection` leg, and the `premium` leg of a coupon of one a year, for a notional of one.
         """
-        maturity, quarters, rate, recovery = _as_contract(maturity, rate, recovery)
-        return self._legs(maturity, _as_intensity(intensity), rate, recovery, quarters, accrual, _as_order(order))
+        terms = _checked_terms(maturity, rate, recovery)
+        return self._legs(terms, _as_intensity(intensity), accrual, _as_order(order))
 
     def par_spread(
         self,
-        maturity: Any,
-        intensity: Any,
-        rate: Any = 0.03,
-        recovery: Any = 0.4,
+        maturity: ArrayLike,
+        intensity: ArrayLike,
+        rate: Rate = 0.03,
+        recovery: ArrayLike = 0.4,
         *,
         accrual: bool = False,
         order: int | None = None,
     ) -> Array:
-        """The coupon, as a decimal a year, that makes the two `legs` equal."""
+        """The coupon at which a contract is worth nothing.
+
+        Args:
+            maturity: In years, up to 40. Coupons fall every quarter back from it, so the first period may be short.
+            intensity: Today's, in business time, as a decimal a year.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`.
+            recovery: The share of the notional recovered on default.
+            accrual: Whether the coupon accrued is paid on default. The paper leaves it out.
+            order: None for exact survival probabilities, or the order from 0 to 20 of the paper's series.
+
+        Returns:
+            Decimals a year (0.01 is 100 bp), in the shape that `maturity` and `intensity` broadcast to.
+        """
         protection, premium = self.legs(maturity, intensity, rate, recovery, accrual=accrual, order=order)
         return protection / premium
 
     def implied_intensity(
-        self, maturity: Any, spread: Any, rate: Any = 0.03, recovery: Any = 0.4, *, accrual: bool = False
+        self,
+        maturity: ArrayLike,
+        spread: ArrayLike,
+        rate: Rate = 0.03,
+        recovery: ArrayLike = 0.4,
+        *,
+        accrual: bool = False,
     ) -> Array:
-        """The business-time intensity that gives a par spread.
+        """The intensity at which a contract has a given par spread.
 
-        A spread below that at zero intensity has none: it raises an error, or gives NaN inside compiled code.
+        Args:
+            maturity: In years, up to 40.
+            spread: The par spread, as a decimal a year.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`.
+            recovery: The share of the notional recovered on default.
+            accrual: Whether the coupon accrued is paid on default. The paper leaves it out.
+
+        Returns:
+            Intensities in business time, as decimals a year.
+
+        Raises:
+            InputError: If a spread is below the model's at zero intensity. Inside compiled code that gives NaN.
         """
-        maturity, quarters, rate, recovery = _as_contract(maturity, rate, recovery)
-        spread = as_array(spread, "spread")
-        found = self._implied(maturity, spread, rate, recovery, quarters, accrual)
-        if not is_traced(found) and (np.isnan(found) & ~np.isnan(spread)).any():
-            least = np.array2string(np.asarray(self.par_spread(maturity, 0.0, rate, recovery, accrual=accrual)))
-            raise InputError(f"No intensity gives that spread: at zero intensity the par spread is already {least}.")
-        return found
+        terms = _checked_terms(maturity, rate, recovery)
+        spreads = as_array(spread, "spread")
+        intensity = self._implied_intensity(terms, spreads, accrual)
+        if not is_traced(intensity) and (np.isnan(intensity) & ~np.isnan(spreads)).any():
+            lowest = np.array2string(np.asarray(self.par_spread(maturity, 0.0, rate, recovery, accrual=accrual)))
+            raise InputError(f"No intensity gives that spread: at zero intensity the par spread is already {lowest}.")
+        return intensity
 
     def simulate(
         self,
         key: PRNGKeyArray,
         length: int,
-        maturities: Any = PAPER_MATURITIES,
+        maturities: ArrayLike = PAPER_MATURITIES,
         *,
-        start: Any = None,
-        rate: Any = 0.03,
-        recovery: Any = 0.4,
-        dt: Any = None,
-        dates: Any = None,
+        start: float | None = None,
+        rate: Rate = 0.03,
+        recovery: ArrayLike = 0.4,
+        dt: float | None = None,
+        dates: ArrayLike | None = None,
     ) -> Simulated:
-        """Draw from the law that the samplers and filters assume, from the intensity `start` (by default μ / κᴾ).
+        """Draw quotes from the law that the samplers and filters assume.
 
-        With `dates`, contracts mature on the standard quarterly dates, as they are taken to in dated quotes.
-        `dt` is the years a step: by default from the dates, or 1/250.
+        Args:
+            key: A JAX random key.
+            length: The number of dates.
+            maturities: The tenors, in years.
+            start: The first intensity, in business time; by default its long-run mean μ / κᴾ.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`.
+            recovery: The share of the notional recovered on default; one number, or one a date.
+            dt: The years from date to date; by default from `dates`, or else 1/250.
+            dates: If given, `length` dates. Contracts then end on the standard quarterly dates, as the analyses take
+                dated quotes to. Otherwise they end exactly after their tenors.
+
+        Returns:
+            The `spreads` by date and maturity, with each date's `intensity` and `clock`.
         """
         require_whole(length, "length", 1)
-        years = np.atleast_1d(maturities) if not is_traced(maturities) else maturities
+        years: Array = maturities if is_traced(maturities) else np.atleast_1d(maturities)
         if dates is not None:
-            if len(dates) != length:
-                raise InputError(f"dates must have {length} entries, not {len(dates)}.")
+            given = len(np.atleast_1d(dates))
+            if given != length:
+                raise InputError(f"dates must have {length} entries, not {given}.")
             index = calendars.timestamps(calendars.as_dated(dates, "dates"))
-            years = schedule.actual_maturities(index, np.asarray(years, dtype=float))
-            dt = np.median(calendars.gaps_in_years(index)) if dt is None and length > 1 else dt
-        dt = DAY if dt is None else dt
-        years, quarters, rate, recovery = _as_contract(years, rate, recovery)
-        start = None if start is None else as_array(start, "start")
-        return self._simulate(key, length, years, start, rate, recovery, as_array(dt, "dt"), quarters)
+            years = schedule.standard_coupons(index, np.asarray(years, dtype=float)).maturities()
+            if dt is None and length > 1:
+                dt = np.median(calendars.gaps_in_years(index))
+        terms = _checked_terms(years, rate, recovery)
+        first_intensity = None if start is None else as_array(start, "start")
+        return self._simulate(key, length, terms, first_intensity, as_array(DAY if dt is None else dt, "dt"))
 
-    def _local(self, intensity: Array) -> tuple[Array, Array]:
-        """The drift and the variance for each unit of business time."""
-        return self.mu - self.kappa_p * intensity, self.sigma**2 * jnp.maximum(intensity, VARIANCE_FLOOR)
+    def _local_moments(self, intensity: Array) -> LocalMoments:
+        return LocalMoments(
+            drift=self.mu - self.kappa_p * intensity,
+            variance=self.sigma**2 * jnp.maximum(intensity, VARIANCE_FLOOR),
+        )
+
+    def _euler_step(self, intensity: Array, elapsed: Array, normal: Array) -> Array:
+        """Equation 8, over the business time `elapsed`."""
+        drift, variance = self._local_moments(intensity)
+        return intensity + drift * elapsed + jnp.sqrt(variance * elapsed) * normal
 
     @cached_jit
-    def _default(self, time: Array, intensity: Array, order: int | None) -> Array:
+    def _default_probability(self, time: Array, intensity: Array, order: int | None) -> Array:
         if order is None:
             return survival.exact_default(self, time, intensity)
         return survival.series_default(self, time, intensity, order)
 
     @cached_jit
     def _calendar_intensity(self, intensity: Array) -> Array:
-        sizes, rates = business_clock.jump_quadrature(self.alpha)
-        return (rates * survival.business_default(self, sizes, intensity[..., None])).sum(axis=-1)
+        """The clock moves by jumps alone. So this is the sum, over their sizes, of rate × probability of default."""
+        jump_sizes, jump_rates = business_clock.jump_quadrature(self.alpha)
+        return (jump_rates * survival.business_default(self, jump_sizes, intensity[..., None])).sum(axis=-1)
 
     @cached_jit
-    def _legs(
-        self,
-        maturity: Array,
-        intensity: Array,
-        rate: Any,
-        recovery: Array,
-        quarters: int,
-        accrual: bool,
-        order: int | None,
-    ) -> Legs:
-        def one(maturity: Scalar, intensity: Scalar) -> tuple[Scalar, Scalar]:
-            ends = jnp.maximum(maturity - schedule.QUARTER * np.arange(quarters), 0.0)
-            periods = jnp.minimum(ends, schedule.QUARTER)
-            accrued = periods[:, None] * schedule.GAUSS_NODES
-            times = (ends - periods)[:, None] + accrued
-            density = jax.jvp(lambda s: self._default(s, intensity, order), (times,), (jnp.ones_like(times),))[1]
-            defaults = periods[:, None] * schedule.GAUSS_WEIGHTS * discount(rate, times) * density
-            coupons = periods * discount(rate, ends) * (1 - self._default(ends, intensity, order))
-            return defaults.sum(), coupons.sum() + ((defaults * accrued).sum() if accrual else 0.0)
+    def _legs(self, terms: _ContractTerms, intensity: Array, accrual: bool, order: int | None) -> Legs:
+        def price_one(contract: tuple[Scalar, Scalar]) -> Legs:
+            maturity, intensity = contract
 
-        maturity, intensity = jnp.broadcast_arrays(maturity, intensity)
-        legs = lax.map(lambda pair: one(*pair), (maturity.ravel(), intensity.ravel()))
-        return Legs((1 - recovery) * legs[0].reshape(maturity.shape), legs[1].reshape(maturity.shape))
+            def default_probability(time: Array) -> Array:
+                return self._default_probability(time, intensity, order)
+
+            return unit_legs(default_probability, maturity, terms.rate, terms.most_coupons, accrual)
+
+        maturities, intensities = jnp.broadcast_arrays(terms.maturity, intensity)
+        flat = lax.map(price_one, (maturities.ravel(), intensities.ravel()))  # one at a time, to bound the memory
+        return Legs(
+            protection=(1 - terms.recovery) * flat.protection.reshape(maturities.shape),
+            premium=flat.premium.reshape(maturities.shape),
+        )
 
     @cached_jit
-    def _implied(
-        self, maturity: Array, spread: Array, rate: Any, recovery: Array, quarters: int, accrual: bool
-    ) -> Array:
+    def _implied_intensity(self, terms: _ContractTerms, spread: Array, accrual: bool) -> Array:
         def log_spread(intensity: Array) -> Array:
-            protection, premium = self._legs(maturity, intensity, rate, recovery, quarters, accrual, None)
+            protection, premium = self._legs(terms, intensity, accrual, None)
             return jnp.log(protection / premium)
 
-        def newton(_: int, intensity: Array) -> Array:
+        def newton_step(_: int, intensity: Array) -> Array:
             value, slope = jax.jvp(log_spread, (intensity,), (jnp.ones_like(intensity),))
             return intensity + (jnp.log(spread) - value) / slope
 
         # The log spread is concave in the intensity but for extreme ones, so Newton's steps rise from zero to the root.
-        zeros = jnp.zeros(jnp.broadcast_shapes(maturity.shape, spread.shape, recovery.shape))
-        found = newton(0, lax.stop_gradient(lax.fori_loop(0, 25, newton, zeros)))
-        return jnp.where(jnp.log(spread) >= log_spread(zeros) - 1e-12, jnp.where(found < 0, 0.0, found), jnp.nan)
+        zeros = jnp.zeros(jnp.broadcast_shapes(terms.maturity.shape, spread.shape, terms.recovery.shape))
+        root = lax.stop_gradient(lax.fori_loop(0, _NEWTON_STEPS, newton_step, zeros))
+        root = newton_step(0, root)  # this last step carries the derivatives of the implicit function
+        attainable = jnp.log(spread) >= log_spread(zeros) - _LOG_SPREAD_ROUNDING
+        return jnp.where(attainable, jnp.where(root < 0, 0.0, root), jnp.nan)
 
-    def _path(self, key: PRNGKeyArray, length: int, start: Scalar, dt: Scalar) -> tuple[Array, Array]:
+    def _draw_path(self, key: PRNGKeyArray, length: int, start: Scalar, dt: Scalar) -> tuple[Array, Array]:
+        """Each date's intensity, and the business time since the date before. The first date is given `dt`."""
         clock_key, shock_key = jr.split(key)
         elapsed = jax.vmap(business_clock.draw, (0, None, None))(jr.split(clock_key, length), dt, self.alpha)
+        normals = jr.normal(shock_key, (length,))
 
-        def step(intensity: Scalar, date: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            drift, variance = self._local(intensity)
-            return intensity + drift * date[0] + jnp.sqrt(variance * date[0]) * date[1], intensity
+        def step(intensity: Scalar, shocks: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            return self._euler_step(intensity, *shocks), intensity
 
-        return lax.scan(step, start, (elapsed, jr.normal(shock_key, (length,))))[1], jnp.append(dt, elapsed[:-1])
+        _, path = lax.scan(step, start, (elapsed, normals))
+        return path, jnp.append(dt, elapsed[:-1])
 
     @cached_jit
     def _simulate(
-        self,
-        key: PRNGKeyArray,
-        length: int,
-        years: Array,
-        start: Scalar | None,
-        rate: Any,
-        recovery: Array,
-        dt: Scalar,
-        quarters: int,
+        self, key: PRNGKeyArray, length: int, terms: _ContractTerms, start: Scalar | None, dt: Scalar
     ) -> Simulated:
         path_key, noise_key = jr.split(key)
-        intensity, elapsed = self._path(path_key, length, self.mu / self.kappa_p if start is None else start, dt)
-        recovery = recovery[:, None] if recovery.ndim == 1 else recovery
-        protection, premium = self._legs(
-            years, jnp.maximum(intensity, 0)[:, None], rate, recovery, quarters, False, None
-        )
-        return Simulated(
-            protection / premium * jnp.exp(self.noise * jr.normal(noise_key, premium.shape)), intensity, elapsed
-        )
+        if start is None:
+            start = self.mu / self.kappa_p
+        path, elapsed = self._draw_path(path_key, length, start, dt)
+
+        if terms.recovery.ndim == 1:  # one a date
+            terms = terms._replace(recovery=terms.recovery[:, None])
+        protection, premium = self._legs(terms, jnp.maximum(path, 0)[:, None], False, None)
+        pricing_errors = self.noise * jr.normal(noise_key, premium.shape)
+        return Simulated(spreads=protection / premium * jnp.exp(pricing_errors), intensity=path, clock=elapsed)
 
 
-def _as_intensity(intensity: Any) -> Array:
-    intensity = as_array(intensity, "intensity")
-    require(intensity, lambda values: ~(values < 0), "intensity must not be negative")
-    return intensity
+def has_clock(model: TimeChangedCIR) -> bool:
+    """False for plain CIR. Compiled kernels take this as their argument `clocked`."""
+    return bool(np.isfinite(model.alpha))
+
+
+def model_name(model: TimeChangedCIR) -> str:
+    return "time-changed CIR" if has_clock(model) else "CIR"
+
+
+@cached_jit
+def exact_par_spreads(
+    model: TimeChangedCIR, maturity: Array, intensity: Array, rate: Rate, recovery: Array, most_coupons: int
+) -> Array:
+    """`model.par_spread` without its checks. A fixed `most_coupons` lets all dates share one compiled program."""
+    protection, premium = model._legs(_ContractTerms(maturity, rate, recovery, most_coupons), intensity, False, None)
+    return protection / premium
+
+
+def require_recovery(recovery: ArrayLike) -> None:
+    require(recovery, lambda shares: (shares >= 0) & (shares < 1), "recovery must be from 0 to below 1")
+
+
+def _as_intensity(intensity: ArrayLike) -> Array:
+    checked = as_array(intensity, "intensity")
+    require(checked, lambda values: ~(values < 0), "intensity must not be negative")
+    return checked
 
 
 def _as_order(order: int | None) -> int | None:
     if order is not None:
-        require_whole(order, "order", 0, 20)
+        require_whole(order, "order", 0, _HIGHEST_ORDER)
     return order
 
 
-def _as_contract(maturity: Any, rate: Any, recovery: Any) -> tuple[Array, int, Any, Array]:
-    """The maturity, a bound on its number of coupons, the rate and the recovery."""
+def _checked_terms(maturity: Array, rate: Rate, recovery: ArrayLike) -> _ContractTerms:
     require(
-        maturity, lambda years: (years > 0) & (years <= LONGEST_CONTRACT), "maturity must be above 0, up to 40 years"
+        maturity, lambda years: (years > 0) & (years <= _LONGEST_CONTRACT), "maturity must be above 0, up to 40 years"
     )
-    require(recovery, lambda shares: (shares >= 0) & (shares < 1), "recovery must be from 0 to below 1")
-    longest = LONGEST_CONTRACT if is_traced(maturity) else float(np.max(maturity))
-    return as_array(maturity, "maturity"), int(np.ceil(longest * 4)), as_rate(rate), as_array(recovery, "recovery")
+    require_recovery(recovery)
+    longest = _LONGEST_CONTRACT if is_traced(maturity) else float(np.max(maturity))
+    return _ContractTerms(
+        maturity=as_array(maturity, "maturity"),
+        rate=as_rate(rate),
+        recovery=as_array(recovery, "recovery"),
+        most_coupons=int(np.ceil(longest / schedule.QUARTER)),
+    )

@@ -1,4 +1,4 @@
-"""The priors of the posterior."""
+"""The priors of the paper's model."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,14 +9,17 @@ from jaxcredit._base.types import Array, Scalar
 
 
 class Priors(eqx.Module):
-    """Independent, weak and proper. A flat prior on alpha would leave the posterior improper.
+    """The priors of `TimeChangedCIR`'s parameters, for `sample`. They are independent, and by default weak.
+
+    All are proper. The paper's flat prior on alpha would leave the posterior improper, since the likelihood levels off
+    at plain CIR's as alpha grows.
 
     Attributes:
-        mu: The median of a lognormal, and the deviation of its log.
-        kappa_p: The mean and deviation of a normal, cut off at zero.
-        kappa_q: The mean and deviation of a normal.
-        sigma: The median of a lognormal, and the deviation of its log.
-        alpha: The median of a lognormal, and the deviation of its log.
+        mu: The median of a lognormal, and the standard deviation of its log.
+        kappa_p: The mean and standard deviation of a normal, which is then cut off at zero.
+        kappa_q: The mean and standard deviation of a normal.
+        sigma: The median of a lognormal, and the standard deviation of its log.
+        alpha: The median of a lognormal, and the standard deviation of its log.
         noise: The shape and scale of an inverse gamma, for the square of the noise.
     """
 
@@ -29,11 +32,18 @@ class Priors(eqx.Module):
 
     def __check_init__(self) -> None:
         for name, pair in vars(self).items():
-            if np.shape(pair) != (2,) or not np.isfinite(pair).all() or min(pair[name.startswith("kappa") :]) <= 0:
+            if not _is_valid(pair, signed_mean=name.startswith("kappa")):
                 raise InputError(f"The prior of {name} must be two finite numbers as Priors describes, not {pair}.")
 
     def _log_density(self, point: Array) -> Scalar:
-        """Of log mu, kappa_q, log sigma and, if there is one, log alpha; up to a constant."""
+        """Up to a constant, of the point (log mu, kappa_q, log sigma, log alpha). Without a clock it has no alpha."""
         means = np.array([np.log(self.mu[0]), self.kappa_q[0], np.log(self.sigma[0]), np.log(self.alpha[0])])
-        deviations = np.array([self.mu[1], self.kappa_q[1], self.sigma[1], self.alpha[1]])
-        return -jnp.sum(((point - means[: len(point)]) / deviations[: len(point)]) ** 2) / 2
+        std_devs = np.array([self.mu[1], self.kappa_q[1], self.sigma[1], self.alpha[1]])
+        size = len(point)
+        return -jnp.sum(((point - means[:size]) / std_devs[:size]) ** 2) / 2
+
+
+def _is_valid(pair: tuple[float, float], signed_mean: bool) -> bool:
+    if np.shape(pair) != (2,) or not np.isfinite(pair).all():
+        return False
+    return pair[1] > 0 and (signed_mean or pair[0] > 0)

@@ -1,6 +1,10 @@
-"""A model of CDS quotes as they are: the time-changed intensity, with errors that persist and scales that change."""
+"""A model of CDS quotes as they are: the time-changed intensity, with errors that persist and scales that change.
 
-from typing import Any, NamedTuple
+This file has the parameters, the public methods and the loops over dates. `quote_steps` has the work of one date.
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +12,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import as_array, as_floats, require, require_whole
 from jaxcredit._base.compilation import cached_jit
@@ -17,30 +22,43 @@ from jaxcredit._base.units import DAY
 from jaxcredit._curves.error_model import CurveErrors, extension
 from jaxcredit._curves.filter_types import FilterOutput, FilterState
 from jaxcredit._curves.units import FINEST_TICK
-from jaxcredit.cds._model import default_table, quote_steps
-from jaxcredit.cds._model.default_table import LegWeights
-from jaxcredit.cds._model.discount import as_rate, zero_yield
+from jaxcredit.cds._model import default_table, quote_steps, schedule
+from jaxcredit.cds._model.discount import Rate, as_rate, zero_yield
 from jaxcredit.cds._model.intensity import PAPER_MATURITIES, Simulated, TimeChangedCIR
-from jaxcredit.cds._model.quote_steps import Frame, QuoteDate
-from jaxcredit.cds._model.schedule import QUARTER, require_tenors
+from jaxcredit.cds._model.quote_steps import HiddenState, PreparedModel, PricingFrame, QuoteDate
 from jaxcredit.inference.internal_kernels import Interval, Power, parameter
 from jaxcredit.numerics.padding import masked_scan
 
-_PAPERS = ("mu", "kappa_p", "kappa_q", "sigma", "alpha", "noise")
-_HIGHEST_WITHOUT_DATA = 5.0
+# The top of the default table where the quotes may be traced, and so cannot set it: an expected life of ten weeks.
+_HIGHEST_INTENSITY = 5.0
 
 
 class FilteredQuotes(NamedTuple):
-    """The state after each date's quotes."""
+    """The quote model's filtered states. Each date's use the quotes up to and including it.
 
-    intensity: Float[Array, " time"]  # in business time
-    speed: Float[Array, " time"]  # of the clock, expected for the next date
-    error_scale: Float[Array, " time"]  # of the errors' next shock, relative to its usual size
-    stale: Float[Array, " time"]  # the chance that the curve was a repeat
+    Attributes:
+        intensity: By date, the mean default intensity in business time, a year. Prices take a negative one as zero.
+        speed: By date, the speed of the clock that is expected for the next date; 1 is usual.
+        error_scale: By date, the scale of the pricing errors' next shock, over its usual scale.
+        stale: By date, the probability that the curve was only a repeat of the one before.
+        log_likelihood: Of the log quotes of all dates after the first, given the first.
+    """
+
+    intensity: Float[Array, " time"]
+    speed: Float[Array, " time"]
+    error_scale: Float[Array, " time"]
+    stale: Float[Array, " time"]
     log_likelihood: Scalar
 
 
+class QuoteFilterRun(NamedTuple):
+    last: FilterState  # after the last date
+    outputs: FilterOutput  # by date
+
+
 class _PaperParameters(eqx.Module):
+    """`TimeChangedCIR`'s parameters, with bounds of their own. As a base class they come first, and by position."""
+
     mu: Scalar = parameter(Power(0.0, 1e-6, 10.0))
     kappa_p: Scalar = parameter(Power(0.0, 1e-3, 50.0))
     kappa_q: Scalar = parameter(Interval(-1.5, 2.5))
@@ -50,19 +68,49 @@ class _PaperParameters(eqx.Module):
 
 
 class QuoteModel(CurveErrors, _PaperParameters):
-    """Log quotes around the log prices of a `TimeChangedCIR` intensity h. The defaults give exactly the paper's model.
+    """CDS quotes around the prices of a time-changed CIR intensity h, with errors that persist.
 
-        h′ = h + drift + σ √(max(h, ε) χ) · N(0, 1) + skew · (a day's deviation) · (business days − 1)
+    Let Δ be the years between dates, s the clock's present speed, and τ the inverse Gaussian number of business days
+    in a day, of mean 1 and variance 1 / (α Δ). With a prime for the next date:
 
-    The errors and the clock's changing speed are those of `CurveErrors`, whose parameters this model has too.
+        h′ = h + (μ / κᴾ − h) (1 − exp(−κᴾ Δ s)) + skew · √v (τ − 1) + √(v τ) · shock,   v = σ² max(h, ε) Δ s
+        e′ = persistence · e + momentum · (the last innovation in the curve's level) + u
+        log quotes = log par spreads at max(h, 0) + e + white noise
 
-    In the methods, `maturities` are exact tenors in years, `rate` is a flat rate or one curve, and `tick` is what the
-    quotes are rounded to. Those and `recovery` are plain numbers, not traced ones.
+    The floor ε is 0.00001. The shock, of variance 1, is jointly Student's t with u and the white noise. Quotes are
+    rounded to a tick, and with some probability a whole curve is stale: it repeats the last one, and nothing moves.
+
+    Four things follow the past innovations: the scale of u and the white noise, their shape across maturities, the
+    speed s, and the probability of a stale curve. For each, a response says how strongly, and a memory how much of a
+    departure from the usual value is left after one date.
+
+    The first six parameters may be given by position. The others are given by keyword, and are off at their default of
+    zero. With all of them off this is the paper's model, `TimeChangedCIR`, except that its mean reversion is taken
+    over calendar time.
 
     Attributes:
-        mu: As in `TimeChangedCIR`, and so are `kappa_p`, `kappa_q`, `sigma` and `alpha`.
-        noise: The usual scale of the errors' shock at five years.
-        tilt: The power of the maturity in that scale.
+        mu: μ, the intensity's drift at zero. Positive.
+        kappa_p: κᴾ, its speed of mean reversion in the real world, a year. Positive.
+        kappa_q: Its speed of mean reversion in prices, a year. Of either sign.
+        sigma: σ, its volatility. Positive.
+        alpha: α, the precision of the clock. The lower, the burstier; infinity turns the bursts off.
+        noise: The usual scale of u at five years, in logs: 0.01 is about 1% of the quote.
+        persistence: The share of an error that is left on the next date, from 0 to 1.
+        correlation: The usual correlation of u between a maturity and its double, from 0 to below 1.
+        white: The white noise's usual scale, as a multiple of the usual scale of u.
+        momentum: The share of an innovation in the curve's level that comes again on the next date, from −1 to 1.
+        tail: One over Student's degrees of freedom, from 0 (normal) to 0.499.
+        scale_response: How strongly the common scale of u and the white noise follows the innovations; 0 or more.
+        scale_memory: The memory of that scale, from 0 to below 1.
+        shape_response: How strongly the covariance of u across maturities follows them, from 0 to below 1.
+        white_response: How strongly each maturity's white noise follows them, from 0 to below 1.
+        shape_memory: The memory of that covariance and of the white noise, from 0 to below 1.
+        clock_response: How strongly the speed s follows the innovations, from 0 to below 1.
+        clock_memory: The memory of that speed, from 0 to below 1.
+        staleness: The usual probability of a stale curve, from 0 to below 1.
+        stale_response: How far that probability moves toward each date's evidence of a repeat, from 0 to below 1.
+        stale_memory: The memory of that probability, from 0 to below 1.
+        tilt: The usual scale of u at T years is `noise` times (T / 5) to this power.
         skew: Positive if a fast clock tends to raise the intensity.
     """
 
@@ -70,120 +118,186 @@ class QuoteModel(CurveErrors, _PaperParameters):
     skew: Scalar = extension(Interval(-1.0, 1.0))
 
     def __check_init__(self) -> None:
-        self.intensity_model()
+        self.intensity_model()  # which checks the first six parameters
         require(self.noise, lambda x: x > 0, "noise must be positive")
         require(self.tilt + self.skew, lambda x: np.isfinite(x) & (x.ndim == 0), "tilt and skew must be single numbers")
 
     def intensity_model(self) -> TimeChangedCIR:
-        """The part that prices contracts."""
-        return TimeChangedCIR(*(getattr(self, name) for name in _PAPERS))
+        """The part of the model that prices contracts.
+
+        Returns:
+            The paper's model with this one's first six parameters.
+        """
+        return TimeChangedCIR(
+            mu=self.mu, kappa_p=self.kappa_p, kappa_q=self.kappa_q, sigma=self.sigma, alpha=self.alpha, noise=self.noise
+        )
 
     def log_likelihood(
         self,
-        spreads: Any,
-        maturities: Any = PAPER_MATURITIES,
+        spreads: ArrayLike,
+        maturities: ArrayLike = PAPER_MATURITIES,
         *,
-        rate: Any = 0.03,
+        rate: Rate = 0.03,
         recovery: float = 0.4,
         dt: float = DAY,
         tick: float = 0.0,
     ) -> Scalar:
-        """Of the log spreads after the first date, given that date's. NaN is a missing quote."""
+        """The log-likelihood of some quotes. The model and `spreads` may be traced; the other arguments may not.
+
+        Args:
+            spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
+            maturities: The tenors in years, in whole quarters. Contracts end exactly after them.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`, for every date.
+            recovery: The share of the notional recovered on default.
+            dt: The years from date to date.
+            tick: What the quotes are rounded to, as a decimal. It is never taken to be finer than 0.01 bp.
+
+        Returns:
+            The log density of the log quotes of all dates after the first, given the first.
+        """
         return self.filter(spreads, maturities, rate=rate, recovery=recovery, dt=dt, tick=tick).log_likelihood
 
     def filter(
         self,
-        spreads: Any,
-        maturities: Any = PAPER_MATURITIES,
+        spreads: ArrayLike,
+        maturities: ArrayLike = PAPER_MATURITIES,
         *,
-        rate: Any = 0.03,
+        rate: Rate = 0.03,
         recovery: float = 0.4,
         dt: float = DAY,
         tick: float = 0.0,
     ) -> FilteredQuotes:
-        spreads = as_array(spreads, "spreads")
-        frame, dates = _undated(len(spreads), maturities, rate, recovery, dt, tick)
-        if spreads.shape != dates.seen.shape:
-            raise InputError(f"spreads must have a row a date and a column a maturity, not shape {spreads.shape}.")
-        require(spreads, lambda values: ~(values <= 0) & ~np.isinf(values), "spreads must be positive, or NaN")
-        require(spreads[0], lambda values: ~np.isnan(values).all(), "The first date must have a quote")
-        seen = ~jnp.isnan(spreads)
-        found = self._run(frame, dates._replace(log_quotes=jnp.log(jnp.where(seen, spreads, 1.0)), seen=seen))[1]
+        """Filter the states from some quotes. The model and `spreads` may be traced; the other arguments may not.
+
+        Args:
+            spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing. The first
+                date must have a quote.
+            maturities: The tenors in years, in whole quarters. Contracts end exactly after them.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`, for every date.
+            recovery: The share of the notional recovered on default.
+            dt: The years from date to date.
+            tick: What the quotes are rounded to, as a decimal. It is never taken to be finer than 0.01 bp.
+
+        Returns:
+            Each date's `intensity`, `speed`, `error_scale` and probability of being `stale`, and the `log_likelihood`.
+        """
+        quotes = as_array(spreads, "spreads")
+        frame, dates = _blank_dates(len(quotes), maturities, rate=rate, recovery=recovery, dt=dt, tick=tick)
+        if quotes.shape != dates.observed.shape:
+            raise InputError(f"spreads must have a row a date and a column a maturity, not shape {quotes.shape}.")
+        require(quotes, lambda values: ~(values <= 0) & ~np.isinf(values), "spreads must be positive, or NaN")
+        require(quotes[0], lambda values: ~np.isnan(values).all(), "The first date must have a quote")
+
+        observed = ~jnp.isnan(quotes)
+        dates = dates._replace(log_quotes=jnp.log(jnp.where(observed, quotes, 1.0)), observed=observed)
+        outputs = self._run(frame, dates).outputs
         return FilteredQuotes(
-            found.state[:, 0], found.speed, found.error_scale, found.stale_probability, found.log_likelihood.sum()
+            intensity=outputs.state[:, 0],
+            speed=outputs.speed,
+            error_scale=outputs.error_scale,
+            stale=outputs.stale_probability,
+            log_likelihood=outputs.log_likelihood.sum(),
         )
 
     def simulate(
         self,
         key: PRNGKeyArray,
         length: int,
-        maturities: Any = PAPER_MATURITIES,
+        maturities: ArrayLike = PAPER_MATURITIES,
         *,
-        start: Any = None,
-        rate: Any = 0.03,
+        start: float | None = None,
+        rate: Rate = 0.03,
         recovery: float = 0.4,
         dt: float = DAY,
         tick: float = 0.0,
     ) -> Simulated:
-        """Draw quotes from the intensity `start`, by default μ / κᴾ, with the errors in their usual long-run law."""
+        """Draw quotes. The errors start in their long-run law, and every scale at its usual value.
+
+        Args:
+            key: A JAX random key.
+            length: The number of dates.
+            maturities: The tenors in years, in whole quarters. Contracts end exactly after them.
+            start: The intensity on the eve of the first date; by default its long-run mean μ / κᴾ.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`, for every date.
+            recovery: The share of the notional recovered on default.
+            dt: The years from date to date.
+            tick: What to round the quotes to, as a decimal. It is never finer than 0.01 bp.
+
+        Returns:
+            The `spreads` by date and maturity, with each date's `intensity` and `clock`. A stale date has a clock of 0.
+        """
         require_whole(length, "length", 1)
-        require(start, lambda level: level >= 0, "start must not be negative")
-        start = self.mu / self.kappa_p if start is None else as_array(start, "start")
-        return self._simulate(key, *_undated(length, maturities, rate, recovery, dt, tick), start)
+        require(start, lambda intensity: intensity >= 0, "start must not be negative")
+        first_intensity = self.mu / self.kappa_p if start is None else as_array(start, "start")
+        frame, dates = _blank_dates(length, maturities, rate=rate, recovery=recovery, dt=dt, tick=tick)
+        return self._simulate(key, frame, dates, first_intensity)
 
     @cached_jit
-    def _run(self, frame: Frame, dates: QuoteDate) -> tuple[FilterState, FilterOutput]:
+    def _run(self, frame: PricingFrame, dates: QuoteDate) -> QuoteFilterRun:
         prepared = quote_steps.prepare(self, frame)
-        start = quote_steps.first_belief(prepared, jax.tree.map(lambda leaf: leaf[0], dates))
-        return masked_scan(
-            lambda filter_state, date: quote_steps.filter_step(prepared, filter_state, date), start, dates, dates.live
+        start = quote_steps.initial_state(prepared, _first_of(dates))
+        last, outputs = masked_scan(partial(quote_steps.filter_step, prepared), start, dates, dates.active)
+        return QuoteFilterRun(last, outputs)
+
+    @cached_jit
+    def _simulate(self, key: PRNGKeyArray, frame: PricingFrame, dates: QuoteDate, start: Scalar) -> Simulated:
+        prepared = quote_steps.prepare(self, frame)
+        filter_state = quote_steps.initial_state(prepared, _first_of(dates), known_intensity=start)
+        return simulate_from(key, prepared, filter_state, dates)
+
+
+class _SimulationState(NamedTuple):
+    hidden: HiddenState
+    filter_state: FilterState
+
+
+def simulate_from(key: PRNGKeyArray, prepared: PreparedModel, filter_state: FilterState, dates: QuoteDate) -> Simulated:
+    """One path over `dates`, from the filter's state on their eve.
+
+    The filter runs beside the path, since the model's scales follow the filter's innovations.
+    """
+
+    def step(last: _SimulationState, inputs: tuple[PRNGKeyArray, QuoteDate]) -> tuple[_SimulationState, Simulated]:
+        key, date = inputs
+        drawn = quote_steps.draw_step(key, prepared, last.hidden, last.filter_state, date)
+        after, _ = quote_steps.filter_step(prepared, last.filter_state, date._replace(log_quotes=drawn.log_quotes))
+        return _SimulationState(drawn.hidden, after), Simulated(
+            spreads=jnp.exp(drawn.log_quotes),
+            intensity=drawn.hidden.intensity,
+            clock=drawn.business_days * prepared.frame.dt,
         )
 
-    @cached_jit
-    def _simulate(self, key: PRNGKeyArray, frame: Frame, dates: QuoteDate, start: Scalar) -> Simulated:
-        prepared, first = quote_steps.prepare(self, frame), jax.tree.map(lambda leaf: leaf[0], dates)
-        return continue_from(key, prepared, quote_steps.first_belief(prepared, first, start), dates)
+    start_key, path_key = jr.split(key)
+    hidden = quote_steps.draw_hidden_state(start_key, prepared, filter_state, _first_of(dates))
+    keys = jr.split(path_key, len(dates.active))
+    _, path = masked_scan(step, _SimulationState(hidden, filter_state), (keys, dates), dates.active)
+    return path
 
 
-def continue_from(
-    key: PRNGKeyArray, prepared: quote_steps.Prepared, filter_state: FilterState, dates: QuoteDate
-) -> Simulated:
-    """One path. The filter runs beside it, since the scales follow its surprises."""
-
-    def step(
-        carry: tuple[quote_steps.Truth, FilterState], inputs: tuple[PRNGKeyArray, QuoteDate]
-    ) -> tuple[Any, Simulated]:
-        (truth, filter_state), (key, date) = carry, inputs
-        truth, log_quotes, days = quote_steps.draw_step(key, prepared, truth, filter_state, date)
-        filter_state = quote_steps.filter_step(prepared, filter_state, date._replace(log_quotes=log_quotes))[0]
-        return (truth, filter_state), Simulated(jnp.exp(log_quotes), truth.intensity, days * prepared.frame.dt)
-
-    start_key, key = jr.split(key)
-    truth = quote_steps.draw_truth(start_key, prepared, filter_state, jax.tree.map(lambda leaf: leaf[0], dates))
-    return masked_scan(step, (truth, filter_state), (jr.split(key, len(dates.live)), dates), dates.live)[1]
+def _first_of(dates: QuoteDate) -> QuoteDate:
+    return jax.tree.map(lambda leaf: leaf[0], dates)
 
 
-def make_frame(tenors: np.ndarray, highest: float, dt: float) -> Frame:
-    longest = tenors.max() + QUARTER
-    return Frame(tenors, default_table.time_nodes(longest, 16 + 10 * (longest > 12)), np.array(highest), np.array(dt))
-
-
-def _undated(
-    length: int, maturities: Any, rate: Any, recovery: float, dt: float, tick: float
-) -> tuple[Frame, QuoteDate]:
-    tenors = require_tenors(np.atleast_1d(as_floats(maturities, "maturities")))
+def _blank_dates(
+    length: int, maturities: ArrayLike, *, rate: Rate, recovery: float, dt: float, tick: float
+) -> tuple[PricingFrame, QuoteDate]:
+    """Dates that all have the same contracts and discount curve, and whose quotes are yet to be filled in."""
+    tenors = schedule.require_tenors(np.atleast_1d(as_floats(maturities, "maturities")))
     if not (0 <= recovery < 1 and 0 < dt <= 1 and 0 <= tick < 1):
         raise InputError(f"recovery and tick must be from 0 to below 1, and dt up to 1; got {recovery}, {tick}, {dt}.")
-    frame, coupons = make_frame(tenors, _HIGHEST_WITHOUT_DATA, dt), np.round(4 * tenors).astype(int)[None]
+    frame = quote_steps.make_frame(tenors, _HIGHEST_INTENSITY, dt)
 
-    def yields(times: np.ndarray) -> np.ndarray:
-        with jax.ensure_compile_time_eval():
+    def zero_yields(times: np.ndarray) -> np.ndarray:
+        with jax.ensure_compile_time_eval():  # the weights are made in NumPy, even under the user's jit
             return np.broadcast_to(zero_yield(as_rate(rate), times), times.shape)
 
-    terms = (np.array([QUARTER]), coupons, np.array([1 - recovery]), yields, frame.times[-1], len(frame.times) + 1)
-    legs = LegWeights(
-        *(jnp.broadcast_to(each, (length, 2, *each.shape[1:])) for each in default_table.leg_weights(*terms))
+    coupons = schedule.exact_coupons(1, tenors)
+    one_date = default_table.leg_weights(coupons, np.array([1 - recovery]), zero_yields, frame.times)
+    return frame, QuoteDate(
+        log_quotes=np.zeros((length, len(tenors))),
+        observed=np.ones((length, len(tenors)), bool),
+        tick=np.full(length, max(tick, FINEST_TICK)),
+        legs=jax.tree.map(lambda weights: jnp.broadcast_to(weights, (length, 2, *weights.shape[1:])), one_date),
+        first=np.arange(length) == 0,
+        active=np.ones(length, bool),
     )
-    cells, live = (length, len(tenors)), np.ones(length, bool)
-    ticks = np.full(length, max(tick, FINEST_TICK))
-    return frame, QuoteDate(np.zeros(cells), np.ones(cells, bool), ticks, legs, np.arange(length) == 0, live)

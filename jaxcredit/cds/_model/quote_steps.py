@@ -1,21 +1,42 @@
-"""One date of the quote model: the intensity's step and prices for the filter, and a draw.
+"""One date of the quote model: how the intensity, its clock and its prices feed the curve filter, and a draw.
 
-The filter's state is the intensity h, and its curve is in logs. Prices are taken as linear in h around its mean.
+The filter is `_curves.curve_filter`, whose letters d, A, Q, ξ, p, H, g and S are used here. Its state is the intensity
+h, and its curve holds log quotes. With Δ the years between dates, and s the clock's speed, which the filter adapts:
+
+    h′ = h + (μ / κᴾ − h) (1 − exp(−κᴾ Δ s)) + ξ
+    ξ given τ and g ~ N(skew · √v (τ − 1),  g v τ (1 − 2 · tail)),   v = σ² max(h, ε) Δ s
+
+Here v is the variance of a usual day, and τ = χ / Δ is the number of business days that the inverse Gaussian clock
+puts into this one. Student's mixing variable g has mean 1 / (1 − 2 · tail), so the last factor keeps the mean variance
+at v. Prices are those of max(h, 0), from `default_table`.
+
+The filter holds h ~ N(ĥ, P). It is given, with h⁺ = E[max(h, 0)] and F the log par spreads:
+
+    d = (μ / κᴾ − ĥ) (1 − A)       A = exp(−κᴾ Δ s)       Q = 0, since all of the intensity's noise is in ξ
+    p = F(h⁺)                      H = F′(h⁺) Pr(h > 0)
+    ξ: one node for each point τₖ of a quadrature over the clock, with v taken at h⁺
+
+p and H come twice: for the contracts that were quoted on the date before, and for this date's. The two differ as
+contracts age and roll, and that difference must not be taken for a pricing error.
+
+`prepare` does what all dates share. `initial_state` and `filter_step` filter; `draw_hidden_state` and `draw_step`
+simulate.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._curves import curve_filter
 from jaxcredit._curves.filter_types import (
+    ByNode,
     Curve,
     ErrorConstants,
     FilterOutput,
@@ -25,154 +46,239 @@ from jaxcredit._curves.filter_types import (
     StateTransition,
 )
 from jaxcredit.cds._model import default_table
-from jaxcredit.cds._model.default_table import LegWeights, Table
+from jaxcredit.cds._model.default_table import DefaultTable, LegWeights
 from jaxcredit.cds._model.intensity import VARIANCE_FLOOR
-from jaxcredit.numerics.linalg import correlated_normals, fused_dot
-from jaxcredit.numerics.special import chebyshev_values
+from jaxcredit.cds._model.schedule import QUARTER
+from jaxcredit.numerics.linalg import correlated_normals
+from jaxcredit.numerics.trees import tree_where
 from jaxcredit.processes.internal import business_clock, cir
 
-_INTENSITY_NODES, _PRICING_NODES, _CLOCK_NODES = 20, 32, 12
+if TYPE_CHECKING:
+    from jaxcredit.cds._model.quote_model import QuoteModel
+
+# The rows of a date's two sets of contracts.
+_DATE_BEFORE = 0
+_THIS_DATE = 1
+
+# More nodes are more exact. The first and the last count on every date, and the second once for the parameters.
+_INTENSITY_NODES = 20  # of the default table
+_PRICING_CLOCK_NODES = 32  # of the mean over business time in that table
+_SHOCK_NODES = 12  # the τₖ
+
+_NOISE_TENOR = 5  # years: the maturity at which the errors' shock has the usual scale `noise`
+_LARGEST_BEND = 0.1  # of the default table, reached as the loading B goes to zero
+_LONG_BUSINESS_TIME = 1.5  # times the longest contract: a fast clock takes its life that far
+_GAUSS_NEWTON_STEPS = 12  # for the first intensity, which need only be near: the filter starts vague around it
+_LEAST_VARIANCE = 1e-16  # of an intensity that is known, since the filter divides by P
+_LEAST_PRICED_INTENSITY = 1e-12  # rounding could take h⁺ below zero, where prices have no slope
+_JUST_INSIDE = 0.999  # of the top of the table, at which prices have no slope either
 
 
-class Frame(NamedTuple):
-    """What all dates share."""
+class PricingFrame(NamedTuple):
+    """What all dates share, whatever the parameters."""
 
-    tenors: Curve
-    times: Float[Array, " node"]
-    highest: Scalar  # the top of the price table
-    dt: Scalar
+    tenors: Curve  # in years
+    times: Float[Array, " node"]  # of the default table
+    highest: Scalar  # the highest intensity in that table
+    dt: Scalar  # Δ
+
+
+def make_frame(tenors: np.ndarray, highest: float, dt: float) -> PricingFrame:
+    times = default_table.time_nodes(longest=tenors.max() + QUARTER)
+    return PricingFrame(tenors=tenors, times=times, highest=np.array(highest), dt=np.array(dt))
 
 
 class QuoteDate(NamedTuple):
+    """One date's quotes and contracts, or many along a first axis."""
+
     log_quotes: Curve  # zero where missing
-    seen: Bool[Array, "*time maturity"]
-    tick: Float[Array, " *time"]
-    # Of the date before's contracts, and of this date's. Both use the date before's discount curve and recovery.
+    observed: Bool[Array, "*time maturity"]
+    tick: Float[Array, " *time"]  # what quotes are rounded to
+    # Two rows: the date before's contracts, and this date's. Both use the date before's discount curve and recovery.
     legs: LegWeights
-    first: Bool[Array, " *time"]
-    live: Bool[Array, " *time"]  # false on the padding
+    first: Bool[Array, " *time"]  # true on the date that only starts the filter
+    active: Bool[Array, " *time"]  # false on the padding
 
 
-class Prepared(NamedTuple):
-    """A model with what follows from it alone."""
+class PreparedModel(NamedTuple):
+    """A model, with what can be computed from it once for all dates."""
 
-    model: Any
-    frame: Frame
-    table: Table
-    bend: Scalar
+    model: "QuoteModel"
+    frame: PricingFrame
+    table: DefaultTable
     errors: ErrorConstants
-    days: Float[Array, " node"]  # business days in a day
-    chances: Float[Array, " node"]
-
-    def prices(self, legs: LegWeights, intensity: Scalar) -> tuple[Array, Array]:
-        """Log par spreads, and their slopes in the intensity."""
-
-        def log_spreads(intensity: Scalar) -> Array:
-            place = default_table.position(intensity, self.bend, self.frame.highest)
-            defaults = fused_dot(self.table, chebyshev_values(place, _INTENSITY_NODES))
-            protection, lost = fused_dot(legs.protection, defaults), fused_dot(legs.premium, defaults)
-            return jnp.log(jnp.maximum(protection, 1e-12) / jnp.maximum(legs.annuity - lost, 1e-6))
-
-        return jax.jvp(log_spreads, (intensity,), (jnp.ones(()),))
-
-    def drift(self, intensity: Scalar, speed: Scalar) -> tuple[Scalar, Scalar]:
-        """The intensity's expected change, and the share of a deviation that stays."""
-        gone = -jnp.expm1(-self.model.kappa_p * self.frame.dt * speed)
-        return (self.model.mu / self.model.kappa_p - intensity) * gone, 1 - gone
-
-    def shock(self, intensity: Scalar, speed: Scalar, days: Array) -> tuple[Array, Array]:
-        """The location and squared scale of the intensity's shock, given the business days that pass."""
-        daily = self.model.sigma**2 * jnp.maximum(intensity, VARIANCE_FLOOR) * self.frame.dt * speed
-        return self.model.skew * jnp.sqrt(daily) * (days - 1), daily * days * (1 - 2 * self.model.tail)
+    business_days: ByNode  # the τₖ
+    node_weights: ByNode  # their probabilities
 
 
-def prepare(model: Any, frame: Frame) -> Prepared:
-    # Survival varies with the intensity on the scale of one over its loading.
-    bend = 1 / (10 + cir.bond(1.5 * frame.times[-1], model.mu, model.kappa_q, model.sigma).loading)
+def prepare(model: "QuoteModel", frame: PricingFrame) -> PreparedModel:
+    usual_scales = model.noise * (frame.tenors / _NOISE_TENOR) ** model.tilt
+    elapsed, node_weights = business_clock.quadrature(frame.dt, model.alpha, _SHOCK_NODES)
+    return PreparedModel(
+        model=model,
+        frame=frame,
+        table=_default_table(model, frame),
+        errors=curve_filter.prepare(model, usual_scales, frame.tenors),
+        business_days=elapsed / (node_weights @ elapsed),  # so that even these few nodes have a mean of exactly 1
+        node_weights=node_weights,
+    )
+
+
+def _default_table(model: "QuoteModel", frame: PricingFrame) -> DefaultTable:
+    """Survival is exp(A − B h), which varies with h on the scale 1 / B. So the table bends there."""
+    loading = cir.bond(_LONG_BUSINESS_TIME * frame.times[-1], model.mu, model.kappa_q, model.sigma).loading
+    bend = 1 / (1 / _LARGEST_BEND + loading)
     intensities = default_table.intensity_nodes(bend, frame.highest, _INTENSITY_NODES, jnp)
-    table = default_table.tabulate(model, frame.times, intensities, _PRICING_NODES)
-    errors = curve_filter.prepare(model, model.noise * (frame.tenors / 5) ** model.tilt, frame.tenors)
-    elapsed, chances = business_clock.quadrature(frame.dt, model.alpha, _CLOCK_NODES)
-    return Prepared(model, frame, table, bend, errors, elapsed / (chances @ elapsed), chances)
+    coefficients = default_table.tabulate(model, frame.times, intensities, _PRICING_CLOCK_NODES)
+    return DefaultTable(coefficients=coefficients, bend=bend, highest=frame.highest)
 
 
-def first_belief(prepared: Prepared, date: QuoteDate, intensity: Scalar | None = None) -> FilterState:
-    """Vague, around the intensity that fits the first quotes best; or sure of a given one."""
+def _prices_and_slopes(table: DefaultTable, legs: LegWeights, intensity: Scalar) -> tuple[Array, Array]:
+    """F(h) and F′(h), for each row of contracts."""
+    return jax.jvp(partial(table.log_spreads, legs, floored=True), (intensity,), (jnp.ones(()),))
 
-    def gauss_newton(_: int, intensity: Scalar) -> Scalar:
-        prices, slopes = (each[1] for each in prepared.prices(date.legs, intensity))
-        step = (date.seen * slopes * (date.log_quotes - prices)).sum() / ((date.seen * slopes**2).sum() + 1e-100)
-        return jnp.clip(intensity + step, VARIANCE_FLOOR, prepared.frame.highest / 2)
 
-    level = (
-        intensity if intensity is not None else lax.fori_loop(0, 12, gauss_newton, jnp.full((), VARIANCE_FLOOR, float))
+def _contracts(date: QuoteDate, row: int) -> LegWeights:
+    return jax.tree.map(lambda weights: weights[row], date.legs)
+
+
+def _mean_reversion(prepared: PreparedModel, intensity: Array, speed: Scalar) -> tuple[Array, Scalar]:
+    """d and A."""
+    model = prepared.model
+    share_reverted = -jnp.expm1(-model.kappa_p * prepared.frame.dt * speed)
+    return (model.mu / model.kappa_p - intensity) * share_reverted, 1 - share_reverted
+
+
+def _shock_moments(
+    prepared: PreparedModel, intensity: Scalar, speed: Scalar, business_days: Array
+) -> tuple[Array, Array]:
+    """The mean and variance of ξ given τ, at g = 1."""
+    model = prepared.model
+    v = model.sigma**2 * jnp.maximum(intensity, VARIANCE_FLOOR) * prepared.frame.dt * speed
+    return model.skew * jnp.sqrt(v) * (business_days - 1), v * business_days * (1 - 2 * model.tail)
+
+
+def initial_state(prepared: PreparedModel, date: QuoteDate, known_intensity: Scalar | None = None) -> FilterState:
+    """The filter before the first date.
+
+    Unless the intensity is known, its mean is the one that fits that date's quotes best, and its standard deviation is
+    as large as that mean.
+    """
+    contracts = _contracts(date, _THIS_DATE)
+    if known_intensity is None:
+        intensity = default_table.fit_intensity(
+            partial(prepared.table.log_spreads, contracts, floored=True),
+            date.log_quotes,
+            date.observed,
+            lowest=VARIANCE_FLOOR,
+            highest=prepared.table.highest / 2,
+            steps=_GAUSS_NEWTON_STEPS,
+        )
+        variance = intensity**2 + _LEAST_VARIANCE
+    else:
+        intensity = known_intensity
+        variance = jnp.full((), _LEAST_VARIANCE, float)
+
+    prices, slopes = _prices_and_slopes(prepared.table, contracts, intensity)
+    return curve_filter.initial_state(
+        prepared.errors,
+        state=intensity[None],
+        variance=variance[None],
+        prices=prices,
+        slopes=slopes[:, None],
+        last_quotes=jnp.where(date.observed, date.log_quotes, prices),
     )
-    prices, slopes = (each[1] for each in prepared.prices(date.legs, level))
-    variance, last = (intensity is None) * level**2 + 1e-16, jnp.where(date.seen, date.log_quotes, prices)
-    return curve_filter.initial_state(prepared.errors, level[None], variance[None], prices, slopes[:, None], last)
 
 
-def filter_step(prepared: Prepared, filter_state: FilterState, date: QuoteDate) -> tuple[FilterState, FilterOutput]:
-    # Prices are those of max(h, 0), so they are taken at its mean, and their slope is thinned by the chance that h > 0.
-    intensity, deviation, top = (
-        filter_state.state[0],
-        jnp.sqrt(filter_state.state_covariance[0, 0]),
-        prepared.frame.highest,
+def _positive_part(mean: Scalar, std_dev: Scalar) -> tuple[Scalar, Scalar]:
+    """For a normal h: E[max(h, 0)] = mean · Φ(z) + std_dev · φ(z), and Pr(h > 0) = Φ(z), with z = mean / std_dev."""
+    z = mean / std_dev
+    probability = ndtr(z)
+    density = jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    return jnp.maximum(mean * probability + std_dev * density, _LEAST_PRICED_INTENSITY), probability
+
+
+def filter_step(prepared: PreparedModel, last: FilterState, date: QuoteDate) -> tuple[FilterState, FilterOutput]:
+    """Take one date's quotes. Gives the filter's state after it, and the filter's report on it."""
+    highest = prepared.table.highest
+    h_plus, probability_positive = _positive_part(last.state[0], jnp.sqrt(last.state_covariance[0, 0]))
+    prices, slopes = _prices_and_slopes(prepared.table, date.legs, jnp.minimum(h_plus, _JUST_INSIDE * highest))
+
+    drift, decay = _mean_reversion(prepared, last.state, last.speed)
+    transition = StateTransition(
+        drift=drift,
+        decay=decay[None],
+        variance=jnp.zeros(1),
+        prices=prices,
+        slopes=slopes[..., None] * probability_positive * (h_plus < highest),  # above the table, prices are flat
     )
-    positive, density = ndtr(intensity / deviation), jnp.exp(-((intensity / deviation) ** 2) / 2) / np.sqrt(2 * np.pi)
-    level = jnp.maximum(intensity * positive + deviation * density, 1e-12)
-    prices, slopes = prepared.prices(date.legs, jnp.minimum(level, 0.999 * top))
-    drift, kept = prepared.drift(filter_state.state, filter_state.speed)
-    move = StateTransition(drift, kept[None], jnp.zeros(1), prices, slopes[..., None] * positive * (level < top))
-    shock = ShockMixture(prepared.chances, *prepared.shock(level, filter_state.speed, prepared.days))
-    quoted = Observation(
-        date.log_quotes, date.seen, (date.tick * jnp.exp(-filter_state.last_quotes)) ** 2 / 12, ~date.first
+    means, variances = _shock_moments(prepared, h_plus, last.speed, prepared.business_days)
+    shock = ShockMixture(weights=prepared.node_weights, means=means, variances=variances)
+
+    tick_in_logs = date.tick * jnp.exp(-last.last_quotes)
+    observation = Observation(
+        values=date.log_quotes, observed=date.observed, rounding_variance=tick_in_logs**2 / 12, scored=~date.first
     )
-    after, outlook = curve_filter.filter_step(prepared.errors, filter_state, move, shock, slopes[1], quoted)
-    # Far below zero prices have no slope, and the filter would stop learning.
+    after, output = curve_filter.filter_step(
+        prepared.errors, last, transition, shock, level_direction=slopes[_THIS_DATE], observation=observation
+    )
+
+    # Far below zero H vanishes, and the filter would stop learning. So ĥ stays within a standard deviation of zero.
     state = jnp.maximum(after.state, -jnp.sqrt(after.state_covariance[0]))
-    return after._replace(state=state), outlook._replace(state=state)
+    return after._replace(state=state), output._replace(state=state)
 
 
-class Truth(NamedTuple):
-    intensity: Scalar
-    errors: Curve
+class HiddenState(NamedTuple):
+    """What a simulation knows, and the filter only estimates."""
+
+    intensity: Scalar  # h
+    errors: Curve  # e, the persistent pricing errors
 
 
-def draw_truth(key: PRNGKeyArray, prepared: Prepared, filter_state: FilterState, date: QuoteDate) -> Truth:
-    """From the belief on the eve of `date`."""
+class DrawnDate(NamedTuple):
+    hidden: HiddenState
+    log_quotes: Curve
+    business_days: Scalar  # all that scaled the intensity's variance: s τ g (1 − 2 · tail)
+
+
+def draw_hidden_state(key: PRNGKeyArray, prepared: PreparedModel, last: FilterState, date: QuoteDate) -> HiddenState:
+    """Draw h and the true curve c from the filter's normal law on the eve of `date`. Then e = c − F(h)."""
+    mean = jnp.append(last.state, last.curve)
     covariance = jnp.block(
         [
-            [filter_state.state_covariance, filter_state.cross_covariance.T],
-            [filter_state.cross_covariance, filter_state.curve_covariance],
+            [last.state_covariance, last.cross_covariance.T],
+            [last.cross_covariance, last.curve_covariance],
         ]
     )
-    drawn = jnp.append(filter_state.state, filter_state.curve) + correlated_normals(
-        covariance, jr.normal(key, covariance.shape[:1])
-    )
-    return Truth(drawn[0], drawn[1:] - prepared.prices(date.legs, drawn[0])[0][0])
+    drawn = mean + correlated_normals(covariance, jr.normal(key, mean.shape))
+    intensity = drawn[0]
+    curve = drawn[1:]
+    prices = prepared.table.log_spreads(_contracts(date, _DATE_BEFORE), intensity, floored=True)
+    return HiddenState(intensity=intensity, errors=curve - prices)
 
 
 def draw_step(
-    key: PRNGKeyArray, prepared: Prepared, truth: Truth, filter_state: FilterState, date: QuoteDate
-) -> tuple[Truth, Curve, Scalar]:
-    """The next state, its log quotes, and the business days that passed. The scales are the belief's."""
-    model, (clock_key, shock_key, key) = prepared.model, jr.split(key, 3)
-    errors, white, wildness, stale = curve_filter.draw_errors(key, prepared.errors, truth.errors, filter_state)
-    days = business_clock.draw(clock_key, prepared.frame.dt, model.alpha) / prepared.frame.dt
-    shift, variance = prepared.shock(truth.intensity, filter_state.speed, days)
-    change = (
-        prepared.drift(truth.intensity, filter_state.speed)[0]
-        + shift
-        + jnp.sqrt(variance * wildness) * jr.normal(shock_key)
+    key: PRNGKeyArray, prepared: PreparedModel, hidden: HiddenState, last: FilterState, date: QuoteDate
+) -> DrawnDate:
+    """Draw one date from the model itself, with nothing linearised. The filter's state `last` gives the scales."""
+    model = prepared.model
+    dt = prepared.frame.dt
+    clock_key, shock_key, error_key = jr.split(key, 3)
+    drawn = curve_filter.draw_errors(error_key, prepared.errors, hidden.errors, last)
+
+    business_days = business_clock.draw(clock_key, dt, model.alpha) / dt
+    drift, _ = _mean_reversion(prepared, hidden.intensity, last.speed)
+    shock_mean, shock_variance = _shock_moments(prepared, hidden.intensity, last.speed, business_days)
+    change = drift + shock_mean + jnp.sqrt(shock_variance * drawn.mixing_variable) * jr.normal(shock_key)
+    intensity = hidden.intensity + change
+
+    prices = prepared.table.log_spreads(_contracts(date, _THIS_DATE), intensity, floored=True)
+    quotes = jnp.exp(prices + drawn.errors + drawn.white_noise)
+    rounded = jnp.maximum(jnp.round(quotes / date.tick), 1) * date.tick
+    moved = DrawnDate(
+        hidden=HiddenState(intensity=intensity, errors=drawn.errors),
+        log_quotes=jnp.log(rounded),
+        business_days=last.speed * business_days * drawn.mixing_variable * (1 - 2 * model.tail),
     )
-    quotes = jnp.exp(prepared.prices(date.legs, truth.intensity + change)[0][1] + errors + white)
-    log_quotes = jnp.log(jnp.maximum(jnp.round(quotes / date.tick), 1) * date.tick)
-    drawn = (
-        Truth(truth.intensity + change, errors),
-        log_quotes,
-        filter_state.speed * days * wildness * (1 - 2 * model.tail),
-    )
-    return jax.tree.map(
-        lambda old, new: jnp.where(stale & ~date.first, old, new), (truth, filter_state.last_quotes, 0.0), drawn
-    )
+    repeated = DrawnDate(hidden=hidden, log_quotes=last.last_quotes, business_days=0.0)
+    return tree_where(drawn.stale & ~date.first, repeated, moved)

@@ -1,35 +1,41 @@
 """A hazard curve bootstrapped from one date's quotes, and the positions that it values."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
+from jaxcredit._base.date_arguments import read_date
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.tenors import tenor_name
-from jaxcredit.cds._data.contracts import contract_dates, make_contracts, one_contract
+from jaxcredit.cds._data.contracts import DateLike, Maturity, contract_dates, make_contracts, one_contract
 from jaxcredit.cds._kernels.pricing import isda
-from jaxcredit.cds._kernels.pricing.isda import Hazards, Quoted
+from jaxcredit.cds._kernels.pricing.isda import DAYS_IN_YEAR, CurveContracts, PiecewiseHazard
+from jaxcredit.cds._model.discount import Rate
 from jaxcredit.inference.internal import Result, format_table
 from jaxcredit.inference.internal_kernels import on_host
 
+_EXACT_DECIMALS = 14  # of a value for a notional of one. Beyond them is rounding error
+_WHOLE_AMOUNTS_FROM = 100
+_SHOWN_DECIMALS = 7  # at most, of a smaller amount
+
 
 class Valuation(Result):
-    """A position on one date. A positive notional has sold protection, and every amount is the holder's gain.
+    """A CDS position on one date. Every amount is the holder's gain, in the currency of the notional.
 
     Attributes:
-        notional: As given.
+        notional: Positive if protection was sold, and negative if it was bought.
         maturity: The contract's last day.
-        coupon: Its fixed coupon.
+        coupon: Its fixed coupon, as a decimal a year.
         par_spread: The coupon at which it would be worth nothing.
         annuity: The value of a coupon of one a year, for a notional of one.
         value: The clean value at settlement, without the coupon accrued.
-        cs01: The change in value when one maturity's par spread rises by 1 bp and the curve is bootstrapped again.
-        rate_sensitivity: The change when every zero yield rises by 1 bp, at the same spreads.
-        jump_to_default: The change on a default today.
+        cs01: By maturity in years, the change in value when that par spread rises by 1 bp and the curve is
+            bootstrapped again.
+        rate_sensitivity: The change in value when every zero yield rises by 1 bp, at the same spreads.
+        jump_to_default: The change in value on a default today.
     """
 
     notional: float
@@ -43,93 +49,143 @@ class Valuation(Result):
     jump_to_default: float
 
     def table(self) -> pd.DataFrame:
+        """The position's figures.
+
+        Returns:
+            One column, `amount`, in the currency of the notional. The rows are `value`, the total `cs01`, that of each
+            maturity (such as `cs01 5Y`), `rate_sensitivity` and `jump_to_default`. A `PositionRisk` adds
+            `value_at_risk` and `expected_shortfall`.
+        """
         return pd.Series(self._amounts()).to_frame("amount").rename_axis("measure")
 
     def _amounts(self) -> dict[str, float]:
-        by_maturity = {f"cs01 {tenor_name(years)}": change for years, change in self.cs01.items()}
-        others = {"rate_sensitivity": self.rate_sensitivity, "jump_to_default": self.jump_to_default}
-        return {"value": self.value, "cs01": float(self.cs01.sum()), **by_maturity, **others}
-
-    def _description(self) -> str:
-        side = "sold" if self.notional > 0 else "bought"
-        terms = f"to {calendars.iso(self.maturity)} at {1e4 * self.coupon:,.4g} bp"
-        return f"{amount(abs(self.notional))} of protection {side} {terms}"
+        return {
+            "value": self.value,
+            "cs01": float(self.cs01.sum()),
+            **{f"cs01 {tenor_name(years)}": change for years, change in self.cs01.items()},
+            "rate_sensitivity": self.rate_sensitivity,
+            "jump_to_default": self.jump_to_default,
+        }
 
     def _paragraphs(self) -> list[str]:
-        return [self._description(), format_table(self.table())]
+        return [describe_position(self), format_table(self.table())]
 
 
-def amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 7) + 0.0:.3g}"
+def format_amount(value: float) -> str:
+    """Whole units for a real notional, and three digits for a notional of one."""
+    if abs(value) >= _WHOLE_AMOUNTS_FROM:
+        return f"{value:,.0f}"
+    return f"{round(value, _SHOWN_DECIMALS) + 0.0:.3g}"  # adding zero turns −0 into 0
+
+
+def describe_position(position: Valuation) -> str:
+    side = "sold" if position.notional > 0 else "bought"
+    terms = f"to {calendars.iso(position.maturity)} at {1e4 * position.coupon:,.4g} bp"
+    return f"{format_amount(abs(position.notional))} of protection {side} {terms}"
 
 
 class HazardCurve(Result):
-    """A piecewise flat hazard rate that reprices one date's quotes on the conventions of the ISDA standard model.
+    """A piecewise flat hazard rate that reprices one date's quotes, on the conventions of the ISDA standard model.
 
     Attributes:
         trade_date: The date of the quotes.
-        hazards: By maturity, the rate a year from the maturity before it. The last one holds on.
-        rate: The flat rate or the curve that discounts.
+        hazards: By maturity in years, the hazard rate from the maturity before it, as a decimal a year. The last one
+            also holds beyond its maturity.
+        rate: The flat rate, `Svensson` curve or `ZeroCurve` that discounts.
         recovery: The share of the notional recovered on default.
-        roll: Whether a tenor ends on a standard date.
+        roll: Whether a tenor ends on a standard quarterly date, and not exactly that long after the trade.
     """
 
     trade_date: pd.Timestamp
     hazards: pd.Series
-    rate: Any
+    rate: Rate
     recovery: float
     roll: bool
 
-    def survival(self, years: Any) -> np.ndarray:
-        """The probability of no default within these years of 365 days."""
-        if ((years := as_floats(years, "years")) < 0).any():
-            raise InputError("years must not be negative.")
-        return np.exp(-np.asarray(self._pieces().integrated(365 * years)))
-
-    def par_spread(self, maturity: Any) -> float:
-        """Of a tenor such as 4 or "4Y", or of a contract that ends on a date."""
-        contract = one_contract(self.trade_date, maturity, self.roll)
-        return float(isda.par_spread(contract, self.rate, self._pieces(), np.array(self.recovery)))
-
-    def value(self, notional: float = 1.0, maturity: Any = 5.0, coupon: float | None = None) -> Valuation:
-        """A position's value and sensitivities, by autodiff. A positive notional has sold protection.
+    def survival(self, years: ArrayLike) -> np.ndarray:
+        """The risk-neutral probability of no default.
 
         Args:
-            notional: In any currency.
-            maturity: A tenor, or the contract's last day.
-            coupon: As a decimal; by default today's par spread.
+            years: Horizons from the trade date, in years of 365 days.
+
+        Returns:
+            The probabilities, in the shape of `years`.
         """
-        if not (np.isfinite(notional) and notional and (coupon is None or 0 <= coupon < 1)):
+        horizons = as_floats(years, "years")
+        if (horizons < 0).any():
+            raise InputError("years must not be negative.")
+        return np.exp(-np.asarray(self._hazard().integrated(DAYS_IN_YEAR * horizons)))
+
+    def par_spread(self, maturity: Maturity) -> float:
+        """The coupon at which a contract is worth nothing.
+
+        Args:
+            maturity: A tenor such as 4 or "4Y", or the contract's last day.
+
+        Returns:
+            A decimal a year.
+        """
+        contract = one_contract(self.trade_date, maturity, self.roll)
+        return float(isda.par_spread(contract, self.rate, self._hazard(), np.array(self.recovery)))
+
+    def value(self, notional: float = 1.0, maturity: Maturity = 5.0, coupon: float | None = None) -> Valuation:
+        """Value a position. Its sensitivities are exact derivatives, scaled to 1 bp.
+
+        Args:
+            notional: In any currency. Positive if protection was sold, and negative if it was bought.
+            maturity: A tenor such as 5 or "5Y", or the contract's last day.
+            coupon: The fixed coupon, as a decimal a year; by default today's par spread.
+
+        Returns:
+            The position's `value`, `cs01` by maturity, `rate_sensitivity` and `jump_to_default`.
+        """
+        if not (np.isfinite(notional) and notional != 0 and (coupon is None or 0 <= coupon < 1)):
             raise InputError(
                 f"notional must not be zero, and coupon must be a decimal such as 0.01; got {notional}, {coupon}."
             )
-        quoted, recovery = contracts_of(self.trade_date, self.hazards.index, self.roll), np.array(self.recovery)
-        contract, par = one_contract(self.trade_date, maturity, self.roll), self.par_spread(maturity)
-        coupon = par if coupon is None else float(coupon)
-        found = isda.sensitivities(contract, np.array(coupon), quoted, self.rate, self._pieces(), recovery)
-        upfront, by_spread, by_rate, annuity = on_host(found)
-        # Rounding leaves dust where the true figure is zero, as at the other maturities of a par contract.
-        value, by_spread, by_rate = (-notional * np.round(each, 14) + 0.0 for each in (upfront, by_spread, by_rate))
+        par_spread = self.par_spread(maturity)
+        coupon = par_spread if coupon is None else float(coupon)
+        contract = one_contract(self.trade_date, maturity, self.roll)
+        to_buyer = on_host(
+            isda.sensitivities(
+                contract, np.array(coupon), self._contracts(), self.rate, self._hazard(), np.array(self.recovery)
+            )
+        )
+
+        def to_holder(amount: np.ndarray) -> np.ndarray:
+            """Rounded, so that a true zero shows as one: the CS01 of a par contract at other maturities, say."""
+            return -notional * np.round(amount, _EXACT_DECIMALS) + 0.0
+
+        value = float(to_holder(to_buyer.upfront))
         return Valuation(
-            float(notional),
-            pd.Timestamp(contract_dates(self.trade_date, maturity, self.roll)[1]),
-            coupon,
-            par,
-            float(annuity),
-            float(value),
-            pd.Series(by_spread, self.hazards.index, name="cs01"),
-            float(by_rate),
-            float(-notional * (1 - self.recovery) - value),
+            notional=float(notional),
+            maturity=pd.Timestamp(contract_dates(self.trade_date, maturity, self.roll).end),
+            coupon=coupon,
+            par_spread=par_spread,
+            annuity=float(to_buyer.annuity),
+            value=value,
+            cs01=pd.Series(to_holder(to_buyer.by_spread), self.hazards.index, name="cs01"),
+            rate_sensitivity=float(to_holder(to_buyer.by_yields)),
+            jump_to_default=float(-notional * (1 - self.recovery) - value),
         )
 
     def table(self) -> pd.DataFrame:
-        """Each maturity's last day, hazard rate, and probability of default by then."""
-        ends = pd.DatetimeIndex([contract_dates(self.trade_date, years, self.roll)[1] for years in self.hazards.index])
-        defaults = 1 - self.survival((ends - self.trade_date).days / 365)
-        return pd.DataFrame({"ends": ends, "hazard": self.hazards, "default_probability": defaults}, self.hazards.index)
+        """The curve at its maturities.
 
-    def _pieces(self) -> Hazards:
-        return Hazards(contracts_of(self.trade_date, self.hazards.index, self.roll).starts, self.hazards.to_numpy())
+        Returns:
+            One row a maturity in years, with the day that its contract `ends`, the `hazard` rate up to it as a
+            decimal a year, and the risk-neutral `default_probability` by then.
+        """
+        tenors = self.hazards.index
+        ends = pd.DatetimeIndex([contract_dates(self.trade_date, tenor, self.roll).end for tenor in tenors])
+        defaults = 1 - self.survival((ends - self.trade_date).days / DAYS_IN_YEAR)
+        return pd.DataFrame({"ends": ends, "hazard": self.hazards, "default_probability": defaults}, tenors)
+
+    def _contracts(self) -> CurveContracts:
+        return _curve_contracts(self.trade_date, self.hazards.index, self.roll)
+
+    def _hazard(self) -> PiecewiseHazard:
+        return PiecewiseHazard(starts=self._contracts().starts, rates=self.hazards.to_numpy())
 
     def _paragraphs(self) -> list[str]:
         return [
@@ -138,28 +194,46 @@ class HazardCurve(Result):
         ]
 
 
-def contracts_of(trade_date: Any, tenors: pd.Index, roll: bool) -> Quoted:
+def _curve_contracts(trade_date: pd.Timestamp, tenors: pd.Index, roll: bool) -> CurveContracts:
     """Each piece ends a day after its contract's last payment, so that no contract depends on a later piece."""
-    contracts = make_contracts([contract_dates(trade_date, years, roll) for years in tenors])
-    return Quoted(contracts, None, None, np.r_[0.0, contracts.paid_on.max(axis=1)[:-1] + 1])
+    contracts = make_contracts([contract_dates(trade_date, tenor, roll) for tenor in tenors])
+    last_payments = contracts.paid_on.max(axis=1)
+    return CurveContracts(contracts, starts=np.r_[0.0, last_payments[:-1] + 1])
 
 
-def curve_from(
-    quotes: pd.Series, trade_date: Any, rate: Any, recovery: float, coupon: float | None, roll: bool
+def bootstrap_curve(
+    quotes: pd.Series, trade_date: DateLike, *, rate: Rate, recovery: float, coupon: float | None, roll: bool
 ) -> HazardCurve:
     """From par spreads by maturity, or from upfronts at `coupon`."""
-    values, date = quotes.to_numpy(), pd.Timestamp(contract_dates(trade_date, 1)[0])
-    coupons, upfronts = (values, 0 * values) if coupon is None else (0 * values + coupon, values)
-    quoted = contracts_of(date, quotes.index, roll)._replace(coupons=coupons, upfronts=upfronts)
-    hazards = np.asarray(isda.bootstrap(quoted, rate, np.array(recovery)).rates)
+    date = pd.Timestamp(np.datetime64(read_date(trade_date).date()))
+    contracts = _curve_contracts(date, quotes.index, roll)
+    if coupon is None:
+        coupons = quotes.to_numpy()
+        upfronts = np.zeros(len(quotes))
+    else:
+        coupons = np.full(len(quotes), float(coupon))
+        upfronts = quotes.to_numpy()
+
+    def hazards_of_first(count: int) -> np.ndarray:
+        shortest = jax.tree.map(lambda leaf: leaf[:count], contracts)
+        return np.asarray(isda.bootstrap(shortest, coupons[:count], upfronts[:count], rate, np.array(recovery)).rates)
+
+    hazards = hazards_of_first(len(quotes))
     if not (hazards >= 0).all():
-        for count in range(1, len(values) + 1):  # a failure spoils every piece, so find the first that fails alone
-            shorter = jax.tree.map(lambda leaf, count=count: leaf[:count], quoted)
-            if not (last := float(isda.bootstrap(shorter, rate, np.array(recovery)).rates[-1])) >= 0:
+        for count in range(1, len(quotes) + 1):  # a failure spoils every piece, so find the first that fails
+            last_hazard = hazards_of_first(count)[-1]
+            if not last_hazard >= 0:
                 break
+        fault = "low" if last_hazard < 0 else "far off"
         raise InputError(
             f"No hazard rate prices the {tenor_name(quotes.index[count - 1])} quote of {calendars.iso(date)}: it is "
-            f"too {'low' if last < 0 else 'far off'} for the shorter maturities and a recovery of {recovery:.0%}. "
-            "Check that quote, or leave it out."
+            f"too {fault} for the shorter maturities and a recovery of {recovery:.0%}. Check that quote, or leave "
+            "it out."
         )
-    return HazardCurve(date, pd.Series(hazards, quotes.index.rename("maturity"), name="hazard"), rate, recovery, roll)
+    return HazardCurve(
+        trade_date=date,
+        hazards=pd.Series(hazards, quotes.index.rename("maturity"), name="hazard"),
+        rate=rate,
+        recovery=recovery,
+        roll=roll,
+    )

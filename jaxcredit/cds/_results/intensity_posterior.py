@@ -1,7 +1,8 @@
-"""The posterior of an intensity model, with its smoothed states."""
+"""The posterior of the paper's model, with its smoothed states and the checks of its assumptions."""
 
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,34 +13,49 @@ from jaxcredit._base.errors import IdentificationWarning, JaxcreditWarning, list
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._data.tabulation import tabulate_for
-from jaxcredit.cds._kernels.pricing import price_table
 from jaxcredit.cds._kernels.pricing.future_intensity import intensity_quantiles
-from jaxcredit.cds._model.intensity import TimeChangedCIR
+from jaxcredit.cds._kernels.pricing.tabulated_quotes import fitted_spreads
+from jaxcredit.cds._model.intensity import TimeChangedCIR, model_name
 from jaxcredit.inference import Posterior
 from jaxcredit.numerics.padding import pad
 from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 
+_INTERPOLATION_NODES = 256  # for the calendar intensity, which is nearly linear in the business one
+_LEAST_RANGE = 1e-6  # of those nodes, since every intensity may be zero
+
 _POOR_FIT = 0.5  # a noise above this misses the typical quote by two thirds
-_PERSISTENT = 0.5
+_PERSISTENT = 0.5  # an autocorrelation of the pricing errors, which the model takes to be zero
+_INVERTED = 0.1  # the log of the shortest spread over the longest
+_OFTEN = 0.25  # a share of the dates
+
+# The clock's mean speed is questioned if it is off by the first factor, or by the second where that is significant.
+_FAR_OFF = 2
+_SOMEWHAT_OFF = 1.25
+_SIGNIFICANT = 10.8  # the 0.1% point of χ² with one degree of freedom
+_AS_GOOD_AS_INFINITE = 1e9  # for α
 
 
 def calendar_intensities(model: TimeChangedCIR, intensities: np.ndarray) -> np.ndarray:
-    """`model.calendar_intensity` for arrays of any size, from a table."""
-    nodes = np.linspace(0, max(intensities.max(), 1e-6), 256)
+    """`model.calendar_intensity` by interpolation, so that arrays of every size share one compiled program."""
+    nodes = np.linspace(0, max(intensities.max(), _LEAST_RANGE), _INTERPOLATION_NODES)
     return np.interp(intensities, nodes, np.asarray(model.calendar_intensity(nodes)))
 
 
-def model_name(model: TimeChangedCIR) -> str:
-    return "time-changed CIR" if np.isfinite(model.alpha) else "CIR"
-
-
 class IntensityPosterior(Posterior):
-    """The posterior of a `TimeChangedCIR`.
+    """The posterior of a `TimeChangedCIR`, with the intensity and the clock behind the quotes.
 
     Attributes:
-        states: By date, the posterior mean and 95% band of the calendar-time `intensity` and of the `clock`, as
-            business days that pass in a day; and the mean `business_intensity`.
-        residual_checks: The posterior mean and deviation of the residuals' moments and correlations.
+        model: The `TimeChangedCIR` at the posterior means.
+        draws: For each parameter, an array with axes (chain, draw).
+        diverging: An array with those axes. It is all false, since these samplers have no trajectories.
+        ess: The bulk effective sample size of each parameter; NaN for alpha under plain CIR.
+        r_hat: The rank-normalised split R-hat of each parameter; NaN for alpha under plain CIR.
+        states: A table by date, given all the quotes. `business_intensity` is the mean default intensity in business
+            time, and `intensity` the same in calendar time, as decimals a year. `clock` is the mean number of business
+            days in that day. `intensity_lower`, `intensity_upper`, `clock_lower` and `clock_upper` are 95% bands.
+        residual_checks: A table by (residual, statistic), with each one's posterior `mean` and `std_dev`. It has four
+            moments of the pricing errors and of the intensity's innovations, which should be 0, 1, 0 and 3. It also
+            has the innovations' correlations with the clock and with changes in the short rate, where those vary.
     """
 
     states: pd.DataFrame
@@ -49,29 +65,47 @@ class IntensityPosterior(Posterior):
 
     @property
     def spreads(self) -> pd.DataFrame:
-        """The quotes used, on their full calendar."""
+        """The quotes used, as decimals by date and maturity in years, on their full calendar."""
         return self._market.spreads
 
     @property
     def observations(self) -> int:
-        return int(self.spreads.notna().any(axis=1).sum())
+        """The number of dates that have a quote."""
+        return int(self._market.quoted.sum())
 
     def predictions(self) -> pd.DataFrame:
-        """The model's spreads at the posterior means of the parameters and of each date's intensity."""
-        quotes, path = tabulate_for(self._market, self.model), pad(self.states["business_intensity"].to_numpy(), 0.0)
-        fitted = np.asarray(price_table.fitted_spreads(self.model, quotes, path))[: len(self.spreads)]
-        return pd.DataFrame(fitted.copy(), self.spreads.index, self.spreads.columns)
+        """The fitted curves, at the posterior means of the parameters and of each date's intensity.
+
+        Returns:
+            Par spreads as decimals, one row a date and one column a maturity in years.
+        """
+        quotes = tabulate_for(self._market, self.model)
+        path = pad(self.states["business_intensity"].to_numpy(), 0.0)
+        fitted = np.array(fitted_spreads(self.model, quotes, path))[: len(self.spreads)]
+        return pd.DataFrame(fitted, self.spreads.index, self.spreads.columns)
 
     def forecast(self, steps: int = 1, *, levels: Sequence[float] = QUANTILE_LEVELS) -> pd.DataFrame:
-        """Quantiles of each par spread `steps` dates after the last, from its mean intensity, curve and recovery."""
+        """Quantiles of the model's later par spreads, given no default.
+
+        They start from the last date's mean intensity, discount curve and recovery, at the posterior means of the
+        parameters. They leave out the pricing errors, and so do not start from the last quotes.
+
+        Args:
+            steps: How many dates after the last.
+            levels: The probabilities of the quantiles.
+
+        Returns:
+            Par spreads as decimals, one row a maturity in years and one column a level.
+        """
         require_whole(steps, "steps", 1)
-        market, start = self._market, self.states["business_intensity"].iloc[-1]
+        market = self._market
+        start = self.states["business_intensity"].iloc[-1]
         intensities = intensity_quantiles(self.model, start, steps * market.dt, levels)
-        terms = (market.curve(-1), market.recovery.iloc[-1])
-        spreads = self.model.par_spread(market.maturities_after(steps)[:, None], intensities, *terms)
+        maturities = market.maturities_after(steps)[:, None]
+        spreads = self.model.par_spread(maturities, intensities, market.curve(-1), market.recovery.iloc[-1])
         return pd.DataFrame(np.array(spreads), self.spreads.columns, pd.Index(levels, name="level"))
 
-    def _states(self, xarray: Any) -> Any:
+    def _states(self, xarray: ModuleType) -> Any:
         if self._paths is None:  # format 1 kept only the means and bands
             return xarray.Dataset(self.states.set_axis(calendars.timestamps(self.states.index).rename("date")))
         paths = super()._states(xarray)
@@ -79,45 +113,76 @@ class IntensityPosterior(Posterior):
         return paths.assign(intensity=(business.dims, calendar_intensities(self.model, business.to_numpy())))
 
     def _title(self) -> str:
-        index, maturities = self.spreads.index, listing(map(tenor_name, self.spreads.columns), 12)
+        index = self.spreads.index
+        maturities = listing(map(tenor_name, self.spreads.columns), 12)
         return f"Posterior of {model_name(self.model)} at {maturities}, {calendars.span(index[0], index[-1])}"
-
-    def _misfits(self) -> list[str]:
-        """The paper's assumptions that these quotes break."""
-        name, speed, broken = model_name(self.model), self.states["clock"].iloc[1:].mean(), []
-        if (self._error_persistence or 0) > _PERSISTENT:
-            broken.append(
-                f"Under {name} the pricing errors persist (autocorrelation {self._error_persistence:.2f}), where the "
-                "model draws them afresh on each date. Its intervals are too narrow, and its forecasts do not start "
-                "from the last quote: take those from the quote model (jc.cds.fit_quotes)."
-            )
-        # The mean speed over s years is inverse Gaussian, which makes this χ² with one degree of freedom.
-        precision = min(float(self.model.alpha), 1e9) * len(self.states) * self._market.dt
-        if not 0.5 < speed < 2 or (precision * (speed - 1) ** 2 / speed > 10.8 and not 0.8 < speed < 1.25):
-            broken.append(
-                f"Under {name} the clock averages {speed:.2f} business days a day, where the model says 1. The shape "
-                "of the curves has set sigma and alpha, not their moves, so neither measures volatility."
-            )
-        return broken
 
     def _concerns(self) -> list[JaxcreditWarning]:
         name = model_name(self.model)
-        own = [type(each)(f"Under {name}: {str(each)[0].lower()}{str(each)[1:]}") for each in super()._concerns()]
+        concerns = [*self._market.concerns, *(_under_model(concern, name) for concern in super()._concerns())]
         if self.model.noise > _POOR_FIT:
-            own.append(
+            concerns.append(
                 IdentificationWarning(
                     f"Under {name} the noise is {float(self.model.noise):.2f} in logs, so one intensity does not "
                     "explain these curves. Use fewer maturities or a shorter window."
                 )
             )
-        own += [IdentificationWarning(text) for text in self._misfits()]
-        slopes = np.log(self.spreads.iloc[:, 0] / self.spreads.iloc[:, -1]).dropna()
-        if (inverted := slopes > 0.1).sum() > len(slopes) / 4:
-            own.append(
+        for broken in broken_assumptions(self):
+            concerns.append(IdentificationWarning(f"{broken.finding} {broken.consequence}"))
+
+        inverted = np.log(self.spreads.iloc[:, 0] / self.spreads.iloc[:, -1]).dropna() > _INVERTED
+        if inverted.sum() > _OFTEN * len(inverted):
+            concerns.append(
                 IdentificationWarning(
-                    f"The curve is inverted on {inverted.mean():.0%} of the dates, "
-                    f"from {calendars.iso(inverted.idxmax())}. "
-                    "The model can explain that only by a positive kappa_q or a very high intensity."
+                    f"The curve is inverted on {inverted.mean():.0%} of the dates, from "
+                    f"{calendars.iso(inverted.idxmax())}. The model can explain that only by a positive kappa_q or a "
+                    "very high intensity."
                 )
             )
-        return [*self._market.concerns(), *own]
+        return concerns
+
+
+def _under_model(concern: JaxcreditWarning, name: str) -> JaxcreditWarning:
+    """The same warning with the model named, since a report may show two posteriors."""
+    text = str(concern)
+    return type(concern)(f"Under {name}: {text[0].lower()}{text[1:]}")
+
+
+class BrokenAssumption(NamedTuple):
+    finding: str
+    consequence: str
+
+
+def broken_assumptions(posterior: IntensityPosterior) -> list[BrokenAssumption]:
+    """The paper's assumptions that these quotes break."""
+    name = model_name(posterior.model)
+    broken = []
+    persistence = posterior._error_persistence
+    if persistence is not None and persistence > _PERSISTENT:
+        broken.append(
+            BrokenAssumption(
+                f"Under {name} the pricing errors persist (autocorrelation {persistence:.2f}), where the model draws "
+                "them afresh on each date.",
+                "Its intervals are too narrow, and its forecasts do not start from the last quote: take those from the "
+                "quote model (jc.cds.fit_quotes).",
+            )
+        )
+    speed = posterior.states["clock"].iloc[1:].mean()
+    years = len(posterior.states) * posterior._market.dt
+    if _is_unlikely_speed(speed, float(posterior.model.alpha), years):
+        broken.append(
+            BrokenAssumption(
+                f"Under {name} the clock averages {speed:.2f} business days a day, where the model says 1.",
+                "So sigma and alpha have been set by the shape of the curves and not by their moves, and neither "
+                "measures volatility.",
+            )
+        )
+    return broken
+
+
+def _is_unlikely_speed(speed: float, alpha: float, years: float) -> bool:
+    """The mean speed is inverse Gaussian, so α · years · (speed − 1)² / speed is χ² with one degree of freedom."""
+    if not 1 / _FAR_OFF < speed < _FAR_OFF:
+        return True
+    statistic = min(alpha, _AS_GOOD_AS_INFINITE) * years * (speed - 1) ** 2 / speed
+    return statistic > _SIGNIFICANT and not 1 / _SOMEWHAT_OFF < speed < _SOMEWHAT_OFF

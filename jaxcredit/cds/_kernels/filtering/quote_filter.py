@@ -3,14 +3,14 @@
 import jax
 import jax.random as jr
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array
 from jaxcredit._curves.filter_types import FilterOutput, FilterState
 from jaxcredit.cds._model import quote_steps
-from jaxcredit.cds._model.quote_model import QuoteModel, continue_from
-from jaxcredit.cds._model.quote_steps import Frame, Prepared, QuoteDate
+from jaxcredit.cds._model.quote_model import QuoteModel, simulate_from
+from jaxcredit.cds._model.quote_steps import PreparedModel, PricingFrame, QuoteDate
 from jaxcredit.inference.internal_kernels import CoreBatchSize, map_batch, on_host
 from jaxcredit.numerics.padding import pad
 from jaxcredit.numerics.student import StudentMixture
@@ -18,34 +18,39 @@ from jaxcredit.numerics.student import StudentMixture
 _prepare = cached_jit(quote_steps.prepare)
 
 
-def terms(model: QuoteModel, frame: Frame, dates: QuoteDate) -> Array:
-    return model._run(frame, dates)[1].log_likelihood
+def log_likelihood_terms(model: QuoteModel, frame: PricingFrame, dates: QuoteDate) -> Array:
+    return model._run(frame, dates).outputs.log_likelihood
 
 
-def outlooks(model: QuoteModel, frame: Frame, dates: QuoteDate, rows: slice) -> FilterOutput:
-    return FilterOutput(*(part[rows] for part in on_host(model._run(frame, dates)[1])))
+def outputs_at(model: QuoteModel, frame: PricingFrame, dates: QuoteDate, rows: slice) -> FilterOutput:
+    """Filter all the dates, and give the reports on some of them in NumPy."""
+    outputs = on_host(model._run(frame, dates).outputs)
+    return jax.tree.map(lambda leaf: leaf[rows], outputs)
 
 
-def laws(model: QuoteModel, found: FilterOutput) -> StudentMixture:
-    """Of each date's and maturity's log quote."""
-    return StudentMixture(found.weights[:, None], found.locations, found.scales, float(model.tail))
+def last_state(model: QuoteModel, frame: PricingFrame, dates: QuoteDate) -> FilterState:
+    return on_host(model._run(frame, dates).last)
 
 
-def simulate_ahead(
-    key: PRNGKeyArray,
-    model: QuoteModel,
-    frame: Frame,
-    filter_state: FilterState,
-    dates: QuoteDate,
-    first: int,
-    paths: int,
-) -> np.ndarray:
-    """Quotes by path, date and maturity, for the dates from row `first` on."""
-    future = jax.tree.map(lambda leaf: pad(leaf[first:], 0), dates)
-    return map_batch(
-        _path, np.arange(paths), key, _prepare(model, frame), filter_state, future, batch_size=CoreBatchSize(1)
+def predictive_laws(model: QuoteModel, outputs: FilterOutput) -> StudentMixture:
+    """Of each date's and maturity's log quote, given the earlier dates."""
+    return StudentMixture(
+        weights=outputs.weights[:, None], locations=outputs.locations, scales=outputs.scales, tail=float(model.tail)
     )
 
 
-def _path(number: Array, key: PRNGKeyArray, prepared: Prepared, filter_state: FilterState, dates: QuoteDate) -> Array:
-    return continue_from(jr.fold_in(key, number), prepared, filter_state, dates).spreads
+def simulate_ahead(
+    key: PRNGKeyArray, model: QuoteModel, frame: PricingFrame, filter_state: FilterState, future: QuoteDate, paths: int
+) -> Float[np.ndarray, "path time maturity"]:
+    """Quotes on the `future` dates, from the filter's state on their eve. Some dates of padding follow them."""
+    padded_future = jax.tree.map(lambda leaf: pad(leaf, 0), future)
+    prepared = _prepare(model, frame)
+    return map_batch(
+        _simulate_path, np.arange(paths), key, prepared, filter_state, padded_future, batch_size=CoreBatchSize(1)
+    )
+
+
+def _simulate_path(
+    number: Array, key: PRNGKeyArray, prepared: PreparedModel, filter_state: FilterState, dates: QuoteDate
+) -> Array:
+    return simulate_from(jr.fold_in(key, number), prepared, filter_state, dates).spreads

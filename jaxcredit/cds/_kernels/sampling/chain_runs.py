@@ -1,138 +1,221 @@
-"""Running chains in compiled chunks, with warm-up, progress and checkpoints between them."""
+"""Running chains in compiled chunks of sweeps. Between chunks come retuning, progress and checkpoints.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Every sweep gives a draw of the parameters. Every few sweeps there is also a "snapshot": the path, the clock and the
+residual checks. All snapshots count in the means, and an evenly thinned few are kept whole.
+"""
+
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from jaxcredit._base.types import Array, Scalar
-from jaxcredit.cds._kernels.pricing.price_table import Quotes
-from jaxcredit.cds._kernels.sampling import adaptation, gibbs, guided, mixture
-from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
+from jaxcredit._base.types import Array
+from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path, TabulatedQuotes
+from jaxcredit.cds._kernels.sampling import adaptation, guided, mixture
+from jaxcredit.cds._kernels.sampling.adaptation import WarmupMeans
+from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
+from jaxcredit.cds._kernels.sampling.gibbs import State, Sweep, Tuning, WalkProposals
+from jaxcredit.cds._kernels.sampling.residual_checks import residual_checks
 from jaxcredit.cds._model.priors import Priors
 from jaxcredit.inference.internal_kernels import CoreBatchSize, map_batch, on_host
 
-SAMPLERS = {"guided": guided.sweep, "paper": mixture.sweep}
-CHUNK = 50
-MOMENTS = ("mean", "std_dev", "skewness", "kurtosis")
+SamplerName = Literal["guided", "paper"]
+SAMPLERS: dict[SamplerName, Sweep] = {"guided": guided.sweep, "paper": mixture.sweep}
 
-LOOK_EVERY = 5  # draws between looks at the path and its residuals
-_KEPT_PATHS = 500
-_LONGEST_WINDOW = 4  # chunks between retunings
+CHUNK = 50  # sweeps: enough to hide the cost of a call, and few enough for warm-up to retune often
+SNAPSHOT_EVERY = 5  # sweeps. Successive paths are alike, so more snapshots would add little
+
+_MOST_KEPT_PATHS = 500  # enough for a 95% band, and it bounds the memory however long the run
+_CHUNKS_TO_WIDEN = 5  # after each so many chunks of warm-up, a retuning waits for one chunk more...
+_LONGEST_WINDOW = 4  # ...up to this many
 
 
-class Run(NamedTuple):
-    """All that a run needs to go on. Only `draws` and `checks` grow, by a few numbers a draw."""
+class LatentStates(NamedTuple):
+    path: Float[Array, "... time"]  # h
+    elapsed: Float[Array, "... time"]  # χ
 
-    chunks: np.ndarray
-    states: State
+
+class WarmupChunk(NamedTuple):
+    means: WarmupMeans
+    proposals: WalkProposals
+
+
+class ChainRun(NamedTuple):
+    """All that a run needs to go on. Only `draws` and `checks` keep growing, by a few numbers a draw."""
+
+    chunks: np.ndarray  # how many are done
+    states: State  # one a chain
     tuning: Tuning
-    window: list[Any]  # the chunks since the last retuning
-    draws: list[np.ndarray]
-    checks: list[np.ndarray]
-    sums: np.ndarray  # of the path and the clock, over the looks
-    paths: np.ndarray  # evenly thinned looks, with axes (look, path or clock, time)
-    thinning: np.ndarray
+    window: list[WarmupChunk]  # the chunks since the last retuning
+    draws: list[Float[np.ndarray, "chain sweep parameter"]]  # for each chunk after warm-up
+    checks: list[Float[np.ndarray, "chain snapshot check"]]  # likewise
+    sums: LatentStates  # of max(h, 0) and of χ, over the snapshots of all chains
+    kept: LatentStates  # with axes (snapshot, chain, time)
+    thinning: np.ndarray  # one snapshot in this many is kept
 
 
-class Job(NamedTuple):
+class SamplingJob(NamedTuple):
+    """What stays the same throughout a run."""
+
     key: PRNGKeyArray
-    quotes: Quotes
+    quotes: TabulatedQuotes
     priors: Priors
-    rate_changes: np.ndarray
-    sampler: str
+    rate_changes: Path  # of the short rate, for the residual checks
+    sampler: SamplerName
     warmup_chunks: int
 
 
-def begin(states: State, quotes: Quotes) -> Run:
-    states, length = on_host(states), len(quotes.dates.live)
-    tuning = on_host(adaptation.first_tuning(states, quotes))
-    return Run(np.array(0), states, tuning, [], [], [], np.zeros((2, length)), np.zeros((0, 2, length)), np.array(1))
+class _ChunkOutput(NamedTuple):
+    """By snapshot, and where there is one for each sweep, by sweep within it. `map_batch` puts the chain first."""
+
+    parameters: Float[Array, "... snapshot sweep parameter"]  # in the order of `TimeChangedCIR`'s fields
+    proposals: WalkProposals
+    short_acceptance: Float[Array, "... snapshot time"]
+    long_acceptance: Float[Array, "... snapshot time"]
+    latent: LatentStates
+    checks: Float[Array, "... snapshot check"]
 
 
-def advance(run: Run, job: Job) -> Run:
-    """One more chunk of every chain. Its random numbers depend on the seed, the chain and the chunk's number alone."""
-    chains, number = len(run.states.path), int(run.chunks) + 1
-    arguments = (job.key, run.chunks, job.quotes, run.tuning, job.priors, job.rate_changes, SAMPLERS[job.sampler])
-    states, (draws, walked, accepted), (paths, checks) = map_batch(
-        _chunk, (np.arange(chains), run.states), *arguments, batch_size=CoreBatchSize(1)
+def begin(states: State, quotes: TabulatedQuotes) -> ChainRun:
+    states = on_host(states)
+    none_kept = np.zeros((0, *states.path.shape))
+    return ChainRun(
+        chunks=np.array(0),
+        states=states,
+        tuning=on_host(adaptation.first_tuning(states, quotes)),
+        window=[],
+        draws=[],
+        checks=[],
+        sums=LatentStates(path=np.zeros(quotes.length), elapsed=np.zeros(quotes.length)),
+        kept=LatentStates(path=none_kept, elapsed=none_kept),
+        thinning=np.array(1),
     )
-    run = run._replace(chunks=np.array(number), states=states)
-    if number <= job.warmup_chunks:
-        means = {
-            "path": paths[:, :, 0].mean(axis=(0, 1)),
-            "path_squared": (paths[:, :, 0] ** 2).mean(axis=(0, 1)),
-            "accepted": accepted.mean(axis=(0, 1)),
-            "point": states.point.mean(axis=0),
-            "noise": states.noise.mean(),
-        }
-        return _tuned(run._replace(window=[*run.window, (means, tuple(walked))]), job, number)
 
-    kept, thinning = run.paths, run.thinning
-    looks = len(run.draws) * paths.shape[1] + np.arange(paths.shape[1])
-    kept = np.concatenate([kept, paths.swapaxes(0, 1)[looks % thinning == 0].reshape(-1, *kept.shape[1:])])
-    while len(kept) > max(_KEPT_PATHS, 2 * chains):
-        kept, thinning = kept.reshape(-1, chains, *kept.shape[1:])[::2].reshape(-1, *kept.shape[1:]), 2 * thinning
+
+def restore(saved: list) -> ChainRun:
+    """A run from a checkpoint, which holds each record as a plain list."""
+    run = ChainRun(*saved)
+    tuning = Tuning(*run.tuning)
     return run._replace(
-        draws=[*run.draws, draws.reshape(chains, CHUNK, -1)],
-        checks=[*run.checks, checks],
-        sums=run.sums + np.maximum(paths, 0).sum(axis=(0, 1)),
-        paths=kept,
-        thinning=np.asarray(thinning),
+        states=State(*run.states),
+        tuning=tuning._replace(kernels=Kernels(*tuning.kernels)),
+        window=[WarmupChunk(WarmupMeans(*means), WalkProposals(*proposals)) for means, proposals in run.window],
+        sums=LatentStates(*run.sums),
+        kept=LatentStates(*run.kept),
     )
 
 
-def _tuned(run: Run, job: Job, number: int) -> Run:
-    """Retune after every chunk at first, while the chains still travel, and then over longer windows."""
-    left = job.warmup_chunks - number
-    if left and (len(run.window) < min(1 + number // 5, _LONGEST_WINDOW) or left == 1 < len(run.window)):
-        return run
-    means = jax.tree.map(lambda *each: np.mean(each, axis=0), *(means for means, _ in run.window))
-    walked = gibbs.Walked(*map(np.stack, zip(*(walked for _, walked in run.window), strict=True)))
-    return run._replace(tuning=on_host(adaptation.retune(run.tuning, means, walked, job.quotes)), window=[])
+def advance(run: ChainRun, job: SamplingJob) -> ChainRun:
+    """One more chunk of every chain. Its random numbers depend on the seed, the chain and the chunk's number alone."""
+    chain_numbers = np.arange(len(run.states.path))
+    states, output = map_batch(
+        _run_chunk,
+        (chain_numbers, run.states),
+        job.key,
+        run.chunks,
+        job.quotes,
+        run.tuning,
+        job.priors,
+        job.rate_changes,
+        SAMPLERS[job.sampler],
+        batch_size=CoreBatchSize(1),
+    )
+    run = run._replace(chunks=np.array(int(run.chunks) + 1), states=states)
+    if run.chunks <= job.warmup_chunks:
+        return _warm_up(run, job, output)
+    return _record(run, output)
 
 
-def _chunk(
-    item: tuple[Array, State],
+def _warm_up(run: ChainRun, job: SamplingJob, output: _ChunkOutput) -> ChainRun:
+    """Add a chunk to the window, and retune if the window is complete."""
+    chains_and_snapshots = (0, 1)
+    means = WarmupMeans(
+        point=run.states.point.mean(axis=0),
+        noise=run.states.noise.mean(),
+        path=output.latent.path.mean(axis=chains_and_snapshots),
+        path_squared=(output.latent.path**2).mean(axis=chains_and_snapshots),
+        short_acceptance=output.short_acceptance.mean(axis=chains_and_snapshots),
+        long_acceptance=output.long_acceptance.mean(axis=chains_and_snapshots),
+    )
+    window = [*run.window, WarmupChunk(means, output.proposals)]
+    if not _is_time_to_retune(len(window), int(run.chunks), job.warmup_chunks):
+        return run._replace(window=window)
+
+    stacked = jax.tree.map(lambda *by_chunk: np.stack(by_chunk), *window)
+    window_means = jax.tree.map(lambda by_chunk: by_chunk.mean(axis=0), stacked.means)
+    tuning = adaptation.retune(run.tuning, window_means, stacked.proposals, job.quotes)
+    return run._replace(tuning=on_host(tuning), window=[])
+
+
+def _is_time_to_retune(window_length: int, chunks_done: int, warmup_chunks: int) -> bool:
+    """After every chunk at first, while the chains still travel; then over longer windows; and at the very end."""
+    chunks_to_go = warmup_chunks - chunks_done
+    if chunks_to_go == 0:
+        return True
+    if chunks_to_go == 1 and window_length > 1:  # or else the final tuning would rest on one chunk
+        return False
+    return window_length >= min(1 + chunks_done // _CHUNKS_TO_WIDEN, _LONGEST_WINDOW)
+
+
+def _record(run: ChainRun, output: _ChunkOutput) -> ChainRun:
+    """Keep a chunk that comes after warm-up. When too many paths are kept, every other one is dropped."""
+    chains, snapshots, _ = output.checks.shape
+    snapshot_numbers = len(run.draws) * snapshots + np.arange(snapshots)
+    is_kept = snapshot_numbers % run.thinning == 0
+    kept = jax.tree.map(lambda old, new: np.concatenate([old, new.swapaxes(0, 1)[is_kept]]), run.kept, output.latent)
+    thinning = int(run.thinning)
+    while len(kept.path) > 2 and len(kept.path) * chains > _MOST_KEPT_PATHS:
+        kept = LatentStates(path=kept.path[::2], elapsed=kept.elapsed[::2])
+        thinning *= 2
+    return run._replace(
+        draws=[*run.draws, output.parameters.reshape(chains, CHUNK, -1)],
+        checks=[*run.checks, output.checks],
+        sums=jax.tree.map(lambda total, new: total + np.maximum(new, 0).sum(axis=(0, 1)), run.sums, output.latent),
+        kept=kept,
+        thinning=np.array(thinning),
+    )
+
+
+class _SweepOutput(NamedTuple):
+    parameters: Array
+    proposals: WalkProposals
+    short_accepted: Array
+    long_accepted: Array
+
+
+def _run_chunk(
+    chain: tuple[Array, State],
     key: PRNGKeyArray,
-    number: Array,
-    quotes: Quotes,
+    chunk_number: Array,
+    quotes: TabulatedQuotes,
     tuning: Tuning,
     priors: Priors,
-    rate_changes: Array,
-    sweep: Callable[..., Any],
-) -> tuple[State, Any, Any]:
-    def draw(state: State, key: PRNGKeyArray) -> tuple[State, Any]:
-        state, walked, accepted = sweep(key, state, quotes, tuning, priors)
-        return state, (jnp.stack(jax.tree.leaves(state.model())), walked, accepted)
+    rate_changes: Path,
+    sweep: Sweep,
+) -> tuple[State, _ChunkOutput]:
+    """One chunk of one chain, which is given as its number and its state."""
+    chain_number, state = chain
 
-    def look(state: State, keys: PRNGKeyArray) -> tuple[State, Any]:
-        state, (draws, walked, accepted) = lax.scan(draw, state, keys)
-        seen = (jnp.stack([state.path, state.elapsed]), _checks(state, quotes, rate_changes))
-        return state, ((draws, walked, accepted.mean(axis=0)), seen)
+    def sweep_once(state: State, key: PRNGKeyArray) -> tuple[State, _SweepOutput]:
+        result = sweep(key, state, quotes, tuning, priors)
+        parameters = jnp.stack(jax.tree.leaves(result.state.model()))
+        return result.state, _SweepOutput(parameters, result.proposals, result.short_accepted, result.long_accepted)
 
-    keys = jr.split(jr.fold_in(jr.fold_in(key, item[0]), number), (CHUNK // LOOK_EVERY, LOOK_EVERY))
-    state, (drawn, seen) = lax.scan(look, item[1], keys)
-    return state, drawn, seen
+    def sweep_to_snapshot(state: State, keys: PRNGKeyArray) -> tuple[State, _ChunkOutput]:
+        state, sweeps = lax.scan(sweep_once, state, keys)
+        return state, _ChunkOutput(
+            parameters=sweeps.parameters,
+            proposals=sweeps.proposals,
+            short_acceptance=sweeps.short_accepted.mean(axis=0),
+            long_acceptance=sweeps.long_accepted.mean(axis=0),
+            latent=LatentStates(path=state.path, elapsed=state.elapsed),
+            checks=residual_checks(state, quotes, rate_changes),
+        )
 
-
-def _checks(state: State, quotes: Quotes, rate_changes: Array) -> Array:
-    """The moments of the pricing errors and of the innovations, and the latter's two correlations: Tables 3, 4, 6."""
-    mean, variance = gibbs.step_moments(state, quotes)
-    stepped, innovations = gibbs.stepped(quotes), (state.path - mean) / jnp.sqrt(variance)
-
-    def standardized(values: Array, used: Array) -> tuple[Array, Scalar, Scalar]:
-        centre, deviation = values.mean(where=used), values.std(where=used)
-        return jnp.where(used, (values - centre) / deviation, 0.0), centre, deviation
-
-    found = []
-    for values, used in ((state.errors / state.noise, quotes.dates.seen), (innovations, stepped)):
-        scores, centre, deviation = standardized(values, used)
-        found += [centre, deviation, (scores**3).mean(where=used), (scores**4).mean(where=used)]
-    others = (standardized(other, stepped)[0] for other in (state.elapsed, rate_changes))
-    return jnp.stack([*found, *((scores * other).mean(where=stepped) for other in others)])
+    chunk_key = jr.fold_in(jr.fold_in(key, chain_number), chunk_number)
+    keys = jr.split(chunk_key, (CHUNK // SNAPSHOT_EVERY, SNAPSHOT_EVERY))
+    return lax.scan(sweep_to_snapshot, state, keys)

@@ -1,65 +1,90 @@
-"""Whole paths of one Gaussian state: h[t] = shift[t] + decay[t] h[t−1] + noise, seen through Gaussian kernels.
+"""Whole paths of a linear Gaussian state, each date of which is seen through a Gaussian kernel.
 
-The first date has a decay of zero, so its shift and variance are the prior.
+    hₜ = shiftₜ + decayₜ hₜ₋₁ + N(0, varianceₜ)
+    Kₜ(hₜ) = exp(bₜ hₜ − aₜ hₜ² / 2)
+
+Up to a constant, a kernel is a normal density with the precision a and the mean b / a. In this form a = b = 0 is a date
+that says nothing, and kernels multiply by adding their a and b. The first date has a decay of zero, so its shift and
+variance are the prior.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
 
-from jaxcredit._base.types import Array
-
-Path = Float[Array, " time"]
+from jaxcredit._base.types import Array, Scalar
+from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path
 
 
 class Kernels(NamedTuple):
-    """exp(pull · h − precision · h² / 2) at each date."""
+    """One Gaussian kernel a date."""
 
-    precision: Path
-    pull: Path
+    precision: Path  # a
+    weighted_mean: Path  # b, the precision times the mean
 
 
-class Chain(NamedTuple):
+class LinearSteps(NamedTuple):
+    """The step into each date."""
+
     shift: Path
     decay: Path
     variance: Path
 
 
-def combine(mean: Array, variance: Array, kernel: Kernels) -> tuple[Array, Array]:
-    """The mean and variance of a Gaussian times a kernel."""
-    shrink = 1 / (1 + variance * kernel.precision)
-    return (mean + variance * kernel.pull) * shrink, variance * shrink
+class NormalMoments(NamedTuple):
+    mean: Array
+    variance: Array
 
 
-def look_ahead(chain: Chain, kernels: Kernels) -> Kernels:
-    """What each date's kernel and all later ones say about its state: the backward information filter."""
-
-    def step(later: Kernels, date: tuple[Chain, Kernels]) -> tuple[Kernels, Kernels]:
-        (shift, decay, variance), own = date
-        here = Kernels(own.precision + later.precision, own.pull + later.pull)
-        passed = decay / (1 + variance * here.precision)
-        return Kernels(passed * decay * here.precision, passed * (here.pull - here.precision * shift)), here
-
-    return lax.scan(step, Kernels(jnp.zeros(()), jnp.zeros(())), (chain, kernels), reverse=True)[1]
+def combine(mean: Array, variance: Array, kernel: Kernels) -> NormalMoments:
+    """The normal that is proportional to N(mean, variance) times a kernel."""
+    shrinkage = 1 / (1 + variance * kernel.precision)
+    return NormalMoments(mean=(mean + variance * kernel.weighted_mean) * shrinkage, variance=variance * shrinkage)
 
 
-def draw_path(chain: Chain, kernels: Kernels, normals: Path) -> Path:
-    """A draw given the kernels, by forward filtering and backward sampling."""
+def _flat_kernel() -> Kernels:
+    return Kernels(precision=jnp.zeros(()), weighted_mean=jnp.zeros(()))
 
-    def forward(
-        state: tuple[Array, Array], date: tuple[Chain, Kernels]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (shift, decay, variance), kernel = date
-        return (combine(shift + decay * state[0], decay**2 * state[1] + variance, kernel),) * 2
 
-    def backward(later: Kernels, date: tuple[Chain, Array, Array, Array]) -> tuple[Kernels, Array]:
-        (shift, decay, variance), mean, own_variance, normal = date
-        mean, own_variance = combine(mean, own_variance, later)
-        drawn = mean + jnp.sqrt(own_variance) * normal
-        return Kernels(decay**2 / variance, decay * (drawn - shift) / variance), drawn
+def backward_messages(steps: LinearSteps, kernels: Kernels) -> Kernels:
+    """What each date's kernel and all later ones say about its state: the backward information filter.
 
-    zeros = (jnp.zeros(()), jnp.zeros(()))
-    filtered = lax.scan(forward, zeros, (chain, kernels))[1]
-    return lax.scan(backward, Kernels(*zeros), (chain, *filtered, normals), reverse=True)[1]
+        Mₜ(h) = Kₜ(h) ∫ N(h′; shiftₜ₊₁ + decayₜ₊₁ h, varianceₜ₊₁) Mₜ₊₁(h′) dh′
+
+    If Mₜ₊₁ has a and b, then with G = decay / (1 + variance · a) the integral has G · decay · a and G (b − a · shift).
+    """
+
+    def pass_back(from_later: Kernels, date: tuple[LinearSteps, Kernels]) -> tuple[Kernels, Kernels]:
+        step, kernel = date
+        a = kernel.precision + from_later.precision
+        b = kernel.weighted_mean + from_later.weighted_mean
+        G = step.decay / (1 + step.variance * a)
+        to_earlier = Kernels(precision=G * step.decay * a, weighted_mean=G * (b - a * step.shift))
+        return to_earlier, Kernels(precision=a, weighted_mean=b)
+
+    _, messages = lax.scan(pass_back, _flat_kernel(), (steps, kernels), reverse=True)
+    return messages
+
+
+def draw_path(steps: LinearSteps, kernels: Kernels, normals: Path) -> Path:
+    """A path given the kernels, by forward filtering and backward sampling (Carter and Kohn, 1994)."""
+
+    def filter_forward(last: NormalMoments, date: tuple[LinearSteps, Kernels]) -> tuple[NormalMoments, NormalMoments]:
+        step, kernel = date
+        filtered = combine(step.shift + step.decay * last.mean, step.decay**2 * last.variance + step.variance, kernel)
+        return filtered, filtered
+
+    def sample_backward(from_next: Kernels, date: tuple[LinearSteps, NormalMoments, Scalar]) -> tuple[Kernels, Scalar]:
+        """The density of the step into a date that has been drawn is a kernel in the date before."""
+        step, filtered, normal = date
+        mean, variance = combine(filtered.mean, filtered.variance, from_next)
+        drawn = mean + jnp.sqrt(variance) * normal
+        to_earlier = Kernels(
+            precision=step.decay**2 / step.variance, weighted_mean=step.decay * (drawn - step.shift) / step.variance
+        )
+        return to_earlier, drawn
+
+    _, filtered = lax.scan(filter_forward, NormalMoments(jnp.zeros(()), jnp.zeros(())), (steps, kernels))
+    _, path = lax.scan(sample_backward, _flat_kernel(), (steps, filtered, normals), reverse=True)
+    return path
