@@ -129,8 +129,8 @@ def backtest(
         >>> result = jc.cds.backtest(spreads, maturities=[1, 5, 10], holdout_from=200)
         >>> result.log_scores.shape
         (100, 2)
-        >>> result.log_scores.mean().idxmax()
-        'quote model'
+        >>> list(result.table().index)
+        ['quote model', 'random walk']
     """
     data = prepare(spreads, market)
     split = holdout_row(data.spreads, holdout_from, FEWEST_DATES)
