@@ -31,7 +31,7 @@ _FEWEST_TO_BACKTEST = 40  # so that it has 10 to test
 _SAMPLING_OPTIONS = "short_rate short_rate_where sampler chains draws warmup particles"
 
 
-class _MarketOptions(TypedDict):
+class _MarketArguments(TypedDict):
     rate: "float | pd.DataFrame"
     recovery: "float | pd.Series"
     roll: bool
@@ -193,7 +193,7 @@ def _fit_report(options: argparse.Namespace) -> "jc.report.Report":
     recovery = _recovery(options, default=_RECOVERY)
     rate = _rate(options, default=_RATE)
     _note_conversion(options)
-    market = _MarketOptions(rate=rate, recovery=recovery, roll=not options.no_roll, coupon=options.coupon)
+    market = _MarketArguments(rate=rate, recovery=recovery, roll=not options.no_roll, coupon=options.coupon)
     short_rate = _short_rate(options)
 
     results: list[object] = []
@@ -229,7 +229,7 @@ def _update_report(options: argparse.Namespace) -> "jc.report.Report":
 
 
 def _backtest(
-    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketOptions, holdout_from: object
+    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketArguments, holdout_from: object
 ) -> "jc.inference.Backtest":
     return jc.cds.backtest(
         spreads, holdout_from=holdout_from, refit_every=options.refit_every, window=options.window, **market
@@ -237,7 +237,7 @@ def _backtest(
 
 
 def _default_backtest(
-    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketOptions
+    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketArguments
 ) -> "jc.inference.Backtest | None":
     with optional(options, "The backtest"):
         dates = spreads.dropna(how="all").index
@@ -263,7 +263,7 @@ def _risk(options: argparse.Namespace, fit: "jc.cds.QuoteFit") -> "jc.cds.Positi
 
 
 def _posteriors(
-    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketOptions, short_rate: "pd.Series | None"
+    options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketArguments, short_rate: "pd.Series | None"
 ) -> "list[jc.cds.IntensityPosterior | jc.cds.ForecastComparison]":
     """Those of the time-changed model and of plain CIR. With a holdout, the comparison of their forecasts follows."""
     shared: dict[str, Any] = {
