@@ -23,11 +23,12 @@ from jaxcredit.inference._model.parameter_map import map_parameters
 from jaxcredit.numerics.fourier import make_fourier_grid
 from jaxcredit.panel._analyses import study as panel_study
 from jaxcredit.panel._kernels import event_search
-from jaxcredit.panel._kernels.volatility import Common
-from jaxcredit.panel._kernels.whittle import Panel, make_spec
+from jaxcredit.panel._kernels.common_factors import FactorStructure
+from jaxcredit.panel._kernels.panel_arrays import PanelArrays
+from jaxcredit.panel._kernels.specification import make_specification
 from jaxcredit.spreads._analyses.study import make_design
 from jaxcredit.spreads._data.curves import prepare as prepare_spreads
-from jaxcredit.spreads._data.plan import make_plan
+from jaxcredit.spreads._data.schedule import make_schedule
 from jaxcredit.spreads._kernels import episodes, subset_growth
 
 KEY = jax.random.key(0)
@@ -87,8 +88,8 @@ def default_counts():
 
 
 def forward_search():
-    truth, data, plan, added = make_design("cir", 1, 60, 0.0)
-    return subset_growth.null_curve, KEY, truth, np.isnan(added), data.arrays()[1], plan
+    truth, data, schedule, added = make_design("cir", 1, 60, 0.0)
+    return subset_growth.null_curve, KEY, truth, np.isnan(added), data.arrays()[1], schedule
 
 
 def panel_search():
@@ -96,7 +97,7 @@ def panel_search():
         panel_study.detect_simulated,
         KEY,
         panel_study.blank_panel(3, 64, 0.0),
-        make_spec((1, 1), None, False, False, 1),
+        make_specification((1, 1), d=None, unit_slopes=False, unit_variances=False, lags=1),
         None,
         False,
     )
@@ -122,14 +123,25 @@ def quote_filter():
 
 
 def robust_panel(units=3, length=64, slots=8):
-    values, spec = np.zeros((units, length)), make_spec((1, 1), None, False, True, 2)
-    panel = Panel(values, values[:, None], values == 0, np.full(units, 1.0 * length), make_fourier_grid(length, length))
-    return event_search.search, panel, spec, np.array(4.0), 3, slots, Common(np.ones((units, 1)), np.ones(units, bool))
+    values = np.zeros((units, length))
+    spec = make_specification((1, 1), d=None, unit_slopes=False, unit_variances=True, lags=2)
+    panel = PanelArrays(
+        values, values[:, None], values == 0, np.full(units, 1.0 * length), make_fourier_grid(length, length)
+    )
+    return (
+        event_search.search,
+        panel,
+        spec,
+        np.array(4.0),
+        3,
+        slots,
+        FactorStructure(np.ones((units, 1)), np.ones(units, bool)),
+    )
 
 
 def robust_spreads():
     model = jc.spreads.RobustVasicek(0.02, 0.4, 0.004, -0.2, [1e-4] * 2, [1, 5], persistence=0.9)
-    pattern = episodes.Pattern(np.ones((32, 2), bool), np.ones((32, 2)), np.eye(2), np.array(1e-12))
+    pattern = episodes.ChangeDesign(np.ones((32, 2), bool), np.ones((32, 2)), np.eye(2), np.array(1e-12))
     return episodes.null_evidence, KEY, model, np.ones(1), np.array(0.004), np.eye(2), pattern
 
 
@@ -180,7 +192,11 @@ def at_the_limits(name):
         data = prepare_spreads(np.zeros((20_000, len(years))), years, None)
         model, (values, gaps) = jc.spreads.Vasicek(0.03, 0.6, 0.01, 0, 1e-4 + 0 * years, years), data.arrays()
         return batched(
-            subset_growth.null_curve, model, np.isnan(values), gaps, make_plan(data, 1, None, "standardized", "median")
+            subset_growth.null_curve,
+            model,
+            np.isnan(values),
+            gaps,
+            make_schedule(data, 1, None, "standardized", "median"),
         )
     arguments = robust_panel(256, 5120, 512) if name == "panel of 256 units" else robust_panel(8, 200_000, 64)
     return lambda batch_size: (*arguments, batch_size)

@@ -92,7 +92,3 @@ def key_from(seed: Any) -> Array:
     if not is_traced(seed):
         require_whole(seed, "seed", 0, _LARGEST_SEED)
     return jax.random.key(seed)
-
-
-def require_errors(errors: str) -> None:
-    require_choice(errors, "errors", ("auto", "paper", "robust"))
