@@ -1,4 +1,9 @@
-"""Values as a tree of JSON nodes beside a set of arrays, and back."""
+"""Values as a tree of JSON nodes beside a set of arrays, and back.
+
+A node is a plain JSON value, or a dictionary whose "type" says how to read its other entries. A model or a result is a
+node of the type "module", with its kind's name from `schema` and a node for each field. An array's node holds only the
+key under which the archive keeps it.
+"""
 
 import dataclasses
 import math
@@ -29,12 +34,14 @@ def attributes_of(kind: Any) -> list[str]:
     return list(kind._fields) if is_named_tuple(kind) else [field.name for field in dataclasses.fields(kind)]
 
 
-def _own_schema(kind: type) -> Schema:
+def _user_schema(kind: type) -> Schema:
     """A class of the user's is stored as its fields stand."""
     return Schema(kind, {name.lstrip("_"): name for name in attributes_of(kind)})
 
 
 class Writer:
+    """Turns a value into nodes, and collects its arrays on the way."""
+
     def __init__(self) -> None:
         self.arrays: dict[str, Any] = {}
         self.models: list[type] = []  # the user's own
@@ -59,13 +66,15 @@ class Writer:
             return {"type": "path", "text": value.as_posix()}
         if isinstance(value, np.ndarray | jax.Array):
             return self._array(value)
-        if (parts := tables.to_parts(value)) is not None:
+        parts = tables.to_parts(value)
+        if parts is not None:
             return {name: self.write(part) for name, part in parts.items()}
         raise InputError(f"Cannot save a {type(value).__name__}: only models, results, arrays and tables can be saved.")
 
     def _record(self, value: Any) -> dict[str, Any]:
-        kind, name = type(value), KIND_NAMES.get(type(value))
-        schema = SCHEMAS[name] if name else _own_schema(kind)
+        kind = type(value)
+        name = KIND_NAMES.get(kind)
+        schema = SCHEMAS[name] if name else _user_schema(kind)
         fields = {stored: self.write(getattr(value, attribute)) for stored, attribute in schema.attributes.items()}
         node = {"type": "module", "kind": name or f"user.{kind.__name__}", "fields": fields}
         if name is None and is_named_tuple(kind):
@@ -89,9 +98,12 @@ class Writer:
 
 
 class Reader:
+    """Turns the nodes of a file in the format `version` back into values. `models` are the user's own classes."""
+
     def __init__(self, arrays: Mapping[str, np.ndarray], version: int, models: Iterable[type]) -> None:
-        self.arrays, self.version = arrays, version
-        self.own = {kind.__name__: kind for model in models for kind in (*_annotated_tuples(model), model)}
+        self.arrays = arrays
+        self.version = version
+        self.user_classes = {kind.__name__: kind for model in models for kind in (*_annotated_tuples(model), model)}
 
     def read(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -122,13 +134,15 @@ class Reader:
                 return jax.random.wrap_key_data(part["data"], impl=part["kind"])
             case "array":
                 array = self.arrays[part["key"]]
-                return array if not part["jax"] else as_array(array) if array.dtype == float else jax.device_put(array)
+                if not part["jax"]:
+                    return array
+                return as_array(array) if array.dtype == float else jax.device_put(array)
         return tables.from_parts(part)
 
     def _record(self, node: dict[str, Any]) -> Any:
         as_saved = StoredRecord(node["kind"], {stored: self.read(value) for stored, value in node["fields"].items()})
         name, fields = migrated(as_saved, self.version)
-        kind, attributes = SCHEMAS.get(name) or _own_schema(self._own_class(node))
+        kind, attributes = SCHEMAS.get(name) or _user_schema(self._user_class(node))
         if set(fields) != set(attributes):
             raise InputError(f"The saved {name} has the fields {', '.join(fields)}, which its class no longer matches.")
         values = {attribute: fields[stored] for stored, attribute in attributes.items()}
@@ -140,19 +154,23 @@ class Reader:
             object.__setattr__(module, attribute, value)
         return module
 
-    def _own_class(self, node: dict[str, Any]) -> type:
+    def _user_class(self, node: dict[str, Any]) -> type:
         """A named tuple is also looked for in the module that defined it, if that is loaded. Nothing is imported."""
         name = node["kind"].removeprefix("user.")
         if name == node["kind"]:
             raise InputError(f"The file holds a {name}, which needs a newer jaxcredit.")
-        if name in self.own:
-            return self.own[name]
-        if is_named_tuple(found := getattr(sys.modules.get(node.get("defined_in", "")), "__dict__", {}).get(name)):
-            return typing.cast(type, found)
+        if name in self.user_classes:
+            return self.user_classes[name]
+        module = sys.modules.get(node.get("defined_in", ""))
+        candidate = getattr(module, "__dict__", {}).get(name)
+        if is_named_tuple(candidate):
+            return typing.cast(type, candidate)
         raise UnknownClassError(name)
 
 
 class UnknownClassError(InputError):
+    """A file holds a class of the user's that `load` was not given."""
+
     def __init__(self, name: str) -> None:
         super().__init__(name)
         self.name = name
