@@ -15,8 +15,8 @@ from jaxcredit.cds._data.quote_arrays import frame_for, quote_dates
 from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._kernels.sampling import chain_runs
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
-from jaxcredit.cds._kernels.sampling.gibbs import State, Tuning
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels
+from jaxcredit.cds._kernels.sampling.gibbs import ChainState, SamplerTuning
 from jaxcredit.defaults._analyses import study as count_study
 from jaxcredit.inference._kernels import devices
 from jaxcredit.inference._model.parameter_map import map_parameters
@@ -111,8 +111,8 @@ def intensity():
 def sweep(sampler):
     quotes, path, point = intensity()[1], np.ones(16), np.ones(4)
     table = np.ones((len(quotes.times), len(quotes.intensities)))
-    state = State(point, np.ones(()), np.ones(()), path, path, table, np.ones((2, 16)))
-    tuning = Tuning(np.eye(4), point, path, path, Kernels(path, path), np.ones((4, 16)), path, path)
+    state = ChainState(point, np.ones(()), np.ones(()), path, path, table, np.ones((2, 16)))
+    tuning = SamplerTuning(np.eye(4), point, path, path, GaussianKernels(path, path), np.ones((4, 16)), path, path)
     return chain_runs.SAMPLERS[sampler], KEY, state, quotes, tuning, jc.cds.Priors()
 
 
@@ -156,7 +156,12 @@ KERNELS = {
     "paper's sampler": lambda: sweep("paper"),
     "auxiliary filter": lambda: (particle_filters.auxiliary_filter, KEY, *intensity(), 128, True),
     "SIR filter": lambda: (particle_filters.sir_filter, KEY, *intensity(), 128, True),
-    "quadrature filter": lambda: (quadrature.run_filter, *intensity(), quadrature.Grid(*np.ones((2, 32))), True),
+    "quadrature filter": lambda: (
+        quadrature.run_filter,
+        *intensity(),
+        quadrature.IntensityGrid(*np.ones((2, 32))),
+        True,
+    ),
 }
 
 

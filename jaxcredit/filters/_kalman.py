@@ -19,7 +19,7 @@ from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array
 from jaxcredit.filters import _factor_kalman, _parallel_kalman
-from jaxcredit.filters._kalman_steps import Backward, FilterState, StepOutput, draw_sources, filter_step
+from jaxcredit.filters._kalman_steps import Backward, KalmanState, StepOutput, draw_sources, filter_step
 from jaxcredit.filters._linear_gaussian import FilteredStates, LinearGaussian, Means, SmoothedStates
 from jaxcredit.processes.internal import Step
 
@@ -205,11 +205,11 @@ def _filter_factors(model: LinearGaussian, values: Array) -> FilteredStates:
 def _run(model: LinearGaussian, values: Array) -> StepOutput:
     size = model.loadings.shape[-1]
     return lax.scan(
-        filter_step, FilterState(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size))), model._dated(values)
+        filter_step, KalmanState(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size))), model._dated(values)
     )[1]
 
 
-def _in_states(filtered: FilterState, coordinates: Means) -> Means:
+def _in_states(filtered: KalmanState, coordinates: Means) -> Means:
     return filtered.mean + jnp.einsum("tij,tj->ti", filtered.basis, coordinates)
 
 

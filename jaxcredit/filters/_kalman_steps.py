@@ -22,7 +22,7 @@ Matrix = Float[Array, "*time state state"]
 _ROUNDING = 32 * np.finfo(float).eps
 
 
-class FilterState(NamedTuple):
+class KalmanState(NamedTuple):
     """state = mean + basis · u, for coordinates u with mean zero and a covariance that is diagonal to rounding."""
 
     mean: Vector
@@ -42,7 +42,7 @@ class StepOutput(NamedTuple):
     log_likelihood: Scalar
     predicted_mean: Vector
     predicted_covariance: Matrix
-    filtered: FilterState
+    filtered: KalmanState
     backward: Backward
     weights: Float[Array, "2 state source"]  # of this date's coordinates, and of that remainder
 
@@ -54,7 +54,7 @@ class _Rows(NamedTuple):
     tags: Float[Array, "row tag"]
 
 
-def filter_step(last: FilterState, date: DatedSystem) -> tuple[FilterState, StepOutput]:
+def filter_step(last: KalmanState, date: DatedSystem) -> tuple[KalmanState, StepOutput]:
     cells, size = date.loadings.shape
     shock_basis, _, shock_covariance = _independent(date.state_covariance)
     sources = block_diag(last.covariance, shock_covariance, date.noise_covariance)
@@ -71,7 +71,7 @@ def filter_step(last: FilterState, date: DatedSystem) -> tuple[FilterState, Step
     terms = jnp.log(2 * jnp.pi * variances) + errors[:cells, 0] ** 2 / variances
     change, shift = jnp.split(-errors[cells:, 0], 2)
     basis, coordinates = _decorrelate(weights[cells:-size], sources)
-    filtered = FilterState(mean + change, basis, coordinates @ sources @ coordinates.T)
+    filtered = KalmanState(mean + change, basis, coordinates @ sources @ coordinates.T)
 
     both = _Rows(jnp.concatenate([coordinates, weights[-size:]]), jnp.eye(2 * size, size))
     (weights, gain), _, _ = _project(both, sources, floors[cells:-size])

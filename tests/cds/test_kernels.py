@@ -14,7 +14,7 @@ from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._data.tabulation import tabulate_market
 from jaxcredit.cds._kernels.sampling import gibbs
 from jaxcredit.cds._kernels.sampling.chain_runs import SAMPLERS
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels
 from jaxcredit.inference import replicate
 
 # Low intensities, so that paths cross zero; and few quotes, so that the chain forgets its start.
@@ -61,7 +61,7 @@ def chain(key, prior_draws, quotes, tuning, sweep):
     start = quotes.start_mean + jnp.sqrt(quotes.start_variance) * jr.normal(start_key)
     path, elapsed = model._draw_path(path_key, quotes.length, start, quotes.dt)
     coefficients = quotes.tabulate(model, gibbs.has_alpha(point))
-    state = gibbs.State(point, kappa_p, noise, path=path, elapsed=elapsed, coefficients=coefficients, errors=None)
+    state = gibbs.ChainState(point, kappa_p, noise, path=path, elapsed=elapsed, coefficients=coefficients, errors=None)
     first, _ = with_new_quotes(quote_key, state, quotes)
 
     def step(state, key):
@@ -83,12 +83,12 @@ def test_a_sweep_keeps_the_joint_distribution(sampler, size):
     quotes = tabulate_market(prepare(spreads, {"maturities": [1, 5]}))
     prior_draws = draw_from_priors(size)
     precision = 3e5 * quotes.dates.observed.any(axis=0)
-    tuning = gibbs.Tuning(
+    tuning = gibbs.SamplerTuning(
         walk_factor=np.diag([0.2, 0.15, 0.2, 0.5][:size]),
         point=prior_draws.point.mean(axis=0),
         path_mean=np.full(quotes.length, 0.002),
         path_std_dev=np.full(quotes.length, 0.0015),
-        kernels=Kernels(precision=precision, weighted_mean=0.002 * precision),
+        kernels=GaussianKernels(precision=precision, weighted_mean=0.002 * precision),
         kernel_slopes=np.outer([-1e-3, 1e-3, 0, 0][:size], precision),
         cut_probability=np.full(quotes.length, 0.3),
         step_size=np.full(quotes.length, 0.3),

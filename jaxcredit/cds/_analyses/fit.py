@@ -187,6 +187,6 @@ def _optimize(
 
 
 def _log_likelihood_terms(
-    model: TimeChangedCIR, quotes: TabulatedQuotes, grid: quadrature.Grid, clocked: bool
+    model: TimeChangedCIR, quotes: TabulatedQuotes, grid: quadrature.IntensityGrid, clocked: bool
 ) -> Array:
     return quadrature.run_filter(model, quotes, grid, clocked).log_likelihood

@@ -38,7 +38,7 @@ from jaxcredit.cds._kernels.sampling.chain_runs import (
     SamplerName,
     SamplingJob,
 )
-from jaxcredit.cds._kernels.sampling.gibbs import State
+from jaxcredit.cds._kernels.sampling.gibbs import ChainState
 from jaxcredit.cds._kernels.sampling.residual_checks import CHECK_LABELS, CLOCK_CORRELATION
 from jaxcredit.cds._model.intensity import TimeChangedCIR, has_clock
 from jaxcredit.cds._model.priors import Priors
@@ -229,10 +229,10 @@ def _draw_enough(
             draws *= 2
 
 
-def _require_accurate_prices(states: State, market: Market, quotes: TabulatedQuotes) -> None:
+def _require_accurate_prices(states: ChainState, market: Market, quotes: TabulatedQuotes) -> None:
     """A chain can profit from the table's errors, so each is checked before it has gone far."""
     for chain in range(len(states.path)):
-        state = State(*(field[chain] for field in states))
+        state = ChainState(*(field[chain] for field in states))
         if np.isfinite(state.point).all():
             require_accurate_table(market, quotes, state.model(), state.path)
 

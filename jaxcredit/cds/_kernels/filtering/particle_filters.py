@@ -26,7 +26,7 @@ from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.filtering.output import IntensityFilterOutput
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import DatedQuotes, TabulatedQuotes, date_log_likelihood
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, combine
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels, combine
 from jaxcredit.cds._model.default_table import Coefficients
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.filters.internal import Particles, ParticleSteps, lattice, run_particle_filter
@@ -61,7 +61,7 @@ class AuxiliaryLikelihood(NamedTuple):
     at_zero: Array  # its value at zero and below
     centre: Array  # where prices are linearised
     at_centre: Array
-    kernel: Kernels  # in the distance from the centre
+    kernel: GaussianKernels  # in the distance from the centre
 
     def log_value(self, intensity: Particles) -> Particles:
         distance = intensity - self.centre
@@ -79,7 +79,7 @@ def _auxiliary_likelihood(quotes: TabulatedQuotes, coefficients: Coefficients, n
         at_zero=-noise_precision * (errors_at_zero**2).sum(axis=0) / 2,
         centre=centre,
         at_centre=-noise_precision * (errors**2).sum(axis=0) / 2,
-        kernel=Kernels(
+        kernel=GaussianKernels(
             precision=_PRECISION_SHARE * noise_precision * (slopes**2).sum(axis=0),
             weighted_mean=noise_precision * (slopes * errors).sum(axis=0),
         ),

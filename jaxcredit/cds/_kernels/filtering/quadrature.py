@@ -55,7 +55,7 @@ _LEAST_RANGE = 1e-12  # of the implied intensities, all of which may be zero
 _TINY = 1e-300  # keeps a logarithm finite
 
 
-class Grid(NamedTuple):
+class IntensityGrid(NamedTuple):
     """Intensities, with their weights in the trapezoid rule."""
 
     nodes: Float[Array, " node"]
@@ -63,7 +63,7 @@ class Grid(NamedTuple):
 
 
 class GridChoice(NamedTuple):
-    grid: Grid
+    grid: IntensityGrid
     nodes_needed: int  # for the spacing that the model and the quotes call for
 
 
@@ -127,10 +127,12 @@ def _place_nodes(mesh: np.ndarray, spacing: np.ndarray, nodes: int | None) -> Gr
     count = nodes or min(needed, MOST_NODES)
     intensities = np.interp(np.linspace(0, u[-1], count), u, mesh)
     widths = np.interp(intensities, mesh, spacing) * u[-1] / (count - 1)
-    return GridChoice(Grid(nodes=intensities, widths=widths), nodes_needed=needed)
+    return GridChoice(IntensityGrid(nodes=intensities, widths=widths), nodes_needed=needed)
 
 
-def transition_matrix(model: TimeChangedCIR, grid: Grid, dt: Scalar, clocked: bool) -> Float[Array, "node node"]:
+def transition_matrix(
+    model: TimeChangedCIR, grid: IntensityGrid, dt: Scalar, clocked: bool
+) -> Float[Array, "node node"]:
     """M. Off the diagonal it is the step's density times the width of the node that the step reaches.
 
     The diagonal takes the rest of each row's probability, so the sharp mode of that density need not be resolved.
@@ -157,7 +159,9 @@ def transition_matrix(model: TimeChangedCIR, grid: Grid, dt: Scalar, clocked: bo
 
 
 @cached_jit
-def run_filter(model: TimeChangedCIR, quotes: TabulatedQuotes, grid: Grid, clocked: bool) -> IntensityFilterOutput:
+def run_filter(
+    model: TimeChangedCIR, quotes: TabulatedQuotes, grid: IntensityGrid, clocked: bool
+) -> IntensityFilterOutput:
     matrix = transition_matrix(model, grid, quotes.dt, clocked)
     defaults = quotes.table(quotes.tabulate(model, clocked)).default_probabilities(grid.nodes)
 

@@ -1,4 +1,4 @@
-"""Where chains start, and how warm-up tunes them. `gibbs` has the letters, and says what a `Tuning` holds.
+"""Where chains start, and how warm-up tunes them. `gibbs` has the letters, and says what a `SamplerTuning` holds.
 
 All chains share one tuning. Nothing here can bias the draws: the tuning is frozen before any is kept.
 """
@@ -16,8 +16,8 @@ from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path, TabulatedQuotes, implied_from_table
 from jaxcredit.cds._kernels.sampling import gibbs
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, draw_path
-from jaxcredit.cds._kernels.sampling.gibbs import Point, State, Tuning, WalkProposals
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels, draw_path
+from jaxcredit.cds._kernels.sampling.gibbs import ChainState, Point, SamplerTuning, WalkProposals
 from jaxcredit.cds._model.default_table import ByQuote, Coefficients
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 
@@ -64,13 +64,13 @@ class WarmupMeans(NamedTuple):
 @cached_jit
 def start_chains(
     key: PRNGKeyArray, model: TimeChangedCIR, quotes: TabulatedQuotes, chains: int, clocked: bool
-) -> State:
+) -> ChainState:
     """States along a first axis: θ scattered around a rough fit, and a path drawn near the implied intensities."""
     log_alpha = jnp.log(jnp.minimum(model.alpha, _HIGHEST_START_ALPHA))
     centre = jnp.stack([jnp.log(model.mu), model.kappa_q, jnp.log(model.sigma), log_alpha])
     kappa_p = jnp.maximum(model.kappa_p, _LOWEST_START_KAPPA_P)
 
-    def start_one(key: PRNGKeyArray) -> State:
+    def start_one(key: PRNGKeyArray) -> ChainState:
         point_key, path_key = jr.split(key)
         point = centre + _START_SCATTER * jr.normal(point_key, centre.shape)
         if not clocked:
@@ -79,7 +79,7 @@ def start_chains(
         coefficients = quotes.tabulate(start_model, clocked)
         elapsed = jnp.full(quotes.length, quotes.dt)
         path = _draw_first_path(path_key, start_model, quotes, coefficients, elapsed)
-        return State(
+        return ChainState(
             point=point,
             kappa_p=kappa_p,
             noise=model.noise,
@@ -101,16 +101,16 @@ def _draw_first_path(
     filled = implied.values[last_quoted]
     reference = jnp.maximum(filled, jnp.roll(filled, -1)) + _BASIS_POINT
     steps = gibbs.linear_steps(model, elapsed, quotes, reference)
-    kernels = Kernels(precision=implied.precisions, weighted_mean=implied.precisions * implied.values)
+    kernels = GaussianKernels(precision=implied.precisions, weighted_mean=implied.precisions * implied.values)
     return draw_path(steps, kernels, jr.normal(key, (quotes.length,)))
 
 
-def first_tuning(states: State, quotes: TabulatedQuotes) -> Tuning:
+def first_tuning(states: ChainState, quotes: TabulatedQuotes) -> SamplerTuning:
     point = states.point.mean(axis=0)
     path_mean = states.path.mean(axis=0)
     path_std_dev = _FIRST_RELATIVE_STD_DEV * np.abs(path_mean) + _BASIS_POINT
     kernels, kernel_slopes = summarize_quotes(point, states.noise.mean(), path_mean, path_std_dev, quotes)
-    return Tuning(
+    return SamplerTuning(
         walk_factor=np.eye(len(point)) * _FIRST_WALK_SCALE / np.sqrt(quotes.dates.active.sum()),
         point=point,
         path_mean=path_mean,
@@ -122,7 +122,9 @@ def first_tuning(states: State, quotes: TabulatedQuotes) -> Tuning:
     )
 
 
-def retune(tuning: Tuning, means: WarmupMeans, proposals: WalkProposals, quotes: TabulatedQuotes) -> Tuning:
+def retune(
+    tuning: SamplerTuning, means: WarmupMeans, proposals: WalkProposals, quotes: TabulatedQuotes
+) -> SamplerTuning:
     """The next tuning, from what the chains did under this one.
 
     Where short blocks were seldom accepted, cuts become more frequent. Where long ones were, their steps shrink.
@@ -132,7 +134,7 @@ def retune(tuning: Tuning, means: WarmupMeans, proposals: WalkProposals, quotes:
     kernels, kernel_slopes = summarize_quotes(means.point, means.noise, means.path, path_std_dev, quotes)
     cut_probability = tuning.cut_probability * np.exp(-_ADAPTATION_RATE * (means.short_acceptance - _SHORT_ACCEPTANCE))
     step_size = tuning.step_size * np.exp(_ADAPTATION_RATE * (means.long_acceptance - _LONG_ACCEPTANCE))
-    return Tuning(
+    return SamplerTuning(
         walk_factor=_fit_walk_factor(tuning.walk_factor, proposals),
         point=means.point,
         path_mean=means.path,
@@ -155,7 +157,7 @@ class _LikelihoodSlopes(NamedTuple):
 @cached_jit
 def summarize_quotes(
     point: Point, noise: Scalar, path_mean: Path, path_std_dev: Path, quotes: TabulatedQuotes
-) -> tuple[Kernels, Float[Array, "pricing time"]]:
+) -> tuple[GaussianKernels, Float[Array, "pricing time"]]:
     """The kernel exp(b h − a h² / 2) that stands in for each date's likelihood, and the slope of b in θ.
 
     Its log has the same mean slope and curvature as ℓ, over h = h̄ + x · std_dev with x standard normal:
@@ -192,7 +194,7 @@ def summarize_quotes(
     weights = weights / weights.sum()
     at_nodes = jax.tree.map(lambda values: jnp.nan_to_num(values) / noise**2, lax.map(slopes_at, x))
     precision = jnp.maximum(weights @ at_nodes.curvature, -(weights * x) @ at_nodes.score / path_std_dev)
-    kernels = Kernels(precision=precision, weighted_mean=weights @ at_nodes.score + precision * path_mean)
+    kernels = GaussianKernels(precision=precision, weighted_mean=weights @ at_nodes.score + precision * path_mean)
     return kernels, jnp.tensordot(weights, at_nodes.score_by_point, 1)
 
 

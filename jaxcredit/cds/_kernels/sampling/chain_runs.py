@@ -17,8 +17,8 @@ from jaxcredit._base.types import Array
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path, TabulatedQuotes
 from jaxcredit.cds._kernels.sampling import adaptation, guided, mixture
 from jaxcredit.cds._kernels.sampling.adaptation import WarmupMeans
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels
-from jaxcredit.cds._kernels.sampling.gibbs import State, Sweep, Tuning, WalkProposals
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels
+from jaxcredit.cds._kernels.sampling.gibbs import ChainState, SamplerTuning, Sweep, WalkProposals
 from jaxcredit.cds._kernels.sampling.residual_checks import residual_checks
 from jaxcredit.cds._model.priors import Priors
 from jaxcredit.inference.internal_kernels import CoreBatchSize, map_batch, on_host
@@ -48,8 +48,8 @@ class ChainRun(NamedTuple):
     """All that a run needs to go on. Only `draws` and `checks` keep growing, by a few numbers a draw."""
 
     chunks: np.ndarray  # how many are done
-    states: State  # one a chain
-    tuning: Tuning
+    states: ChainState  # one a chain
+    tuning: SamplerTuning
     window: list[WarmupChunk]  # the chunks since the last retuning
     draws: list[Float[np.ndarray, "chain sweep parameter"]]  # for each chunk after warm-up
     checks: list[Float[np.ndarray, "chain snapshot check"]]  # likewise
@@ -80,7 +80,7 @@ class _ChunkOutput(NamedTuple):
     checks: Float[Array, "... snapshot check"]
 
 
-def begin(states: State, quotes: TabulatedQuotes) -> ChainRun:
+def begin(states: ChainState, quotes: TabulatedQuotes) -> ChainRun:
     states = on_host(states)
     none_kept = np.zeros((0, *states.path.shape))
     return ChainRun(
@@ -99,10 +99,10 @@ def begin(states: State, quotes: TabulatedQuotes) -> ChainRun:
 def restore(saved: list) -> ChainRun:
     """A run from a checkpoint, which holds each record as a plain list."""
     run = ChainRun(*saved)
-    tuning = Tuning(*run.tuning)
+    tuning = SamplerTuning(*run.tuning)
     return run._replace(
-        states=State(*run.states),
-        tuning=tuning._replace(kernels=Kernels(*tuning.kernels)),
+        states=ChainState(*run.states),
+        tuning=tuning._replace(kernels=GaussianKernels(*tuning.kernels)),
         window=[WarmupChunk(WarmupMeans(*means), WalkProposals(*proposals)) for means, proposals in run.window],
         sums=LatentStates(*run.sums),
         kept=LatentStates(*run.kept),
@@ -188,24 +188,24 @@ class _SweepOutput(NamedTuple):
 
 
 def _run_chunk(
-    chain: tuple[Array, State],
+    chain: tuple[Array, ChainState],
     key: PRNGKeyArray,
     chunk_number: Array,
     quotes: TabulatedQuotes,
-    tuning: Tuning,
+    tuning: SamplerTuning,
     priors: Priors,
     rate_changes: Path,
     sweep: Sweep,
-) -> tuple[State, _ChunkOutput]:
+) -> tuple[ChainState, _ChunkOutput]:
     """One chunk of one chain, which is given as its number and its state."""
     chain_number, state = chain
 
-    def sweep_once(state: State, key: PRNGKeyArray) -> tuple[State, _SweepOutput]:
+    def sweep_once(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, _SweepOutput]:
         result = sweep(key, state, quotes, tuning, priors)
         parameters = jnp.stack(jax.tree.leaves(result.state.model()))
         return result.state, _SweepOutput(parameters, result.proposals, result.short_accepted, result.long_accepted)
 
-    def sweep_to_snapshot(state: State, keys: PRNGKeyArray) -> tuple[State, _ChunkOutput]:
+    def sweep_to_snapshot(state: ChainState, keys: PRNGKeyArray) -> tuple[ChainState, _ChunkOutput]:
         state, sweeps = lax.scan(sweep_once, state, keys)
         return state, _ChunkOutput(
             parameters=sweeps.parameters,

@@ -17,7 +17,7 @@ from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path
 
 
-class Kernels(NamedTuple):
+class GaussianKernels(NamedTuple):
     """One Gaussian kernel a date."""
 
     precision: Path  # a
@@ -37,17 +37,17 @@ class NormalMoments(NamedTuple):
     variance: Array
 
 
-def combine(mean: Array, variance: Array, kernel: Kernels) -> NormalMoments:
+def combine(mean: Array, variance: Array, kernel: GaussianKernels) -> NormalMoments:
     """The normal that is proportional to N(mean, variance) times a kernel."""
     shrinkage = 1 / (1 + variance * kernel.precision)
     return NormalMoments(mean=(mean + variance * kernel.weighted_mean) * shrinkage, variance=variance * shrinkage)
 
 
-def _flat_kernel() -> Kernels:
-    return Kernels(precision=jnp.zeros(()), weighted_mean=jnp.zeros(()))
+def _flat_kernel() -> GaussianKernels:
+    return GaussianKernels(precision=jnp.zeros(()), weighted_mean=jnp.zeros(()))
 
 
-def backward_messages(steps: LinearSteps, kernels: Kernels) -> Kernels:
+def backward_messages(steps: LinearSteps, kernels: GaussianKernels) -> GaussianKernels:
     """What each date's kernel and all later ones say about its state: the backward information filter.
 
         Mₜ(h) = Kₜ(h) ∫ N(h′; shiftₜ₊₁ + decayₜ₊₁ h, varianceₜ₊₁) Mₜ₊₁(h′) dh′
@@ -55,32 +55,38 @@ def backward_messages(steps: LinearSteps, kernels: Kernels) -> Kernels:
     If Mₜ₊₁ has a and b, then with G = decay / (1 + variance · a) the integral has G · decay · a and G (b − a · shift).
     """
 
-    def pass_back(from_later: Kernels, date: tuple[LinearSteps, Kernels]) -> tuple[Kernels, Kernels]:
+    def pass_back(
+        from_later: GaussianKernels, date: tuple[LinearSteps, GaussianKernels]
+    ) -> tuple[GaussianKernels, GaussianKernels]:
         step, kernel = date
         a = kernel.precision + from_later.precision
         b = kernel.weighted_mean + from_later.weighted_mean
         G = step.decay / (1 + step.variance * a)
-        to_earlier = Kernels(precision=G * step.decay * a, weighted_mean=G * (b - a * step.shift))
-        return to_earlier, Kernels(precision=a, weighted_mean=b)
+        to_earlier = GaussianKernels(precision=G * step.decay * a, weighted_mean=G * (b - a * step.shift))
+        return to_earlier, GaussianKernels(precision=a, weighted_mean=b)
 
     _, messages = lax.scan(pass_back, _flat_kernel(), (steps, kernels), reverse=True)
     return messages
 
 
-def draw_path(steps: LinearSteps, kernels: Kernels, normals: Path) -> Path:
+def draw_path(steps: LinearSteps, kernels: GaussianKernels, normals: Path) -> Path:
     """A path given the kernels, by forward filtering and backward sampling (Carter and Kohn, 1994)."""
 
-    def filter_forward(last: NormalMoments, date: tuple[LinearSteps, Kernels]) -> tuple[NormalMoments, NormalMoments]:
+    def filter_forward(
+        last: NormalMoments, date: tuple[LinearSteps, GaussianKernels]
+    ) -> tuple[NormalMoments, NormalMoments]:
         step, kernel = date
         filtered = combine(step.shift + step.decay * last.mean, step.decay**2 * last.variance + step.variance, kernel)
         return filtered, filtered
 
-    def sample_backward(from_next: Kernels, date: tuple[LinearSteps, NormalMoments, Scalar]) -> tuple[Kernels, Scalar]:
+    def sample_backward(
+        from_next: GaussianKernels, date: tuple[LinearSteps, NormalMoments, Scalar]
+    ) -> tuple[GaussianKernels, Scalar]:
         """The density of the step into a date that has been drawn is a kernel in the date before."""
         step, filtered, normal = date
         mean, variance = combine(filtered.mean, filtered.variance, from_next)
         drawn = mean + jnp.sqrt(variance) * normal
-        to_earlier = Kernels(
+        to_earlier = GaussianKernels(
             precision=step.decay**2 / step.variance, weighted_mean=step.decay * (drawn - step.shift) / step.variance
         )
         return to_earlier, drawn

@@ -27,7 +27,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path, TabulatedQuotes
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, LinearSteps, NormalMoments
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels, LinearSteps, NormalMoments
 from jaxcredit.cds._model.default_table import ByQuote, Coefficients
 from jaxcredit.cds._model.intensity import TimeChangedCIR
 from jaxcredit.cds._model.priors import Priors
@@ -48,7 +48,7 @@ _WALK_STEPS = 4  # in a sweep. A random walk needs about one step for each dimen
 _CERTAIN = 1e40  # a precision so far above any other that it pins a date, and whose products cannot overflow
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """One chain's unknowns, with two costly things that follow from them."""
 
     point: Point  # θ
@@ -67,14 +67,14 @@ class State(NamedTuple):
         return model_at(self.point, self.kappa_p, self.noise)
 
 
-class Tuning(NamedTuple):
+class SamplerTuning(NamedTuple):
     """What warm-up learns, and then freezes. It shapes only the proposals, so a chain is valid whatever it holds."""
 
     walk_factor: Float[Array, "pricing pricing"]  # the Cholesky factor of the covariance of a step in θ
     point: Point  # θ̄, the mean of θ
     path_mean: Path  # h̄, the mean of each intensity
     path_std_dev: Path
-    kernels: Kernels  # each date's likelihood at θ̄, as a Gaussian kernel in its intensity
+    kernels: GaussianKernels  # each date's likelihood at θ̄, as a Gaussian kernel in its intensity
     kernel_slopes: Float[Array, "pricing time"]  # of each kernel's weighted mean, in θ
     cut_probability: Path  # that a date is a cut between short blocks
     step_size: Path  # β, from 0 to 1: how far the guided sampler moves the innovations of a long block
@@ -88,13 +88,13 @@ class WalkProposals(NamedTuple):
 
 
 class SweepResult(NamedTuple):
-    state: State
+    state: ChainState
     proposals: WalkProposals
     short_accepted: DateMask  # whether each date's block was accepted, in the move of short blocks
     long_accepted: DateMask  # and in that of long blocks
 
 
-Sweep = Callable[[PRNGKeyArray, State, TabulatedQuotes, Tuning, Priors], SweepResult]
+Sweep = Callable[[PRNGKeyArray, ChainState, TabulatedQuotes, SamplerTuning, Priors], SweepResult]
 
 
 def has_alpha(point: Point) -> bool:
@@ -112,12 +112,12 @@ def model_at(point: Point, kappa_p: Scalar, noise: Scalar) -> TimeChangedCIR:
     )
 
 
-def with_path(state: State, quotes: TabulatedQuotes, path: Path) -> State:
+def with_path(state: ChainState, quotes: TabulatedQuotes, path: Path) -> ChainState:
     """The state at another path, with the errors that follow."""
     return state._replace(path=path, errors=quotes.errors(state.coefficients, path))
 
 
-def repriced(state: State, quotes: TabulatedQuotes, path: Path) -> State:
+def repriced(state: ChainState, quotes: TabulatedQuotes, path: Path) -> ChainState:
     """The same after θ has changed, which needs a new default table."""
     coefficients = quotes.tabulate(state.model(), state.clocked)
     return with_path(state._replace(coefficients=coefficients), quotes, path)
@@ -139,13 +139,13 @@ def linear_steps(model: TimeChangedCIR, elapsed: Path, quotes: TabulatedQuotes, 
     )
 
 
-def step_moments(state: State, quotes: TabulatedQuotes) -> NormalMoments:
+def step_moments(state: ChainState, quotes: TabulatedQuotes) -> NormalMoments:
     """The true mean and variance of each hₜ given hₜ₋₁, along the state's path."""
     steps = linear_steps(state.model(), state.elapsed, quotes, reference=state.path)
     return NormalMoments(mean=steps.shift + steps.decay * jnp.roll(state.path, 1), variance=steps.variance)
 
 
-def log_densities(state: State, quotes: TabulatedQuotes) -> Path:
+def log_densities(state: ChainState, quotes: TabulatedQuotes) -> Path:
     """log p(hₜ | hₜ₋₁) + log p(yₜ | hₜ) for each date, without the terms that depend on neither θ, h nor χ."""
     mean, variance = step_moments(state, quotes)
     of_step = jnp.where(quotes.dates.active, jnp.log(variance) + (state.path - mean) ** 2 / variance, 0.0)
@@ -153,7 +153,7 @@ def log_densities(state: State, quotes: TabulatedQuotes) -> Path:
     return -(of_step + of_quotes) / 2
 
 
-def clock_log_density(state: State, quotes: TabulatedQuotes) -> Scalar:
+def clock_log_density(state: ChainState, quotes: TabulatedQuotes) -> Scalar:
     """Σ log p(χₜ)."""
     if not state.clocked:
         return jnp.zeros(())
@@ -166,17 +166,17 @@ def draw_cuts(key: PRNGKeyArray, probability: Path, quotes: TabulatedQuotes) -> 
     return (jr.uniform(key, (quotes.length,)) < probability) & quotes.dates.active
 
 
-def pin_cuts(kernels: Kernels, cuts: DateMask, path: Path) -> Kernels:
+def pin_cuts(kernels: GaussianKernels, cuts: DateMask, path: Path) -> GaussianKernels:
     """The kernels, with that of each cut replaced by one that is certain of its value on `path`."""
-    return Kernels(
+    return GaussianKernels(
         precision=jnp.where(cuts, _CERTAIN, kernels.precision),
         weighted_mean=jnp.where(cuts, _CERTAIN * path, kernels.weighted_mean),
     )
 
 
 def accept_blocks(
-    key: PRNGKeyArray, state: State, proposed: State, log_ratios: Path, cuts: DateMask
-) -> tuple[State, DateMask]:
+    key: PRNGKeyArray, state: ChainState, proposed: ChainState, log_ratios: Path, cuts: DateMask
+) -> tuple[ChainState, DateMask]:
     """Accept each block with probability min(1, exp(the sum of its dates' `log_ratios`)).
 
     A cut counts with the block that it ends, since the step into it depends on that block's last intensity.
@@ -193,13 +193,13 @@ def accept_blocks(
 
 
 class WalkState(NamedTuple):
-    state: State
+    state: ChainState
     log_density: Scalar
 
 
 def random_walk(
     key: PRNGKeyArray, start: WalkState, move_to: Callable[[Point], WalkState], walk_factor: Array
-) -> tuple[State, WalkProposals]:
+) -> tuple[ChainState, WalkProposals]:
     """A few Metropolis steps on θ. `move_to` gives the whole state at a θ, and the target's density there."""
     from blackjax.mcmc import random_walk as metropolis  # importing it starts JAX's backend
 
@@ -224,7 +224,7 @@ def random_walk(
     return end.state, proposals
 
 
-def conjugate_steps(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, priors: Priors) -> State:
+def conjugate_steps(key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes, priors: Priors) -> ChainState:
     noise_key, kappa_key, clock_key = jr.split(key, 3)
     state = state._replace(noise=_draw_noise(noise_key, state, quotes, priors))
     state = state._replace(kappa_p=_draw_kappa_p(kappa_key, state, quotes, priors))
@@ -233,7 +233,7 @@ def conjugate_steps(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, pr
     return state
 
 
-def _draw_noise(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, priors: Priors) -> Scalar:
+def _draw_noise(key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes, priors: Priors) -> Scalar:
     """ζ² is inverse gamma. Its shape grows by half the number of quotes, and its scale by half their squared errors."""
     prior_shape, prior_scale = priors.noise
     shape = prior_shape + quotes.dates.observed.sum() / 2
@@ -241,7 +241,7 @@ def _draw_noise(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, priors
     return jnp.sqrt(scale / jr.gamma(key, shape))
 
 
-def _draw_kappa_p(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, priors: Priors) -> Scalar:
+def _draw_kappa_p(key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes, priors: Priors) -> Scalar:
     """κᴾ is the slope of a weighted regression, so it is normal, and cut off at zero as its prior is.
 
     μ χₜ − (hₜ − hₜ₋₁) = κᴾ hₜ₋₁ χₜ + N(0, σ² max(hₜ₋₁, ε) χₜ)
@@ -257,7 +257,7 @@ def _draw_kappa_p(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, prio
     return positive_normal(key, weighted_mean / precision, precision**-0.5)
 
 
-def _draw_clock(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes) -> Path:
+def _draw_clock(key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes) -> Path:
     """Given its step of the intensity, each χₜ is generalised inverse Gaussian."""
     model = state.model()
     previous = jnp.roll(state.path, 1)

@@ -29,15 +29,15 @@ from jaxtyping import Bool, PRNGKeyArray
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path, TabulatedQuotes
 from jaxcredit.cds._kernels.sampling import gibbs
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, backward_messages, combine
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels, backward_messages, combine
 from jaxcredit.cds._kernels.sampling.gibbs import (
     LOG_ALPHA,
     LOG_SIGMA,
+    ChainState,
     DateMask,
     Point,
-    State,
+    SamplerTuning,
     SweepResult,
-    Tuning,
     WalkProposals,
     WalkState,
 )
@@ -61,7 +61,9 @@ class _GuidedPath(NamedTuple):
     log_scales: Path  # log s; zero on the padding
 
 
-def sweep(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning: Tuning, priors: Priors) -> SweepResult:
+def sweep(
+    key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes, tuning: SamplerTuning, priors: Priors
+) -> SweepResult:
     """One iteration of a chain."""
     path_key, walk_key, conjugate_key = jr.split(key, 3)
 
@@ -80,7 +82,9 @@ def sweep(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning: Tuni
     return SweepResult(state, proposals, short_accepted=short_accepted, long_accepted=long_accepted)
 
 
-def _messages(state: State, quotes: TabulatedQuotes, tuning: Tuning, cuts: DateMask | None = None) -> Kernels:
+def _messages(
+    state: ChainState, quotes: TabulatedQuotes, tuning: SamplerTuning, cuts: DateMask | None = None
+) -> GaussianKernels:
     """M, at the state's θ, κᴾ and χ.
 
     It must not depend on the intensities that are about to move. So the steps take their variances at warm-up's mean
@@ -94,7 +98,7 @@ def _messages(state: State, quotes: TabulatedQuotes, tuning: Tuning, cuts: DateM
     return backward_messages(steps, kernels)
 
 
-def _from_intensities(state: State, quotes: TabulatedQuotes, messages: Kernels) -> _GuidedPath:
+def _from_intensities(state: ChainState, quotes: TabulatedQuotes, messages: GaussianKernels) -> _GuidedPath:
     """From the state's h to z. Every hₜ₋₁ is known, so all dates go at once."""
     true_step = gibbs.step_moments(state, quotes)
     mean, variance = combine(true_step.mean, true_step.variance, messages)
@@ -111,11 +115,13 @@ class _GuidedDate(NamedTuple):
     shift: Scalar  # μ χₜ
     decay: Scalar  # 1 − κᴾ χₜ
     variance_rate: Scalar  # σ² χₜ
-    message: Kernels
+    message: GaussianKernels
     innovation: Scalar
 
 
-def _from_innovations(state: State, quotes: TabulatedQuotes, messages: Kernels, innovations: Path) -> _GuidedPath:
+def _from_innovations(
+    state: ChainState, quotes: TabulatedQuotes, messages: GaussianKernels, innovations: Path
+) -> _GuidedPath:
     """From z to h, at the state's parameters and clock: hₜ = mₜ + sₜ zₜ, one date after another."""
 
     def step(previous: Scalar, date: _GuidedDate) -> tuple[Scalar, tuple[Scalar, Scalar]]:
@@ -140,7 +146,9 @@ def _from_innovations(state: State, quotes: TabulatedQuotes, messages: Kernels, 
     return _GuidedPath(intensities=intensities, innovations=innovations, log_scales=log_scales)
 
 
-def _move_path(move: _PathMove, state: State, quotes: TabulatedQuotes, tuning: Tuning) -> tuple[State, DateMask]:
+def _move_path(
+    move: _PathMove, state: ChainState, quotes: TabulatedQuotes, tuning: SamplerTuning
+) -> tuple[ChainState, DateMask]:
     """Propose z′ = √(1 − β²) z + β N(0, 1) on every date but the cuts.
 
     That proposal is reversible for a standard normal z, of density φ. So a block is accepted on the ratio, new over
@@ -155,7 +163,7 @@ def _move_path(move: _PathMove, state: State, quotes: TabulatedQuotes, tuning: T
     moving = quotes.dates.active & ~cuts
     messages = _messages(state, quotes, tuning, cuts)
 
-    def log_weights(state: State, path: _GuidedPath) -> Path:
+    def log_weights(state: ChainState, path: _GuidedPath) -> Path:
         return gibbs.log_densities(state, quotes) + jnp.where(moving, path.log_scales + path.innovations**2 / 2, 0.0)
 
     old = _from_intensities(state, quotes, messages)
@@ -169,8 +177,8 @@ def _move_path(move: _PathMove, state: State, quotes: TabulatedQuotes, tuning: T
 
 
 def _move_point(
-    key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning: Tuning, priors: Priors
-) -> tuple[State, WalkProposals]:
+    key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes, tuning: SamplerTuning, priors: Priors
+) -> tuple[ChainState, WalkProposals]:
     """Walk θ, at a fixed z and a fixed u − log α.
 
     The clock needs other coordinates too, since the χₜ fix α tightly. Most of them are far too short for the quotes to
@@ -188,7 +196,7 @@ def _move_point(
     relative_elapsed = state.elapsed / r
     u = relative_elapsed + jnp.log(-jnp.expm1(-relative_elapsed))  # in a form that cannot overflow
 
-    def log_target(state: State, path: _GuidedPath) -> Scalar:
+    def log_target(state: ChainState, path: _GuidedPath) -> Scalar:
         total = priors._log_density(state.point) + (gibbs.log_densities(state, quotes) + path.log_scales).sum()
         if not state.clocked:
             return total
@@ -206,7 +214,7 @@ def _move_point(
     return gibbs.random_walk(key, WalkState(state, log_target(state, current)), move_to, tuning.walk_factor)
 
 
-def _visible_time(tuning: Tuning) -> Path:
+def _visible_time(tuning: SamplerTuning) -> Path:
     """r: the business time over which a step's variance equals the posterior variance of that date's intensity."""
     sigma_squared = jnp.exp(2 * tuning.point[LOG_SIGMA])
     return tuning.path_std_dev**2 / (sigma_squared * jnp.maximum(tuning.path_mean, VARIANCE_FLOOR))

@@ -27,8 +27,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path, TabulatedQuotes
 from jaxcredit.cds._kernels.sampling import gibbs
-from jaxcredit.cds._kernels.sampling.gaussian_paths import Kernels, LinearSteps, draw_path
-from jaxcredit.cds._kernels.sampling.gibbs import DateMask, Point, State, SweepResult, Tuning, WalkState
+from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels, LinearSteps, draw_path
+from jaxcredit.cds._kernels.sampling.gibbs import ChainState, DateMask, Point, SamplerTuning, SweepResult, WalkState
 from jaxcredit.cds._model.priors import Priors
 
 # Both are in posterior standard deviations of each date's intensity. The paper tunes them block by block.
@@ -55,12 +55,14 @@ class _MixtureTerms(NamedTuple):
     of_step: NodeByDate
 
 
-def sweep(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning: Tuning, priors: Priors) -> SweepResult:
+def sweep(
+    key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes, tuning: SamplerTuning, priors: Priors
+) -> SweepResult:
     """One iteration of a chain. Its one path move stands for both short and long blocks in the result."""
     path_key, walk_key, conjugate_key = jr.split(key, 3)
     state, accepted = _move_path(path_key, state, quotes, tuning)
 
-    def log_target(state: State) -> Scalar:
+    def log_target(state: ChainState) -> Scalar:
         given_parameters = gibbs.log_densities(state, quotes).sum() + gibbs.clock_log_density(state, quotes)
         return priors._log_density(state.point) + given_parameters
 
@@ -73,7 +75,9 @@ def sweep(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning: Tuni
     return SweepResult(after, proposals, short_accepted=accepted, long_accepted=accepted)
 
 
-def _move_path(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning: Tuning) -> tuple[State, DateMask]:
+def _move_path(
+    key: PRNGKeyArray, state: ChainState, quotes: TabulatedQuotes, tuning: SamplerTuning
+) -> tuple[ChainState, DateMask]:
     cut_key, quote_key, step_key, normal_key, accept_key = jr.split(key, 5)
     active = quotes.dates.active
     auxiliary = _auxiliary_model(state, quotes, tuning)
@@ -88,7 +92,7 @@ def _move_path(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning:
     path = draw_path(steps, gibbs.pin_cuts(kernels, cuts, state.path), jr.normal(normal_key, active.shape))
     proposed = gibbs.with_path(state, quotes, jnp.where(active & ~cuts, path, state.path))
 
-    def log_true_over_auxiliary(state: State) -> Path:
+    def log_true_over_auxiliary(state: ChainState) -> Path:
         terms = _mixture_terms(auxiliary, quotes, state.path)
         log_auxiliary = logsumexp(terms.of_quotes, axis=0) + logsumexp(terms.of_step, axis=0)
         return gibbs.log_densities(state, quotes) - jnp.where(active, log_auxiliary, 0.0)
@@ -97,7 +101,7 @@ def _move_path(key: PRNGKeyArray, state: State, quotes: TabulatedQuotes, tuning:
     return gibbs.accept_blocks(accept_key, state, proposed, log_ratios, cuts)
 
 
-def _auxiliary_model(state: State, quotes: TabulatedQuotes, tuning: Tuning) -> _AuxiliaryModel:
+def _auxiliary_model(state: ChainState, quotes: TabulatedQuotes, tuning: SamplerTuning) -> _AuxiliaryModel:
     nodes = tuning.path_mean + _NODE_OFFSETS * tuning.path_std_dev
     errors, slopes = lax.map(lambda path: quotes.linearize(state.coefficients, path), nodes)
     noise_variance = state.noise**2
@@ -130,13 +134,13 @@ def _kernels_given_nodes(
     quotes: TabulatedQuotes,
     quote_nodes: Int[Array, " time"],
     step_nodes: Int[Array, " time"],
-) -> Kernels:
+) -> GaussianKernels:
     """Three kernels act on hₜ: its linearised quotes, the weight of their node, and that of the next step's node."""
     weight_precision = auxiliary.weight_precision
     has_next_step = jnp.roll(gibbs.has_step(quotes), -1)
     of_quotes_and_weight = auxiliary.score + (auxiliary.curvature + weight_precision) * auxiliary.nodes
     next_step_node = _pick(auxiliary.nodes, jnp.roll(step_nodes, -1))
-    return Kernels(
+    return GaussianKernels(
         precision=_pick(auxiliary.curvature, quote_nodes) + weight_precision * (1 + has_next_step),
         weighted_mean=_pick(of_quotes_and_weight, quote_nodes) + has_next_step * weight_precision * next_step_node,
     )

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import Path, TabulatedQuotes
 from jaxcredit.cds._kernels.sampling import gibbs
-from jaxcredit.cds._kernels.sampling.gibbs import State
+from jaxcredit.cds._kernels.sampling.gibbs import ChainState
 
 _MOMENTS = ("mean", "std_dev", "skewness", "kurtosis")
 CLOCK_CORRELATION = ("innovations", "correlation with the clock")
@@ -31,7 +31,7 @@ class _Standardized(NamedTuple):
     std_dev: Scalar
 
 
-def residual_checks(state: State, quotes: TabulatedQuotes, rate_changes: Path) -> Float[Array, " check"]:
+def residual_checks(state: ChainState, quotes: TabulatedQuotes, rate_changes: Path) -> Float[Array, " check"]:
     observed = quotes.dates.observed
     has_step = gibbs.has_step(quotes)
     step = gibbs.step_moments(state, quotes)
