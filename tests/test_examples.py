@@ -21,15 +21,10 @@ def blocks(page, language):
 def beside_its_family(path):
     """In the same process as the family's tests, which have compiled the same programs."""
     family = {"README": "defaults", "own-model": "filters"}.get(path.stem, path.stem)
-    return pytest.param(
-        path,
-        id=path.name,
-        marks=[
-            pytest.mark.xdist_group(family),
-            *[pytest.mark.slow]
-            * (path.stem in ("own-model", "cds", "inference", "README", "spreads", "defaults", "panel")),
-        ],
-    )
+    marks = [pytest.mark.xdist_group(family)]
+    if path.stem != "filters":  # the others fit models, which takes a while to compile
+        marks.append(pytest.mark.slow)
+    return pytest.param(path, id=path.name, marks=marks)
 
 
 @pytest.fixture(autouse=True)

@@ -264,7 +264,7 @@ def simulate_from(key: PRNGKeyArray, prepared: PreparedModel, filter_state: Filt
         return _SimulationState(drawn.hidden, after), Simulated(
             spreads=jnp.exp(drawn.log_quotes),
             intensity=drawn.hidden.intensity,
-            clock=drawn.business_days * prepared.frame.dt,
+            clock=drawn.variance_multiplier * prepared.frame.dt,
         )
 
     start_key, path_key = jr.split(key)

@@ -1,7 +1,9 @@
 """One date of the quote model: how the intensity, its clock and its prices feed the curve filter, and a draw.
 
-The filter is `_curves.curve_filter`, whose letters d, A, Q, ξ, p, H, g and S are used here. Its state is the intensity
-h, and its curve holds log quotes. With Δ the years between dates, and s the clock's speed, which the filter adapts:
+The filter is `_curves.curve_filter`, whose letters d, A, Q, ξ, p, H, g and P are used here; F, s, v and τ are this
+file's own. Its state is the intensity h, and its curve holds log quotes.
+
+With Δ the years between dates, and s the clock's speed, which the filter adapts:
 
     h′ = h + (μ / κᴾ − h) (1 − exp(−κᴾ Δ s)) + ξ
     ξ given τ and g ~ N(skew · √v (τ − 1),  g v τ (1 − 2 · tail)),   v = σ² max(h, ε) Δ s
@@ -15,6 +17,8 @@ The filter holds h ~ N(ĥ, P). It is given, with h⁺ = E[max(h, 0)] and F the l
     d = (μ / κᴾ − ĥ) (1 − A)       A = exp(−κᴾ Δ s)       Q = 0, since all of the intensity's noise is in ξ
     p = F(h⁺)                      H = F′(h⁺) Pr(h > 0)
     ξ: one node for each point τₖ of a quadrature over the clock, with v taken at h⁺
+
+Pr(h > 0) is the slope of the regression of max(h, 0) on h. Above the top of the table H is zero.
 
 p and H come twice: for the contracts that were quoted on the date before, and for this date's. The two differ as
 contracts age and roll, and that difference must not be taken for a pricing error.
@@ -60,13 +64,15 @@ if TYPE_CHECKING:
 _DATE_BEFORE = 0
 _THIS_DATE = 1
 
-# More nodes are more exact. The first and the last count on every date, and the second once for the parameters.
+# More nodes are more exact. Intensity and shock nodes cost time on every date, and pricing nodes once a model.
 _INTENSITY_NODES = 20  # of the default table
 _PRICING_CLOCK_NODES = 32  # of the mean over business time in that table
 _SHOCK_NODES = 12  # the τₖ
 
 _NOISE_TENOR = 5  # years: the maturity at which the errors' shock has the usual scale `noise`
-_LARGEST_BEND = 0.1  # of the default table, reached as the loading B goes to zero
+# The table spaces its intensities about evenly up to its "bend", and by logs above. This is the bend as the loading B
+# goes to zero: an intensity of 10% a year.
+_LARGEST_BEND = 0.1
 _LONG_BUSINESS_TIME = 1.5  # times the longest contract: a fast clock takes its life that far
 _GAUSS_NEWTON_STEPS = 12  # for the first intensity, which need only be near: the filter starts vague around it
 _LEAST_VARIANCE = 1e-16  # of an intensity that is known, since the filter divides by P
@@ -125,7 +131,7 @@ def prepare(model: "QuoteModel", frame: PricingFrame) -> PreparedModel:
 
 
 def _default_table(model: "QuoteModel", frame: PricingFrame) -> DefaultTable:
-    """Survival is exp(A − B h), which varies with h on the scale 1 / B. So the table bends there."""
+    """Survival is exp(constant − B h), which varies with h on the scale 1 / B. So the table bends there."""
     loading = cir.bond(_LONG_BUSINESS_TIME * frame.times[-1], model.mu, model.kappa_q, model.sigma).loading
     bend = 1 / (1 / _LARGEST_BEND + loading)
     intensities = default_table.intensity_nodes(bend, frame.highest, _INTENSITY_NODES, jnp)
@@ -223,7 +229,7 @@ def filter_step(prepared: PreparedModel, last: FilterState, date: QuoteDate) -> 
         prepared.errors, last, transition, shock, level_direction=slopes[_THIS_DATE], observation=observation
     )
 
-    # Far below zero H vanishes, and the filter would stop learning. So ĥ stays within a standard deviation of zero.
+    # Far below zero H vanishes, and the filter would stop learning. So ĥ is kept at or above −√P.
     state = jnp.maximum(after.state, -jnp.sqrt(after.state_covariance[0]))
     return after._replace(state=state), output._replace(state=state)
 
@@ -238,7 +244,7 @@ class HiddenState(NamedTuple):
 class DrawnDate(NamedTuple):
     hidden: HiddenState
     log_quotes: Curve
-    business_days: Scalar  # all that scaled the intensity's variance: s τ g (1 − 2 · tail)
+    variance_multiplier: Scalar  # all that scaled the intensity's variance: s τ g (1 − 2 · tail)
 
 
 def draw_hidden_state(key: PRNGKeyArray, prepared: PreparedModel, last: FilterState, date: QuoteDate) -> HiddenState:
@@ -278,7 +284,7 @@ def draw_step(
     moved = DrawnDate(
         hidden=HiddenState(intensity=intensity, errors=drawn.errors),
         log_quotes=jnp.log(rounded),
-        business_days=last.speed * business_days * drawn.mixing_variable * (1 - 2 * model.tail),
+        variance_multiplier=last.speed * business_days * drawn.mixing_variable * (1 - 2 * model.tail),
     )
-    repeated = DrawnDate(hidden=hidden, log_quotes=last.last_quotes, business_days=0.0)
+    repeated = DrawnDate(hidden=hidden, log_quotes=last.last_quotes, variance_multiplier=0.0)
     return tree_where(drawn.stale & ~date.first, repeated, moved)

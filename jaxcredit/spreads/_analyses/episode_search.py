@@ -178,6 +178,7 @@ def _make_envelope(fit: SpreadFit, gains: np.ndarray) -> EpisodeEnvelope:
     units = np.quantile(gains.max(axis=2), _UNIT_QUANTILE, axis=0)
     ascending = np.sort((gains / units[:, None]).max(axis=1), axis=1)
     dates = fit._data.quoted_count
+    # Of each series keep the largest evidence, the second largest and so on: what a sample of each size leaves out.
     ranks = dates - ranking_sizes(fit._data)[:-1]
     return EpisodeEnvelope(  # type: ignore[call-arg]  # mypy still asks for the fields that are derived
         model=fit.model, dates=dates, units=tuple(units.tolist()), _ranks=ranks, _evidence=ascending[:, -ranks]

@@ -18,7 +18,7 @@ The evidence for an episode is how much the sum of K rises once the episode's ef
 - `null_evidence` runs both on a clean simulated series. Many such runs set the alarm line.
 
 `_analyses/episodes.py` turns the evidence into findings. The manual's section "The robust search" has the same
-equations in the same letters.
+equations, with ν = 4.
 """
 
 from typing import NamedTuple
@@ -230,7 +230,10 @@ def _fit_whole_curve(
     innovations: Float[Array, "lag time maturity"],
     precisions: Float[Array, "lag time maturity maturity"],
 ) -> _ErrorEstimate:
-    """Ordinary least squares for an error at every maturity, b = (Σⱼ MᵀM)⁻¹ Σⱼ Mᵀv. One inverse serves all rows."""
+    """Ordinary least squares for an error at every maturity, b = (Σⱼ MᵀM)⁻¹ Σⱼ Mᵀv. One inverse serves all rows.
+
+    That is so because a missing innovation counts as zero, which shrinks the b of its maturity.
+    """
     inverse, _ = gauss_jordan(jnp.einsum("lik,lij->kj", M, M), jnp.eye(M.shape[-1]))
     sizes = jnp.einsum("lik,lti->tk", M, innovations) @ inverse
     residuals = innovations - jnp.einsum("lik,tk->lti", M, sizes)
@@ -261,8 +264,8 @@ def scan_moves(changes: Curves, design: ChangeDesign) -> MoveScan:
     Here `changes` are y(t + 1) − y(t). Let x(t) be the change of the level, and h(t) its squared scale as known before
     row t. That scale is held throughout the move, which could otherwise hide by raising it. With k = 1 in K:
 
-        z(j) = x(t + j) / √h(t)        d = the mean of z(0), …, z(L − 1)
-        evidence = Σⱼ (K((z(j) − d)²) − K(z(j)²))
+        z(j) = x(t + j) / √h(t)        z̄ = the mean of z(0), …, z(L − 1)
+        evidence = Σⱼ (K((z(j) − z̄)²) − K(z(j)²))
     """
     level_changes, rounding_floor = _level_changes(changes, design)
     active = design.observed.any(axis=1)
@@ -318,9 +321,10 @@ def null_evidence(
     so one maturity seldom jumps alone, and the alarm line would be too low for real quotes. Their innovations are
     built instead from independent t variables ε, with twice the fitted `tail` but no more than 1/4:
 
-        v(t) = √a · s(t) · Rᵀ ε(t) + n(t + 1) − Φ n(t)
+        v(t) = √a · λ(t) · Rᵀ ε(t) + η(t + 1) − Φ η(t)
 
-    Here s is the path's error scale over its median, and n is a uniform rounding error.
+    Here λ is the path's error scale over its median, and η is a uniform rounding error. Doubling the tail is our own
+    margin, and not a derived figure.
 
     Args:
         key: Sets the draws.

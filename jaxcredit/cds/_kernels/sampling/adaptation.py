@@ -162,10 +162,11 @@ def summarize_quotes(
 
     Its log has the same mean slope and curvature as ℓ, over h = h̄ + x · std_dev with x standard normal:
 
-        a = −E[ℓ″],   b = E[ℓ′] + a h̄
+        a = max(E[Σ F′²] / ζ²,  −E[x ℓ′] / std_dev),   b = E[ℓ′] + a h̄
 
-    Means matter near zero, where ℓ has a kink. Gauss and Newton's curvature misses that kink, while Stein's identity
-    E[ℓ″] = E[x ℓ′] / std_dev does not, but may have the wrong sign. So a is the larger of the two.
+    Both terms of a stand for −E[ℓ″]. Prices are flat below h = 0, so ℓ has a kink there, and averaging matters near it.
+    The first term, Gauss and Newton's curvature, misses that kink. The second, from Stein's identity, does not, but may
+    be negative.
     """
 
     def tabulate_at(point: Point) -> Coefficients:

@@ -52,7 +52,8 @@ def backward_messages(steps: LinearSteps, kernels: GaussianKernels) -> GaussianK
 
         Mₜ(h) = Kₜ(h) ∫ N(h′; shiftₜ₊₁ + decayₜ₊₁ h, varianceₜ₊₁) Mₜ₊₁(h′) dh′
 
-    If Mₜ₊₁ has a and b, then with G = decay / (1 + variance · a) the integral has G · decay · a and G (b − a · shift).
+    Let Mₜ₊₁ have the precision a and the weighted mean b, and let G = decay / (1 + variance · a). The integral then has
+    the precision G · decay · a and the weighted mean G (b − a · shift).
     """
 
     def pass_back(

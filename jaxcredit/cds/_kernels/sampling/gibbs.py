@@ -5,7 +5,7 @@ spreads. With Δ the years between dates, and ε the floor of the variance (equa
 
     χₜ ~ inverse Gaussian, with mean Δ and shape α Δ²
     hₜ ~ N(hₜ₋₁ + (μ − κᴾ hₜ₋₁) χₜ,  σ² max(hₜ₋₁, ε) χₜ)
-    yₜ ~ N(Fₜ(hₜ; θ),  ζ²)   at each maturity that is quoted
+    yₜ ~ N(Fₜ(max(hₜ, 0); θ),  ζ²)   at each maturity that is quoted
 
 The first intensity has a normal prior. The "point" θ = (log μ, κQ, log σ, log α) holds the parameters that prices
 depend on; plain CIR has no α, and χₜ = Δ. A sweep of either sampler has three parts:

@@ -9,7 +9,8 @@ normal density of standard deviation ξ. Up to constants, its density on date t 
 
 A path move draws one node for each sum, and then a whole path from the linear Gaussian model that those nodes give. The
 two draws together are reversible for the auxiliary model. So a block is accepted on the ratio, new over old, of the
-true density divided by the auxiliary one. That is equation 5′, which prints the auxiliary densities as factors.
+true density divided by the auxiliary one. That is equation 5′, where the paper misprints the auxiliary densities
+as multiplying.
 
 θ then walks at a fixed path and clock.
 """

@@ -1,7 +1,8 @@
 """The residuals of one draw, summed up as in the paper's Tables 3, 4 and 6.
 
 Under the model, the pricing errors over ζ are standard normal. So are the intensity's steps, once standardised by their
-mean and variance given the clock. Those innovations are also independent of the clock and of the short rate.
+mean and variance given the clock. Those standardised steps are also independent of the clock and of the short rate.
+They are the innovations of this file, and are not the z of `guided`.
 """
 
 from typing import NamedTuple
