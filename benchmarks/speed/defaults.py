@@ -15,7 +15,9 @@ import numpy as np
 
 from benchmarks.speed.harness import Measured, Row, cold_and_warm, isolated
 
-LENGTH = 500
+LENGTH = 500  # dates: the middle one of the paper's three lengths
+SAME_MAXIMUM = 1e-3  # log-likelihoods this close count as equal
+SAME_ERROR = 1e-3  # the most that the standard errors may differ by at the median, as a share
 
 
 def ours(case, replicates):
@@ -54,17 +56,20 @@ def compare(options, cores):
         mine = isolated(ours, case, options.replicates, cores=cores)
         series, start, outcomes, errors = mine.answer
         theirs = peer(series, start, cores)
-        gap = outcomes["log_likelihood"].to_numpy() - theirs.answer[:, 0]
-        higher, lower = int((gap > 1e-3).sum()), int((gap < -1e-3).sum())
-        error_gap = np.nanmedian(np.abs(errors / theirs.answer[:, 2] - 1))
+        their_maxima, their_statuses, their_errors = theirs.answer[:, :3].T
+        gap = outcomes["log_likelihood"].to_numpy() - their_maxima
+        higher = int((gap > SAME_MAXIMUM).sum())
+        lower = int((gap < -SAME_MAXIMUM).sum())
+        error_gap = np.nanmedian(np.abs(errors / their_errors - 1))
+        # Two optimisers sometimes end at different local maxima. A sign test checks that ours is not more often lower.
+        as_good = lower <= higher + 3 * np.sqrt(higher + lower)
         yield Row(
             f"case {case}, {options.replicates} series of {LENGTH} dates, with standard errors",
             "TMB and nlminb",
             mine,
             theirs,
-            # Two optimisers sometimes part for different local maxima; neither should do so much more often.
-            lower <= higher + 3 * np.sqrt(higher + lower) and error_gap < 1e-3,
+            as_good and error_gap < SAME_ERROR,
             f"our maximum is higher on {higher} series and lower on {lower} (mean gap {gap.mean():+.4f}); "
-            f"not converged: {(~outcomes['converged']).sum()} against {int((theirs.answer[:, 1] != 0).sum())}; "
+            f"not converged: {(~outcomes['converged']).sum()} against {int((their_statuses != 0).sum())}; "
             f"standard errors differ by {error_gap:.0e} at the median",
         )

@@ -1,9 +1,7 @@
 """The most prudent estimate of a default probability, after Pluto and Tasche (2005).
 
-The bound is the probability p at which so few defaults as were seen have probability 1 − level.
+With D defaults seen, the bound is the probability p that solves P(at most D defaults | p) = 1 − level.
 """
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,74 +10,109 @@ from scipy import special
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.types import Array
 from jaxcredit.defaults._data.counts import prepare
+from jaxcredit.defaults._results.predictive import log_binomial_coefficient
 from jaxcredit.defaults._results.probability_bound import ProbabilityBound
 
-MOST_DEFAULTS = 1000
+_MOST_DEFAULTS = 1000  # the work grows with the square of the number, and a book with more can be fitted
+_HIGHEST_CORRELATION = 0.9  # nearer 1, the default probability is too steep in the factor for the grid below
 
-_FACTOR = np.linspace(-8, 8, 801)  # values of the standard normal factor, for the trapezoidal rule
+# The standard normal factor is integrated out by the trapezoidal rule, on these values and with these weights.
+_FACTOR = np.linspace(-8, 8, 801)
 _FACTOR_WEIGHTS = special.softmax(-(_FACTOR**2) / 2)
+
+_THRESHOLD_RANGE = (-10, 10)  # of Φ⁻¹(p): from p = 1e-23 to 1
+_THRESHOLD_TOLERANCE = 1e-9
 
 
 def probability_bound(
-    counts: Any, exposure: Any, *, level: float = 0.95, correlation: float = 0.12
+    counts: pd.Series | Array, exposure: pd.Series | Array, *, level: float = 0.95, correlation: float = 0.12
 ) -> ProbabilityBound:
     """An upper confidence bound on the default probability of a book with few defaults, or none.
 
-    The probability is taken to be the same on every date.
+    It is the largest probability under which so few defaults as were seen still have the probability 1 − `level`. The
+    default probability is taken to be the same on every date.
 
     Args:
-        counts: The defaults on each date, up to 1,000 in all; NaN where unknown.
-        exposure: The firms at risk on each date.
+        counts: The defaults on each date, up to 1,000 in all, as a pandas Series or an array; NaN where unknown.
+        exposure: The number of firms at risk on each date.
         level: The confidence, such as 0.95.
-        correlation: The correlation of any two firms' asset values, from 0 to 0.9. The default is the lowest that the
-            Basel rules give to firms.
+        correlation: The correlation of any two firms' asset values, from 0 to 0.9, for the second bound. Their common
+            factor is drawn afresh each calendar year, or for each count if there are no dates. The default is the
+            lowest correlation that the Basel rules give to large firms.
 
     Returns:
-        The bound for independent defaults, and the one for correlated defaults.
+        The bound for independent defaults, and the one for correlated defaults. Both are for one firm and one period.
+
+    Raises:
+        InputError: If a count is above its exposure, or there are more than 1,000 defaults.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> bound = jc.defaults.probability_bound([0, 0, 0], exposure=[100, 100, 100])
+        >>> round(bound.independent, 3)
+        0.01
     """
     require_fraction(level, "level")
-    if not 0 <= correlation <= 0.9:
-        raise InputError(f"correlation must be from 0 to 0.9, not {correlation!r}.")
+    if not 0 <= correlation <= _HIGHEST_CORRELATION:
+        raise InputError(f"correlation must be from 0 to {_HIGHEST_CORRELATION}, not {correlation!r}.")
     if exposure is None:
         raise InputError("A bound on the default probability needs the firms at risk on each date: give --exposure.")
-    data = prepare(counts, None, exposure, allow_none=True)
+    data = prepare(counts, None, exposure, allow_all_zero=True)
     assert data.exposure is not None
     defaults = data.counts.dropna()
     firms = data.exposure[defaults.index]
     if (defaults > firms).any() or not defaults.sum() < firms.sum():
         raise InputError("The exposure must be the number of firms at risk, and so above the number of defaults.")
-    if defaults.sum() > MOST_DEFAULTS:
-        raise InputError(f"The bound is for up to {MOST_DEFAULTS:,} defaults, not {defaults.sum():,.0f}. Use `fit`.")
+    total = int(defaults.sum())
+    if total > _MOST_DEFAULTS:
+        raise InputError(f"The bound is for up to {_MOST_DEFAULTS:,} defaults, not {total:,}. Use `fit`.")
 
-    seen = int(defaults.sum())
-    independent = float(special.betaincinv(seen + 1, firms.sum() - seen, level))  # Clopper and Pearson's
-    dated = calendars.is_dated(firms.index)
-    by_year = firms.groupby(firms.index.year).sum() if dated else firms
-    correlated = _correlated_bound(seen, by_year, level, correlation)
-    return ProbabilityBound(defaults, firms, float(level), float(correlation), independent, correlated)
-
-
-def _correlated_bound(seen: int, trials: pd.Series, level: float, correlation: float) -> float:
-    from scipy.optimize import brentq
-
-    def surplus(threshold: float) -> float:
-        return _probability_of_at_most(seen, trials, threshold, correlation) - (1 - level)
-
-    return float(special.ndtr(brentq(surplus, -10, 10, xtol=1e-9)))
+    trials_by_year = firms.groupby(firms.index.year).sum() if calendars.is_dated(firms.index) else firms
+    return ProbabilityBound(
+        counts=defaults,
+        exposure=firms,
+        level=float(level),
+        correlation=float(correlation),
+        independent=_independent_bound(total, firms.sum(), level),
+        correlated=_correlated_bound(total, trials_by_year, level, correlation),
+    )
 
 
-def _probability_of_at_most(seen: int, trials: pd.Series, threshold: float, correlation: float) -> float:
-    """P(defaults ≤ seen) over independent years. Given its year's factor Z, each trial defaults with probability
+def _independent_bound(defaults: int, trials: float, level: float) -> float:
+    """Clopper and Pearson's: the `level` quantile of Beta(D + 1, N − D). A trial is one firm in one period."""
+    return float(special.betaincinv(defaults + 1, trials - defaults, level))
 
-    Φ((threshold − √ρ Z) / √(1 − ρ)), where threshold = Φ⁻¹(p).
+
+def _correlated_bound(defaults: int, trials_by_year: pd.Series, level: float, correlation: float) -> float:
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
+    def excess_probability(threshold: float) -> float:
+        return _probability_of_at_most(defaults, trials_by_year, threshold, correlation) - (1 - level)
+
+    threshold = brentq(excess_probability, *_THRESHOLD_RANGE, xtol=_THRESHOLD_TOLERANCE)
+    return float(special.ndtr(threshold))
+
+
+def _probability_of_at_most(defaults: int, trials_by_year: pd.Series, threshold: float, correlation: float) -> float:
+    """P(at most so many defaults in all), where threshold = Φ⁻¹(p) and ρ is the correlation.
+
+    Given its year's factor Z, each trial defaults independently with the probability
+
+        Φ((threshold − √ρ Z) / √(1 − ρ))
+
+    So a year's count is a mixture of binomials. The years are independent, and their laws are convolved.
     """
-    scores = (threshold - np.sqrt(correlation) * _FACTOR) / np.sqrt(1 - correlation)
-    log_default, log_survival = special.log_ndtr(scores), special.log_ndtr(-scores)
-    total = np.ones(1)  # the probabilities of 0, 1, 2, … defaults so far
-    for size in trials:
-        counts = np.arange(min(seen, int(size)) + 1)[:, None]
-        log_choices = -np.log1p(size) - special.betaln(counts + 1, size - counts + 1)
-        year = np.exp(log_choices + counts * log_default + (size - counts) * log_survival) @ _FACTOR_WEIGHTS
-        total = np.convolve(total, year)[: seen + 1]
-    return float(total.sum())
+    conditional_thresholds = (threshold - np.sqrt(correlation) * _FACTOR) / np.sqrt(1 - correlation)
+    log_default = special.log_ndtr(conditional_thresholds)
+    log_survival = special.log_ndtr(-conditional_thresholds)
+    law_so_far = np.ones(1)  # the probabilities of 0, 1, 2, … defaults
+    for trials in trials_by_year:
+        counts = np.arange(min(defaults, int(trials)) + 1)[:, None]
+        log_binomials = (
+            log_binomial_coefficient(trials, counts) + counts * log_default + (trials - counts) * log_survival
+        )
+        law_of_year = np.exp(log_binomials) @ _FACTOR_WEIGHTS
+        law_so_far = np.convolve(law_so_far, law_of_year)[: defaults + 1]
+    return float(law_so_far.sum())

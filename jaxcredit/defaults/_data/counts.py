@@ -1,155 +1,119 @@
-"""Counts with their covariates and exposure, aligned and checked."""
+"""Counts with their covariates and exposure: checked, put on one calendar, and padded for the kernels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
-from jaxcredit._base.errors import DataWarning, InputError, JaxcreditWarning, plural
+from jaxcredit._base.errors import DataWarning, InputError, plural
 from jaxcredit._base.notes import warn
+from jaxcredit._base.types import Array
 from jaxcredit.defaults._data.covariates import by_period
+from jaxcredit.defaults._model.count_laws import Link
+from jaxcredit.defaults._model.records import CountArrays
 from jaxcredit.numerics.collinearity import require_independent
 from jaxcredit.numerics.padding import pad
 
-MAX_DATES, MAX_COUNT, MAX_COVARIATES = 100_000, 1e9, 30
+# Limits far above any real series of defaults. Input beyond them is more likely a wrong column or file.
+MAX_DATES = 100_000
+_MAX_COUNT = 1e9
+_MAX_COVARIATES = 30
 
-# The last count is set against the median of the four before. It is questioned if it is under two thirds of that, if no
-# recent count fell as far (60 dates hold a year of weeks), and if Poisson counts seldom do.
-_BEFORE_LAST, _RECENT_DATES = 4, 60
-_INCOMPLETE_SHARE, _INCOMPLETE_LEVEL = 2 / 3, 1e-3
+_UNEVEN_GAP_RATIO = 1.5  # of the longest gap between dates to the shortest, above which we warn
 
 
 class CountData(NamedTuple):
+    """A checked series. All three parts have the same index, and only the counts may be missing."""
+
     counts: pd.Series
     covariates: pd.DataFrame | None
     exposure: pd.Series | None
 
     @property
-    def observed(self) -> int:
-        return int(self.counts.count())
-
-    @property
     def has_gaps(self) -> bool:
+        """Whether a count is missing before the last one that is present."""
         return bool(self.counts.loc[: self.counts.last_valid_index()].hasnans)
 
-    def arrays(self, link: str = "log", room: int | None = None, usual: float | None = None) -> tuple[Any, ...]:
-        """What the model takes, padded with missing counts. The log link gets the exposure over its `usual` size."""
-        sizes = None
-        if self.exposure is not None:
-            sizes = pad(self.exposure.to_numpy() / (1 if link == "logit" else usual or self.exposure.mean()), 1.0, room)
-        covariates = None if self.covariates is None else pad(self.covariates.to_numpy(), 0.0, room)
-        return pad(self.counts.to_numpy(), np.nan, room), covariates, sizes
+    def observations_after(self, presample: int) -> int:
+        """How many counts are present after the first `presample` dates."""
+        return int(self.counts.iloc[presample:].count())
 
     def before(self, row: int) -> "CountData":
-        return CountData(*(None if each is None else each.iloc[:row] for each in self))
-
-    def above_exposure(self) -> str:
-        """Names the counts above an exposure that counts firms, as one of whole numbers seems to."""
-        if self.exposure is None or (self.exposure % 1).any() or not (above := self.counts > self.exposure).any():
-            return ""
-        return (
-            f"The count is above the exposure on {calendars.name_dates(self.counts.index[above])} (first: "
-            f"{self.counts[above].iloc[0]:,.0f} defaults among {self.exposure[above].iloc[0]:,.0f} firms)."
+        return CountData(
+            counts=self.counts.iloc[:row],
+            covariates=None if self.covariates is None else self.covariates.iloc[:row],
+            exposure=None if self.exposure is None else self.exposure.iloc[:row],
         )
 
-    def doubt_about_last_count(self) -> str:
-        """Question a last count that falls further below the ones before it than chance or any recent date explains."""
-        counts = self.counts.dropna()
-        sizes = pd.Series(1.0, counts.index) if self.exposure is None else self.exposure[counts.index]
-        expected = (counts / sizes).rolling(_BEFORE_LAST).median().shift() * sizes
-        shares = ((counts + 0.5) / (expected + 0.5)).dropna().tail(_RECENT_DATES)
-        if shares.empty:
-            return ""
-        last = counts.iloc[-1]
-        unusual = shares.iloc[-1] < min(_INCOMPLETE_SHARE, *shares.iloc[:-1], np.inf)
-        if not unusual or special.pdtr(last, expected.iloc[-1]) > _INCOMPLETE_LEVEL:
-            return ""
-        before = ", ".join(f"{count:,.0f}" for count in counts.iloc[-4:-1])
-        return (
-            f"The last count, {last:,.0f} on {calendars.iso(counts.index[-1])} after {before}, looks incomplete, and "
-            f"every forecast starts from it. If its {calendars.period_name(counts.index)} was not over or not fully "
-            f"reported, leave it out with --to {calendars.iso(counts.index[-2])}."
-        )
+    def arrays(self, link: Link, length: int | None = None, fitted_on: "CountData | None" = None) -> CountArrays:
+        """What the model takes, padded with missing counts.
 
-    def concerns(self) -> list[JaxcreditWarning]:
-        messages = [*_extreme_counts(self.counts.dropna()), *_constant_stretches(self.counts.dropna())]
-        messages += filter(None, [self.doubt_about_last_count()])
-        if above := self.above_exposure():
-            messages.append(f"{above} If the exposure is the number of firms, one of the two is wrong.")
-        for name, column in () if self.covariates is None else self.covariates.items():
-            if abs(column.mean()) > 2 * column.std():
-                messages.append(
-                    f"The covariate {name} lies far from zero, and the filter starts as if it were zero, which pulls "
-                    f"its effect toward zero. Centre it, or use its growth or difference ({name}:center)."
-                )
-        return [DataWarning(message) for message in messages]
+        Args:
+            link: The model's. The log link takes the exposure divided by its mean, and the logit link as it is.
+            length: What to pad to; by default the next standard length.
+            fitted_on: The data that the model was fitted to, if not these. Their mean exposure is then the divisor.
+        """
+        covariates = None
+        if self.covariates is not None:
+            covariates = pad(self.covariates.to_numpy(), 0.0, length)
+        exposure = None
+        if self.exposure is not None:
+            unit = 1.0 if link == "logit" else (fitted_on or self)._mean_exposure()
+            exposure = pad(self.exposure.to_numpy() / unit, 1.0, length)
+        return CountArrays(pad(self.counts.to_numpy(), np.nan, length), covariates, exposure)
+
+    def _mean_exposure(self) -> float:
+        return 1.0 if self.exposure is None else self.exposure.mean()
 
 
-def prepare(counts: Any, covariates: Any, exposure: Any, *, allow_none: bool = False) -> CountData:
-    """`allow_none` accepts counts that are all zero."""
+def prepare(
+    counts: pd.Series | Array,
+    covariates: pd.DataFrame | Array | None,
+    exposure: pd.Series | Array | None,
+    *,
+    allow_all_zero: bool = False,
+) -> CountData:
+    """Check a user's series, and join the covariates and the exposure to the counts' dates."""
     calendars.require_rows_correspond(counts, covariates=covariates, exposure=exposure)
-    given = _as_series(counts)
-    series = given.reindex(calendars.full_calendar(given.index))
-    if skipped := len(series) - len(given):
-        dates = calendars.name_dates(series.index.difference(given.index))
-        warn(
-            DataWarning(
-                f"The counts skip {plural(skipped, calendars.period_name(series.index))} ({dates}), taken as missing. "
-                "If there were no defaults then, add rows with 0."
-            )
-        )
-    elif calendars.is_dated(series.index) and calendars.frequency(series.index) is None and len(series) > 2:
-        gaps = calendars.days_between(series.index)
-        if gaps.max() > 1.5 * gaps.min():
-            warn(DataWarning("The dates are unevenly spaced; each row is taken as one period after the last."))
-    _check_counts(series)
-    if series.count() and not series.any() and not allow_none:
+    series = _on_full_calendar(_as_series(counts))
+    _require_counts(series)
+    if series.count() and not series.any() and not allow_all_zero:
         raise InputError(
-            "The counts are all zero, so there is no intensity to estimate. With the firms at risk, --exposure or "
-            "jc.defaults.probability_bound gives an upper bound on the default probability."
+            "The counts are all zero, so there is no intensity to estimate. If you know the number of firms at risk, "
+            "--exposure or jc.defaults.probability_bound gives an upper bound on the default probability."
         )
-    table = None if covariates is None else align(covariates, series.index, "covariates")
-    if table is not None:
-        if not 1 <= table.shape[1] <= MAX_COVARIATES:
-            raise InputError(f"Give 1 to {MAX_COVARIATES} covariates, not {table.shape[1]}.")
-        require_independent(table.to_numpy()[series.notna()], list(map(str, table.columns)), "covariate")
-    return CountData(series, table, None if exposure is None else align_exposure(exposure, series.index))
+    return CountData(
+        counts=series,
+        covariates=None if covariates is None else _aligned_covariates(covariates, series),
+        exposure=None if exposure is None else align_exposure(exposure, series.index),
+    )
 
 
-def align(values: Any, index: pd.Index, name: str, *, complete: bool = True) -> pd.DataFrame:
-    """A table with one row for each date of `index`: joined by date where both have dates, else by position."""
-    if isinstance(values, pd.Series | pd.DataFrame):
-        given = calendars.in_order(pd.DataFrame(values), name)
-        table = pd.DataFrame(as_floats(given, name), given.index, [str(column) for column in given.columns])
-    else:
-        array = np.atleast_1d(as_floats(values, name))
-        if array.ndim > 2:
-            raise InputError(f"{name} must have one row a date, not shape {array.shape}.")
-        table = pd.DataFrame(array).rename(columns=lambda position: f"x{position + 1}")
+def align(values: pd.DataFrame | Array, index: pd.Index, name: str, *, allow_missing: bool = False) -> pd.DataFrame:
+    """A table with one row for each label of `index`. `name` is what messages call the values.
+
+    Rows are joined by date if both sides have dates, and values that are more frequent are averaged over each period.
+    Failing that they are joined by label, and failing that by position.
+    """
+    table = _as_table(values, name)
+    has_labels = isinstance(values, pd.Series | pd.DataFrame)
     if calendars.is_dated(table.index) and calendars.is_dated(index):
-        code = calendars.calendar_of(index) or "D"
-        joined = by_period(table, code).reindex(calendars.own_periods(index, code)).set_axis(index)
-    elif isinstance(values, pd.Series | pd.DataFrame) and table.index.is_unique and index.isin(table.index).all():
+        frequency = calendars.calendar_of(index) or "D"
+        joined = by_period(table, frequency).reindex(calendars.own_periods(index, frequency)).set_axis(index)
+    elif has_labels and table.index.is_unique and index.isin(table.index).all():
         joined = table.loc[index]
     elif len(table) == len(index) and not calendars.labels_conflict(values, index):
         joined = table.set_axis(index)
     else:
         raise InputError(f"The {len(table)} rows of {name} do not match the {len(index)} dates. Give one row a date.")
-    for column, series in joined.items() if complete else ():
-        if (absent := ~np.isfinite(series.to_numpy())).any():
-            known = index[~absent]
-            covered = f"It covers {calendars.span(known[0], known[-1])}; " if len(known) else ""
-            raise InputError(
-                f"{column} ({name}) has no value for {calendars.name_dates(index[absent])}. {covered}"
-                "Narrow the window with --from and --to, or fill those dates."
-            )
+    if not allow_missing:
+        _require_complete(joined, name)
     return joined
 
 
-def align_exposure(exposure: Any, index: pd.Index) -> pd.Series:
+def align_exposure(exposure: pd.Series | Array, index: pd.Index) -> pd.Series:
     table = align(exposure, index, "exposure")
     if table.shape[1] != 1:
         raise InputError(f"exposure must be one series, not {table.shape[1]}.")
@@ -159,7 +123,15 @@ def align_exposure(exposure: Any, index: pd.Index) -> pd.Series:
     return series
 
 
-def _as_series(counts: Any) -> pd.Series:
+def _aligned_covariates(covariates: pd.DataFrame | Array, counts: pd.Series) -> pd.DataFrame:
+    table = align(covariates, counts.index, "covariates")
+    if not 1 <= table.shape[1] <= _MAX_COVARIATES:
+        raise InputError(f"Give 1 to {_MAX_COVARIATES} covariates, not {table.shape[1]}.")
+    require_independent(table.to_numpy()[counts.notna()], list(map(str, table.columns)), "covariate")
+    return table
+
+
+def _as_series(counts: pd.Series | Array) -> pd.Series:
     if isinstance(counts, pd.DataFrame) and counts.shape[1] == 1:
         counts = counts.iloc[:, 0]
     values = as_floats(counts, "counts")
@@ -172,42 +144,66 @@ def _as_series(counts: Any) -> pd.Series:
     return pd.Series(values, name="counts")
 
 
-def _check_counts(counts: pd.Series) -> None:
-    seen = counts.dropna()
+def _as_table(values: pd.DataFrame | Array, name: str) -> pd.DataFrame:
+    """Floats in date order, with text for column names. An array's columns are called x1, x2 and so on."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        ordered = calendars.in_order(pd.DataFrame(values), name)
+        return pd.DataFrame(as_floats(ordered, name), ordered.index, [str(column) for column in ordered.columns])
+    array = np.atleast_1d(as_floats(values, name))
+    if array.ndim > 2:
+        raise InputError(f"{name} must have one row a date, not shape {array.shape}.")
+    return pd.DataFrame(array).rename(columns=lambda position: f"x{position + 1}")
+
+
+def _on_full_calendar(given: pd.Series) -> pd.Series:
+    """The counts with NaN for each period that they skip. Skipped or uneven dates draw a warning."""
+    series = given.reindex(calendars.full_calendar(given.index))
+    skipped = series.index.difference(given.index) if len(series) > len(given) else ()
+    if len(skipped):
+        periods = plural(len(skipped), calendars.period_name(series.index))
+        warn(
+            DataWarning(
+                f"The counts skip {periods} ({calendars.name_dates(skipped)}), taken as missing. "
+                "If there were no defaults then, add rows with 0."
+            )
+        )
+    elif _unevenly_spaced(series.index):
+        warn(DataWarning("The dates are unevenly spaced; each row is taken as one period after the last."))
+    return series
+
+
+def _unevenly_spaced(index: pd.Index) -> bool:
+    if not calendars.is_dated(index) or calendars.frequency(index) is not None or len(index) <= 2:
+        return False
+    gaps = calendars.days_between(index)
+    return gaps.max() > _UNEVEN_GAP_RATIO * gaps.min()
+
+
+def _require_counts(counts: pd.Series) -> None:
+    present = counts.dropna()
     faults = {
-        "negative": seen < 0,
-        "fractional": seen != seen.round(),
-        f"above the limit of {MAX_COUNT:,.0f}": seen > MAX_COUNT,
+        "negative": present < 0,
+        "fractional": present != present.round(),
+        f"above the limit of {_MAX_COUNT:,.0f}": present > _MAX_COUNT,
     }
-    for fault, wrong in faults.items():
-        if wrong.any():
+    for fault, has_fault in faults.items():
+        wrong = present[has_fault]
+        if len(wrong):
             raise InputError(
-                f"The count is {fault} on {calendars.name_dates(seen.index[wrong])} (first: {seen[wrong].iloc[0]:g}). "
+                f"The count is {fault} on {calendars.name_dates(wrong.index)} (first: {wrong.iloc[0]:g}). "
                 "Counts are whole numbers from 0 up; leave an unknown one blank, and give rates as counts with an "
                 "exposure."
             )
 
 
-def _extreme_counts(counts: pd.Series) -> list[str]:
-    usual = counts.quantile(0.95, interpolation="lower")
-    extreme = counts[counts > 20 * (usual + 1)]
-    if extreme.empty:
-        return []
-    return [
-        f"The count on {calendars.name_dates(extreme.index)} is extreme ({extreme.max():,.0f}, where 95% are "
-        f"{usual:,.0f} or fewer) and will drive the fit. Check it, leave it blank, or use the negative binomial."
-    ]
-
-
-def _constant_stretches(counts: pd.Series) -> list[str]:
-    """The longest run of one value, if the value's frequency elsewhere makes it all but impossible."""
-    values = counts.to_numpy()
-    first, last = max(calendars.runs(np.diff(values) == 0), key=lambda run: run[1] - run[0], default=(0, -1))
-    length = last - first + 2
-    elsewhere = (np.sum(values == values[first]) - length + 1) / (len(values) - length + 2)
-    if length < 12 or (length < len(values) and len(values) * elsewhere ** (length - 1) > 1e-6):
-        return []
-    return [
-        f"The count is constant at {values[first]:,.0f} for {length} dates, "
-        f"{calendars.span(counts.index[first], counts.index[last + 1])}. If they were not recorded, leave them blank."
-    ]
+def _require_complete(table: pd.DataFrame, name: str) -> None:
+    for column, series in table.items():
+        observed = np.isfinite(series.to_numpy())
+        if observed.all():
+            continue
+        known = table.index[observed]
+        coverage = f"It covers {calendars.span(known[0], known[-1])}. " if len(known) else ""
+        raise InputError(
+            f"{column} ({name}) has no value for {calendars.name_dates(table.index[~observed])}. {coverage}"
+            "Narrow the window with --from and --to, or fill those dates."
+        )

@@ -1,8 +1,8 @@
 """From event dates to counts, and from macro series to covariates."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ from jaxcredit._base.errors import DataWarning, InputError, listing
 from jaxcredit._base.names import find_name
 from jaxcredit._base.notes import warn
 
+Period = Literal["week", "month", "quarter", "year"]
+Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
+
+# Each spelling that a user may write, and the transform that it means.
 _TRANSFORMS = {
     "level": "level",
     "growth": "growth",
@@ -24,15 +28,67 @@ _TRANSFORMS = {
     "log": "log",
     "center": "center",
 }
+_LAG = re.compile(r"lag(\d{1,3})")
 
 
-def count_events(dates: Any, period: str = "month", *, start: Any = None, end: Any = None) -> pd.Series:
-    """Count events by "week", "month", "quarter" or "year", with zeros where there were none.
+def count_events(
+    dates: pd.Index | pd.Series | Sequence[str],
+    period: Period = "month",
+    *,
+    start: str | pd.Timestamp | None = None,
+    end: str | pd.Timestamp | None = None,
+) -> pd.Series:
+    """Turn the dates of single defaults into a count for each period.
 
-    The counts run from `start` to `end`, by default from the first event's period to the last one's. Each is dated
-    by the first day of its period; weeks start on Monday.
+    Args:
+        dates: One date an event, in any order: timestamps, or text such as "2009-03-25".
+        period: "week", "month", "quarter" or "year". Weeks start on Monday.
+        start: The first date to count, such as "1985", "1985-01" or "1985-01-31". By default the counts start with the
+            period of the first event.
+        end: The last date to count. A month or a year counts whole. By default the counts end with the period of the
+            last event.
+
+    Returns:
+        The number of events in each period, with zeros where there were none. The index, `date`, holds the first day of
+        each period.
+
+    Raises:
+        InputError: If an event has no date, or none falls between `start` and `end`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> jc.defaults.count_events(["2020-03-31", "2020-01-06", "2020-01-05"], "month").tolist()
+        [2, 0, 1]
     """
     require_choice(period, "period", calendars.PERIODS)
+    events = _event_dates(dates)
+    frequency = calendars.PERIODS[period]
+    first_day, last_day = date_arguments.window(start, end)
+    in_window = events[date_arguments.within(events, start, end)]
+    if in_window.empty:
+        raise InputError(f"No event falls in the window: they run from {calendars.span(events.min(), events.max())}.")
+    periods = pd.period_range(first_day or events.min(), last_day or events.max(), freq=frequency)
+    counts = in_window.to_period(frequency).value_counts().reindex(periods, fill_value=0)
+
+    period_starts = calendars.timestamps(periods)
+    next_starts = calendars.timestamps(periods + 1)
+    cuts_first_period = first_day is not None and first_day != period_starts[0]
+    cuts_last_period = last_day is not None and last_day + pd.Timedelta(days=1) != next_starts[-1]
+    if cuts_first_period or cuts_last_period:
+        warn(DataWarning(f"The window covers only part of its first or last {period}, so that count may be too low."))
+    outside_span = (next_starts <= events.min()) | (period_starts > events.max())
+    if outside_span.any():
+        warn(
+            DataWarning(
+                f"{outside_span.sum()} of the {period}s lie outside the dates that the events span, "
+                f"{calendars.span(events.min(), events.max())}, and count as zero. If events were not recorded then, "
+                "narrow the window."
+            )
+        )
+    return pd.Series(counts.to_numpy(), period_starts.rename("date"), name="events")
+
+
+def _event_dates(dates: pd.Index | pd.Series | Sequence[str]) -> pd.DatetimeIndex:
     if np.asarray(dates).dtype.kind in "iuf" and len(dates):
         raise InputError("The event dates are numbers. Convert them to dates first.")
     try:
@@ -41,49 +97,53 @@ def count_events(dates: Any, period: str = "month", *, start: Any = None, end: A
         raise InputError("The event dates must be dates, or text such as 2009-03-25.") from None
     if events.hasnans or events.empty:
         raise InputError(f"{events.isna().sum()} of the {len(events)} events have no date. Drop or date them.")
-    code, (first, last) = calendars.PERIODS[period], date_arguments.window(start, end)
-    kept = events[date_arguments.within(events, start, end)]
-    if kept.empty:
-        raise InputError(f"No event falls in the window: they run from {calendars.span(events.min(), events.max())}.")
-    calendar = pd.period_range(first or events.min(), last or events.max(), freq=code)
-    counts = kept.to_period(code).value_counts().reindex(calendar, fill_value=0)
-
-    starts, after = calendars.timestamps(calendar), calendars.timestamps(calendar + 1)
-    if (first and first != starts[0]) or (last and last + pd.Timedelta(days=1) != after[-1]):
-        warn(DataWarning(f"The window covers only part of its first or last {period}, so that count may be too low."))
-    beyond = int(((after <= events.min()) | (starts > events.max())).sum())
-    if beyond:
-        warn(
-            DataWarning(
-                f"{beyond} of the {period}s lie outside the events' own span, "
-                f"{calendars.span(events.min(), events.max())}, and count as zero. Narrow the window if unrecorded."
-            )
-        )
-    return pd.Series(counts.to_numpy(), starts.rename("date"), name="events")
+    return events
 
 
 def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Series) -> pd.DataFrame:
-    """Covariates at the frequency of `counts`, over all the dates that `table` allows.
+    """Turn macro series into covariates at the frequency of the counts.
 
     Args:
-        table: Series indexed by date. Those more frequent than the counts are averaged over each period.
-        use: Columns, each with any transforms after colons, applied in order: "INDPRO:growth:lag1". `growth` is the
-            yearly growth in percent, `diff` the yearly difference, `log` the logarithm, `center` subtracts the mean
-            over the counts' dates, and `lagN` takes the value N periods earlier.
-        counts: The series that the covariates are to explain.
+        table: One column a series, indexed by date. A series that is more frequent than the counts is averaged over
+            each of their periods.
+        use: The columns to use, each followed by any transforms after colons, such as "INDPRO:growth:lag1". They are
+            applied in order. `growth` is the growth over a year in percent, `diff` the difference over a year, and
+            `log` the natural logarithm. `center` subtracts the mean over the counts' dates, and `lagN` takes the value
+            N periods earlier.
+        counts: The series that the covariates are to explain. Only its dates are used, and they must be regular.
+
+    Returns:
+        One column for each entry of `use`, named like "INDPRO:growth:lag1". The index, `date`, holds the first day of
+        each period. It covers all that `table` allows, so that a forecast can use the dates after the last count. A
+        value that is not known, as in the first year of a `growth`, is NaN.
+
+    Raises:
+        InputError: If a column or a transform is unknown, or `log` or `growth` meets a value that is not positive.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import jaxcredit as jc
+        >>> years = pd.date_range("2020-01-01", periods=3, freq="YS")
+        >>> macro = pd.DataFrame({"output": [100, 102, 51]}, years)
+        >>> covariates = jc.defaults.make_covariates(macro, "output:growth", pd.Series([3, 1, 9], years))
+        >>> covariates["output:growth"].round(1).tolist()
+        [nan, 2.0, -50.0]
     """
-    counts, table = calendars.in_order(counts, "counts"), calendars.in_order(pd.DataFrame(table), "covariates")
-    code = calendars.calendar_of(counts.index)
+    counts = calendars.in_order(counts, "counts")
+    table = calendars.in_order(pd.DataFrame(table), "covariates")
     if calendars.frequency(counts.index) is None or not calendars.is_dated(table.index):
         raise InputError("To join covariates by date, both they and the counts need an index of regular dates.")
-    sample = calendars.own_periods(counts.index, code)
+    frequency = calendars.calendar_of(counts.index)
+    count_periods = calendars.own_periods(counts.index, frequency)
+    requests = [use] if isinstance(use, str) else use
+
     columns = {}
-    for request in [use] if isinstance(use, str) else use:
-        name, steps = parse_request(request, table.columns)
-        series = by_period(table[name], code)
-        for step in steps:
-            series = _transform(series, step, sample, f"{name}")
-        label = ":".join([str(name), *steps])
+    for request in requests:
+        name, transforms = parse_request(request, table.columns)
+        series = by_period(table[name], frequency)
+        for transform in transforms:
+            series = _transformed(series, transform, count_periods, str(name))
+        label = ":".join([str(name), *transforms])
         if label in columns:
             raise InputError(f"The covariate {label} is asked for twice, and would be collinear with itself.")
         columns[label] = series
@@ -94,51 +154,62 @@ def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Se
 
 
 def continue_covariate(history: pd.Series, coming: pd.Series, steps: list[str], counts: pd.Series) -> pd.Series:
-    """A scenario's series after the transforms of `make_covariates`, on its own periods.
+    """A scenario's series, `coming`, after the transforms named in `steps`. Both series are indexed by period.
 
-    Lags and differences reach back into `history`, and `center` subtracts the mean that the fit's covariate lost.
+    Lags and differences reach back into `history`. `center` subtracts the same mean as it did from the fit's covariate,
+    which is that of the history over the dates of `counts`.
     """
-    sample = calendars.own_periods(counts.index, coming.index.freq)
+    count_periods = calendars.own_periods(counts.index, coming.index.freq)
     joined = pd.concat([history[history.index < coming.index[0]], coming])
     joined = joined.reindex(pd.period_range(joined.index[0], joined.index[-1]))
-    for step in steps:
-        if step == "center":
-            joined = joined - history.reindex(sample).mean()
+    for transform in steps:
+        if transform == "center":
+            joined = joined - history.reindex(count_periods).mean()
         else:
-            joined = _transform(joined, step, coming.index, str(coming.name))
-        history = _transform(history, step, sample, str(history.name))
+            joined = _transformed(joined, transform, coming.index, str(coming.name))
+        history = _transformed(history, transform, count_periods, str(history.name))
     return joined.reindex(coming.index)
 
 
-def by_period(data: Any, code: Any) -> Any:
+def by_period(data: Labelled, frequency: str | pd.DateOffset) -> Labelled:
     """The mean in each period, with NaN for periods that have no value."""
-    means = data.astype(float).groupby(calendars.own_periods(data.index, code)).mean()
+    means = data.astype(float).groupby(calendars.own_periods(data.index, frequency)).mean()
     return means.reindex(pd.period_range(means.index[0], means.index[-1]))
 
 
-def parse_request(request: str, columns: Sequence[Any]) -> tuple[Any, list[str]]:
-    name, steps = request, list[str]()
+def parse_request(request: str, columns: Sequence[Hashable]) -> tuple[Any, list[str]]:
+    """Split "INDPRO:growth:lag1" into its column and its transforms. A column's own name may hold colons."""
+    name = request
+    transforms: list[str] = []
     while ":" in name and name not in columns:
-        name, step = name.rsplit(":", 1)
-        step = step.strip().lower().replace("_", "-")
-        if step not in _TRANSFORMS and not re.fullmatch(r"lag\d{1,3}", step):
+        name, suffix = name.rsplit(":", 1)
+        spelling = suffix.strip().lower().replace("_", "-")
+        if spelling not in _TRANSFORMS and not _LAG.fullmatch(spelling):
             raise InputError(
-                f"Unknown transform {step!r} in {request!r}. Use growth, diff, log, center, or lag1, lag2 and so on."
+                f"Unknown transform {spelling!r} in {request!r}. Use growth, diff, log, center, or lag1, lag2 and so "
+                "on."
             )
-        steps.insert(0, _TRANSFORMS.get(step, step))
-    return find_name(name, columns, "column"), [step for step in steps if step != "level"]
+        transforms.insert(0, _TRANSFORMS.get(spelling, spelling))
+    return find_name(name, columns, "column"), [transform for transform in transforms if transform != "level"]
 
 
-def _transform(series: pd.Series, step: str, sample: pd.PeriodIndex, name: str) -> pd.Series:
-    if step.startswith("lag"):
-        return series.set_axis(series.index + int(step[3:]))
-    if step == "center":
-        return series - series.reindex(sample).mean()
-    year = calendars.PERIODS_A_YEAR[sample.freqstr[0]]
-    if step == "diff":
+def _transformed(series: pd.Series, transform: str, needed: pd.PeriodIndex, name: str) -> pd.Series:
+    """A series by period, after one transform. It is centred on the `needed` periods, and must be defined there."""
+    if lag := _LAG.fullmatch(transform):
+        return series.set_axis(series.index + int(lag[1]))
+    if transform == "center":
+        return series - series.reindex(needed).mean()
+    year = calendars.PERIODS_A_YEAR[needed.freqstr[0]]
+    if transform == "diff":
         return series - series.shift(year)
-    undefined = series.index[(series <= 0) & (series.index >= sample[0] - year) & (series.index <= sample[-1])]
+
+    matters = (series.index >= needed[0] - year) & (series.index <= needed[-1])
+    undefined = series.index[(series <= 0) & matters]
     if len(undefined):
-        raise InputError(f"{name} is not positive on {calendars.name_dates(undefined)}, so it has no {step}. Use diff.")
+        raise InputError(
+            f"{name} is not positive on {calendars.name_dates(undefined)}, so it has no {transform}. Use diff."
+        )
     positive = series.where(series > 0)
-    return np.log(positive) if step == "log" else 100 * (positive / positive.shift(year) - 1)
+    if transform == "log":
+        return np.log(positive)
+    return 100 * (positive / positive.shift(year) - 1)

@@ -1,83 +1,139 @@
-"""The likelihood to climb, its starts, and the order of the regimes at its peak."""
+"""The compiled work of a fit: the likelihood's terms, the starting points, and the order of the regimes.
 
-from typing import Any
+An `Objective` here holds a `SwitchingCounts` and its `CountArrays`. A point is a vector of the free parameters in the
+optimiser's coordinates, which `objective.decode` turns into a model.
+"""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
+from jaxcredit.defaults._model import filtering
+from jaxcredit.defaults._model.records import ByDate, ByRegime, CountArrays
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference.internal_kernels import Coordinates, Objective, ParameterMap, replace_fields
 
+Starts = Float[Array, "start coordinate"]
 
-def terms_with_gaps(model: SwitchingCounts, counts: Array, covariates: Any, exposure: Any) -> Array:
-    return model._run(counts, covariates, exposure).log_likelihood
+# These only spread the random starts over plausible models. No maximum depends on them.
+_LEVEL_WINDOW = 7  # dates in the moving average: enough to smooth Poisson noise, and shorter than a typical regime
+_LEVEL_FLOOR = 0.1  # times the mean rate, added so that a level of zero has a logarithm
+_HIGHEST_MEMORY = 0.95  # a and a + b start between this and −0.5, and more often near this
+_MEMORY_RANGE = 1.45
+_HIGHEST_STAY = 0.99  # the weight on staying in a regime starts between this and 0.59, and more often near this
+_STAY_RANGE = 0.4
+_HIGHEST_LOG_DISPERSION = 4  # φ starts between 1 and 55
+_DRAWS_A_REGIME = 5  # for its level, a, a + b, the weight on staying, and φ
+
+_INSET = 1e-3  # how far inside its bounds a coordinate that runs from 0 to 1 starts
 
 
-def terms_without_gaps(model: SwitchingCounts, counts: Array, covariates: Any, exposure: Any) -> Array:
-    return model._run(counts, covariates, exposure, gaps=False).log_likelihood
+def terms_with_gaps(model: SwitchingCounts, *arrays: Array | None) -> ByDate:
+    """Each date's term of the log-likelihood."""
+    return filtering.run_filter(model, CountArrays(*arrays)).log_likelihood
 
 
-def regime_order(objective: Objective, point: Coordinates) -> Array:
-    """The regimes, from the lowest mean fitted count to the highest."""
-    return jnp.argsort(objective.decode(point)._smooth(*objective.data).regime_means)
+def terms_without_gaps(model: SwitchingCounts, *arrays: Array | None) -> ByDate:
+    """The same, faster, for counts that are missing only at the end."""
+    return filtering.run_filter(model, CountArrays(*arrays), has_gaps=False).log_likelihood
 
 
-def intercept_for(model: SwitchingCounts, rate: Array, persistence: Any, contagion: Any) -> Array:
-    """The one that holds a regime at this count over its exposure."""
-    level = model._law.signal(rate)
-    return (1 - persistence) * level - contagion * (jnp.log1p(rate) if model.link == "log" else level)
+def arrays_of(objective: Objective) -> CountArrays:
+    return CountArrays(*objective.data)
+
+
+def with_counts(objective: Objective, counts: ByDate) -> Objective:
+    """The same likelihood on other counts, at the same covariates and exposure."""
+    return eqx.tree_at(lambda old: old.data, objective, arrays_of(objective)._replace(counts=counts))
+
+
+def default_rates(counts: ByDate, exposure: ByDate | None) -> ByDate:
+    return counts if exposure is None else counts / exposure
+
+
+def intercept_for_rate(model: SwitchingCounts, rate: ByRegime, persistence: ByRegime, contagion: ByRegime) -> ByRegime:
+    """The d that holds a regime steady at this count per unit of exposure: it solves η = d + a η + b f."""
+    signal = model._law.signal(rate)
+    feedback = jnp.log1p(rate) if model.link == "log" else signal
+    return (1 - persistence) * signal - contagion * feedback
+
+
+def sticky_transition(stay: Array, regimes: int) -> Float[Array, "regime regime"]:
+    """A chain that keeps its regime with the probability `stay`, and otherwise draws any regime, the same included."""
+    return stay * jnp.eye(regimes) + (1 - stay) / regimes
 
 
 @cached_jit_unoptimized
-def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Array:
+def random_starts(key: PRNGKeyArray, objective: Objective, count: int) -> Starts:
     """Starts whose regimes sit at levels that the series visits, with memory from none to long."""
-    counts, _, exposure = objective.data
-    rates = counts if exposure is None else counts / exposure
-    seen, window = ~jnp.isnan(rates), jnp.ones(min(7, len(rates)))
-    local = jnp.convolve(jnp.where(seen, rates, 0.0), window, "same") / jnp.convolve(seen * 1.0, window, "same")
-    levels = jnp.sort(jnp.where(seen, local, jnp.inf))
-    regimes = objective.model.regimes
+    template = objective.model
+    arrays = arrays_of(objective)
+    rates = default_rates(arrays.counts, arrays.exposure)
+    levels = _sorted_local_levels(rates)
+    observations = (~jnp.isnan(rates)).sum()
 
-    def one(uniforms: Array) -> Coordinates:
-        rank, memory, total, stay, spread = uniforms
-        level = levels[(jnp.sort(rank) * seen.sum()).astype(int)] + 0.1 * jnp.nanmean(rates)
-        persistence = 0.95 - 1.45 * memory**2
-        contagion = 0.95 - 1.45 * total**2 - persistence
-        stay = 0.99 - 0.4 * stay[:, None] ** 2
-        guess = {
-            "intercept": intercept_for(objective.model, level, persistence, contagion),
+    def one_start(uniforms: Float[Array, "draw regime"]) -> Coordinates:
+        for_level, for_persistence, for_total, for_stay, for_dispersion = uniforms
+        ranks = (jnp.sort(for_level) * observations).astype(int)
+        rate = levels[ranks] + _LEVEL_FLOOR * jnp.nanmean(rates)
+        persistence = _HIGHEST_MEMORY - _MEMORY_RANGE * for_persistence**2
+        total = _HIGHEST_MEMORY - _MEMORY_RANGE * for_total**2
+        contagion = total - persistence
+        stay = _HIGHEST_STAY - _STAY_RANGE * for_stay[:, None] ** 2
+        fields = {
+            "intercept": intercept_for_rate(template, rate, persistence, contagion),
             "persistence": persistence,
             "contagion": contagion,
-            "transition": stay * jnp.eye(regimes) + (1 - stay) / regimes,
+            "transition": sticky_transition(stay, template.regimes),
         }
-        if objective.model.dispersion is not None:
-            guess["dispersion"] = jnp.exp(4 * spread)
-        return start_from(replace_fields(objective.model, guess), objective)
+        if template.dispersion is not None:
+            fields["dispersion"] = jnp.exp(_HIGHEST_LOG_DISPERSION * for_dispersion)
+        return start_at(replace_fields(template, fields), objective)
 
-    return jax.vmap(one)(jr.uniform(key, (count, 5, regimes)))
+    return jax.vmap(one_start)(jr.uniform(key, (count, _DRAWS_A_REGIME, template.regimes)))
+
+
+def _sorted_local_levels(rates: ByDate) -> ByDate:
+    """The moving averages of the rates, lowest first. Missing dates come last, as infinity."""
+    observed = ~jnp.isnan(rates)
+    window = jnp.ones(min(_LEVEL_WINDOW, len(rates)))
+    sums = jnp.convolve(jnp.where(observed, rates, 0.0), window, "same")
+    dates_summed = jnp.convolve(observed.astype(float), window, "same")
+    return jnp.sort(jnp.where(observed, sums / dates_summed, jnp.inf))
 
 
 @cached_jit_unoptimized
-def start_from(model: SwitchingCounts, objective: Objective) -> Coordinates:
-    held = {
+def start_at(model: SwitchingCounts, objective: Objective) -> Coordinates:
+    """A start at this model, with the objective's fixed values put in, and moved inside the constraints."""
+    parameter_map = objective.parameter_map
+    fields = {
         block.name: jnp.where(block.fixed, getattr(objective.model, block.name), getattr(model, block.name))
-        for block in objective.parameter_map.blocks
+        for block in parameter_map.blocks
     }
-    low, high = objective.parameter_map.box
-    inset = np.where(high - low <= 1, 1e-3, 0.0)
-    return jnp.clip(objective.parameter_map.encode(replace_fields(objective.model, held)), low + inset, high - inset)
+    point = parameter_map.encode(replace_fields(objective.model, fields))
+    low, high = parameter_map.box
+    inset = np.where(high - low <= 1, _INSET, 0.0)
+    return jnp.clip(point, low + inset, high - inset)
+
+
+def regime_order(objective: Objective, point: Coordinates) -> Int[Array, " regime"]:
+    """The regimes of the model at a point, from the lowest mean fitted count to the highest."""
+    smoothed = filtering.smooth_counts(objective.decode(point), arrays_of(objective))
+    return jnp.argsort(smoothed.regime_means)
 
 
 @cached_jit_unoptimized
-def in_order(objective: Objective, point: Coordinates, order: Array) -> SwitchingCounts:
+def model_in_order(objective: Objective, point: Coordinates, order: Int[Array, " regime"]) -> SwitchingCounts:
+    """The model at a point, with its regimes relabelled in this order."""
     return objective.decode(point)._permuted(order)
 
 
 @cached_jit_unoptimized
-def encode_within(parameter_map: ParameterMap, model: SwitchingCounts) -> Coordinates:
+def encode_within_bounds(parameter_map: ParameterMap, model: SwitchingCounts) -> Coordinates:
+    """A fitted model's point. Rounding can put an estimate on a bound just outside it, so it is clipped."""
     return jnp.clip(parameter_map.encode(model), *parameter_map.box)

@@ -1,10 +1,18 @@
-"""The law of a count given its signal η: Poisson or binomial, each with or without a dispersion φ.
+"""The law of a count Y given its signal η, its exposure e and, if there is one, a dispersion φ.
 
-`size` is the exposure, or None. For binomial counts it is the number of firms, and with a dispersion their common
-default probability is Beta(φ, φ e^−η), which tends to the negative binomial as defaults get rare.
+    link     mean          without φ    with φ               feedback f(Y, e)
+    log      e exp(η)      Poisson      negative binomial    log(1 + Y / e)
+    logit    e σ(η)        binomial     beta-binomial        log((Y + ½) / (e − Y + ½))
+
+σ is the logistic function. The feedback is the form in which a count enters later signals. Under the log link e is
+relative to a typical date, and None stands for 1. Under the logit link it is the number of firms.
+
+Equation numbers are those of Berentsen, Bulla, Maruotti and Støve, who have the log link without an exposure.
 """
 
 import math
+from abc import ABC, abstractmethod
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,96 +23,135 @@ from jaxtyping import PRNGKeyArray
 from jaxcredit._base.types import Array
 from jaxcredit.numerics.random import poisson
 
+Link = Literal["log", "logit"]
+
 # η starts at d / (1 − a − b), which has a pole at the edge of the stable region. With few defaults a fit would use it
 # to make the first ones impossible, so the starting rate is kept above one in a million.
 _LOWEST_START = math.log(1e-6)
+_HIGHEST_PROBABILITY = 0.99  # keeps the log odds finite for a rate of 1 or more
 
 
-class LogLink:
-    START_RANGE = (_LOWEST_START, None)
+class CountLaw(ABC):
+    """One row of the table above. All arguments broadcast."""
 
-    @staticmethod
-    def signal(rate: Array) -> Array:
+    start_range: tuple[float, float | None]  # the limits on the starting value of η
+
+    @abstractmethod
+    def signal(self, rate: Array) -> Array:
+        """The η at which the mean of Y / e is `rate`."""
+
+    @abstractmethod
+    def mean(self, signal: Array, exposure: Array | None) -> Array:
+        """The mean of Y."""
+
+    @abstractmethod
+    def feedback(self, count: Array, exposure: Array | None) -> Array:
+        """f(Y, e)."""
+
+    @abstractmethod
+    def feedback_at_mean(self, signal: Array) -> Array:
+        """The feedback of a count that equals its mean, without the logit's halves."""
+
+    @abstractmethod
+    def offset(self, exposure: Array) -> Array:
+        """The exposure in the form that `log_kernel` takes. A filter computes it once, outside its loop."""
+
+    @abstractmethod
+    def log_constant(self, count: Array, exposure: Array | None, phi: Array | None) -> Array:
+        """The part of log P(Y) that is free of η."""
+
+    @abstractmethod
+    def log_kernel(self, count: Array, signal: Array, offset: Array | None, phi: Array | None) -> Array:
+        """The rest of log P(Y)."""
+
+    @abstractmethod
+    def draw(self, key: PRNGKeyArray, signal: Array, exposure: Array, phi: Array | None, mixing: Array) -> Array:
+        """A count. The mixing variable is a draw of Gamma(φ) / φ, or 1 if there is no dispersion."""
+
+
+class LogLinkLaw(CountLaw):
+    """With λ = e exp(η), and Γ the gamma function:
+
+    Poisson (3.6):              log P(Y) = Y log λ − λ − log Y!
+    negative binomial (5.1):    log P(Y) = Y log λ − (φ + Y) log(1 + λ / φ) + log(Γ(φ + Y) / (Γ(φ) φ^Y Y!))
+    """
+
+    start_range = (_LOWEST_START, None)
+
+    def signal(self, rate: Array) -> Array:
         return jnp.log(rate)
 
-    @staticmethod
-    def mean(signal: Array, size: Array | None) -> Array:
-        return jnp.exp(signal) * (1.0 if size is None else size)
+    def mean(self, signal: Array, exposure: Array | None) -> Array:
+        return jnp.exp(signal) * (1.0 if exposure is None else exposure)
 
-    @staticmethod
-    def feedback(count: Array, size: Array | None) -> Array:
-        return jnp.log1p(count if size is None else count / size)
+    def feedback(self, count: Array, exposure: Array | None) -> Array:
+        return jnp.log1p(count if exposure is None else count / exposure)
 
-    @staticmethod
-    def usual_feedback(signal: Array) -> Array:
+    def feedback_at_mean(self, signal: Array) -> Array:
         return jax.nn.softplus(signal)
 
-    @staticmethod
-    def offset(size: Array) -> Array:
-        """The size, in the form that `log_kernel` takes."""
-        return jnp.log(size)
+    def offset(self, exposure: Array) -> Array:
+        return jnp.log(exposure)
 
-    @staticmethod
-    def log_constant(count: Array, size: Array | None, phi: Array | None) -> Array:
-        """The part of a count's log probability that is free of the signal."""
+    def log_constant(self, count: Array, exposure: Array | None, phi: Array | None) -> Array:
         if phi is None:
             return -gammaln(count + 1)
         return gammaln(phi + count) - gammaln(phi) - count * jnp.log(phi) - gammaln(count + 1)
 
-    @staticmethod
-    def log_kernel(count: Array, signal: Array, offset: Array | None, phi: Array | None) -> Array:
-        """The rest of it: (3.6) or (5.1)."""
+    def log_kernel(self, count: Array, signal: Array, offset: Array | None, phi: Array | None) -> Array:
         log_mean = signal if offset is None else signal + offset
         if phi is None:
             return count * log_mean - jnp.exp(log_mean)
         return count * log_mean - (phi + count) * jnp.log1p(jnp.exp(log_mean) / phi)
 
-    @staticmethod
-    def draw(key: PRNGKeyArray, signal: Array, size: Array, phi: Array | None, mixing: Array) -> Array:
-        """`mixing` is a Gamma(φ) draw over φ."""
-        return poisson(key, size * jnp.exp(signal) * mixing)
+    def draw(self, key: PRNGKeyArray, signal: Array, exposure: Array, phi: Array | None, mixing: Array) -> Array:
+        return poisson(key, exposure * jnp.exp(signal) * mixing)
 
 
-class LogitLink:
-    START_RANGE = (_LOWEST_START, -_LOWEST_START)
+class LogitLinkLaw(CountLaw):
+    """With C the binomial coefficient, B the beta function, and ψ = φ exp(−η):
 
-    @staticmethod
-    def signal(rate: Array) -> Array:
-        return jnp.log(rate) - jnp.log1p(-jnp.minimum(rate, 0.99))
+        binomial:         log P(Y) = log C(e, Y) + Y η − e log(1 + exp(η))
+        beta-binomial:    log P(Y) = log C(e, Y) + log B(Y + φ, e − Y + ψ) − log B(φ, ψ)
 
-    @staticmethod
-    def mean(signal: Array, size: Array) -> Array:
-        return jax.nn.sigmoid(signal) * size
+    In the second, the firms share a default probability drawn from Beta(φ, ψ), whose mean is σ(η). As defaults get
+    rare, this tends to the negative binomial with the same φ.
+    """
 
-    @staticmethod
-    def feedback(count: Array, size: Array) -> Array:
-        return jnp.log((count + 0.5) / (size - count + 0.5))
+    start_range = (_LOWEST_START, -_LOWEST_START)
 
-    @staticmethod
-    def usual_feedback(signal: Array) -> Array:
+    def signal(self, rate: Array) -> Array:
+        return jnp.log(rate) - jnp.log1p(-jnp.minimum(rate, _HIGHEST_PROBABILITY))
+
+    def mean(self, signal: Array, exposure: Array) -> Array:
+        return jax.nn.sigmoid(signal) * exposure
+
+    def feedback(self, count: Array, exposure: Array) -> Array:
+        return jnp.log((count + 0.5) / (exposure - count + 0.5))
+
+    def feedback_at_mean(self, signal: Array) -> Array:
         return signal
 
-    @staticmethod
-    def offset(size: Array) -> Array:
-        return size
+    def offset(self, exposure: Array) -> Array:
+        return exposure
 
-    @staticmethod
-    def log_constant(count: Array, size: Array, phi: Array | None) -> Array:
-        return gammaln(size + 1) - gammaln(count + 1) - gammaln(size - count + 1)
+    def log_constant(self, count: Array, exposure: Array, phi: Array | None) -> Array:
+        return gammaln(exposure + 1) - gammaln(count + 1) - gammaln(exposure - count + 1)
 
-    @staticmethod
-    def log_kernel(count: Array, signal: Array, size: Array, phi: Array | None) -> Array:
+    def log_kernel(self, count: Array, signal: Array, offset: Array, phi: Array | None) -> Array:
+        firms = offset
         if phi is None:
-            return count * signal - size * jax.nn.softplus(signal)
-        other = phi * jnp.exp(-signal)
-        return betaln(count + phi, size - count + other) - betaln(phi, other)
+            return count * signal - firms * jax.nn.softplus(signal)
+        psi = phi * jnp.exp(-signal)
+        return betaln(count + phi, firms - count + psi) - betaln(phi, psi)
 
-    @staticmethod
-    def draw(key: PRNGKeyArray, signal: Array, size: Array, phi: Array | None, mixing: Array) -> Array:
+    def draw(self, key: PRNGKeyArray, signal: Array, exposure: Array, phi: Array | None, mixing: Array) -> Array:
+        log_odds = signal
         if phi is not None:
-            key, other = jr.split(key)
-            signal = jnp.log(phi * mixing) - jr.loggamma(other, phi * jnp.exp(-signal))
-        return jr.binomial(key, size, jax.nn.sigmoid(signal))
+            # The odds of a Beta(φ, ψ) draw are Gamma(φ) / Gamma(ψ).
+            key, gamma_key = jr.split(key)
+            log_odds = jnp.log(phi * mixing) - jr.loggamma(gamma_key, phi * jnp.exp(-signal))
+        return jr.binomial(key, exposure, jax.nn.sigmoid(log_odds))
 
 
-LINKS = {"log": LogLink, "logit": LogitLink}
+LAWS: dict[Link, CountLaw] = {"log": LogLinkLaw(), "logit": LogitLinkLaw()}

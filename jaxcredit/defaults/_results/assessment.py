@@ -1,7 +1,6 @@
 """A fit beside its simple rival: the verdicts on regimes and contagion, and the pooled forecast."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,40 +11,38 @@ from jaxcredit._base.checks import require_fraction, require_whole
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.threads import run_in_threads
-from jaxcredit.defaults._data.design import name_of
-from jaxcredit.defaults._data.future import MAX_STEPS, extended
+from jaxcredit._base.types import Array
+from jaxcredit.defaults._data.future import MAX_STEPS, arrays_with_future
+from jaxcredit.defaults._data.options import distribution_of, model_name
+from jaxcredit.defaults._model.records import CountArrays
+from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.defaults._results.count_fit import CountFit
-from jaxcredit.defaults._results.outlook import Forecaster, Paths, flagged
+from jaxcredit.defaults._results.count_paths import CountPaths, PathSimulator
+from jaxcredit.defaults._results.reliability import flag_warnings
 from jaxcredit.inference.internal import Result, format_p_value, format_table
 
 RECOMMENDED = "forecast date"  # the name of its index, by which a report knows the recommended forecast
 
-_FORGETTING = 0.01  # the chance, on each date, that the best candidate changes
-
-
-def pool_weights(log_scores: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """The candidates' weights before each date and after the last, by Bayes' rule with fixed share.
-
-    One whose `first` weight is zero stays out.
-    """
-    even, weights = (first > 0) / np.sum(first > 0), [first]
-    for scores in np.nan_to_num(log_scores, nan=0.0, neginf=-1e300):
-        after = special.softmax(np.where(first > 0, np.log(weights[-1] + 1e-300) + scores, -np.inf))
-        weights.append(after + _FORGETTING * (even - after))
-    return np.array(weights)
+_SAME_BIC = 0.01  # the rival may be the fitted model itself, found again to within the optimiser's tolerance
 
 
 class Assessment(Result):
-    """Whether the counts have regimes or contagion, by tests that allow for overdispersion.
+    """Whether counts have regimes or contagion, by tests that allow for overdispersion; and the recommended forecast.
+
+    Below, an overdispersed regime is a negative binomial one, or a beta-binomial one if the fit's counts are binomial.
+    It has the covariates, lags and seasons of the fit.
 
     Attributes:
         fit: The fit that was assessed.
-        rival: One negative binomial regime with the same covariates, lags and seasons; beta-binomial if the fit's
-            counts are binomial.
-        contagion_p_value: The larger of two: for no contagion in one such regime, and for none in two.
-        regimes_p_value: For one such regime against two, by a parametric bootstrap. NaN if the series is too short.
-        alpha: The level of both verdicts.
-        candidates: The models in the recommended forecast, with their criteria and their `weight`.
+        rival: The fit of one overdispersed regime to the same data.
+        contagion_p_value: The p-value of no contagion. It is the larger of two: that in one overdispersed regime, and
+            that in two.
+        regimes_p_value: The p-value of one overdispersed regime against two, by a parametric bootstrap. NaN if the
+            series is too short for two.
+        alpha: The level of the verdicts, such as 0.05.
+        candidates: The models that the recommended forecast pools, indexed by `model`, with the fitted one first. The
+            columns are the number of `parameters`; the `log_likelihood`, `aic` and `bic` in sample; and each model's
+            `weight` in the pool.
     """
 
     fit: CountFit
@@ -54,97 +51,160 @@ class Assessment(Result):
     regimes_p_value: float
     alpha: float
     candidates: pd.DataFrame
-    _models: tuple[Any, ...]
+    _models: tuple[SwitchingCounts, ...]  # one for each row of `candidates`
 
     @property
     def contagion_found(self) -> bool:
+        """Whether `contagion_p_value` is below `alpha`."""
         return bool(self.contagion_p_value < self.alpha)
 
     @property
     def regimes_found(self) -> bool:
+        """Whether `regimes_p_value` is below `alpha`. False if the series is too short for the test."""
         return bool(self.regimes_p_value < self.alpha)
 
     @property
     def overdispersed(self) -> bool:
-        """Whether the rival's dispersion is finite, by the one-sided Wald test of its inverse."""
-        return bool(self.rival.params["dispersion"] > -special.ndtri(self.alpha) * self.rival.std_errors["dispersion"])
+        """Whether the counts vary more than Poisson or binomial counts with the rival's intensity would.
+
+        This is the one-sided Wald test, at the level `alpha`, that the inverse of the rival's dispersion is zero.
+        """
+        # By the delta method 1 / φ has the standard error se(φ) / φ², so its z statistic is φ / se(φ).
+        critical_value = -special.ndtri(self.alpha)
+        return bool(self.rival.params["dispersion"] > critical_value * self.rival.std_errors["dispersion"])
 
     @property
     def rival_is_better(self) -> bool:
-        """By BIC."""
-        return bool(self.rival.bic < self.fit.bic - 0.01)
+        """Whether the rival has a lower BIC than the fit."""
+        return bool(self.rival.bic < self.fit.bic - _SAME_BIC)
 
     def forecast(
         self,
         steps: int = 12,
-        covariates: Any = None,
+        covariates: pd.DataFrame | Array | None = None,
         *,
-        exposure: Any = None,
+        exposure: pd.Series | Array | None = None,
         alpha: float = 0.05,
         paths: int = 10_000,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """The recommended forecast: the candidates' paths by their weights, with the uncertainty of the parameters.
+        """The recommended forecast of the coming counts.
 
-        It has the `mean`, an interval, and the `99%` and `99.9%` points. Arguments and `attrs["flag"]` are as for a
-        fit's forecast. A flagged candidate is left out, unless all are; `attrs["weights"]` has the weights used.
+        It pools paths simulated from the `candidates`, in proportion to their weights. The paths include the
+        uncertainty of each model's parameters. A candidate whose own forecast is flagged as not reliable is left out.
+        If all are flagged, the forecast is that of the one overdispersed regime, with its flag and a warning.
+
+        Args:
+            steps: The number of dates to forecast, up to 1,000.
+            covariates: The fit's covariates on those dates: a table with dates, or an array with one row a step. One
+                that is not given for a date keeps its last value, with a warning.
+            exposure: The exposure on those dates, in the fit's unit. If it is not given it keeps its last value, with
+                a warning.
+            alpha: The probability outside the interval from `lower` to `upper`. 0.05 gives a 95% interval.
+            paths: The number of simulated paths, from 100 up.
+            seed: Sets every random number.
+
+        Returns:
+            A table indexed by `forecast date`, in defaults on that date: the `mean`; the quantiles `lower`, `median`
+            and `upper`; and the tail quantiles `99%` and `99.9%`. Binomial counts also get the `firms` at risk, and the
+            `default_probability` of one firm on that date. `attrs["flag"]` says why the forecast is not reliable, or is
+            empty. `attrs["weights"]` holds the weight that each model got, by name.
+
+        Raises:
+            FitError: If the simulated counts explode under every candidate.
         """
         require_whole(steps, "steps", 1, MAX_STEPS)
         require_fraction(alpha, "alpha")
-        data, link, future = self.fit._data, self.fit.model.link, calendars.following(self.fit.counts.index, steps)
-        ahead, own = extended(data, future, covariates, exposure, link), name_of(self.fit.model)
+        link = self.fit.model.link
+        future = calendars.following(self.fit.counts.index, steps)
+        arrays = arrays_with_future(self.fit._data, future, covariates, exposure, link)
 
-        def simulate(model: Any) -> Paths:
-            held = list(self.fit.flags.index[self.fit.flags == "fixed"]) if name_of(model) == own else []
-            return Forecaster(model, held, data, True, seed).simulate(ahead, steps, paths)
-
-        drawn = dict(
-            zip(self.candidates.index, run_in_threads(*(partial(simulate, each) for each in self._models)), strict=True)
-        )
-        weights = self.candidates["weight"][
-            [name for name in drawn if not drawn[name].flag] or [name_of(self.rival.model)]
-        ]
-        weights, flag = weights / weights.sum(), drawn[weights.index[0]].flag
-        parts = [[part[: round(weight * paths)] for part in drawn[name][:3]] for name, weight in weights.items()]
-        pooled = Paths._make([*map(np.concatenate, zip(*parts, strict=True)), flag])
+        tasks = [partial(self._simulate, model, arrays, steps, paths, seed) for model in self._models]
+        simulated = dict(zip(self.candidates.index, run_in_threads(*tasks), strict=True))
+        reliable = [name for name in simulated if not simulated[name].flag]
+        weights = self.candidates["weight"][reliable or [model_name(self.rival.model)]]
+        weights = weights / weights.sum()
+        pooled = _pooled_paths(simulated, weights)
         if not np.isfinite(pooled.intensity).all():
             raise FitError("Simulated counts explode under every candidate, so there is no forecast. Use fewer steps.")
-        table = pooled.table(future.rename(RECOMMENDED), alpha)
+
+        table = pooled.forecast_table(future.rename(RECOMMENDED), alpha)
         table["99%"], table["99.9%"] = np.quantile(pooled.counts, [0.99, 0.999], axis=0, method="inverted_cdf")
         if link == "logit":
-            firms = ahead[2][len(data.counts) :][:steps]
-            table = table.assign(firms=firms, default_probability=table["mean"] / firms)
-        table.attrs = {"flag": flag, "weights": weights.to_dict()}
-        warn(*flagged("The recommended forecast", flag))
+            assert arrays.exposure is not None
+            length = len(self.fit.counts)
+            table["firms"] = arrays.exposure[length : length + steps]
+            table["default_probability"] = table["mean"] / table["firms"]
+        table.attrs["weights"] = weights.to_dict()
+        warn(*flag_warnings("The recommended forecast", pooled.flag))
         return table
 
-    def _verdicts(self) -> list[str]:
-        contagion = (
-            f"Contagion is found ({format_p_value(self.contagion_p_value)}): more defaults follow a high count than "
-            "regimes or overdispersion explain. A slow cause that the model lacks would look the same."
-            if self.contagion_found
-            else f"No contagion is found ({format_p_value(self.contagion_p_value)})."
-        )
-        regimes = f"{'Regimes are' if self.regimes_found else 'No regimes are'} found (p = {self.regimes_p_value:.2g})."
-        if np.isnan(self.regimes_p_value):
-            regimes = "The series is too short to test for regimes."
-        return [contagion, regimes + " The counts are overdispersed." * (self.overdispersed and not self.regimes_found)]
-
-    def _comparison(self) -> str:
-        own, rival = name_of(self.fit.model), name_of(self.rival.model)
-        if own == rival:
-            return ""
-        criteria = (
-            f"BIC {self.rival.bic:,.1f} against {self.fit.bic:,.1f}, and AIC {self.rival.aic:,.1f} against "
-            f"{self.fit.aic:,.1f}"
-        )
-        law = "negative-binomial" if self.fit.model.link == "log" else "beta-binomial"
-        if self.rival_is_better:
-            return (
-                f"A model with {rival} is better than the {own} fitted: {criteria}. Try --regimes 1 --distribution "
-                f"{law}."
-            )
-        return f"A model with {rival} is no better than the {own} fitted: {criteria}."
+    def _simulate(self, model: SwitchingCounts, arrays: CountArrays, steps: int, paths: int, seed: int) -> CountPaths:
+        """One candidate's paths. Only the user's own model has fixed parameters."""
+        is_fitted_model = model_name(model) == model_name(self.fit.model)
+        fixed = self.fit._fixed_names if is_fitted_model else []
+        simulator = PathSimulator(model, fixed, self.fit._data, uncertainty=True, seed=seed)
+        return simulator.simulate(arrays, steps, paths)
 
     def _paragraphs(self) -> list[str]:
-        return [" ".join(self._verdicts()), self._comparison(), format_table(self.candidates)]
+        verdicts = f"{contagion_verdict(self)} {regimes_verdict(self)}"
+        return [verdicts, rival_comparison(self), format_table(self.candidates)]
+
+
+def _pooled_paths(simulated: dict[str, CountPaths], weights: pd.Series) -> CountPaths:
+    """Each weighted model's first paths, as many as its share. A flagged model is here only if it is the only one."""
+    counts = []
+    intensity = []
+    regimes = []
+    for name, weight in weights.items():
+        paths = simulated[name]
+        taken = round(weight * len(paths.counts))
+        counts.append(paths.counts[:taken])
+        intensity.append(paths.intensity[:taken])
+        regimes.append(paths.regimes[:taken])
+    return CountPaths(
+        counts=np.concatenate(counts),
+        intensity=np.concatenate(intensity),
+        regimes=np.concatenate(regimes),
+        flag=simulated[weights.index[0]].flag,
+    )
+
+
+def contagion_verdict(assessment: Assessment) -> str:
+    p_value = format_p_value(assessment.contagion_p_value)
+    if not assessment.contagion_found:
+        return f"No contagion is found ({p_value})."
+    return (
+        f"Contagion is found ({p_value}): more defaults follow a high count than regimes or overdispersion explain. A "
+        "slowly moving cause that the model lacks, such as the business cycle, would look the same."
+    )
+
+
+def regimes_verdict(assessment: Assessment) -> str:
+    if assessment.regimes_found:
+        return f"Regimes are found (p = {assessment.regimes_p_value:.2g})."
+    if np.isnan(assessment.regimes_p_value):
+        verdict = "The series is too short to test for regimes."
+    else:
+        verdict = f"No regimes are found (p = {assessment.regimes_p_value:.2g})."
+    if assessment.overdispersed:
+        plain_law = "Poisson" if assessment.fit.model.link == "log" else "binomial"
+        verdict += f" The counts are overdispersed: they vary more than {plain_law} counts would."
+    return verdict
+
+
+def rival_comparison(assessment: Assessment) -> str:
+    """Which of the fit and its rival BIC prefers; empty if they are the same kind of model."""
+    fit = assessment.fit
+    rival = assessment.rival
+    fitted_name = model_name(fit.model)
+    rival_name = model_name(rival.model)
+    if fitted_name == rival_name:
+        return ""
+    criteria = f"BIC {rival.bic:,.1f} against {fit.bic:,.1f}, and AIC {rival.aic:,.1f} against {fit.aic:,.1f}"
+    if not assessment.rival_is_better:
+        return f"A model with {rival_name} is no better than the {fitted_name} fitted: {criteria} (lower is better)."
+    return (
+        f"A model with {rival_name} is better than the {fitted_name} fitted: {criteria} (lower is better). Try "
+        f"--regimes 1 --distribution {distribution_of(rival.model)}."
+    )

@@ -16,7 +16,7 @@ class ProbabilityBound(Result):
         exposure: The firms at risk on those dates.
         level: The confidence of both bounds, such as 0.95.
         correlation: The asset correlation behind `correlated`.
-        independent: The bound if defaults are independent.
+        independent: The bound if defaults are independent, as a probability from 0 to 1.
         correlated: The bound if all firms share a factor that is drawn afresh each year.
     """
 
@@ -29,11 +29,16 @@ class ProbabilityBound(Result):
 
     @property
     def estimate(self) -> float:
-        """The defaults divided by the firm-periods."""
+        """The observed default rate: all the defaults, divided by the sum of the firms at risk over the dates."""
         return float(self.counts.sum() / self.exposure.sum())
 
     def table(self) -> pd.DataFrame:
-        """The estimate and both bounds, as probabilities."""
+        """The estimate and both bounds.
+
+        Returns:
+            A table indexed by `measure`: the estimate, the upper bound for independent defaults, and the one for
+            correlated defaults. Its one column, `default_probability`, is for one firm and one period, from 0 to 1.
+        """
         values = {
             "estimate": self.estimate,
             "upper bound, independent defaults": self.independent,
@@ -42,12 +47,16 @@ class ProbabilityBound(Result):
         return pd.Series(values).to_frame("default_probability").rename_axis("measure")
 
     def _paragraphs(self) -> list[str]:
-        dates = self.counts.index
-        period = calendars.period_name(dates)
-        return [
-            f"With {plural(int(self.counts.sum()), 'default')} in {plural(len(dates), period)} "
-            f"({self.exposure.sum():,.0f} firm-{period}s), the default probability is below "
-            f"{probability_words(self.independent)} a {period}, with {100 * self.level:g}% confidence. That takes "
-            f"defaults to be independent. At an asset correlation of {100 * self.correlation:g}% the upper bound is "
-            f"{probability_words(self.correlated)}."
-        ]
+        return [bound_finding(self)]
+
+
+def bound_finding(bound: ProbabilityBound) -> str:
+    dates = bound.counts.index
+    period = calendars.period_name(dates)
+    return (
+        f"With {plural(int(bound.counts.sum()), 'default')} in {plural(len(dates), period)} "
+        f"({bound.exposure.sum():,.0f} firm-{period}s), the default probability is below "
+        f"{probability_words(bound.independent)} a {period}, with {100 * bound.level:g}% confidence. That takes "
+        f"defaults to be independent. At an asset correlation of {100 * bound.correlation:g}% the upper bound is "
+        f"{probability_words(bound.correlated)}."
+    )
