@@ -1,37 +1,142 @@
-"""The report of a default-count fit."""
+"""The report of a default-count fit, and that of a bound on a default probability.
 
-import numpy as np
+`count_page` starts a page with the fit. Each `_add_…` function then adds one further result's summary, tables and plots
+to it, and returns that result's findings, which `count_page` puts in order. The sentences are in `_defaults_findings`,
+the tables in `_defaults_tables`, and the figures in `_defaults_plots`.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
 import pandas as pd
+from matplotlib.figure import Figure
 
-from jaxcredit._base import calendars
-from jaxcredit._base.errors import FitError, InputError, listing, plural
+from jaxcredit._base.errors import FitError, InputError, listing
 from jaxcredit.defaults import Assessment, CountFit, ProbabilityBound, RegimeTest, StressTest, assess
-from jaxcredit.defaults.internal import MIX, RECOMMENDED, count_words, distribution_of, probability_words
+from jaxcredit.defaults.internal import (
+    RECOMMENDED,
+    bound_finding,
+    contagion_verdict,
+    distribution_of,
+    last_count_caution,
+    regime_test_finding,
+    regimes_in_words,
+    regimes_verdict,
+    rival_comparison,
+)
 from jaxcredit.inference import Backtest, Posterior
+from jaxcredit.report import _defaults_findings as findings
 from jaxcredit.report import _defaults_plots as plots
+from jaxcredit.report import _defaults_tables as tables
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._inference_pages import posterior_plot
 from jaxcredit.report._page import FINDING, NEWS, Beside, Page, Plot, fit_summary, parameter_summary, records
 from jaxcredit.report._style import Shade
 from jaxcredit.report._tables import Table
 
-_SCENARIOS_IN_WORDS = 3  # the tables have them all
+_HIGH_FORECAST = 1.5  # times the average count, above which a book's index draws attention to a name
+
+
+class _Assessed(NamedTuple):
+    """What could be had of the verdicts and the recommended forecast."""
+
+    assessment: Assessment | None
+    recommended: pd.DataFrame | None
+    cautions: list[str]  # why either is missing
 
 
 def count_page(fit: CountFit, beside: Beside, shade: Shade, forecast: pd.DataFrame) -> Page:
+    """The findings lead with the answers: scenarios, the forecast, and the verdicts. The fit's own details follow."""
+    forecast = _with_flag_column(forecast)
+    assessment, recommended, cautions = _assessed(fit, beside, steps=len(forecast))
     regimes = fit.regimes().join(fit.contagion_test().rename(columns={"std_error": "contagion_error"}))
-    forecast, assessment, cautions = _with_flag(forecast), beside.take(Assessment), []
+    scores = fit.scores()
+    page = Page(
+        title="Default counts",
+        result=fit,
+        findings=[],
+        summary=_fit_fields(fit, regimes, scores, forecast) | _verdict_fields(assessment),
+        plots=_fit_plots(fit, shade, forecast, recommended),
+        tables=tables.fit_tables(fit, regimes, scores, forecast),
+        warnings=[*fit.warnings, *cautions],
+        dates=fit.counts.dropna().index,
+    )
+
+    verdict_findings = _add_assessment(page, assessment)
+    forecast_findings = [] if assessment is None else _add_recommended_forecast(page, fit, recommended)
+    bound_findings = _add_bound(page, beside.take(ProbabilityBound))
+    stress_findings, other_stress_findings = _add_stress_tests(page, beside, assessment)
+    backtest_findings = _add_backtest(page, beside.take(Backtest), shade)
+    comparison_findings = _add_comparisons(page, beside)
+    regime_test_findings = _add_regime_test(page, beside.take(RegimeTest))
+    _add_posterior(page, beside.take(Posterior))
+
+    in_order = [
+        *stress_findings,
+        *bound_findings,
+        last_count_caution(fit),
+        *forecast_findings,
+        *verdict_findings,
+        *backtest_findings,
+        *findings.fit_findings(fit, regimes, forecast),
+        *other_stress_findings,
+        *comparison_findings,
+        *regime_test_findings,
+    ]
+    page.findings = [finding for finding in in_order if finding]
+    return page
+
+
+def bound_page(bound: ProbabilityBound) -> Page:
+    """For a book whose defaults are too few for any fit."""
+    fields = {
+        "estimate": bound.estimate,
+        "level": bound.level,
+        "correlation": bound.correlation,
+        "independent": bound.independent,
+        "correlated": bound.correlated,
+    }
+    return Page(
+        title="A book with few defaults",
+        result=bound,
+        findings=[bound_finding(bound)],
+        summary={"observations": len(bound.counts), "probability_bound": fields},
+        plots=[],
+        tables=[tables.bound_table(bound)],
+        warnings=[],
+        figures={"probability_bound": bound.independent},
+        dates=bound.counts.index,
+    )
+
+
+def _assessed(fit: CountFit, beside: Beside, steps: int) -> _Assessed:
+    """The assessment and its forecast as the caller gave them, or else made here."""
+    assessment = beside.take(Assessment)
     recommended = beside.take(pd.DataFrame, RECOMMENDED)
     try:
-        assessment = assessment or assess(fit)
-        recommended = assessment.forecast(len(forecast)) if recommended is None else recommended
+        if assessment is None:
+            assessment = assess(fit)
+        if recommended is None:
+            recommended = assessment.forecast(steps)
     except (InputError, FitError) as error:
-        cautions.append(
-            f"{'The recommended forecast is' if assessment else 'The tests for regimes and contagion are'} left out. "
-            f"{error}"
-        )
-    scores = fit.scores()
-    summary = fit_summary(fit) | {
+        subject = "The tests for regimes and contagion are" if assessment is None else "The recommended forecast is"
+        return _Assessed(assessment, recommended, [f"{subject} left out. {error}"])
+    return _Assessed(assessment, recommended, [])
+
+
+def _with_flag_column(forecast: pd.DataFrame) -> pd.DataFrame:
+    """CSV and JSON have no `attrs`, so a flag becomes a column."""
+    flag = forecast.attrs.get("flag")
+    if flag:
+        forecast = forecast.assign(flag=flag)
+    return forecast.rename_axis("date")
+
+
+def _fit_fields(fit: CountFit, regimes: pd.DataFrame, scores: pd.DataFrame, forecast: pd.DataFrame) -> dict[str, Any]:
+    return fit_summary(fit) | {
         "starts": len(fit.start_log_likelihoods),
         "starts_at_best": fit.starts_at_best,
         "mse": fit.mse,
@@ -41,259 +146,220 @@ def count_page(fit: CountFit, beside: Beside, shade: Shade, forecast: pd.DataFra
         "regimes": records(regimes),
         "forecast": records(forecast),
         "distribution": distribution_of(fit.model),
-        **{name: bool(assessment and getattr(assessment, name)) for name in ("contagion_found", "regimes_found")},
-        **{name: assessment and getattr(assessment, name) for name in ("contagion_p_value", "regimes_p_value")},
     }
-    kinds = {kind: fit.probabilities(kind).add_prefix(f"{kind} ") for kind in ("predicted", "filtered", "smoothed")}
-    by_date = [fit.predictions(), fit.residuals(), fit.residuals("one_step").rename("one_step_residual")]
-    tables = [
-        Table("parameters", fit.table(), "Parameters", printed=True),
-        Table("regimes", regimes, "Regimes, with Wald tests of contagion that are conditional on the model"),
-        Table("forecast", forecast, "The fitted model's forecast"),
-        Table("probabilities", pd.concat(kinds.values(), axis=1).rename_axis("date")),
-        Table("predictions", pd.concat([*by_date, fit.decomposition()], axis=1).join(scores).rename_axis("date")),
-    ]
-    if fit.covariates is not None:
-        tables.append(Table("effects", fit.effects().rename_axis("date")))
-    findings, drawn = _findings(fit, regimes, forecast), _plots(fit, shade, forecast, recommended)
-    page = Page("Default counts", fit, findings, summary, drawn, tables, [*fit.warnings, *cautions])
-    page.dates = fit.counts.dropna().index
-    leading = [] if assessment is None else _add_assessment(page, assessment, recommended)
-    if doubt := fit._data.doubt_about_last_count():
-        leading.insert(0, doubt)
-    if (bound := beside.take(ProbabilityBound)) is not None:
-        other = bound_page(bound)
-        page.summary["probability_bound"] = other.summary["probability_bound"]
-        page.figures |= other.figures
-        page.tables += other.tables
-        page.saved["bound.npz"] = bound
-        leading[:0] = other.findings
-    leading[:0] = _add_stress_tests(page, list(iter(lambda: beside.take(StressTest), None)), assessment)
-    if (backtest := beside.take(Backtest)) is not None:
-        page.absorb(other := backtest_page(backtest, shade), "backtest.npz")
-        leading, page.findings = leading + other.findings, page.findings[: -len(other.findings)]
-    page.findings[:0] = leading
-    _add_others(page, beside)
-    return page
 
 
-def bound_page(bound: ProbabilityBound) -> Page:
-    figures = {name: getattr(bound, name) for name in ("estimate", "level", "correlation", "independent", "correlated")}
-    summary = {"observations": len(bound.counts), "probability_bound": figures}
-    table = Table("probability-bound", bound.table(), "The default probability for one firm and one period")
-    page = Page("A book with few defaults", bound, bound._paragraphs(), summary, [], [table], [])
-    page.figures = {"probability_bound": bound.independent}
-    page.dates = bound.counts.index
-    return page
+def _verdict_fields(assessment: Assessment | None) -> dict[str, bool | float | None]:
+    """The summary has these even if the tests could not be run."""
+    if assessment is None:
+        return {"contagion_found": False, "regimes_found": False, "contagion_p_value": None, "regimes_p_value": None}
+    return {
+        "contagion_found": assessment.contagion_found,
+        "regimes_found": assessment.regimes_found,
+        "contagion_p_value": assessment.contagion_p_value,
+        "regimes_p_value": assessment.regimes_p_value,
+    }
 
 
-def _with_flag(forecast: pd.DataFrame) -> pd.DataFrame:
-    flag = forecast.attrs.get("flag")
-    return (forecast.assign(flag=flag) if flag else forecast).rename_axis("date")
-
-
-def _add_assessment(page: Page, assessment: Assessment, recommended: pd.DataFrame | None) -> list[str]:
-    rival, counts = assessment.rival, assessment.fit.counts.dropna()
+def _add_assessment(page: Page, assessment: Assessment | None) -> list[str]:
+    if assessment is None:
+        return []
     page.summary |= {
         "overdispersed": assessment.overdispersed,
-        "rival": fit_summary(rival) | {"is_better": assessment.rival_is_better},
+        "rival": fit_summary(assessment.rival) | {"is_better": assessment.rival_is_better},
         "candidates": records(assessment.candidates),
     }
-    page.tables.append(Table("candidates", assessment.candidates, "The candidates, in sample, and their weights"))
+    page.tables.append(tables.candidates_table(assessment))
     page.saved["assessment.npz"] = assessment
-    page.figures = {"contagion": assessment.contagion_found, "regimes": assessment.regimes_found}
-    page.alerts += [(FINDING, "Contagion is found.")] * assessment.contagion_found
-    findings = [*assessment._verdicts(), *filter(None, [assessment._comparison()])]
+    page.figures |= {"contagion": assessment.contagion_found, "regimes": assessment.regimes_found}
+    if assessment.contagion_found:
+        page.alerts.append((FINDING, "Contagion is found."))
+    return [contagion_verdict(assessment), regimes_verdict(assessment), rival_comparison(assessment)]
+
+
+def _add_recommended_forecast(page: Page, fit: CountFit, recommended: pd.DataFrame | None) -> list[str]:
     if recommended is None:
-        return findings
-    weights = listing(f"{name} ({weight:.0%})" for name, weight in recommended.attrs.get("weights", {}).items())
-    recommended = _with_flag(recommended)
-    first = recommended.iloc[0]
-    page.figures |= {"last": counts.iloc[-1], "next": first["mean"], "next_99%": first["99%"]}
-    page.figures |= first.filter(["default_probability"]).to_dict()
-    if "flag" in first:
-        page.alerts.append((FINDING, f"The forecast is flagged: {first['flag']}."))
-    elif (ratio := first["mean"] / counts.mean()) > 1.5:
-        page.alerts.append((NEWS + 1 - 1 / ratio, f"The forecast is {ratio:.1f} times the average count."))
+        return []
+    recommended = _with_flag_column(recommended)
     page.summary["recommended_forecast"] = records(recommended)
-    page.tables.insert(1, Table("recommended-forecast", recommended, "The recommended forecast"))
-    last = f"The last count is {counts.iloc[-1]:,.0f}, on {calendars.iso(counts.index[-1])}."
-    return [
-        f"{last} {_outlook('The recommended forecast', recommended, counts.index)} It draws on "
-        f"{weights or 'the candidates'}.",
-        *findings,
-    ]
+    page.tables.insert(1, tables.forecast_table("recommended-forecast", recommended, "The recommended forecast"))
+
+    counts = fit.counts.dropna()
+    next_date = recommended.iloc[0]
+    page.figures |= {"last": counts.iloc[-1], "next": next_date["mean"], "next_99%": next_date["99%"]}
+    if "default_probability" in next_date:
+        page.figures["default_probability"] = next_date["default_probability"]
+    ratio = next_date["mean"] / counts.mean()
+    if "flag" in next_date:
+        page.alerts.append((FINDING, f"The forecast is flagged: {next_date['flag']}."))
+    elif ratio > _HIGH_FORECAST:
+        urgency = NEWS + 1 - 1 / ratio  # it rises with the ratio, and stays below the next level
+        page.alerts.append((urgency, f"The forecast is {ratio:.1f} times the average count."))
+    return [findings.recommended_finding(counts, recommended)]
 
 
-def _outlook(subject: str, forecast: pd.DataFrame, index: pd.Index) -> str:
-    first, period = forecast.iloc[0], calendars.period_name(index)
-    tail = f"; {first['99.9%']:,.0f} at 99.9%" if "99.9%" in first else ""
-    interval = f"interval {first['lower']:,.0f} to {first['upper']:,.0f}{tail}"
-    if "flag" in forecast:
-        return (
-            f"{subject} is flagged as not reliable, since {first['flag']}. Its median for the next {period} is "
-            f"{first['median']:,.0f} ({interval})."
-        )
-    text = f"{subject} is {count_words(first['mean'])} defaults in the next {period} ({interval})"
-    if len(forecast) > 1:
-        text += f", and {count_words(forecast['mean'].sum())} over the next {len(forecast)}"
-    if "default_probability" in first:
-        text += f". That is a default probability of {probability_words(first['default_probability'])}"
-    if "firms" in first:
-        text += f", and a default rate of {probability_words(first['99.9%'] / first['firms'])} at 99.9%"
-    return f"{text}."
+def _add_bound(page: Page, bound: ProbabilityBound | None) -> list[str]:
+    if bound is None:
+        return []
+    alone = bound_page(bound)
+    page.summary["probability_bound"] = alone.summary["probability_bound"]
+    page.figures |= alone.figures
+    page.tables += alone.tables
+    page.saved["bound.npz"] = bound
+    return alone.findings
 
 
-def _add_stress_tests(page: Page, tests: list[StressTest], assessment: Assessment | None) -> list[str]:
-    """The fitted model's, and perhaps the rival's. The findings lead with the one whose model is better."""
-    for stress, prefix in zip(tests, ("", "rival-", *(f"other-{n}-" for n in range(len(tests)))), strict=False):
+def _add_stress_tests(page: Page, beside: Beside, assessment: Assessment | None) -> tuple[list[str], list[str]]:
+    """The first stress test is the fitted model's, and a second is the rival's.
+
+    Returns:
+        The findings under the model that BIC prefers, which lead the report; and those under the others.
+    """
+    by_prefix: dict[str, StressTest] = {}
+    for prefix in _stress_prefixes():
+        stress = beside.take(StressTest)
+        if stress is None:
+            break
+        by_prefix[prefix] = stress
         page.summary[f"{prefix}scenarios".replace("-", "_")] = records(stress.totals)
-        page.tables += [
-            Table(f"{prefix}scenarios", stress.totals),
-            Table(f"{prefix}scenario-summary", _stress_summary(stress), f"Cumulative defaults, under {stress.title}"),
-            Table(f"{prefix}scenario-paths", stress.paths),
-        ]
         page.saved[f"{prefix}scenarios.npz"] = stress
         page.warnings += stress.warnings
-    if not tests:
+    if not by_prefix:
+        return [], []
+
+    ranked = list(by_prefix.items())
+    if assessment is not None and assessment.rival_is_better:
+        ranked.reverse()
+    page.tables[:0] = [table for prefix, stress in ranked for table in tables.stress_tables(stress, prefix)]
+    preferred, *others = [stress for _, stress in ranked]
+    caption = (
+        f"The total defaults from the first date of the scenarios on, under {preferred.title}. Where the median stands "
+        "above the baseline's, the scenario adds defaults."
+    )
+    page.plots.insert(0, Plot("Scenarios", caption, partial(plots.plot_scenarios, preferred)))
+    return (
+        findings.stress_findings(preferred, beside_forecast=assessment is not None),
+        findings.other_stress_findings(preferred, others),
+    )
+
+
+def _stress_prefixes() -> Iterator[str]:
+    """What the names of each stress test's files start with."""
+    yield ""
+    yield "rival-"
+    for number in count():
+        yield f"other-{number}-"
+
+
+def _add_backtest(page: Page, backtest: Backtest | None, shade: Shade) -> list[str]:
+    if backtest is None:
         return []
-    best, *others = tests[::-1] if assessment is not None and assessment.rival_is_better else tests
-    caption = f"Cumulative defaults under {best.title}."
-    page.plots.insert(0, Plot("Scenarios", caption, lambda: plots.plot_scenarios(best)))
-    answers = [best._answer(name) for name in best._compared()[:_SCENARIOS_IN_WORDS]]
-    if answers:
-        answers[0] = f"Over the next {best._span()}, the scenario {answers[0]}"
-    names = sorted(best.totals.index, key=lambda name: name == MIX)[: 2 * _SCENARIOS_IN_WORDS]
-    totals = f"Those figures are under {best.title}. " if answers else f"Over {best._span()}, under {best.title}. "
-    totals += f"Defaults in each scenario: {'; '.join(map(best._finding, names))}."
-    if answers and assessment is not None:
-        totals += " Compare them with each other: the forecast below pools other models, over its own horizon."
-    # The other model's answer goes with the diagnostics, after the findings on the fit.
-    page.findings += [
-        f"Under {each.title}, which BIC does not prefer, {each._difference(name)}"
-        for each in others
-        for name in best._compared()[:1]
+    alone = backtest_page(backtest, shade)
+    page.absorb(dataclasses.replace(alone, findings=[]), "backtest.npz")
+    return alone.findings
+
+
+def _add_comparisons(page: Page, beside: Beside) -> list[str]:
+    """The tables that compare models or covariates. Each is known by the names of its index."""
+    sentences = []
+
+    by_regimes = beside.take(pd.DataFrame, "regimes")
+    if by_regimes is not None:
+        page.tables.append(tables.comparison_table("regime-comparison", by_regimes, "Numbers of regimes compared"))
+        page.summary["regime_comparison"] = records(by_regimes)
+        sentences.append(
+            f"As the number of regimes, AIC prefers {by_regimes['aic'].idxmin()} and BIC {by_regimes['bic'].idxmin()}."
+        )
+
+    by_model = beside.take(pd.DataFrame, "regimes", "distribution")
+    if by_model is not None:
+        page.tables.append(tables.comparison_table("model-comparison", by_model, "Models compared"))
+        page.summary["model_comparison"] = records(by_model)
+        regimes, distribution = by_model["bic"].idxmin()
+        sentences.append(f"Of all the models compared, BIC prefers {regimes_in_words(regimes, distribution)}.")
+
+    selection = beside.take(pd.DataFrame, "step")
+    if selection is not None:
+        page.tables.append(tables.selection_table(selection))
+        page.summary["covariate_selection"] = records(selection)
+        chosen = selection["covariate"][1:]
+        sentences.append(f"Of the covariates, BIC chooses {listing(chosen, limit=len(chosen)) or 'none'}.")
+
+    by_covariate = beside.take(pd.DataFrame, "covariate")
+    if by_covariate is not None:
+        page.tables.append(tables.covariate_comparison_table(by_covariate))
+        page.summary["covariate_comparison"] = records(by_covariate)
+    return sentences
+
+
+def _add_regime_test(page: Page, test: RegimeTest | None) -> list[str]:
+    if test is None:
+        return []
+    page.summary["regime_test"] = {"statistic": test.statistic, "p_value": test.p_value}
+    page.warnings += test.warnings
+    return [regime_test_finding(test)]
+
+
+def _add_posterior(page: Page, posterior: Posterior | None) -> None:
+    if posterior is None:
+        return
+    page.tables.append(Table("posterior", posterior.table(), "Posterior", printed=True))
+    page.plots.append(posterior_plot(posterior))
+    page.summary["posterior"] = parameter_summary(posterior)
+    page.saved["posterior.npz"] = posterior
+    page.warnings += posterior.warnings
+
+
+def _fit_plots(fit: CountFit, shade: Shade, forecast: pd.DataFrame, recommended: pd.DataFrame | None) -> list[Plot]:
+    shown = [
+        Plot(
+            "Counts and regimes",
+            "Each count has the colour of its most probable regime. The line is the count that the model expects, "
+            "with the regimes' probabilities taken from the whole series.",
+            partial(plots.plot_counts, fit, shade=shade),
+        )
     ]
-    return [*answers, totals]
+    if fit.model.regimes > 1:
+        caption = "Smoothed probabilities use the whole series; filtered ones only the counts up to each date."
+        shown.append(Plot("Regime probabilities", caption, partial(plots.plot_probabilities, fit, shade=shade)))
+    shown.append(_forecast_plot(fit, forecast, recommended))
 
-
-def _stress_summary(stress: StressTest) -> pd.DataFrame:
-    """A column for each scenario, which fits the page."""
-    figures = stress.totals.drop(columns="flag").rename(columns=lambda name: name.replace("_", " "))
-    return figures.T.rename_axis(index="measure", columns=None)
-
-
-def _add_others(page: Page, beside: Beside) -> None:
-    if (table := beside.take(pd.DataFrame, "regimes")) is not None:
-        page.tables.append(Table("regime-comparison", table, "Numbers of regimes compared", printed=True))
-        page.summary["regime_comparison"] = records(table)
-        page.findings.append(
-            f"As the number of regimes, AIC prefers {table.aic.idxmin()} and BIC {table.bic.idxmin()}."
-        )
-    if (table := beside.take(pd.DataFrame, "regimes", "distribution")) is not None:
-        page.tables.append(Table("model-comparison", table, "Models compared", printed=True))
-        page.summary["model_comparison"] = records(table)
-        count, law = table.bic.idxmin()
-        page.findings.append(f"Of all the models compared, BIC prefers {plural(count, f'{law} regime')}.")
-    if (table := beside.take(pd.DataFrame, "step")) is not None:
-        page.tables.append(Table("covariate-selection", table, "Covariates chosen one after another", printed=True))
-        page.summary["covariate_selection"] = records(table)
-        page.findings.append(f"Of the covariates, BIC chooses {listing(table['covariate'][1:], 30) or 'none'}.")
-    if (table := beside.take(pd.DataFrame, "covariate")) is not None:
-        page.tables.append(Table("covariate-comparison", table, "Covariates compared, one at a time", printed=True))
-        page.summary["covariate_comparison"] = records(table)
-    if (test := beside.take(RegimeTest)) is not None:
-        page.findings += test._paragraphs()
-        page.summary["regime_test"] = {"statistic": test.statistic, "p_value": test.p_value}
-        page.warnings += test.warnings
-    if (posterior := beside.take(Posterior)) is not None:
-        page.tables.append(Table("posterior", posterior.table(), "Posterior", printed=True))
-        page.plots.append(posterior_plot(posterior))
-        page.summary["posterior"] = parameter_summary(posterior)
-        page.saved["posterior.npz"] = posterior
-        page.warnings += posterior.warnings
-
-
-def _findings(fit: CountFit, regimes: pd.DataFrame, forecast: pd.DataFrame) -> list[str]:
-    period, index = calendars.period_name(fit.counts.index), fit.counts.index
-    findings = [
-        f"{plural(int(fit.counts.sum()), 'default')} in {plural(fit.observations, period)}, "
-        f"{calendars.span(index[0], index[-1])}, fitted with {plural(len(regimes), 'regime')}. The log-likelihood is "
-        f"{fit.log_likelihood:.2f}, reached by {fit.starts_at_best} of {len(fit.start_log_likelihoods)} starts."
-    ]
-    for regime, row in regimes.iterrows():
-        lasts = (
-            f" It holds {row.stationary:.0%} of the time, in spells of about "
-            f"{plural(round(min(row.duration, 1e9)), period)}."
-        )
-        findings.append(
-            f"In the fit, regime {regime} averages {count_words(row.mean_count)} defaults a {period}."
-            f"{lasts if len(regimes) > 1 and row.duration < 10 * len(index) and fit.model.switching is None else ''} "
-            f"{_contagion_words(row)}"
-        )
+    caption = (
+        "What the intercepts (baseline), any covariates and seasons (systematic) and past defaults (contagion) each "
+        "add to the log intensity."
+    )
+    shown.append(Plot("Parts of the intensity", caption, partial(plots.plot_decomposition, fit, shade=shade)))
     if fit.covariates is not None:
-        names = ", ".join(f"{number} is {name}" for number, name in enumerate(fit.covariates.columns, 1))
-        findings.append(f"In effects[regime,covariate], covariate {names}.")
-    now = fit.probabilities().iloc[-1]
-    state = f"At the end the fit is in {now.idxmax()} with probability {now.max():.0%}. " if len(now) > 1 else ""
-    return [*findings, state + _outlook("The fitted model's own forecast", forecast, index)]
+        caption = (
+            "What one more unit of each covariate adds to the log intensity: the regimes' effects, weighted by their "
+            "smoothed probabilities."
+        )
+        shown.append(Plot("Covariate effects", caption, partial(plots.plot_effects, fit, shade=shade)))
+
+    caption = "A good model leaves its residuals' bars inside the grey band, as 95% of those of white noise are."
+    shown.append(Plot("Autocorrelations", caption, partial(plots.plot_autocorrelations, fit)))
+    caption = (
+        f"Left: the Pearson residuals have the mean square {fit.mse:.2f}, where 1 is ideal. Middle: for Poisson counts "
+        "the group means lie near the line, and for overdispersed ones above it. Right: where each count fell in its "
+        "one-step prediction; the histogram is flat if the predictions are calibrated."
+    )
+    shown.append(Plot("Residual checks", caption, partial(plots.plot_residual_checks, fit)))
+    return shown
 
 
-def _contagion_words(row: pd.Series) -> str:
-    error = (
-        "no standard error"
-        if np.isnan(row.p_value)
-        else f"standard error {row.contagion_error:.2f}, conditional on the model"
-    )
-    return f"Its coefficient on the last count is {row.contagion:.2f} ({error})."
+def _forecast_plot(fit: CountFit, forecast: pd.DataFrame, recommended: pd.DataFrame | None) -> Plot:
+    """The pool has no regimes of its own, so its counts are drawn above the fitted model's regimes."""
+    if recommended is None:
+        caption = "The fitted model's forecast, and below it the probabilities of its regimes."
+        return Plot("Forecast", caption, partial(plots.plot_count_forecast, fit, forecast))
 
+    def draw() -> Figure:
+        shown = forecast.assign(**{name: recommended[name].to_numpy() for name in ("mean", "lower", "upper")})
+        shown.attrs = recommended.attrs
+        return plots.plot_count_forecast(fit, shown)
 
-def _plots(fit: CountFit, shade: Shade, forecast: pd.DataFrame, recommended: pd.DataFrame | None) -> list[Plot]:
-    counts = Plot(
-        "Counts and regimes",
-        "Each count in the colour of its most likely regime. The intensity uses the smoothed probabilities.",
-        lambda: plots.plot_counts(fit, shade=shade),
+    caption = (
+        "The recommended forecast, which includes the uncertainty of the parameters. Below it are the probabilities of "
+        "the fitted model's regimes."
     )
-    probabilities = Plot(
-        "Regime probabilities",
-        "Smoothed probabilities use the whole series; filtered ones only the counts up to each date.",
-        lambda: plots.plot_probabilities(fit, shade=shade),
-    )
-    effects = Plot(
-        "Covariate effects",
-        "Each regime's effect, weighted by the smoothed probabilities.",
-        lambda: plots.plot_effects(fit, shade=shade),
-    )
-    return [
-        counts,
-        *([probabilities] if fit.model.regimes > 1 else []),
-        Plot(
-            "Forecast",
-            "The fitted model's forecast."
-            if recommended is None
-            else "The recommended forecast, with the uncertainty of the parameters. Below, the fitted model's regimes.",
-            lambda: plots.plot_count_forecast(
-                fit,
-                forecast
-                if recommended is None
-                else forecast.assign(**{name: recommended[name].to_numpy() for name in ("mean", "lower", "upper")}),
-            ),
-        ),
-        Plot(
-            "Parts of the intensity",
-            "What the intercepts, any covariates and past defaults each add to the log intensity.",
-            lambda: plots.plot_decomposition(fit, shade=shade),
-        ),
-        *([] if fit.covariates is None else [effects]),
-        Plot(
-            "Autocorrelations",
-            "A good model leaves residuals inside the grey band, which holds 95% of white noise.",
-            lambda: plots.plot_autocorrelations(fit),
-        ),
-        Plot(
-            "Residual checks",
-            f"The Pearson residuals have mean square {fit.mse:.2f}; 1 is ideal. Squared errors should average near "
-            "the line for Poisson counts, and the PIT should be flat.",
-            lambda: plots.plot_residual_checks(fit),
-        ),
-    ]
+    return Plot("Forecast", caption, draw)
