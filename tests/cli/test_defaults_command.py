@@ -1,3 +1,5 @@
+"""The `defaults` command, on published files and on bad input."""
+
 import json
 
 import numpy as np
@@ -10,7 +12,8 @@ import jaxcredit as jc
 @pytest.fixture
 def counts_file(tmp_path):
     rng = np.random.default_rng(0)
-    firms, slump = rng.integers(900, 1100, 120), rng.normal(size=120)
+    firms = rng.integers(900, 1100, 120)
+    slump = rng.normal(size=120)
     frame = pd.DataFrame(
         {"defaults": rng.poisson(firms / 300 * np.exp(0.4 * slump)), "firms": firms, "=1+1<script>$x$": slump},
         pd.period_range("2001-01", periods=120, freq="M", name="month"),

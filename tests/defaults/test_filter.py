@@ -1,4 +1,7 @@
+"""The filter, the smoother and the simulation, against the paper's equations written out literally."""
+
 import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,38 +26,67 @@ def random_model(rng, regimes, **changes):
     return SwitchingCounts(**fields | changes)
 
 
+def letters(model):
+    """d, a, b and Γ, in NumPy."""
+    return [np.asarray(field) for field in (model.intercept, model.persistence, model.contagion, model.transition)]
+
+
 def start_of(model):
-    d, a, b, gamma = map(np.asarray, (model.intercept, model.persistence, model.contagion, model.transition))
+    """The stationary distribution δ and the first η, as in appendix A.1."""
+    d, a, b, gamma = letters(model)
     delta = np.linalg.solve((np.eye(len(d)) - gamma + 1).T, np.ones(len(d)))
-    return d, a, b, gamma, delta, delta @ (d / (1 - a - b))
+    return delta, delta @ (d / (1 - a - b))
+
+
+class LiteralOutput(NamedTuple):
+    log_likelihood: float
+    predicted: np.ndarray
+    filtered: np.ndarray
+    smoothed: np.ndarray
+    one_step_intensity: np.ndarray
+    smoothed_intensity: np.ndarray
 
 
 def literal_filter(model, counts, covariates, exposure):
     """Equations 3.4 to 3.15 as printed, on the m² pair states."""
-    d, a, b, gamma, delta, level = start_of(model)
+    d, a, b, gamma = letters(model)
+    delta, level = start_of(model)
     pairs = list(itertools.product(range(len(d)), repeat=2))
-    star = np.array([[gamma[k, n] * (j == k) for k, n in pairs] for _, j in pairs])
-    now = np.array([j for _, j in pairs])
+    gamma_star = np.array([[gamma[k, n] * (j == k) for k, n in pairs] for _, j in pairs])
+    averaging = gamma_star.T if model.recursion == "transposed" else gamma_star
+    regime = np.array([j for _, j in pairs])
+    phi = None if model.dispersion is None else np.asarray(model.dispersion)[regime]
+
     predicted = np.array([delta[i] * gamma[i, j] for i, j in pairs])
-    past, last, total, history = np.full(len(pairs), level), np.exp(level), 0.0, []
+    last_eta = np.full(len(pairs), level)
+    last_rate = np.exp(level)
+    log_likelihood = 0.0
+    history = []
     for y, x, e in zip(counts, covariates, exposure, strict=True):
-        eta = d[now] + a[now] * past + b[now] * np.log1p(last) + np.asarray(model.effects)[now] @ x
+        eta = d[regime] + a[regime] * last_eta + b[regime] * np.log1p(last_rate) + np.asarray(model.effects)[regime] @ x
         mean = e * np.exp(eta)
-        phi = None if model.dispersion is None else np.asarray(model.dispersion)[now]
         law = stats.poisson(mean) if phi is None else stats.nbinom(phi, phi / (phi + mean))
         joint = predicted * (1.0 if np.isnan(y) else law.pmf(y))
         filtered = joint / joint.sum()
-        total += np.log(joint.sum())
+        log_likelihood += np.log(joint.sum())
         history.append((predicted, filtered, mean))
-        last = (predicted @ mean if np.isnan(y) else y) / e
-        mixing = star.T if model.recursion == "transposed" else star
-        past, predicted = (filtered * eta) @ mixing / (filtered @ mixing), filtered @ star
-    predicted, filtered, means = map(np.array, zip(*history, strict=True))
+        last_rate = (predicted @ mean if np.isnan(y) else y) / e
+        last_eta = (filtered * eta) @ averaging / (filtered @ averaging)
+        predicted = filtered @ gamma_star
+
+    predicted, filtered, means = np.moveaxis(history, 1, 0)
     smoothed = filtered.copy()
     for t in reversed(range(len(counts) - 1)):
-        smoothed[t] = filtered[t] * (star @ (smoothed[t + 1] / predicted[t + 1]))
-    by_regime = [each @ np.eye(len(d))[now] for each in (predicted, filtered, smoothed)]
-    return total, *by_regime, (predicted * means).sum(axis=1), (smoothed * means).sum(axis=1)
+        smoothed[t] = filtered[t] * (gamma_star @ (smoothed[t + 1] / predicted[t + 1]))
+    pair_to_regime = np.eye(len(d))[regime]
+    return LiteralOutput(
+        log_likelihood=log_likelihood,
+        predicted=predicted @ pair_to_regime,
+        filtered=filtered @ pair_to_regime,
+        smoothed=smoothed @ pair_to_regime,
+        one_step_intensity=(predicted * means).sum(axis=1),
+        smoothed_intensity=(smoothed * means).sum(axis=1),
+    )
 
 
 @pytest.mark.parametrize(
@@ -66,28 +98,40 @@ def test_filter_and_smoother_match_the_literal_pair_states(regimes, changes, see
     model = random_model(rng, regimes, **changes)
     counts = np.where(rng.random(20) < 0.15, np.nan, rng.poisson(3, 20))
     data = counts, rng.normal(size=(20, 2)), rng.uniform(0.5, 2, 20)
-    forward, backward = model.filter(*data), model.smooth(*data)
-    ours = model.log_likelihood(*data), *forward[:2], backward.smoothed, forward.intensity, backward.intensity
-    for mine, literal in zip(ours, literal_filter(model, *data), strict=True):
-        np.testing.assert_allclose(mine, literal, rtol=1e-10)
+    forward = model.filter(*data)
+    backward = model.smooth(*data)
+    ours = LiteralOutput(
+        log_likelihood=model.log_likelihood(*data),
+        predicted=forward.predicted,
+        filtered=forward.filtered,
+        smoothed=backward.smoothed,
+        one_step_intensity=forward.intensity,
+        smoothed_intensity=backward.intensity,
+    )
+    for actual, literal in zip(ours, literal_filter(model, *data), strict=True):
+        np.testing.assert_allclose(actual, literal, rtol=1e-10)
 
 
 def test_without_persistence_the_filter_is_the_sum_over_all_paths():
     rng = np.random.default_rng(3)
-    model, counts = random_model(rng, 3, persistence=np.zeros(3), effects=None), rng.poisson(3, 7)
-    d, _, b, gamma, delta, level = start_of(model)
+    model = random_model(rng, 3, persistence=np.zeros(3), effects=None)
+    counts = rng.poisson(3, 7)
+    d, _, b, gamma = letters(model)
+    delta, level = start_of(model)
     paths = np.array(list(itertools.product(range(3), repeat=7)))
     means = np.exp(d[paths] + b[paths] * np.log1p(np.r_[np.exp(level), counts[:-1]]))
-    chances = delta[paths[:, 0]] * gamma[paths[:, :-1], paths[:, 1:]].prod(1) * stats.poisson.pmf(counts, means).prod(1)
-    assert model.log_likelihood(counts) == pytest.approx(np.log(chances.sum()), abs=1e-11)
-    smoothed = np.einsum("p,ptr->tr", chances / chances.sum(), np.eye(3)[paths])
+    path_probabilities = delta[paths[:, 0]] * gamma[paths[:, :-1], paths[:, 1:]].prod(1)
+    joint = path_probabilities * stats.poisson.pmf(counts, means).prod(1)
+    assert model.log_likelihood(counts) == pytest.approx(np.log(joint.sum()), abs=1e-11)
+    smoothed = np.einsum("p,ptr->tr", joint / joint.sum(), np.eye(3)[paths])
     np.testing.assert_allclose(model.smooth(counts).smoothed, smoothed, atol=1e-12)
 
 
 @given(st.permutations(range(3)), st.integers(0, 2**31))
 def test_regime_labels_do_not_matter(order, seed):
     rng = np.random.default_rng(seed)
-    model, data = random_model(rng, 3), (rng.poisson(3, 20), rng.normal(size=(20, 2)))
+    model = random_model(rng, 3)
+    data = (rng.poisson(3, 20), rng.normal(size=(20, 2)))
     other = model._permuted(np.array(order))
     assert other.log_likelihood(*data) == pytest.approx(float(model.log_likelihood(*data)))
     np.testing.assert_allclose(other.relabel(*data).transition, model.relabel(*data).transition)
@@ -119,7 +163,8 @@ TABLE_4 = {
 def test_log_likelihood_at_the_published_estimates(data, regimes, recursion, expected):
     counts = pd.read_csv(data / "defaults/bankruptcies-monthly.csv")["defaults"]
     value = SwitchingCounts(*TABLE_4[regimes], recursion=recursion).log_likelihood(counts)
-    assert f"{value:.{len(expected) - 5}f}" == expected
+    decimals = len(expected.partition(".")[2])
+    assert f"{value:.{decimals}f}" == expected
 
 
 def test_a_huge_count_and_zero_transitions_keep_value_and_gradient_finite():
@@ -143,15 +188,16 @@ def test_models_are_built_and_differentiated_under_transformations():
 def test_simulated_counts_have_the_conditional_law():
     model = SwitchingCounts([1, 0.3], [0.2, 0.4], [0.3, 0.5], [[0.9, 0.1], [0.2, 0.8]], dispersion=[4, 20])
     counts, regimes, intensity = map(np.asarray, model.simulate(jax.random.key(0), 20_000))
-    d, a, b, gamma, _, _ = start_of(model)
-    now, phi = regimes[1:], np.asarray(model.dispersion)[regimes]
+    d, a, b, gamma = letters(model)
+    now = regimes[1:]
+    phi = np.asarray(model.dispersion)[regimes]
     expected = d[now] + a[now] * np.log(intensity[:-1]) + b[now] * np.log1p(counts[:-1])
     np.testing.assert_allclose(np.log(intensity[1:]), expected)
     law = stats.nbinom(phi, phi / (phi + intensity))
     uniforms = law.cdf(counts - 1) + np.random.default_rng(0).random(len(counts)) * law.pmf(counts)
     assert stats.kstest(uniforms, "uniform").pvalue > 1e-3
-    left = now[regimes[:-1] == 1] == 0
-    assert stats.binomtest(left.sum(), len(left), gamma[1, 0]).pvalue > 1e-3
+    switched = now[regimes[:-1] == 1] == 0
+    assert stats.binomtest(switched.sum(), len(switched), gamma[1, 0]).pvalue > 1e-3
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Fits and what is read from them, against the truth, statsmodels and direct sums."""
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,22 +10,11 @@ from scipy import stats
 import jaxcredit as jc
 from jaxcredit.defaults import SwitchingCounts, fit
 
-TRUTH = SwitchingCounts([0.5, 0.3], [-0.5, 0.4], [-0.35, 0.5], [[0.95, 0.05], [0.05, 0.95]])
 MONTHS = pd.date_range("1990-01-31", periods=390, freq="ME")
 
 
-@pytest.fixture(scope="module")
-def counts():
-    return pd.Series(TRUTH.simulate(jax.random.key(1), len(MONTHS)).counts, MONTHS)
-
-
-@pytest.fixture(scope="module")
-def fitted(counts):
-    return fit(counts, starts=16)
-
-
-def test_fit_recovers_the_truth_with_regimes_in_order(fitted, counts):
-    truth = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(TRUTH)])
+def test_fit_recovers_the_truth_with_regimes_in_order(fitted, counts, case_1):
+    truth = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(case_1)])
     assert (abs(fitted.params - truth) < 4 * fitted.std_errors).all()
     assert fitted.regimes()["mean_count"].is_monotonic_increasing
     assert fitted.log_likelihood == pytest.approx(float(fitted.model.log_likelihood(counts)))
@@ -33,9 +24,10 @@ def test_fit_recovers_the_truth_with_regimes_in_order(fitted, counts):
 
 def test_one_regime_without_persistence_is_a_poisson_regression():
     rng = np.random.default_rng(0)
-    x, exposure = rng.normal(size=(200, 2)) * [1, 50], rng.uniform(500, 1500, 200)
+    x = rng.normal(size=(200, 2)) * [1, 50]
+    exposure = rng.uniform(500, 1500, 200)
     y = rng.poisson(np.exp(1 + x @ [0.3, -0.004]) * exposure / 1000).astype(float)
-    y[0] = np.nan  # the first two dates rest on the start-up value, which a regression does not have
+    y[0] = np.nan  # only the first date rests on the start-up value, which a regression does not have
     relative = exposure / exposure.mean()
     peer = sm.Poisson(y[1:], sm.add_constant(x[1:]), exposure=relative[1:]).fit(disp=0)
     ours = fit(y, x, regimes=1, exposure=exposure, fixed={"persistence": 0, "contagion": 0}, starts=2)
@@ -50,8 +42,9 @@ def test_one_regime_without_persistence_is_a_poisson_regression():
 
 
 def test_stationary_errors_follow_the_delta_method(fitted):
-    p, q = fitted.params[["transition[1,2]", "transition[2,1]"]]
-    covariance = fitted.cov_params().loc[["transition[1,2]", "transition[2,1]"], ["transition[1,2]", "transition[2,1]"]]
+    switches = ["transition[1,2]", "transition[2,1]"]
+    p, q = fitted.params[switches]
+    covariance = fitted.cov_params().loc[switches, switches]
     slope = np.array([-q, p]) / (p + q) ** 2
     row = fitted.regimes().loc[1]
     assert (row.stationary, row.duration) == pytest.approx((q / (p + q), 1 / p))
@@ -59,11 +52,13 @@ def test_stationary_errors_follow_the_delta_method(fitted):
 
 
 def test_scores_and_pit_match_direct_sums(fitted, counts):
-    law, grid = fitted._mixture("predicted_pairs"), np.arange(400)
+    law = fitted._count_law("one_step", rows=np.arange(390))
+    grid = np.arange(400)
     mass = np.einsum("tc,tck->tk", law.weights, stats.poisson.pmf(grid, law.means[..., None]))
-    seen = mass[np.arange(390), counts.astype(int)]
+    of_outcome = mass[np.arange(390), counts.astype(int)]
     ranked = ((mass.cumsum(axis=1) - (counts.to_numpy()[:, None] <= grid)) ** 2).sum(axis=1)
-    np.testing.assert_allclose(fitted.scores(), np.c_[-np.log(seen), (mass**2).sum(1) - 2 * seen, ranked], atol=1e-8)
+    quadratic = (mass**2).sum(axis=1) - 2 * of_outcome
+    np.testing.assert_allclose(fitted.scores(), np.c_[-np.log(of_outcome), quadratic, ranked], atol=1e-8)
     assert fitted.pit().mean() == pytest.approx(1)
     assert abs(fitted.pit() - 1).max() < 4 * np.sqrt(9 / 390)
     np.testing.assert_allclose(fitted.autocorrelations(5)["counts"], sm.tsa.acf(counts, nlags=5)[1:])
@@ -96,8 +91,8 @@ def test_everything_at_once_with_parts_that_add_up():
     assert (result.free_parameters, result.observations, result.params["contagion[1]"]) == (9, 388, 0)
     assert abs(result.params["effects[2,1]"] - 0.2) < 4 * result.std_errors["effects[2,1]"]
     np.testing.assert_allclose(result.effects(), result.params["effects[1,1]"])
-    found = result._describe()
-    signal = (found["smoothed_pairs"] * np.log(found["pair_means"])).sum(axis=(1, 2))[:390]
+    described = result._describe()
+    signal = (described.smoothed_pairs * np.log(described.pair_means)).sum(axis=(1, 2))[:390]
     np.testing.assert_allclose(result.decomposition().sum(axis=1), signal, atol=1e-10)
     with pytest.warns(jc.DataWarning, match="last known value from 2023-05-31"):
         assert result.forecast(12, x, paths=100).notna().all().all()

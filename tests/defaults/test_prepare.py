@@ -1,3 +1,5 @@
+"""From event dates to counts, and from macro series to covariates."""
+
 import numpy as np
 import pandas as pd
 import pytest

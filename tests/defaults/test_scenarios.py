@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcredit as jc
+from jaxcredit.report._defaults_tables import stress_tables
 
 QUARTERS = pd.period_range("1990Q1", "2023Q4", freq="Q", name="date")
 RNG = np.random.default_rng(0)
@@ -110,8 +111,10 @@ def test_a_path_is_centred_on_the_history_even_where_it_overlaps(read, tmp_path)
 
 def test_the_excess_has_the_interval_of_the_delta_method(fit):
     stress = fit.stress({"slump": path([1.5] * 8)})
-    row, last = stress.totals.loc["slump"], JOBLESS["jobless"].iloc[-1]
-    high, low = expected(fit, [1.5] * 8), expected(fit, [last] * 8)
+    row = stress.totals.loc["slump"]
+    last = JOBLESS["jobless"].iloc[-1]
+    high = expected(fit, [1.5] * 8)
+    low = expected(fit, [last] * 8)
     slopes = pd.Series({"intercept": high - low, "effects": 1.5 * high - last * low})
     error = np.sqrt(slopes @ fit.cov_params().loc[slopes.index, slopes.index] @ slopes)
     assert row["baseline mean"] == pytest.approx(low, rel=0.02)
@@ -121,6 +124,14 @@ def test_the_excess_has_the_interval_of_the_delta_method(fit):
         atol=0.7 * error,
     )
     assert "is more than noise" in stress.summary()
+
+
+def test_a_reports_table_starts_with_the_extra_defaults_and_their_noise(fit):
+    stress = fit.stress({"base": path([0.0] * 8), "slump": path([1.5] * 8)})
+    _, summary, _ = stress_tables(stress, prefix="")
+    row = stress.totals.loc["slump"]
+    interval = f"{row['excess_lower']:.0f} to {row['excess_upper']:.0f}"
+    assert summary.view["slump"].head(4).tolist() == [f"{row['excess']:.0f}", "yes", interval, "base"]
 
 
 @pytest.mark.slow
@@ -136,9 +147,7 @@ def test_a_covariate_without_effect_is_seldom_more_than_noise():
 @pytest.mark.slow
 def test_the_federal_reserves_files_on_farm_filings(command, data):
     folder = data / "defaults"
-    files = [
-        word for name in ("baseline", "severely-adverse") for word in ("--scenarios", folder / f"fed-2024-{name}.csv")
-    ]
+    files = ["--scenarios", folder / "fed-2024-baseline.csv", "--scenarios", folder / "fed-2024-severely-adverse.csv"]
     options = ["--to", 2023, "--covariates", folder / "fed-2024-history.csv", "--use", "Unemployment rate", "--json"]
     first = command("defaults", folder / "farm-filings-quarterly.csv", *options, *files).summary["findings"][0]
     assert "13 quarters" in first
