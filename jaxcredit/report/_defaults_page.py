@@ -336,7 +336,9 @@ def _fit_plots(fit: CountFit, shade: Shade, forecast: pd.DataFrame, recommended:
         )
         shown.append(Plot("Covariate effects", caption, partial(plots.plot_effects, fit, shade=shade)))
 
-    caption = "A good model leaves its residuals' bars inside the grey band, as 95% of those of white noise are."
+    caption = (
+        "A good model leaves about 95% of its residuals' autocorrelations inside the grey band, as white noise does."
+    )
     shown.append(Plot("Autocorrelations", caption, partial(plots.plot_autocorrelations, fit)))
     caption = (
         f"Left: the Pearson residuals have the mean square {fit.mse:.2f}, where 1 is ideal. Middle: for Poisson counts "

@@ -11,7 +11,8 @@ _WHOLE = ",.0f"
 
 _CRITERIA_COLUMNS = {
     "mse": Column("residual mean square", ".2f"),
-    "flagged": Column("estimates with no standard error"),
+    "log_likelihood": Column("log likelihood", ",.1f"),  # without a hyphen, a terminal can wrap it
+    "flagged": Column("estimates in doubt"),  # those on a bound, or unidentified
 }
 
 

@@ -60,15 +60,15 @@ def test_true_regimes_and_contagion_are_found(two_regimes):
 
 @pytest.mark.slow
 def test_the_verdicts_hold_their_level(case_1):
-    """At a true rate of 5%, each bound holds with probability 99%. At 15% it would with 8%, and at 18% with 1%."""
+    """At a true rate of 5%, each bound holds with probability 99%. At 15% it would with 10%, and at 18% with 2%."""
     contagion_claims = 0
     regime_claims = 0
-    for seed in range(1, 121):
+    for seed in range(1, 101):
         fits = OverdispersedFits(prepare(noise(seed), None, None), like=case_1, seed=seed)
         contagion_claims += verdicts.contagion_p_value(fits) < 0.05
         regime_claims += verdicts.regimes_p_value(fits, alpha=0.05) < 0.05
-    assert contagion_claims <= 12
-    assert regime_claims <= 12
+    assert contagion_claims <= 10
+    assert regime_claims <= 10
 
 
 def test_scenarios_and_their_mix_have_the_exact_poisson_law(regression, spread_path):

@@ -18,6 +18,8 @@ def assess(fit: CountFit, *, alpha: float = 0.05, seed: int = 0) -> Assessment:
     take the fit's data, lags and seasons, but not its number of regimes or its restrictions on the parameters. The
     contagion that is tested is that of the first lag.
 
+    On a short series, such as ten years of months, the test for regimes gives more false alarms than `alpha`.
+
     Args:
         fit: The result of `jc.defaults.fit`.
         alpha: The level of the tests. A lower one makes the bootstrap for regimes simulate more series.
