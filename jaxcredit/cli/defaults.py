@@ -1,8 +1,9 @@
 """Test default counts for regimes and contagion, forecast them, and stress them."""
 
 import argparse
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
@@ -17,7 +18,8 @@ _FEW_DEFAULTS = 20  # up to this many in all, supervisors speak of a low-default
 _LONGEST_HORIZON = 1000  # the limit of a forecast, checked here so that the message names the flag
 
 
-class _CountProblem(NamedTuple):
+@dataclass(frozen=True)
+class _CountProblem:
     """The data, and the keywords of `jc.defaults.fit` that every analysis of them takes."""
 
     counts: "pd.Series"
@@ -26,7 +28,7 @@ class _CountProblem(NamedTuple):
     model: dict[str, Any]
 
     def with_model(self, **changes: Any) -> "_CountProblem":
-        return self._replace(model=self.model | changes)
+        return replace(self, model=self.model | changes)
 
     def keywords(self) -> dict[str, Any]:
         return {"counts": self.counts, "covariates": self.covariates, "exposure": self.exposure, **self.model}
@@ -304,8 +306,8 @@ def _select_covariates(options: argparse.Namespace, problem: _CountProblem) -> "
 
 def _with_covariates(problem: _CountProblem, names: list[str]) -> _CountProblem:
     if problem.covariates is None or not names:
-        return problem._replace(covariates=None).with_model(switching=False)
-    return problem._replace(covariates=problem.covariates[names])
+        return replace(problem, covariates=None).with_model(switching=False)
+    return replace(problem, covariates=problem.covariates[names])
 
 
 def _fit(options: argparse.Namespace, problem: _CountProblem) -> "jc.defaults.CountFit":
