@@ -52,7 +52,7 @@ def test_a_long_process_stays_within_its_memory_maps(tmp_path, monkeypatch):
     gc.collect()
     run, start = cached_jit(fused_dot), maps()
     run(np.ones((2, 100)), np.ones(100))
-    (tmp_path / "limit").write_text(str(int((maps() + 50) / compilation._CROWDED)))
+    (tmp_path / "limit").write_text(str(int((maps() + 50) / compilation._MOST_MAPS_SHARE)))
     monkeypatch.setattr(machine, "_MOST_MAPS", tmp_path / "limit")
     for length in range(101, 161):
         assert run(np.ones((2, length)), np.ones(length)).tolist() == [length, length]

@@ -69,7 +69,7 @@ def calendar_of(index: pd.Index) -> Any:
     return index.freq if isinstance(index, pd.PeriodIndex) else frequency(index)
 
 
-def own_periods(index: pd.Index, code: Any) -> pd.PeriodIndex:
+def as_periods(index: pd.Index, code: Any) -> pd.PeriodIndex:
     """The index itself if it holds periods of that frequency, and otherwise the period that each date falls in."""
     if isinstance(index, pd.PeriodIndex) and index.freq == code:
         return index

@@ -58,7 +58,9 @@ _QUICK_COMPILATION: CompilerOptions = {
     _OPTIMIZATION_LEVEL: 1,
 }
 _SMALL_INPUT = 50_000  # numbers in all the arguments. On fewer, optimising a light kernel costs more than it saves
-_CROWDED = 0.6  # the share of the allowed memory maps at which programs are dropped. The rest is a safety margin
+_MOST_MAPS_SHARE = (
+    0.6  # the share of the allowed memory maps at which programs are dropped. The rest is a safety margin
+)
 _ARRAY_TYPES = (np.ndarray, np.generic, jax.Array)
 
 
@@ -208,9 +210,9 @@ def _release_memory_maps() -> None:
 
     An analysis's programs hold hundreds of maps, and XLA aborts the process when none is left.
     """
-    if share_of_maps_used() > _CROWDED:
+    if share_of_maps_used() > _MOST_MAPS_SHARE:
         _loaded.clear()
-        if share_of_maps_used() > _CROWDED / 2:
+        if share_of_maps_used() > _MOST_MAPS_SHARE / 2:
             jax.clear_caches()
 
 

@@ -79,7 +79,7 @@ def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
     with printed_notes(options.quiet) as notes:
         options.notes = notes
         if options.scheduler:
-            _options.name_unused(options, "workers", "the cluster has its own")
+            _options.warn_unused(options, "workers", "the cluster has its own")
         sources = _sources(options)
         notes.note(f"The book has {len(sources):,} names")
         earlier_book = getattr(options, "update", None)  # only some commands have --update

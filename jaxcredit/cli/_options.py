@@ -262,7 +262,7 @@ def flag_of(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def name_unused(options: argparse.Namespace, names: str, reason: str) -> None:
+def warn_unused(options: argparse.Namespace, names: str, reason: str) -> None:
     """Warn of options that the user gave, but that have no effect in this run.
 
     Args:

@@ -178,13 +178,13 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
 
 def _name_unused(options: argparse.Namespace) -> None:
     if options.curve is None:
-        _options.name_unused(options, "curve_units curve_where curve_column", "there is no --curve")
+        _options.warn_unused(options, "curve_units curve_where curve_column", "there is no --curve")
     if options.update is not None:
-        _options.name_unused(options, f"window no_roll {_SAMPLING_OPTIONS}", "an update keeps the saved fit's settings")
+        _options.warn_unused(options, f"window no_roll {_SAMPLING_OPTIONS}", "an update keeps the saved fit's settings")
     elif options.no_posterior:
-        _options.name_unused(options, _SAMPLING_OPTIONS, "--no-posterior leaves out the posterior")
+        _options.warn_unused(options, _SAMPLING_OPTIONS, "--no-posterior leaves out the posterior")
     elif options.holdout_from is None:
-        _options.name_unused(options, "particles", "there is no --holdout-from")
+        _options.warn_unused(options, "particles", "there is no --holdout-from")
 
 
 def _fit_report(options: argparse.Namespace) -> "jc.report.Report":

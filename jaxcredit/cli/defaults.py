@@ -216,11 +216,11 @@ def _check_options(options: argparse.Namespace) -> None:
     _options.require_holdout(options)
     options.holdout_from = _options.date(options, options.holdout_from)
     if options.scenarios is None:
-        _options.name_unused(options, "scenarios_where replay", "there is no --scenarios")
+        _options.warn_unused(options, "scenarios_where replay", "there is no --scenarios")
     if options.covariates is None:
-        _options.name_unused(options, "covariates_where", "there is no --covariates")
+        _options.warn_unused(options, "covariates_where", "there is no --covariates")
     if options.seasonal is None:
-        _options.name_unused(options, "harmonics", "there is no --seasonal")
+        _options.warn_unused(options, "harmonics", "there is no --seasonal")
 
     if options.bootstrap is not None and (options.regimes in (1, "auto") or options.bootstrap < 1):
         raise jc.InputError("--bootstrap needs --regimes 2 or more, and at least one simulated series.")

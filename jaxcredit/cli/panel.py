@@ -134,6 +134,6 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
             "Prices are turned into log returns, in percent" if options.prices else "Levels are turned into changes"
         )
     if options.critical_value is not None:
-        _options.name_unused(options, "alpha", "--critical-value sets the threshold directly")
+        _options.warn_unused(options, "alpha", "--critical-value sets the threshold directly")
     detection = jc.panel.detect(series, regressors, **_options.chosen(options, _DETECT_OPTIONS))
     return jc.report.Report(detection, shade=shade)

@@ -85,7 +85,7 @@ def analyse(options: argparse.Namespace) -> "jc.report.Report":
     """The report on one name's curves."""
     _options.require_holdout(options)
     if options.riskfree is None:
-        _options.name_unused(options, "riskfree_where riskfree_column", "there is no --riskfree")
+        _options.warn_unused(options, "riskfree_where riskfree_column", "there is no --riskfree")
     shade = _options.shaded_periods(options)
     curves = _read_curves(options)
     backtest = _backtest(options, curves)
@@ -123,7 +123,7 @@ def _search(options: argparse.Namespace, curves: "pd.DataFrame") -> "jc.spreads.
     settings = _options.chosen(options, _SEARCH_SETTINGS)
     search = jc.spreads.forward_search(curves, envelope=envelope, progress=not options.quiet, **settings)
     if search.errors == "robust":
-        _options.name_unused(options, _PAPERS_SETTINGS, "the search is under robust errors")
+        _options.warn_unused(options, _PAPERS_SETTINGS, "the search is under robust errors")
     return search
 
 
@@ -131,5 +131,5 @@ def _saved_search(options: argparse.Namespace) -> "jc.spreads.ForwardSearch":
     earlier = jc.load(options.update)
     if not isinstance(earlier, jc.spreads.ForwardSearch):
         raise jc.InputError(f"{options.update} is not a saved forward search. Use the fit.npz of `jaxcredit spreads`.")
-    _options.name_unused(options, _SEARCH_SETTINGS, "an update keeps the saved search's settings")
+    _options.warn_unused(options, _SEARCH_SETTINGS, "an update keeps the saved search's settings")
     return earlier

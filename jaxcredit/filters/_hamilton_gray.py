@@ -79,7 +79,7 @@ def smooth_pairs(steps: RegimeFilterOutput) -> Pairs:
     return lax.scan(step, jnp.exp(steps.log_filtered[-1]).sum(axis=0), steps.origin, reverse=True)[1]
 
 
-def likeliest_path(steps: RegimeFilterOutput) -> Int[Array, " time"]:
+def viterbi_path(steps: RegimeFilterOutput) -> Int[Array, " time"]:
     """Viterbi's recursion, run backward over the filter's chances of each regime given the next."""
 
     def back(later: Array, origin: Pairs) -> tuple[Array, Array]:

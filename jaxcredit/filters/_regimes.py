@@ -188,7 +188,7 @@ def most_likely_regimes(model: RegimeSwitching, data: PyTree) -> Int[Array, " ti
         InputError: If the shapes do not match the model or, outside `jit`, `grad` and `vmap`, if a date is impossible
             in every regime that can be reached, or its log density is NaN.
     """
-    return _hamilton_gray.likeliest_path(_run(model, data))
+    return _hamilton_gray.viterbi_path(_run(model, data))
 
 
 def _run(model: RegimeSwitching, data: Any) -> RegimeFilterOutput:

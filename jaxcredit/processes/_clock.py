@@ -124,7 +124,7 @@ def log_density(elapsed: Array, time: Array, alpha: Array) -> Array:
     return (jnp.log(alpha * time**2 / (2 * jnp.pi * elapsed**3)) - alpha * (elapsed - time) ** 2 / elapsed) / 2
 
 
-def log_reach(time: Array, alpha: Array, depth: float) -> Array:
+def log_half_width(time: Array, alpha: Array, depth: float) -> Array:
     """How far y goes either way before p(y) has fallen by about exp(−depth). It solves 2 α s sinh²(y / 2) = depth."""
     finite_alpha = jnp.minimum(alpha, _LARGEST_ALPHA)
     return 2 * jnp.arcsinh(jnp.sqrt(depth / (2 * finite_alpha * time)))
@@ -136,7 +136,7 @@ def quadrature(time: Array, alpha: Array, nodes: int) -> tuple[ByNode, ByNode]:
     positive_time = jnp.maximum(time, _SHORTEST_TIME)
     finite_alpha = jnp.minimum(alpha, _LARGEST_ALPHA)
     depth = min(nodes / _NODES_PER_UNIT_DEPTH, _GREATEST_DEPTH)
-    y = log_reach(positive_time, alpha, depth) * np.linspace(-1, 1, nodes)
+    y = log_half_width(positive_time, alpha, depth) * np.linspace(-1, 1, nodes)
     density = jnp.exp(-2 * finite_alpha * positive_time * jnp.sinh(y / 2) ** 2 - y / 2)
     return time * jnp.exp(y), density / density.sum(axis=-1, keepdims=True)
 

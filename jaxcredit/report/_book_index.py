@@ -21,7 +21,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import plural
-from jaxcredit.report._page import DOUBT, FINDING, NEWS, RECENT, Page, strict
+from jaxcredit.report._page import FINDING, NEWS, RECENT, WARNING, Page, strict
 from jaxcredit.report._render import render, to_csv, to_json
 from jaxcredit.report._tables import Column, Table, as_shown
 
@@ -111,7 +111,7 @@ def _with_warnings(row: IndexRow, common_warnings: list[str]) -> IndexRow:
     own_warnings = [warning for warning in row["warnings"] if warning not in common_warnings]
     if row["urgency"] or not own_warnings:
         return counted
-    return counted | {"attention": own_warnings[0], "urgency": _graded(DOUBT, len(own_warnings))}
+    return counted | {"attention": own_warnings[0], "urgency": _graded(WARNING, len(own_warnings))}
 
 
 def _with_staleness(row: IndexRow, book_end: str) -> IndexRow:

@@ -23,7 +23,7 @@ SUMMARY_VERSION = 1  # the `format_version` of summary.json
 # How urgently a name in a book needs attention. An alert may add a fraction below 1, to order the names of one kind.
 NEWS = 3.0  # something happened on the last `RECENT` dates
 FINDING = 2.0  # something was found, but it is not news
-DOUBT = 1.0  # there is only a warning
+WARNING = 1.0  # there is only a warning
 RECENT = 5  # dates: a week of trading days
 
 

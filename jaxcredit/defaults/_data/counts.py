@@ -101,7 +101,7 @@ def align(values: pd.DataFrame | Array, index: pd.Index, name: str, *, allow_mis
     has_labels = isinstance(values, pd.Series | pd.DataFrame)
     if calendars.is_dated(table.index) and calendars.is_dated(index):
         frequency = calendars.calendar_of(index) or "D"
-        joined = by_period(table, frequency).reindex(calendars.own_periods(index, frequency)).set_axis(index)
+        joined = by_period(table, frequency).reindex(calendars.as_periods(index, frequency)).set_axis(index)
     elif has_labels and table.index.is_unique and index.isin(table.index).all():
         joined = table.loc[index]
     elif len(table) == len(index) and not calendars.labels_conflict(values, index):

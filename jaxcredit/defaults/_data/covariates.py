@@ -134,7 +134,7 @@ def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Se
     if calendars.frequency(counts.index) is None or not calendars.is_dated(table.index):
         raise InputError("To join covariates by date, both they and the counts need an index of regular dates.")
     frequency = calendars.calendar_of(counts.index)
-    count_periods = calendars.own_periods(counts.index, frequency)
+    count_periods = calendars.as_periods(counts.index, frequency)
     requests = [use] if isinstance(use, str) else use
 
     columns = {}
@@ -159,7 +159,7 @@ def continue_covariate(history: pd.Series, coming: pd.Series, steps: list[str], 
     Lags and differences reach back into `history`. `center` subtracts the same mean as it did from the fit's covariate,
     which is that of the history over the dates of `counts`.
     """
-    count_periods = calendars.own_periods(counts.index, coming.index.freq)
+    count_periods = calendars.as_periods(counts.index, coming.index.freq)
     joined = pd.concat([history[history.index < coming.index[0]], coming])
     joined = joined.reindex(pd.period_range(joined.index[0], joined.index[-1]))
     for transform in steps:
@@ -173,7 +173,7 @@ def continue_covariate(history: pd.Series, coming: pd.Series, steps: list[str], 
 
 def by_period(data: Labelled, frequency: str | pd.DateOffset) -> Labelled:
     """The mean in each period, with NaN for periods that have no value."""
-    means = data.astype(float).groupby(calendars.own_periods(data.index, frequency)).mean()
+    means = data.astype(float).groupby(calendars.as_periods(data.index, frequency)).mean()
     return means.reindex(pd.period_range(means.index[0], means.index[-1]))
 
 

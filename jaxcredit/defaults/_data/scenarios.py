@@ -151,7 +151,7 @@ def _rows_after_last_count(data: CountData, name: str, table: pd.DataFrame, repl
     if len(path) == 0:
         return Scenario(path)
 
-    next_period = calendars.own_periods(calendars.following(index, 1), frequency)[0]
+    next_period = calendars.as_periods(calendars.following(index, 1), frequency)[0]
     first = path.index[0]
     last = path.index[-1]
     replayed = replay or last < next_period

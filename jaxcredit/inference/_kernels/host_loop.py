@@ -44,7 +44,7 @@ class NormalPrior(NamedTuple):
 
 @sequential_work("The fit")
 def optimize_from_host(
-    objective: Objective, start: Coordinates, rows: int, penalty: NormalPrior, tolerance: float
+    objective: Objective, start: Coordinates, rows: int, prior: NormalPrior, tolerance: float
 ) -> ScoringState:
     """Maximise f from one start, and return the optimiser's last state.
 
@@ -59,7 +59,7 @@ def optimize_from_host(
     tolerance_array = np.array(tolerance)  # as an array it is data, so a new value compiles nothing
     state = on_host(_initial_state(np.asarray(start), box))
     while state.status == damped_scoring.RUNNING:
-        at_trial = _evaluate(objective, state.trial, rows, penalty)
+        at_trial = _evaluate(objective, state.trial, rows, prior)
         state = _scoring_step(state, at_trial, box, tolerance=tolerance_array, max_steps=_MAX_STEPS, secant=True)
         state = on_host(state)
     return state

@@ -167,14 +167,14 @@ class ParameterMap(eqx.Module):
         shares = jnp.clip((positions - ranges.low) / ranges.width, inset, 1 - inset)
         return jnp.where(ranges.bounded, jnp.log(shares) - jnp.log1p(-shares), coordinates)
 
-    def from_unconstrained(self, line: Coordinates) -> Coordinates:
+    def from_unconstrained(self, unconstrained: Coordinates) -> Coordinates:
         """x = low + width / (1 + exp(−u)) for a bounded coordinate, where `line` is u, a point on the real line."""
         ranges = self._logit_ranges()
-        positions = ranges.low + ranges.width * jax.nn.sigmoid(line)
+        positions = ranges.low + ranges.width * jax.nn.sigmoid(unconstrained)
         in_box = jnp.where(ranges.in_logs, jnp.exp(positions), positions)
-        return jnp.where(ranges.bounded, in_box, line)
+        return jnp.where(ranges.bounded, in_box, unconstrained)
 
-    def log_jacobian(self, line: Coordinates, model: Any) -> Scalar:
+    def log_jacobian(self, unconstrained: Coordinates, model: Any) -> Scalar:
         """What turns a log density of the entries θ into one of the unconstrained coordinates u = `line`.
 
         There may be more entries than coordinates, so J = ∂θ/∂u need not be square. The result is ½ log det(JᵀJ), which
@@ -184,7 +184,7 @@ class ParameterMap(eqx.Module):
         def entries_at(unconstrained: Coordinates) -> Entries:
             return self.flatten(self.decode(self.from_unconstrained(unconstrained), model))
 
-        jacobian = jax.jacfwd(entries_at)(line)
+        jacobian = jax.jacfwd(entries_at)(unconstrained)
         _, pivots = gauss_jordan(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))
         return jnp.log(pivots).sum() / 2
 

@@ -233,7 +233,7 @@ def _fill_gap(
 ) -> pd.DataFrame:
     """A path that starts late, with the dates since the last count filled in, if the history has them all."""
     past = {request.label: _by_period_of(counts, history, request.series) for request in requests}
-    last_count = calendars.own_periods(counts.index, path.index.freq)[-1]
+    last_count = calendars.as_periods(counts.index, path.index.freq)[-1]
     gap = pd.period_range(last_count + 1, path.index[0] - 1)
     if gap.empty:
         return path

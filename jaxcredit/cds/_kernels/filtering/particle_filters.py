@@ -88,7 +88,7 @@ def _auxiliary_likelihood(quotes: TabulatedQuotes, coefficients: Coefficients, n
 
 def _clock_cells(dt: Scalar, alpha: Scalar) -> Float[Array, " edge"]:
     """The edges of the proposal's cells, in log(χ / Δ)."""
-    mesh = business_clock.log_reach(dt, alpha, _CLOCK_DEPTH) * np.linspace(-1, 1, _MESH_POINTS)
+    mesh = business_clock.log_half_width(dt, alpha, _CLOCK_DEPTH) * np.linspace(-1, 1, _MESH_POINTS)
     true = jnp.exp(business_clock.log_density(dt * jnp.exp(mesh), dt, alpha) + mesh)
     length_biased = true * jnp.exp(mesh)
     flat = mesh > 0
