@@ -33,9 +33,11 @@ nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run
 default_role = "code"
 add_module_names = False
 autodoc_typehints = "none"  # each argument's entry says in words what it takes
-autodoc_preserve_defaults = True
+napoleon_attr_annotations = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
+
+INTERNAL_KINDS = {"cds.Market", "inference.StatePaths", "panel.Seasons"}  # saved, but only inside private fields
 
 
 def setup(app):
@@ -47,8 +49,9 @@ def setup(app):
 def write_mathml(translator, node):
     """Browsers draw MathML themselves, so the site needs no script from the network."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    for equation in node.astext().split("\\\\\n"):
-        translator.body.append(latex2mathml.converter.convert(equation, display=display))
+    for equation in filter(None, re.split(r"\\\\$\n?", node.astext(), flags=re.MULTILINE)):
+        spaced = equation.replace(r"\sim", r"\;\sim\;").replace(r" \exp", r"\,\exp")
+        translator.body.append(latex2mathml.converter.convert(spaced, display=display))
     raise nodes.SkipNode
 
 
@@ -66,7 +69,7 @@ def reference_for(package):
     public = {name: getattr(module, name) for name in module.__all__}
     classes = {f"{module.__name__}.{name}": value for name, value in public.items() if isinstance(value, type)}
     for name, schema in SCHEMAS.items():
-        if name.startswith(f"{package}.") and schema.kind not in classes.values():
+        if name.startswith(f"{package}.") and name not in INTERNAL_KINDS and schema.kind not in classes.values():
             classes[f"{schema.kind.__module__}.{schema.kind.__name__}"] = schema.kind
     functions = [name for name, value in public.items() if not isinstance(value, type | ModuleType)]
     entries = [f".. autofunction:: {module.__name__}.{name}" for name in functions]

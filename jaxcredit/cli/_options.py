@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import jaxcredit as jc
 
-OptionGroup: TypeAlias = "argparse._ActionsContainer"  # a parser, or a group of its options
+OptionGroup: TypeAlias = "argparse._ActionsContainer"  # noqa: SLF001  # argparse's name for a parser or a group
 
 _DATE_THAT_NEEDS_AN_ORDER = re.compile(r"\d\d?\D\d\d?\D\d{2,4}")  # such as 01/02/2017
 

@@ -121,8 +121,8 @@ def make_fit(objective: Objective, best: OptimizeResult, start_results: Optimize
 
     Args:
         objective: What was maximised.
-        peak: The result of the start to report.
-        peaks: The results of all the starts, with one row each.
+        best: The result of the start to report.
+        start_results: The results of all the starts, with one row each.
     """
     examined = examine_maximum(objective, best.point)
     observations = _count_observations(objective, examined)

@@ -140,7 +140,7 @@ def pseudo_marginal_chain(
 def random_walk_from_maximum(
     chain: Int[Array, ""], key: PRNGKeyArray, maximum: Coordinates, objective: Objective, draws: int, thin: int
 ) -> Float[Array, "draw coordinate"]:
-    """A short random walk in the box, from the maximum `peak`, for a forecast's uncertainty.
+    """A short random walk in the box, from the likelihood's `maximum`, for a forecast's uncertainty.
 
     Unlike a normal law around the maximum, the walk respects bounds and follows ridges. The prior is flat on bounded
     coordinates and N(0, 10²) on the others. The steps have the shape of the inverse of the information plus the prior's

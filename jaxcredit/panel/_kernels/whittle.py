@@ -249,7 +249,7 @@ def _update_variances(
     return jnp.full_like(sums_of_squares, sums_of_squares.sum() / transformed.cells.sum())
 
 
-class _StartResults(NamedTuple):
+class _ScoringEnds(NamedTuple):
     """Where Fisher scoring ended from each start."""
 
     values: Float[Array, " start"]  # the profile log-likelihood; −∞ for a start that was not tried
@@ -307,12 +307,12 @@ def _fit_process(
             information=m * (eta * s) @ eta.T,
         )
 
-    def run_start(number: Array, results: _StartResults) -> _StartResults:
+    def run_start(number: Array, results: _ScoringEnds) -> _StartResults:
         box = (specification.low, specification.high)
         end = maximize_by_scoring(
             evaluate, starts[number], box, tolerance=tolerance, max_steps=_MOST_SCORING_STEPS, secant=True
         )
-        return _StartResults(
+        return _ScoringEnds(
             values=results.values.at[number].set(end.evaluation.value),
             points=results.points.at[number].set(end.point),
             statuses=results.statuses.at[number].set(end.status),
@@ -320,7 +320,7 @@ def _fit_process(
         )
 
     zeros = jnp.zeros(len(starts), jnp.int32)
-    untried = _StartResults(values=jnp.full(len(starts), -jnp.inf, float), points=starts, statuses=zeros, steps=zeros)
+    untried = _ScoringEnds(values=jnp.full(len(starts), -jnp.inf, float), points=starts, statuses=zeros, steps=zeros)
     results = lax.fori_loop(0, start_count, run_start, untried)
 
     best = jnp.argmax(results.values - _CANCELLATION_PENALTY * _roots_may_cancel(specification, results.points))
