@@ -93,7 +93,7 @@ def _regime_finding(fit: CountFit, regime: int, row: pd.Series) -> str:
     if np.isnan(row["p_value"]):
         precision = "no standard error"
     else:
-        precision = f"standard error {row['contagion_error']:.2f}, if the model is right"
+        precision = f"standard error {row['contagion_error']:.2g}, if the model is right"
     sentences.append(f"Its contagion, the coefficient on the last count, is {row['contagion']:.2f} ({precision}).")
     return " ".join(sentences)
 

@@ -242,7 +242,10 @@ def _missed_shift_finding(detection: Detection, largest_shift: pd.Series) -> str
     finding = f"No level shift was found. Before any event is removed, the best candidate is {candidate}."
     is_near = abs(largest_shift["t"]) > detection.critical_value - _NEAR_CRITICAL_VALUE
     if is_near and detection.model.d > _LONG_MEMORY:
-        finding += " Long memory and a shift mimic each other: to test the shift against short memory, use --d 0."
+        finding += (
+            " Long memory and a shift mimic each other, and these data cannot tell them apart. If you can assume short "
+            "memory, use --d 0 to test the shift under that assumption."
+        )
     return finding
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
-from jaxcredit._base.errors import FitError, InputError
+from jaxcredit._base.errors import FitError, InputError, plural
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit.cds._data.contracts import COARSE_INTERVAL, Maturity, contract_dates, one_contract
 from jaxcredit.cds._data.market import Market
@@ -55,6 +55,13 @@ class PositionRisk(Valuation):
     level: float
     value_at_risk: float
     expected_shortfall: float
+
+    def _paragraphs(self) -> list[str]:
+        horizon = plural(self.steps, "date")
+        return [
+            *super()._paragraphs(),
+            f"The value is clean. The last two rows are losses over {horizon}, at the {100 * self.level:g}% level.",
+        ]
 
     def _amounts(self) -> dict[str, float]:
         return super()._amounts() | {"value_at_risk": self.value_at_risk, "expected_shortfall": self.expected_shortfall}

@@ -173,7 +173,10 @@ def _pooled_paths(simulated: dict[str, CountPaths], weights: pd.Series) -> Count
 def contagion_verdict(assessment: Assessment) -> str:
     p_value = format_p_value(assessment.contagion_p_value)
     if not assessment.contagion_found:
-        return f"No contagion is found ({p_value})."
+        return (
+            f"No contagion is found ({p_value}). To count, it must show both with one overdispersed regime and with "
+            "two. So a fitted contagion may still be large, where regimes or overdispersion explain the data as well."
+        )
     return (
         f"Contagion is found ({p_value}): more defaults follow a high count than regimes or overdispersion explain. A "
         "slowly moving cause that the model lacks, such as the business cycle, would look the same."
@@ -203,7 +206,7 @@ def rival_comparison(assessment: Assessment) -> str:
         return ""
     criteria = f"BIC {rival.bic:,.1f} against {fit.bic:,.1f}, and AIC {rival.aic:,.1f} against {fit.aic:,.1f}"
     if not assessment.rival_is_better:
-        return f"A model with {rival_name} is no better than the {fitted_name} fitted: {criteria} (lower is better)."
+        return f"A model with {rival_name} does worse than the {fitted_name} fitted: {criteria} (lower is better)."
     return (
         f"A model with {rival_name} is better than the {fitted_name} fitted: {criteria} (lower is better). Try "
         f"--regimes 1 --distribution {distribution_of(rival.model)}."

@@ -286,7 +286,9 @@ class SearchRecord(CleanedFit):
         dates = self._quoted_count
         level = f"p = {self.p_value:.2g}, at a false-alarm rate of {self.alpha:.3g}"
         if self.verdict == NONE:
-            return f"No outliers among the {dates:,} dates ({level})."
+            return (
+                f"No outliers among the {dates:,} dates ({level}). No quote looks wrong, so take the changes as real."
+            )
         if self.verdict == MISFIT:
             second_half = self.minimum_distance.loc[dates // 2 :]
             upper = self.envelope.bands(self.alpha, dates=dates)["upper"]
