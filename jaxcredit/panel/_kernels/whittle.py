@@ -307,7 +307,7 @@ def _fit_process(
             information=m * (eta * s) @ eta.T,
         )
 
-    def run_start(number: Array, results: _ScoringEnds) -> _StartResults:
+    def run_start(number: Array, results: _ScoringEnds) -> _ScoringEnds:
         box = (specification.low, specification.high)
         end = maximize_by_scoring(
             evaluate, starts[number], box, tolerance=tolerance, max_steps=_MOST_SCORING_STEPS, secant=True
