@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from jax.scipy.stats import norm, poisson
 
 import jaxcredit as jc
+from jaxcredit.defaults._model import signal_terms
 from jaxcredit.filters import RegimeSwitching, hamilton_filter, hamilton_smoother, most_likely_regimes
 
 
@@ -66,7 +67,7 @@ def test_statsmodels_agrees_on_values_and_scores():
 def test_a_signal_gives_the_count_model():
     count_model = jc.defaults.SwitchingCounts([1.0, 0.3], [0.2, 0.4], [0.3, 0.5], [[0.9, 0.1], [0.2, 0.8]])
     counts = count_model.simulate(jax.random.key(0), 80).counts
-    first_signal, first_feedback = count_model._start()
+    first_signal, first_feedback = signal_terms.initial_state(count_model)
 
     def log_density(last_signal, date):
         contagion = count_model.contagion * date["feedback"]
