@@ -19,6 +19,12 @@ from jaxcredit.inference._kernels.covariance import ExaminedMaximum, examine_inf
 from jaxcredit.inference._kernels.damped_scoring import Status
 from jaxcredit.inference._kernels.devices import on_host
 from jaxcredit.inference._kernels.host_loop import NormalPrior, optimize_from_host
+from jaxcredit.inference._kernels.implicit import (
+    differentiable_result,
+    differentiable_values,
+    mark_undefined,
+    with_explicit_inputs,
+)
 from jaxcredit.inference._kernels.objective import Objective, as_data
 from jaxcredit.inference._kernels.optimization import (
     MAX_STEPS,
@@ -33,6 +39,7 @@ from jaxcredit.inference._model.constraints import Constraint
 from jaxcredit.inference._model.fields import Fixed
 from jaxcredit.inference._model.parameter_map import ParameterMap, map_parameters
 from jaxcredit.inference._results.fit import Fit
+from jaxcredit.numerics.trees import stop_gradient
 
 _MOST_STARTS = 100_000  # more is surely a slip
 _DEFAULT_PRIOR_SCALE = 1.5  # weak for a coordinate of order one: on a log scale it is a factor of 4.5
@@ -55,8 +62,13 @@ def maximize(
     If the model has a method `log_likelihood_terms(*data)`, with one term an observation, that is used instead. The
     steps then need no Hessian, and the fit has outer-product and sandwich covariances too.
 
-    It also runs under `jit`, `vmap` and `replicate`. There a failed fit raises no error and gives no warning: read its
-    `status`.
+    It also runs under `jit`, `vmap`, `grad` and `replicate`. There a failed fit raises no error and gives no warning:
+    read its `status`.
+
+    The fit can be differentiated, in either mode and to any order, in the data and in whatever the model holds fixed.
+    The derivatives are those of the exact maximum, by the implicit function theorem, so they are zero in the starting
+    values. An estimate on a bound stays there. The derivative is NaN for an unidentified estimate, and for a fit that
+    did not converge.
 
     Args:
         model: An equinox module whose parameters are declared by `parameter`. Its values are the first start.
@@ -104,16 +116,22 @@ def maximize(
     require_whole(max_steps, "max_steps", 1)
     parameter_map, model = map_parameters(model, fixed, shared, constraints)
     objective = Objective(parameter_map, model, as_data(data))
-    if isinstance(starts, Sequence):
-        points = jnp.stack([starting_point(parameter_map, start) for start in (model, *starts)])
-    else:
-        require_whole(starts, "starts", 1, _MOST_STARTS)
-        points = random_starts(parameter_map, starting_point(parameter_map, model), key_from(seed), starts)
-    results = optimize_from_starts(objective, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
+    constant = stop_gradient(objective)  # the search is not differentiated: `make_fit` differentiates its end
+    points = _starting_points(constant, stop_gradient(starts), seed)
+    results = optimize_from_starts(constant, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
     fit = make_fit(objective, best_result(results), results)
-    if not inside_transformation(fit):
+    if not inside_transformation(objective, fit):
         warn(*fit._concerns())
     return fit
+
+
+def _starting_points(objective: Objective, starts: int | Sequence[Any], seed: int | PRNGKeyArray) -> Array:
+    """The coordinates of the objective's model, and then those of the further starts."""
+    parameter_map = objective.parameter_map
+    if isinstance(starts, Sequence):
+        return jnp.stack([starting_point(parameter_map, start) for start in (objective.model, *starts)])
+    require_whole(starts, "starts", 1, _MOST_STARTS)
+    return random_starts(parameter_map, starting_point(parameter_map, objective.model), key_from(seed), starts)
 
 
 def make_fit(objective: Objective, best: OptimizeResult, start_results: OptimizeResult) -> Fit:
@@ -124,10 +142,22 @@ def make_fit(objective: Objective, best: OptimizeResult, start_results: Optimize
         best: The result of the start to report.
         start_results: The results of all the starts, with one row each.
     """
+    if inside_transformation(objective, best):
+        return _differentiable_fit(objective, best, start_results)
     examined = examine_maximum(objective, best.point)
     observations = _count_observations(objective, examined)
     fit = _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=start_results.value)
-    return fit if inside_transformation(fit) else _with_plain_numbers(fit)
+    return _with_plain_numbers(fit)
+
+
+def _differentiable_fit(objective: Objective, best: OptimizeResult, start_results: OptimizeResult) -> Fit:
+    """The fit under a transformation. It has the same values, and the derivatives that `implicit` states."""
+    objective = with_explicit_inputs(objective, best.point)
+    start_values = differentiable_values(objective, start_results, best)
+    best = differentiable_result(objective, best)
+    examined = mark_undefined(objective.parameter_map, examine_maximum(objective, best.point), best.status)
+    observations = _count_observations(objective, examined)
+    return _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=start_values)
 
 
 def maximize_with_prior(

@@ -8,9 +8,9 @@ Jacobian J = ∂θ/∂x:
     outer_product    J G⁻¹ Jᵀ
     sandwich         J H⁻¹ G H⁻¹ Jᵀ            White (1982)
 
-A coordinate on the edge of the box is held there, so the other estimates' covariance takes its value as given. Where
-the likelihood is flat in some direction, the inverse is taken over the other directions (`_invert`), and the entries
-that move along it are flagged as unidentified.
+A coordinate on the edge of the box, or at the end of a log scale, is held there, so the other estimates' covariance
+takes its value as given. Where the likelihood is flat in some direction, the inverse is taken over the other directions
+(`_invert`), and the entries that move along it are flagged as unidentified.
 """
 
 from enum import IntEnum
@@ -19,12 +19,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.damped_scoring import Matrix
-from jaxcredit.inference._kernels.objective import Objective, Terms
+from jaxcredit.inference._kernels.objective import Objective, Terms, with_derivatives
+from jaxcredit.inference._model.constraints import Positive
 from jaxcredit.inference._model.parameter_map import Coordinates, Entries, ParameterMap
 
 Covariance = Float[Array, "entry entry"]
@@ -40,6 +42,10 @@ _UNBOUNDED_WIDTH = 1e8  # stands for an infinite range in that test
 _FLAT_EIGENVALUE = (
     1e-9  # of the information scaled to a unit diagonal: about where an inverse keeps only half its digits
 )
+_LEAST_STEP_TO_LIMIT = 0.2  # Newton's step in log θ. Toward a limit it is 1/k, so this allows for powers up to 4
+# One step can take a positive parameter so low that its derivatives underflow. They are then taken here, which for
+# any other purpose is zero too.
+_LOWEST_LOG = np.log(1e-60)
 _FLAT_LOADING = 1e-3  # the share of an entry's gradient, by length, that may lie in flat directions and be ignored
 
 
@@ -71,10 +77,9 @@ class ExaminedMaximum(NamedTuple):
 def estimate_covariances(objective: Objective, point: Coordinates) -> Uncertainty:
     """The three covariances at a maximum; only the Hessian's, if the likelihood is a total with no terms."""
     parameter_map = objective.parameter_map
-    on_edge = _on_edge(parameter_map, point)
     jacobian = _jacobian(parameter_map, objective.model, point)
     terms, scores = objective.scores(point)
-    hessian = jax.hessian(objective.value)(point)
+    hessian, on_edge = _hessian_and_edges(objective, point)
     inverse, unidentified = _invert(-hessian, parameter_map, on_edge, jacobian)
 
     of_coordinates = {"hessian": inverse}
@@ -86,6 +91,15 @@ def estimate_covariances(objective: Objective, point: Coordinates) -> Uncertaint
 
     flags = _flags(parameter_map, objective.decode(point), on_edge, unidentified, covariances["hessian"])
     return Uncertainty(covariances, flags, terms)
+
+
+@cached_jit_unoptimized
+def inverse_curvature(objective: Objective, point: Coordinates) -> Matrix:
+    """(−H)⁻¹ at a maximum, with zeros for the coordinates on an edge, and without the flat directions."""
+    parameter_map = objective.parameter_map
+    hessian, on_edge = _hessian_and_edges(objective, point)
+    inverse, _ = _invert(-hessian, parameter_map, on_edge, _jacobian(parameter_map, objective.model, point))
+    return inverse
 
 
 @cached_jit_unoptimized
@@ -116,6 +130,28 @@ def examine_information(
 def _jacobian(parameter_map: ParameterMap, template: Any, point: Coordinates) -> Jacobian:
     """J = ∂θ/∂x."""
     return jax.jacfwd(lambda x: parameter_map.flatten(parameter_map.decode(x, template)))(point)
+
+
+def _hessian_and_edges(objective: Objective, point: Coordinates) -> tuple[Matrix, Bool[Array, " coordinate"]]:
+    """H, and which coordinates are on an edge: of the box, or of a log scale."""
+    parameter_map = objective.parameter_map
+    is_positive = [isinstance(block.constraint, Positive) for block in parameter_map.blocks for _ in block.positions]
+    in_logs = np.array(is_positive)[parameter_map.owners]
+    point = jnp.where(in_logs & (point < _LOWEST_LOG), _LOWEST_LOG, point)
+    gradient, hessian = with_derivatives(jax.grad(objective.value), point)
+    at_limit = in_logs & _tends_to_limit(gradient, -jnp.diagonal(hessian))
+    return hessian, _on_edge(parameter_map, point) | at_limit
+
+
+def _tends_to_limit(slope: Coordinates, curvature: Coordinates) -> Bool[Array, " coordinate"]:
+    """Whether θ = exp(x) is at zero, or at infinity, as nearly as the optimiser can take it.
+
+    If the likelihood is highest at θ = 0, then near it f = f₀ − c θᵏ, where k is 1 for a variance and 2 for a standard
+    deviation. The slope in x is −k c θᵏ and the curvature is k² c θᵏ. Both vanish, so the optimiser stops, but Newton's
+    step stays at −1/k, whereas at a true maximum it is zero. At infinity the same holds with k < 0.
+    """
+    level = jnp.abs(slope) < _FLAT_CURVATURE
+    return level & (curvature > 0) & (jnp.abs(slope) > _LEAST_STEP_TO_LIMIT * curvature)
 
 
 def _on_edge(parameter_map: ParameterMap, point: Coordinates) -> Bool[Array, " coordinate"]:
@@ -158,18 +194,20 @@ def _invert(
     """
     low, high = parameter_map.box
     width = high - low
-    diagonal = jnp.diagonal(information)
+    constant_information = lax.stop_gradient(information)
+    diagonal = jnp.diagonal(constant_information)
     has_curvature = diagonal * np.minimum(width, _UNBOUNDED_WIDTH) ** 2 > _FLAT_CURVATURE
     flat_coordinates = ~on_edge & ~has_curvature
     dropped = on_edge | flat_coordinates
 
     W = jnp.where(dropped, 0.0, 1 / jnp.sqrt(jnp.where(dropped, 1.0, diagonal)))
-    scaled = jnp.where(dropped[:, None] | dropped, jnp.eye(len(W)), information * W[:, None] * W)
+    in_dropped = dropped[:, None] | dropped
+    scaled = jnp.where(in_dropped, jnp.eye(len(W)), constant_information * W[:, None] * W)
     eigenvalues, eigenvectors = jnp.linalg.eigh(scaled)
     directions = W[:, None] * eigenvectors
     curved = eigenvalues > _FLAT_EIGENVALUE
     inverse_eigenvalues = jnp.where(curved, 1 / jnp.where(curved, eigenvalues, 1.0), 0.0)
-    inverse = (directions * inverse_eigenvalues) @ directions.T
+    inverse = _as_inverse_of(jnp.where(in_dropped, 0.0, information), (directions * inverse_eigenvalues) @ directions.T)
 
     squared_loadings = (jacobian @ directions) ** 2  # by entry and direction
     on_flat_directions = jnp.where(curved, 0.0, squared_loadings).sum(axis=1)
@@ -177,3 +215,16 @@ def _invert(
     uninformed_coordinates = flat_coordinates | (jnp.diagonal(inverse) > width**2)
     depends_on_uninformed = (uninformed_coordinates & (jacobian != 0)).any(axis=1)
     return inverse, moves_along_flat | depends_on_uninformed
+
+
+@jax.custom_jvp
+def _as_inverse_of(matrix: Matrix, inverse: Matrix) -> Matrix:
+    """`inverse` itself, with the derivative d(A⁻¹) = −A⁻¹ dA A⁻¹. That of `eigh` is NaN at a repeated eigenvalue."""
+    return inverse
+
+
+@_as_inverse_of.defjvp
+def _as_inverse_of_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    inverse = _as_inverse_of(*primals)
+    matrix_tangent, _ = tangents
+    return inverse, -inverse @ matrix_tangent @ inverse

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcredit._base.checks import inside_transformation
+from jaxcredit._base.checks import inside_transformation, is_traced
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import ConfigurationError, InputError
 from jaxcredit._base.machine import available_bytes
@@ -145,9 +145,9 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: 
     def unbatch(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
-        return np.asarray(leaf).reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:count]
+        return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:count]
 
-    return jax.tree.map(unbatch, results)
+    return jax.tree.map(unbatch, on_host(results))
 
 
 def spread(count: int, devices: int, batch_size: int) -> tuple[int, int, int]:
@@ -165,11 +165,11 @@ def spread(count: int, devices: int, batch_size: int) -> tuple[int, int, int]:
 
 
 def on_host(tree: Any) -> Any:
-    """NumPy copies of a tree's arrays, which belong to no device and cost no compilation to slice."""
+    """NumPy copies of a tree's arrays, which belong to no device and cost no compilation to slice. Tracers stay."""
 
     def fetch(leaf: Any) -> Any:
         plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return np.asarray(leaf) if plain else leaf
+        return np.asarray(leaf) if plain and not is_traced(leaf) else leaf
 
     return jax.tree.map(fetch, tree)
 

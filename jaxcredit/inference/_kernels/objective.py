@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcredit._base.checks import as_array
+from jaxcredit._base.checks import as_array, is_traced
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
@@ -30,8 +30,11 @@ def model_terms(model: Any, *data: Any) -> Terms:
 def as_data(data: tuple[Any, ...]) -> tuple[Any, ...]:
     """Lists, pandas objects and floats as arrays, so that new values of the same shape compile nothing."""
 
+    def is_number(leaf: Any) -> bool:
+        return np.isscalar(leaf) or (is_traced(leaf) and leaf.ndim == 0)
+
     def convert(item: Any) -> Any:
-        is_plain_list = isinstance(item, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(item))
+        is_plain_list = isinstance(item, list) and all(map(is_number, jax.tree.leaves(item)))
         is_pandas = hasattr(item, "iloc")
         if is_plain_list or is_pandas or isinstance(item, float):
             return as_array(item, "The data")

@@ -151,7 +151,8 @@ class Fit(Result):
 
         Returns:
             A table by parameter with the columns `lower` and `upper`, in the model's own units; NaN for a flagged
-            parameter. A batch of fits gives one row a fit, and the columns ("lower" or "upper", parameter).
+            parameter. A batch of fits gives one row a fit, and the columns ("lower" or "upper", parameter). Inside
+            compiled code it is a dictionary of dictionaries, with the same keys.
 
         Raises:
             InputError: If `alpha` is not between 0 and 1, or this fit has no covariance of that kind.
@@ -160,7 +161,7 @@ class Fit(Result):
         half_width = special.ndtri(1 - alpha / 2) * self._errors(kind)
         lower = self._labelled(self._estimates - half_width, "lower")
         upper = self._labelled(self._estimates + half_width, "upper")
-        return pd.concat({"lower": lower, "upper": upper}, axis=1)
+        return _side_by_side({"lower": lower, "upper": upper})
 
     def table(self) -> pd.DataFrame:
         """Each estimate with its standard errors and its flag.
@@ -184,7 +185,7 @@ class Fit(Result):
     @property
     def _xp(self) -> ModuleType:
         """JAX's NumPy inside compiled code, and otherwise NumPy itself, which compiles nothing."""
-        return jnp if is_traced((self._flags, self.log_likelihood)) else np
+        return jnp if is_traced((self._flags, self.log_likelihood, self._covariances)) else np
 
     @property
     def _index(self) -> pd.Index:
@@ -251,6 +252,11 @@ class Fit(Result):
         if _is_batch(self):
             return []
         return [*_search_concerns(self), *_flag_concerns(self)]
+
+
+def _side_by_side(columns: dict[str, Any]) -> Any:
+    """Labelled values as one table, unless they are traced."""
+    return columns if is_traced(columns) else pd.concat(columns, axis=1)
 
 
 def _is_batch(fit: Fit) -> bool:
