@@ -5,7 +5,11 @@ from jaxcredit.inference._analyses.maximize import maximize
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._analyses.sample import sample
 from jaxcredit.inference._kernels.damped_scoring import Status
-from jaxcredit.inference._model.constraints import Interval, Positive, Real, Simplex, Stationary, parameter
+from jaxcredit.inference._model.autoregression import StableVAR, Stationary
+from jaxcredit.inference._model.constraints import Interval, Positive, Real, Simplex, parameter
+from jaxcredit.inference._model.covariance_matrix import Covariance
+from jaxcredit.inference._model.ordered import Ordered
+from jaxcredit.inference._model.vector_map import VectorMap
 from jaxcredit.inference._results.backtest import Backtest
 from jaxcredit.inference._results.fit import Fit
 from jaxcredit.inference._results.posterior import Posterior
@@ -14,15 +18,19 @@ from jaxcredit.inference._results.study import Study
 __all__ = [
     "Backtest",
     "BookResults",
+    "Covariance",
     "Fit",
     "Interval",
+    "Ordered",
     "Positive",
     "Posterior",
     "Real",
     "Simplex",
+    "StableVAR",
     "Stationary",
     "Status",
     "Study",
+    "VectorMap",
     "maximize",
     "parameter",
     "replicate",

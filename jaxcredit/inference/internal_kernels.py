@@ -16,6 +16,7 @@ from jaxcredit.inference._kernels.optimization import (
     optimize_from_starts,
     starting_point,
 )
+from jaxcredit.inference._model.autoregression import Stationary, from_partial_autocorrelations
 from jaxcredit.inference._model.constraints import (
     Constraint,
     Context,
@@ -25,8 +26,6 @@ from jaxcredit.inference._model.constraints import (
     Power,
     Real,
     Simplex,
-    Stationary,
-    from_partial_autocorrelations,
     keyword_only,
     parameter,
 )

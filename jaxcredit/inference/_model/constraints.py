@@ -4,25 +4,26 @@ A parameter θ is in the model's natural units, and its coordinate x is what the
 x, `encode` gives x from θ, and `box` gives the range of x. The optimiser works in the box and not on the whole real
 line, so an estimate can reach a bound in a finite number of steps, and leave it again.
 
-A constraint maps one field of a model. `parameter_map` joins the fields into one vector.
+A constraint maps one field of a model. `parameter_map` joins the fields into one vector. This file has the base class
+and the simplest constraints; `autoregression`, `covariance_matrix` and `ordered` have the others.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxcredit._base.checks import as_array
+from jaxcredit._base.checks import as_array, as_floats, is_traced, require
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array
 
 # Keeps a coordinate strictly inside an open range, so that the log of a probability, say, stays finite.
-_MARGIN = 1e-8
+MARGIN = 1e-8
 # The least gap between a persistence and 1, which keeps a stationary variance finite. Its memory is 10,000 dates.
-_GAP_TO_UNIT_ROOT = 1e-4
+GAP_TO_UNIT_ROOT = 1e-4
 
 
 class FieldProgress(NamedTuple):
@@ -44,14 +45,23 @@ class Context(NamedTuple):
 class Constraint(eqx.Module):
     """The base of all constraints: the identity map on an unbounded box. Coordinates have the field's shape."""
 
-    def box(self, fixed: np.ndarray) -> tuple[float, float]:
+    _joint_axes: ClassVar[int] = 0  # how many of the field's last axes are mapped together, and so cannot be shared
+    _symmetric: ClassVar[bool] = False  # whether an entry above the diagonal only repeats its mirror image
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "decode" in vars(cls) and "_log_slopes" not in vars(cls):
+            cls._log_slopes = Constraint._log_slopes  # type: ignore[method-assign]  # its parent's are of another map
+
+    def box(self, fixed: np.ndarray) -> tuple[ArrayLike, ArrayLike]:
         """The range of the coordinates, within which the optimiser searches.
 
         Args:
             fixed: A boolean array of the field's shape, true where an entry is fixed.
 
         Returns:
-            The lowest and the highest value of each of the field's coordinates. Either may be infinite.
+            The lowest and the highest value of the field's coordinates: numbers, or arrays of the field's shape. Either
+            may be infinite, but if only one is, it is the highest.
         """
         return -np.inf, np.inf
 
@@ -104,6 +114,16 @@ class Constraint(eqx.Module):
         """
         return on_edge
 
+    def _check(self, name: str, value: Array, fixed: np.ndarray) -> None:
+        """Raise an `InputError` if the field's shape, or its value where that is not traced, cannot be mapped."""
+
+    def _log_slopes(self, coordinates: Array, context: Context) -> Array | None:
+        """By entry, terms whose sum over the entries that have a coordinate is log |det ∂θ/∂x|.
+
+        A formula stays finite where the Jacobian itself would overflow or lose its digits. None leaves it to autodiff.
+        """
+        return None
+
 
 class Real(Constraint):
     """Any real number. With θ the parameter and x its coordinate, which is unbounded:
@@ -123,6 +143,9 @@ class Real(Constraint):
     def encode(self, value: Array, context: Context) -> Array:
         return value / self.scale
 
+    def _log_slopes(self, coordinates: Array, context: Context) -> Array:
+        return jnp.log(jnp.abs(self.scale))
+
 
 class Positive(Constraint):
     """A number above zero, searched on a log scale. With θ the parameter and x its coordinate, which is unbounded:
@@ -137,6 +160,9 @@ class Positive(Constraint):
 
     def encode(self, value: Array, context: Context) -> Array:
         return jnp.log(value)
+
+    def _log_slopes(self, coordinates: Array, context: Context) -> Array:
+        return coordinates
 
 
 class Power(Constraint):
@@ -178,7 +204,7 @@ class Memory(Constraint):
     """
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return np.log(_GAP_TO_UNIT_ROOT), 0.0
+        return np.log(GAP_TO_UNIT_ROOT), 0.0
 
     def decode(self, coordinates: Array, context: Context) -> Array:
         return 0.0 - jnp.expm1(coordinates)  # a bare minus gives "-0" on the bound
@@ -219,7 +245,7 @@ class Interval(Constraint):
         return self.low, self.high
 
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return _MARGIN, 1 - _MARGIN
+        return MARGIN, 1 - MARGIN
 
     def decode(self, coordinates: Array, context: Context) -> Array:
         low, high = self.ends(context)
@@ -228,6 +254,10 @@ class Interval(Constraint):
     def encode(self, value: Array, context: Context) -> Array:
         low, high = self.ends(context)
         return (value - low) / jnp.subtract(high, low)
+
+    def _log_slopes(self, coordinates: Array, context: Context) -> Array:
+        low, high = self.ends(context)
+        return jnp.log(jnp.subtract(high, low))
 
 
 class Simplex(Constraint):
@@ -241,8 +271,10 @@ class Simplex(Constraint):
         rₖ₊₁ = (1 − xₖ) rₖ
     """
 
+    _joint_axes: ClassVar[int] = 1
+
     def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        return _MARGIN, 1 - _MARGIN
+        return MARGIN, 1 - MARGIN
 
     def has_coordinate(self, fixed: np.ndarray) -> np.ndarray:
         free_from_here = np.cumsum(~fixed[..., ::-1], axis=-1)[..., ::-1]
@@ -265,73 +297,22 @@ class Simplex(Constraint):
 
     def on_bound(self, value: Array, on_edge: Array) -> Array:
         # Judged by the values, since the last free entry has no coordinate. Each entry of a row may keep a margin.
-        return jnp.minimum(value, 1 - value) < 2 * _MARGIN * value.shape[-1]
+        return jnp.minimum(value, 1 - value) < 2 * MARGIN * value.shape[-1]
+
+    def _log_slopes(self, coordinates: Array, context: Context) -> Array:
+        """log rₖ."""
+        first_remainder = 1 - jnp.where(context.fixed, context.held, 0.0).sum(axis=-1, keepdims=True)
+        log_shares_left = jnp.log1p(-jnp.where(self.has_coordinate(context.fixed), coordinates, 0.0))
+        return jnp.log(first_remainder) + jnp.cumsum(log_shares_left, axis=-1) - log_shares_left
 
 
-class Stationary(Constraint):
-    """The coefficients c of a stationary autoregression, for which this has every root outside the unit circle:
-
-        1 − c₁ z − … − cₚ zᵖ
-
-    The coordinates are the partial autocorrelations, which give such coefficients exactly when each lies between −1
-    and 1. If some coefficients are fixed, the coordinates are the other coefficients themselves. Those decode to NaN
-    outside the stationary region, so the optimiser rejects a step that leaves it.
-
-    Attributes:
-        limit: The largest absolute value of a partial autocorrelation. If one reaches it, all the coefficients are
-            flagged "on bound".
-    """
-
-    limit: float = eqx.field(static=True, default=1 - _GAP_TO_UNIT_ROOT)
-
-    def box(self, fixed: np.ndarray) -> tuple[float, float]:
-        if fixed.any():
-            return -np.inf, np.inf
-        return -self.limit, self.limit
-
-    def decode(self, coordinates: Array, context: Context) -> Array:
-        if not context.fixed.any():
-            return from_partial_autocorrelations(jnp.atleast_1d(coordinates)).reshape(coordinates.shape)
-        coefficients = jnp.where(context.fixed, context.held, coordinates)
-        stationary = (jnp.abs(partial_autocorrelations(jnp.atleast_1d(coefficients))) < 1).all()
-        return jnp.where(stationary, coefficients, jnp.nan)
-
-    def encode(self, value: Array, context: Context) -> Array:
-        if context.fixed.any():
-            return value
-        return partial_autocorrelations(jnp.atleast_1d(value)).reshape(value.shape)
-
-    def on_bound(self, value: Array, on_edge: Array) -> Array:
-        return jnp.broadcast_to(on_edge.any(), value.shape)
-
-
-def from_partial_autocorrelations(partial: Array) -> Array:
-    """An autoregression's coefficients c from its partial autocorrelations r, by the Durbin-Levinson recursion.
-
-    From order k − 1 to order k:
-
-        cⱼ ← cⱼ − rₖ cₖ₋ⱼ  for j < k,    cₖ = rₖ
-    """
-    coefficients = partial[:0]
-    for order in range(len(partial)):
-        coefficients = jnp.append(coefficients - partial[order] * coefficients[::-1], partial[order])
-    return coefficients
-
-
-def partial_autocorrelations(coefficients: Array) -> Array:
-    """The Durbin-Levinson recursion run backward.
-
-    From order k to order k − 1:
-
-        rₖ = cₖ,    cⱼ ← (cⱼ + rₖ cₖ₋ⱼ) / (1 − rₖ²)  for j < k
-    """
-    partial = coefficients[:0]
-    while len(coefficients):
-        last = coefficients[-1]
-        earlier = coefficients[:-1]
-        partial = jnp.append(last, partial)
-        coefficients = (earlier + last * earlier[::-1]) / (1 - last**2)
-    return partial
+def require_scale(scale: ArrayLike) -> ArrayLike:
+    """A constraint's typical size as an array of positive numbers."""
+    if is_traced(scale):
+        return scale
+    sizes = as_floats(scale, "scale")
+    require(sizes, lambda values: np.isfinite(values) & (values > 0), "scale must be positive")
+    return sizes
 
 
 def parameter(constraint: Constraint | None = None, *, default: Any = dataclasses.MISSING) -> Any:
@@ -342,7 +323,7 @@ def parameter(constraint: Constraint | None = None, *, default: Any = dataclasse
 
     Args:
         constraint: The values that it may take: `Real()`, which is the default, `Positive()`, `Interval(low, high)`,
-            `Simplex()` or `Stationary()`.
+            `Simplex()`, `Ordered()`, `Covariance()`, `Stationary()` or `StableVAR()`.
         default: The field's value if none is given when the model is made. Without it the field is required.
 
     Returns:

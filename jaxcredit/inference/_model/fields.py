@@ -57,7 +57,7 @@ def require_fixed_values(fixed: Fixed) -> bool:
     return bool(fixed)
 
 
-def fix_entries(model: Model, declared: Collection[str], fixed: Fixed) -> tuple[Model, dict[str, np.ndarray]]:
+def fix_entries(model: Model, declared: Mapping[str, Constraint], fixed: Fixed) -> tuple[Model, dict[str, np.ndarray]]:
     """The model with the fixed values put in, and for each declared field the mask of its fixed entries."""
     values = {name: getattr(model, name) for name in declared}
     shapes = {name: value.shape for name, value in values.items()}
@@ -65,6 +65,9 @@ def fix_entries(model: Model, declared: Collection[str], fixed: Fixed) -> tuple[
     labels = [fixed] if isinstance(fixed, str) else fixed
     for label in labels:
         field, chosen = _entries_named_by(label, shapes)
+        if declared[field]._symmetric and chosen.ndim > 1 and chosen.shape[-1] == chosen.shape[-2]:
+            # An image that is fixed already keeps its value, so that the constraint can refuse two that disagree.
+            chosen = chosen | (chosen.swapaxes(-1, -2) & ~masks[field])
         masks[field] = masks[field] | chosen
         if isinstance(fixed, Mapping):
             values[field] = _with_fixed_value(values[field], chosen, fixed[label], label)

@@ -3,6 +3,7 @@
 The same parameters have three forms:
 
 - **Entries** θ: every number of every declared field, in natural units. Results report these. `flatten` gives them.
+  A symmetric matrix has only its lower triangle among them.
 - **Coordinates** x: one number for each degree of freedom, in a box. An entry has none if it is fixed or follows from
   the others, and shared entries use the same one. The optimiser moves these. `encode` and `decode` convert.
 - **Unconstrained coordinates** u: the box stretched onto the real line, for NUTS, optax and random starts.
@@ -10,12 +11,14 @@ The same parameters have three forms:
 """
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from itertools import chain, compress
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxcredit._base.errors import InputError, listing
@@ -29,7 +32,7 @@ from jaxcredit.inference._model.fields import (
     fix_entries,
     replace_fields,
 )
-from jaxcredit.numerics.linalg import gauss_jordan
+from jaxcredit.inference._model.real_line import from_real_line, log_slopes_from_real_line, to_real_line
 
 Coordinates = Float[Array, " coordinate"]
 Entries = Float[Array, " entry"]
@@ -60,19 +63,55 @@ class ParameterBlock(eqx.Module):
             return self.fixed
         return self.fixed | ~has_coordinate.any(axis=-1, keepdims=True)
 
+    @property
+    def listed(self) -> np.ndarray:
+        """Which of the field's flattened numbers are entries: all, but for the upper triangle of a symmetric matrix."""
+        every = np.ones(self.shape, dtype=bool)
+        return (np.tril(every) if self.constraint._symmetric else every).ravel()
+
+    def entries_of(self, field: Array) -> Array:
+        """The entries of an array that has the field's shape, as a vector."""
+        return field.ravel() if self.listed.all() else field.ravel()[self.listed]
+
+    def field_of(self, entries: Array) -> Array:
+        """The inverse of `entries_of`, along the last axis."""
+        sources = (np.cumsum(self.listed) - 1).reshape(self.shape)
+        if self.constraint._symmetric:
+            sources = np.where(self.listed.reshape(self.shape), sources, sources.swapaxes(-1, -2))
+        return entries[..., sources]
+
     def gather(self, vector: Array) -> Array:
         """The field's part of a vector by coordinate, in the field's shape. Entries with no coordinate get 1."""
         with_filler = jnp.append(vector, jnp.ones(1, vector.dtype))
         return with_filler[np.array(self.positions)].reshape(self.shape)
 
+    def decode(self, coordinates: Coordinates, context: Context) -> Array:
+        """The field at the whole model's coordinates."""
+        if self.fixed.all():
+            return context.held  # it need not meet the constraint, which could put NaN in a derivative
+        return jnp.where(self.fixed, context.held, self.constraint.decode(self.gather(coordinates), context))
 
-class _LogitRanges(NamedTuple):
-    """For each coordinate, the range that the logistic function is stretched over."""
+    def log_jacobian(self, coordinates: Coordinates, context: Context) -> Scalar:
+        """log |det ∂θ/∂x|, over the field's own coordinates and the first entry that uses each."""
+        positions, owners = _first_uses(np.array(self.positions))
+        if len(owners) == 0:
+            return 0.0
+        log_slopes = self.constraint._log_slopes(self.gather(coordinates), context)
+        if log_slopes is not None:
+            return jnp.broadcast_to(log_slopes, self.shape).ravel()[owners].sum()
 
-    bounded: np.ndarray  # false where the coordinate is unconstrained already
-    in_logs: np.ndarray  # whether the range is that of log x, because x may span many powers of ten
-    low: np.ndarray
-    width: np.ndarray
+        def owners_at(own: Coordinates) -> Entries:
+            every = lax.dynamic_update_slice_in_dim(coordinates, own, positions[0], axis=0)
+            return self.decode(every, context).ravel()[owners]
+
+        jacobian = jax.jacfwd(owners_at)(coordinates[positions])
+        return jnp.linalg.slogdet(jacobian).logabsdet if len(owners) > 1 else jnp.log(jnp.abs(jacobian[0, 0]))
+
+
+def _first_uses(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates that some entries use, in order, and for each the first entry that uses it."""
+    used, first_entries = np.unique(positions, return_index=True)
+    return used[used != _NO_COORDINATE], first_entries[used != _NO_COORDINATE]
 
 
 class ParameterMap(eqx.Module):
@@ -83,17 +122,18 @@ class ParameterMap(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """Each entry's name."""
-        return tuple(name for block in self.blocks for name in entry_names(block.name, block.shape))
+        by_block = (compress(entry_names(block.name, block.shape), block.listed) for block in self.blocks)
+        return tuple(chain.from_iterable(by_block))
 
     @property
     def positions(self) -> np.ndarray:
         """For each entry, the position of its coordinate, or −1 if it has none."""
-        return np.array([position for block in self.blocks for position in block.positions], dtype=int)
+        return np.concatenate([block.entries_of(np.array(block.positions)) for block in self.blocks])
 
     @property
     def fixed(self) -> np.ndarray:
         """Which entries cannot move: those that the user fixed, and any that those determine."""
-        return np.concatenate([block.determined.ravel() for block in self.blocks])
+        return np.concatenate([block.entries_of(block.determined) for block in self.blocks])
 
     @property
     def size(self) -> int:
@@ -103,34 +143,43 @@ class ParameterMap(eqx.Module):
     @property
     def owners(self) -> np.ndarray:
         """For each coordinate, the first entry that uses it."""
-        return np.array([np.argmax(self.positions == position) for position in range(self.size)], dtype=int)
+        _, owners = _first_uses(self.positions)
+        return owners
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest value of each coordinate."""
-        ends_by_entry = np.array([block.constraint.box(block.fixed) for block in self.blocks for _ in block.positions])
-        low, high = ends_by_entry[self.owners].T
+        ends_by_block = [
+            [block.entries_of(np.broadcast_to(end, block.shape)) for end in block.constraint.box(block.fixed)]
+            for block in self.blocks
+        ]
+        low, high = np.concatenate(ends_by_block, axis=1, dtype=float)[:, self.owners]
         return low, high
 
     def flatten(self, model: Any) -> Entries:
         """A model's entries, in the order of `names`."""
-        return jnp.concatenate([getattr(model, block.name).ravel() for block in self.blocks])
+        return jnp.concatenate([block.entries_of(getattr(model, block.name)) for block in self.blocks])
+
+    def unflatten(self, entries: Float[Array, "*batch entry"]) -> dict[str, Array]:
+        """The fields by name, from entries along the last axis."""
+        stops = np.cumsum([block.listed.sum() for block in self.blocks])
+        return {
+            block.name: block.field_of(entries[..., stop - block.listed.sum() : stop])
+            for block, stop in zip(self.blocks, stops, strict=True)
+        }
 
     def decode(self, coordinates: Coordinates, model: Model) -> Model:
         """The model at these coordinates. Its fixed entries and undeclared fields are those of `model`."""
-
-        def decode_block(block: ParameterBlock, context: Context) -> Array:
-            decoded = block.constraint.decode(block.gather(coordinates), context)
-            return jnp.where(block.fixed, context.held, decoded)
-
-        return replace_fields(model, self._settle_in_order(model, decode_block))
+        fields = self._settle_in_order(model, lambda block, context: block.decode(coordinates, context))
+        return replace_fields(model, fields)
 
     def encode(self, model: Any) -> Coordinates:
         """A model's coordinates, which lie outside the box if it breaks a constraint."""
         encoded_fields = []
 
         def encode_block(block: ParameterBlock, context: Context) -> Array:
-            encoded_fields.append(block.constraint.encode(context.held, context).ravel())
+            encoded = jnp.zeros(block.shape) if block.fixed.all() else block.constraint.encode(context.held, context)
+            encoded_fields.append(block.entries_of(encoded))
             return context.held
 
         self._settle_in_order(model, encode_block)
@@ -141,7 +190,7 @@ class ParameterMap(eqx.Module):
         flags = []
         for block in self.blocks:
             block_on_edge = ~block.gather(~on_edge)  # negated twice, so that an entry with no coordinate gets false
-            flags.append(block.constraint.on_bound(getattr(model, block.name), block_on_edge).ravel())
+            flags.append(block.entries_of(block.constraint.on_bound(getattr(model, block.name), block_on_edge)))
         return jnp.concatenate(flags) & ~self.fixed
 
     def relabelled(self, model: Model, candidate: Model) -> Model:
@@ -158,48 +207,27 @@ class ParameterMap(eqx.Module):
         return jax.tree.map(choose, candidate, model)
 
     def to_unconstrained(self, coordinates: Coordinates, inset: float = 1e-3) -> Coordinates:
-        """u = logit((x − low) / width) for a bounded coordinate x, and u = x for any other.
-
-        An edge of the box has no finite u. So a point is first moved at least the share `inset` of the width inside.
-        """
-        ranges = self._logit_ranges()
-        positions = jnp.where(ranges.in_logs, jnp.log(jnp.abs(coordinates)), coordinates)
-        shares = jnp.clip((positions - ranges.low) / ranges.width, inset, 1 - inset)
-        return jnp.where(ranges.bounded, jnp.log(shares) - jnp.log1p(-shares), coordinates)
+        """The point on the real line, which is moved `inset` inside the box if need be."""
+        return to_real_line(coordinates, self.box, inset)
 
     def from_unconstrained(self, unconstrained: Coordinates) -> Coordinates:
-        """x = low + width / (1 + exp(−u)) for a bounded coordinate, where `line` is u, a point on the real line."""
-        ranges = self._logit_ranges()
-        positions = ranges.low + ranges.width * jax.nn.sigmoid(unconstrained)
-        in_box = jnp.where(ranges.in_logs, jnp.exp(positions), positions)
-        return jnp.where(ranges.bounded, in_box, unconstrained)
+        """The point in the box."""
+        return from_real_line(unconstrained, self.box)
 
     def log_jacobian(self, unconstrained: Coordinates, model: Any) -> Scalar:
-        """What turns a log density of the entries θ into one of the unconstrained coordinates u = `line`.
+        """log |det ∂θ/∂u| over the `owners`, which turns a log density of those entries into one of u.
 
-        There may be more entries than coordinates, so J = ∂θ/∂u need not be square. The result is ½ log det(JᵀJ), which
-        differs only by a constant from log |det J| over any full set of free entries.
+        A field depends on its own coordinates and on earlier fields, so the determinant is a product over the fields.
         """
+        coordinates = self.from_unconstrained(unconstrained)
+        terms = [log_slopes_from_real_line(unconstrained, self.box).sum()]
 
-        def entries_at(unconstrained: Coordinates) -> Entries:
-            return self.flatten(self.decode(self.from_unconstrained(unconstrained), model))
+        def add_block(block: ParameterBlock, context: Context) -> Array:
+            terms.append(block.log_jacobian(coordinates, context))
+            return block.decode(coordinates, context)
 
-        jacobian = jax.jacfwd(entries_at)(unconstrained)
-        _, pivots = gauss_jordan(jacobian.T @ jacobian, jnp.zeros((self.size, 0)))
-        return jnp.log(pivots).sum() / 2
-
-    def _logit_ranges(self) -> _LogitRanges:
-        low, high = self.box
-        bounded = np.isfinite(low) & np.isfinite(high)
-        in_logs = bounded & (low > 0) & (high > 1)  # positive, and not a share of an interval or a simplex
-        low = np.log(low, out=low.astype(float), where=in_logs)
-        high = np.log(high, out=high.astype(float), where=in_logs)
-        return _LogitRanges(
-            bounded=bounded,
-            in_logs=in_logs,
-            low=np.where(bounded, low, 0.0),
-            width=np.where(bounded, high - low, 1.0),
-        )
+        self._settle_in_order(model, add_block)
+        return sum(terms)
 
     def _settle_in_order(self, model: Any, settle: Callable[[ParameterBlock, Context], Array]) -> dict[str, Array]:
         """Each field's value from `settle`, in the order of declaration. Each call sees the earlier calls' values."""
@@ -232,11 +260,16 @@ def map_parameters(
     for name in [*shared, *constraints]:
         if name not in declared:
             raise InputError(f"The model has no parameter {name!r}. It has {listing(declared, 20)}.")
-    model, fixed_masks = fix_entries(model, declared, fixed)
+    for name, constraint in constraints.items():
+        if not isinstance(constraint, Constraint):
+            raise InputError(f"The constraint of {name} must be one such as Positive(), with its brackets.")
+    constraints = {**declared, **constraints}
+    model, fixed_masks = fix_entries(model, constraints, fixed)
 
     blocks = []
     size = 0
-    for name, constraint in {**declared, **constraints}.items():
+    for name, constraint in constraints.items():
+        constraint._check(name, getattr(model, name), fixed_masks[name])
         block = _make_block(name, constraint, fixed_masks[name], name in shared, first_position=size)
         blocks.append(block)
         size += len(set(block.positions) - {_NO_COORDINATE})
@@ -250,6 +283,13 @@ def _make_block(
 ) -> ParameterBlock:
     """Number a field's coordinates from `first_position`. A shared field's first row lends them to its other rows."""
     shared = shared and fixed.ndim > 0
+    if shared and fixed.ndim <= constraint._joint_axes:
+        if len(fixed) > 1:
+            raise InputError(
+                f"{name} cannot be shared, since {type(constraint).__name__} maps its first axis as a whole. "
+                "Declare the common value once, and repeat it in the likelihood."
+            )
+        shared = False
     if shared and (fixed != fixed[:1]).any():
         raise InputError(f"{name} is shared, so fix all of it or none of it.")
     has_coordinate = constraint.has_coordinate(fixed[:1] if shared else fixed)

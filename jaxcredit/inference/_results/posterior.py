@@ -212,13 +212,7 @@ def posterior_fields(
     parameter_map: ParameterMap, model: Any, entries: Float[np.ndarray, "chain draw entry"]
 ) -> dict[str, Any]:
     """The arguments `model`, `draws`, `ess` and `r_hat` of a `Posterior`, from draws of a parameter map's entries."""
-    chains_and_draws = entries.shape[:2]
-    draws = {}
-    first = 0
-    for block in parameter_map.blocks:
-        stop = first + len(block.positions)
-        draws[block.name] = entries[..., first:stop].reshape(*chains_and_draws, *block.shape)
-        first = stop
+    draws = parameter_map.unflatten(entries)
     means = {name: jax.device_put(values.mean(axis=(0, 1))) for name, values in draws.items()}
 
     free = ~parameter_map.fixed
