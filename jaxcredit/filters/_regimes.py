@@ -1,24 +1,26 @@
-"""The public model and functions for hidden regimes behind any density. `_hamilton_gray` has the recursions."""
+"""The public model and functions for hidden regimes behind any density.
+
+`_hamilton` has the exact recursions, and `_hamilton_gray` those for a model with a signal.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Int, PyTree
 from numpy.typing import ArrayLike
 
-from jaxcredit._base.checks import as_array, is_traced, require
+from jaxcredit._base.checks import as_array, is_traced, require, require_whole
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.types import Array, Scalar
-from jaxcredit.filters import _hamilton_gray
-from jaxcredit.filters._hamilton_gray import IMPOSSIBLE, Pairs, RegimeFilterOutput
+from jaxcredit._base.types import Array
+from jaxcredit.filters import _hamilton, _hamilton_gray
+from jaxcredit.filters._hamilton import FilteredRegimes, HiddenChain, Probabilities, Terms
+from jaxcredit.filters._hamilton_gray import IMPOSSIBLE, Observed, Pairs, RegimeFilterOutput
 from jaxcredit.filters._inputs import as_dated_arrays
 from jaxcredit.processes.internal import markov
-
-Probabilities = Float[Array, "time regime"]
 
 
 class RegimeSwitching(eqx.Module):
@@ -31,7 +33,11 @@ class RegimeSwitching(eqx.Module):
     Regimes are numbered from zero. `date` is row t of the data that the filter is given, so it may hold covariates and
     lagged observations as well as y[t].
 
-    The density may also depend on a signal h that each date hands to the next, such as a GARCH variance:
+    With `lags`, the density depends on that many earlier regimes too, as in Hamilton's switching autoregression:
+
+        log p(y[t] | s[t] = j, s[t − 1] = i, s[t − 2] = k) = log_density(date)[j, i, k]     for lags = 2
+
+    The density may instead depend on a signal h that each date hands to the next, such as a GARCH variance:
 
         log densities, h[t] = log_density(h[t − 1], date),   each with an entry for each regime s[t]
 
@@ -42,51 +48,48 @@ class RegimeSwitching(eqx.Module):
     Attributes:
         transition: A square matrix whose row i holds the probabilities of moving from regime i to each regime. To vary
             in time, give one matrix for each date: the one that leads into it. The first date's then serves only for
-            the default of `initial`.
+            the default of `initial`, and with `lags` for the moves before that date.
         log_density: A function `log_density(date)` that gives a date's log density in each regime, and zeros for a
             missing date. By default the data themselves are those log densities, one column a regime. With a `signal`,
             it is `log_density(signal, date)`, and gives a pair: the log densities and the new signal, each by regime.
         initial: The probability of each regime at the first date. By default it is the stationary distribution of the
-            first transition matrix.
+            first transition matrix. With `lags` it is for the earliest regime on which the first density depends,
+            `lags` dates before; or give the joint probabilities of all those regimes, with the axes of the densities.
         signal: The signal's value before the first date, the same in all regimes: a number, an array, or a tuple or
             dict of them. By default there is no signal.
+        lags: How many earlier regimes the density depends on. A date's log densities then have `lags + 1` axes, each
+            with an entry for each regime: the first is for the current regime, the next for the one before, and so on.
+            Results are still by current regime. It cannot be combined with a `signal`.
     """
 
     transition: Pairs = eqx.field(converter=as_array)
     log_density: Callable[..., Any] | None = None
     initial: ArrayLike | None = None
     signal: PyTree = None
+    lags: int = eqx.field(default=0, static=True)
 
     def __check_init__(self) -> None:
         markov.require_transition(self.transition, varying=True)
         if self.signal is not None and self.log_density is None:
             raise InputError("A signal needs a function log_density(signal, date) that gives its next value.")
+        require_whole(self.lags, "lags", 0)
+        if self.signal is not None and self.lags > 0:
+            raise InputError("Give lags or a signal, not both. A signal can itself carry what earlier regimes did.")
         if self.initial is not None:
             initial = as_array(self.initial, "initial")
             regimes = self.transition.shape[-1]
-            if initial.shape != (regimes,):
-                raise InputError(f"initial must hold a probability for each of {regimes} regimes.")
+            if initial.shape not in ((regimes,), _density_shape(self)):
+                joint = f", or joint probabilities of shape {_density_shape(self)}" if self.lags else ""
+                raise InputError(f"initial must hold a probability for each of {regimes} regimes{joint}.")
             require(initial, _is_distribution, "initial must be probabilities that sum to 1")
+
+
+def _density_shape(model: RegimeSwitching) -> tuple[int, ...]:
+    return (model.transition.shape[-1],) * (model.lags + 1)
 
 
 def _is_distribution(probabilities: np.ndarray) -> bool:
     return bool((probabilities >= 0).all() and abs(probabilities.sum() - 1) < markov.SUM_TOLERANCE)
-
-
-class FilteredRegimes(NamedTuple):
-    """What the Hamilton filter returns: each regime's probability at each date, and the likelihood.
-
-    Attributes:
-        predicted: The probabilities given the observations before each date, of shape (dates, regimes).
-        filtered: The probabilities given the observations up to and including each date, of shape (dates, regimes).
-        log_likelihood_terms: The log density of each date's observation given the earlier ones, of shape (dates,).
-        log_likelihood: The sum of those terms.
-    """
-
-    predicted: Probabilities
-    filtered: Probabilities
-    log_likelihood_terms: Float[Array, " time"]
-    log_likelihood: Scalar
 
 
 def hamilton_filter(model: RegimeSwitching, data: PyTree) -> FilteredRegimes:
@@ -98,6 +101,9 @@ def hamilton_filter(model: RegimeSwitching, data: PyTree) -> FilteredRegimes:
         likelihood[t]   = Σ predicted[t, j] f[t, j]
         filtered[t, j]  = predicted[t, j] f[t, j] / likelihood[t]
 
+    With `lags` the same steps run on the joint probabilities of the last `lags + 1` regimes. For m regimes a date then
+    costs m^(lags + 1) operations.
+
     If the model has a signal, the density depends on the regime of the date before too, through that regime's mean
     signal. The same steps then run on pairs of regimes, and the likelihood is Gray's approximation.
 
@@ -105,7 +111,7 @@ def hamilton_filter(model: RegimeSwitching, data: PyTree) -> FilteredRegimes:
         model: The regimes and their densities.
         data: An array, a list or a pandas object with one row a date, or a tuple or dict of them. The model's
             `log_density` gets one row at a time. If the model has none, the data are the log densities, of shape
-            (dates, regimes).
+            (dates, regimes), with one more axis of regimes for each of its `lags`.
 
     Returns:
         A named tuple. `predicted` and `filtered` are the probabilities above, of shape (dates, regimes).
@@ -131,15 +137,12 @@ def hamilton_filter(model: RegimeSwitching, data: PyTree) -> FilteredRegimes:
         >>> print(np.asarray(result.filtered)[:, 1].round(1))
         [0.1 0.  0.  1.  1. ]
     """
-    steps = _run(model, data)
-    # The recursion writes a large negative number for log 0.
-    terms = jnp.where(steps.log_likelihood <= IMPOSSIBLE / 2, -jnp.inf, steps.log_likelihood)
-    return FilteredRegimes(
-        predicted=jnp.exp(steps.log_predicted).sum(axis=1),  # over the regime of the date before
-        filtered=jnp.exp(steps.log_filtered).sum(axis=1),
-        log_likelihood_terms=terms,
-        log_likelihood=terms.sum(),
-    )
+    if model.signal is None:
+        result = _hamilton.filter_regimes(_hidden_chain(model, data))
+    else:
+        result = _by_regime(_filter_with_signal(model, data))
+    _require_possible(result.log_likelihood_terms)
+    return result
 
 
 def hamilton_smoother(model: RegimeSwitching, data: PyTree) -> Probabilities:
@@ -155,7 +158,7 @@ def hamilton_smoother(model: RegimeSwitching, data: PyTree) -> Probabilities:
         model: The regimes and their densities.
         data: An array, a list or a pandas object with one row a date, or a tuple or dict of them. The model's
             `log_density` gets one row at a time. If the model has none, the data are the log densities, of shape
-            (dates, regimes).
+            (dates, regimes), with one more axis of regimes for each of its `lags`.
 
     Returns:
         The probabilities, of shape (dates, regimes). Each row sums to 1.
@@ -164,7 +167,14 @@ def hamilton_smoother(model: RegimeSwitching, data: PyTree) -> Probabilities:
         InputError: If the shapes do not match the model or, outside `jit`, `grad` and `vmap`, if a date is impossible
             in every regime that can be reached, or its log density is NaN.
     """
-    return _hamilton_gray.smooth_pairs(_run(model, data)).sum(axis=1)
+    if model.signal is None:
+        smoothed, terms = _hamilton.smooth_regimes(_hidden_chain(model, data))
+    else:
+        output = _filter_with_signal(model, data)
+        smoothed = _hamilton_gray.smooth_pairs(output).sum(axis=1)
+        terms = output.log_likelihood
+    _require_possible(terms)
+    return smoothed
 
 
 def most_likely_regimes(model: RegimeSwitching, data: PyTree) -> Int[Array, " time"]:
@@ -179,7 +189,7 @@ def most_likely_regimes(model: RegimeSwitching, data: PyTree) -> Int[Array, " ti
         model: The regimes and their densities.
         data: An array, a list or a pandas object with one row a date, or a tuple or dict of them. The model's
             `log_density` gets one row at a time. If the model has none, the data are the log densities, of shape
-            (dates, regimes).
+            (dates, regimes), with one more axis of regimes for each of its `lags`.
 
     Returns:
         Each date's regime, numbered from zero, as an array of integers.
@@ -188,31 +198,86 @@ def most_likely_regimes(model: RegimeSwitching, data: PyTree) -> Int[Array, " ti
         InputError: If the shapes do not match the model or, outside `jit`, `grad` and `vmap`, if a date is impossible
             in every regime that can be reached, or its log density is NaN.
     """
-    return _hamilton_gray.viterbi_path(_run(model, data))
+    if model.signal is None:
+        path, log_densities = _hamilton.viterbi_path(_hidden_chain(model, data))
+    else:
+        output = _filter_with_signal(model, data)
+        path = _hamilton_gray.viterbi_path(output)
+        log_densities = output.log_likelihood
+    _require_possible(log_densities)
+    return path
 
 
-def _run(model: RegimeSwitching, data: Any) -> RegimeFilterOutput:
-    (data, length), regimes = as_dated_arrays(data), model.transition.shape[-1]
+def _checked_data(model: RegimeSwitching, data: PyTree) -> tuple[PyTree, int]:
+    """The data as arrays, and the number of dates."""
+    arrays, length = as_dated_arrays(data)
     if model.transition.ndim == 3 and len(model.transition) != length:
         raise InputError(f"transition varies over {len(model.transition)} dates, but the data have {length}.")
-    moves = jnp.broadcast_to(model.transition, (length, regimes, regimes))
-    initial = markov.stationary_distribution(moves[0]) if model.initial is None else as_array(model.initial)
-    density: Any = model.log_density or (lambda date: date)
+    return arrays, length
 
-    def observe(past: Any, _: None, __: Pairs, date: Any) -> tuple[Pairs, Any, None]:
-        if model.signal is None:
-            found = (jnp.asarray(density(date))[None], None)
-        else:
-            found = jax.vmap(density, (0, None))(jax.tree.map(lambda leaf: leaf[:, 0], past), date)
-        if any(leaf.shape[1:2] != (regimes,) for leaf in jax.tree.leaves(found)) or found[0].ndim != 2:
-            raise InputError(f"Each date needs one log density, and any signal, for each of the {regimes} regimes.")
-        return jnp.maximum(found[0], IMPOSSIBLE), found[1], None
 
-    signal = jax.tree.map(as_array, model.signal)
-    steps = _hamilton_gray.run_filter(moves.at[0].set(initial), initial, (signal, None), observe, data)
-    if not is_traced(steps) and not (possible := np.asarray(steps.log_likelihood > IMPOSSIBLE / 2)).all():
+def _hidden_chain(model: RegimeSwitching, data: PyTree) -> HiddenChain:
+    """A model with no signal, with the densities of all dates at once."""
+
+    def log_density(date: PyTree) -> Array:
+        return jnp.asarray(date if model.log_density is None else model.log_density(date), dtype=float)
+
+    arrays, _ = _checked_data(model, data)
+    are_densities = model.log_density is None and isinstance(arrays, jax.Array)
+    log_densities = arrays.astype(float) if are_densities else jax.vmap(log_density)(arrays)
+    if log_densities.shape[1:] != _density_shape(model):
+        raise InputError(
+            f"Each date needs one log density for each of the {model.transition.shape[-1]} regimes. With "
+            f"lags={model.lags} that is an array of shape {_density_shape(model)}, not {log_densities.shape[1:]}."
+        )
+    initial = None if model.initial is None else as_array(model.initial)
+    return HiddenChain(model.transition, initial, log_densities)
+
+
+def _filter_with_signal(model: RegimeSwitching, data: PyTree) -> RegimeFilterOutput:
+    """Gray's filter. A term is −∞ at a date that is impossible."""
+    arrays, length = _checked_data(model, data)
+    regimes = model.transition.shape[-1]
+    transitions = jnp.broadcast_to(model.transition, (length, regimes, regimes))
+    initial = markov.stationary_distribution(transitions[0]) if model.initial is None else as_array(model.initial)
+
+    def observe(last_signal: PyTree, _feedback: None, _log_predicted: Pairs, date: PyTree) -> Observed:
+        by_previous_regime = jax.tree.map(lambda leaf: leaf[:, 0], last_signal)
+        log_density, signal = jax.vmap(model.log_density, in_axes=(0, None))(by_previous_regime, date)
+        has_signal_by_pair = all(leaf.shape[:2] == (regimes, regimes) for leaf in jax.tree.leaves(signal))
+        if jnp.shape(log_density) != (regimes, regimes) or not has_signal_by_pair:
+            raise InputError(f"Each date needs one log density, and a signal, for each of the {regimes} regimes.")
+        return Observed(jnp.maximum(log_density, IMPOSSIBLE), signal, feedback=None)
+
+    output = _hamilton_gray.run_filter(
+        transition=transitions.at[0].set(initial),  # every row is `initial`, so that is the law at the first date
+        initial=initial,
+        signal=jax.tree.map(as_array, model.signal),
+        feedback=None,
+        observe=observe,
+        data=arrays,
+    )
+    terms = jnp.where(output.log_likelihood <= IMPOSSIBLE / 2, -jnp.inf, output.log_likelihood)
+    return output._replace(log_likelihood=terms)
+
+
+def _by_regime(output: RegimeFilterOutput) -> FilteredRegimes:
+    """The pairs' probabilities, summed over the regime of the date before."""
+    return FilteredRegimes(
+        predicted=jnp.exp(output.log_predicted).sum(axis=1),
+        filtered=jnp.exp(output.log_filtered).sum(axis=1),
+        log_likelihood_terms=output.log_likelihood,
+        log_likelihood=output.log_likelihood.sum(),
+    )
+
+
+def _require_possible(log_densities: Terms) -> None:
+    """Outside compiled code, name the first date whose log density is not finite."""
+    if is_traced(log_densities):
+        return
+    possible = np.isfinite(log_densities)
+    if not possible.all():
         raise InputError(
             f"Row {np.argmin(possible)} is impossible in every regime that can be reached, or its log density is NaN. "
             "Give a missing date a log density of zero."
         )
-    return steps

@@ -3,10 +3,10 @@
 from jaxcredit.filters import _factor_kalman as factor_kalman
 from jaxcredit.filters import _hamilton_gray as hamilton_gray
 from jaxcredit.filters._factor_states import CovarianceForm, Gaussian, UDForm
+from jaxcredit.filters._hamilton import FilteredRegimes
 from jaxcredit.filters._hamilton_gray import Pairs, RegimeFilterOutput
 from jaxcredit.filters._linear_gaussian import FilteredStates, SmoothedStates
 from jaxcredit.filters._particles import FilteredParticles, Particles, ParticleSteps, lattice, run_particle_filter
-from jaxcredit.filters._regimes import FilteredRegimes
 
 __all__ = [
     "CovarianceForm",

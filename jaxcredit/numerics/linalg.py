@@ -4,12 +4,15 @@ On a CPU, XLA can compile the body of a small loop, such as a filter's step, as 
 matrix product stands in the way. These functions use only elementwise operations and sums.
 """
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
 from jaxcredit._base.types import Array, Scalar
 
+LONGEST_UNROLLED_AXIS = 8  # written-out sums fuse with their neighbours, but longer ones are slow to compile
 # A Cholesky pivot under this share of its variable's variance is taken for the rounding error of a singular matrix.
 _SINGULAR_PIVOT = 1e-9
 _TINY = 1e-300  # keeps a zero pivot from dividing by zero
@@ -45,6 +48,18 @@ def unrolled_sum(values: Array, axis: int = 0) -> Array:
     """A sum over a short axis, written out so that XLA fuses it with its neighbours in a loop body."""
     first, *rest = jnp.unstack(values, axis=axis)
     return sum(rest, first)
+
+
+def fused_sum(values: Array, axis: int = 0) -> Array:
+    """A sum over an axis of any length, which is written out if the axis is short."""
+    return unrolled_sum(values, axis) if values.shape[axis] <= LONGEST_UNROLLED_AXIS else values.sum(axis)
+
+
+def fused_max(values: Array, axis: int = 0) -> Array:
+    """The same for a maximum."""
+    if values.shape[axis] > LONGEST_UNROLLED_AXIS:
+        return values.max(axis)
+    return reduce(jnp.maximum, jnp.unstack(values, axis=axis))
 
 
 def fused_dot(matrix: Array, vector: Array) -> Array:

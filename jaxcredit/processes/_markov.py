@@ -3,6 +3,8 @@
 The entry Γ[i, j] of a transition matrix is the probability of moving from state i to state j.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
@@ -12,11 +14,12 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxcredit._base.checks import as_array, require, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.numerics.linalg import unrolled_sum
+from jaxcredit.numerics.linalg import fused_sum
 
 Transition = Float[Array, "state state"]
 
 SUM_TOLERANCE = 1e-5  # how far from 1 probabilities may sum, so that ones typed to six decimals pass
+_MOST_UNROLLED_STATES = 4  # up to here, written-out steps run faster than a loop. Beyond, they compile ever more slowly
 
 
 class MarkovChain(eqx.Module):
@@ -96,18 +99,53 @@ def stationary_distribution(transition: Transition) -> Float[Array, " state"]:
     states = transition.shape[0]
     if states == 1:
         return jnp.ones(1)
+    if states > _MOST_UNROLLED_STATES:
+        return _stationary_by_loop(transition)
+    reduced, removed = _remove_last_state(transition)
+    return _restore_last_state(stationary_distribution(reduced), removed, states)
 
+
+class _RemovedState(NamedTuple):
+    entries: Float[Array, " other"]  # Γ[i, n]
+    exit_probability: Scalar  # e
+
+
+def _remove_last_state(transition: Transition) -> tuple[Float[Array, "other other"], _RemovedState]:
+    """Γ′, and what is needed to put the state back."""
     from_last = transition[-1, :-1]
     into_last = transition[:-1, -1]
-    exit_probability = unrolled_sum(from_last)
+    exit_probability = fused_sum(from_last)
     reduced = transition[:-1, :-1] + into_last[:, None] * from_last / _one_if_zero(exit_probability)
-    among_others = stationary_distribution(reduced)
+    return reduced, _RemovedState(into_last, exit_probability)
 
-    entry_probability = unrolled_sum(among_others * into_last)
-    total = entry_probability + exit_probability
+
+def _restore_last_state(
+    among_others: Float[Array, " other"], removed: _RemovedState, states: int | Array
+) -> Float[Array, " state"]:
+    """δ from δ′, for a chain of this many `states`."""
+    entry_probability = fused_sum(among_others * removed.entries)
+    total = entry_probability + removed.exit_probability
     # A state that is neither entered nor left may have any probability. It gets an equal share.
     last = jnp.where(total > 0, entry_probability / _one_if_zero(total), 1 / states)
-    return jnp.append(among_others * (1 - last), last)
+    others = jnp.where(total > 0, removed.exit_probability / _one_if_zero(total), 1 - 1 / states)
+    return jnp.append(among_others * others, last)
+
+
+def _stationary_by_loop(transition: Transition) -> Float[Array, " state"]:
+    """The same steps as two loops. A smaller chain keeps the arrays' shapes, by leading zeros for the absent states."""
+    states = transition.shape[0]
+
+    def remove(padded: Transition, _: None) -> tuple[Transition, _RemovedState]:
+        reduced, removed = _remove_last_state(padded)
+        return jnp.pad(reduced, (1, 0)), removed
+
+    def restore(padded: Array, inputs: tuple[_RemovedState, Array]) -> tuple[Array, None]:
+        return _restore_last_state(padded[1:], *inputs), None
+
+    _, removed = lax.scan(remove, transition, length=states - 1)
+    of_one_state = jnp.zeros(states).at[-1].set(1.0)
+    distribution, _ = lax.scan(restore, of_one_state, (removed, jnp.arange(states, 1, -1)), reverse=True)
+    return distribution
 
 
 def _one_if_zero(probability: Scalar) -> Scalar:

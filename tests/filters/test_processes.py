@@ -63,6 +63,17 @@ def test_the_clock_is_inverse_gaussian():
     assert weights @ jnp.exp(-times) == pytest.approx(law.expect(lambda x: np.exp(-x)))
 
 
+@pytest.mark.parametrize("states", [4, 5, 32])
+def test_the_stationary_distribution_solves_its_equations_and_has_their_derivative(states):
+    rng = np.random.default_rng(states)
+    transition, other = rng.dirichlet(np.ones(states), (2, states))
+    stationary = jax.jit(lambda *pair: jax.jvp(lambda matrix: MarkovChain(matrix).stationary_distribution(), *pair))
+    shares, change = stationary((transition,), (other - transition,))
+    np.testing.assert_allclose(shares @ transition, shares)
+    np.testing.assert_allclose(change @ transition + shares @ (other - transition), change, atol=1e-14)
+    np.testing.assert_allclose([shares.sum(), change.sum()], [1, 0], atol=1e-14)
+
+
 def test_a_chain_moves_as_its_matrix_says():
     chain = MarkovChain([[0.9, 0.1], [0.3, 0.7]])
     np.testing.assert_allclose(chain.stationary_distribution(), [0.75, 0.25])

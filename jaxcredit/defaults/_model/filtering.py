@@ -49,13 +49,15 @@ def run_filter(model: "SwitchingCounts", arrays: CountArrays, has_gaps: bool = T
     `has_gaps=False` promises that counts are missing only at the end, and saves the work of standing in for them.
     """
     dates = _count_dates(model, arrays)
+    start = signal_terms.initial_state(model)
     output = hamilton_gray.run_filter(
-        signal_terms.transitions(model, arrays.covariates),
-        model.stationary_distribution(),
-        signal_terms.initial_state(model),
-        partial(_observe, model, has_gaps),
-        dates,
-        model.recursion == "transposed",
+        transition=signal_terms.transitions(model, arrays.covariates),
+        initial=model.stationary_distribution(),
+        signal=start.signal,
+        feedback=start.feedback,
+        observe=partial(_observe, model, has_gaps),
+        data=dates,
+        transposed=model.recursion == "transposed",
     )
     return output._replace(log_likelihood=jnp.where(dates.scored, output.log_likelihood, 0.0))
 
@@ -86,7 +88,7 @@ def _observe(
     past_feedback: PastFeedback,
     log_predicted: Pairs,
     date: _CountDate,
-) -> tuple[Pairs, Pairs, PastFeedback]:
+) -> hamilton_gray.Observed:
     """Each pair's log probability of the count (3.6), its new η (3.5), and the feedback for the next date."""
     signal = date.exogenous + model.persistence * last_signal + signal_terms.contagion_term(model, past_feedback)
     log_probability = date.log_constant + model._law.log_kernel(date.count, signal, date.offset, model.dispersion)
@@ -94,7 +96,9 @@ def _observe(
     if has_gaps:
         feedback = jnp.where(date.observed, feedback, _feedback_of_prediction(model, signal, log_predicted, date))
     scored_log_probability = jnp.where(date.scored, log_probability, 0.0)
-    return scored_log_probability, signal, signal_terms.push_feedback(model, past_feedback, feedback)
+    return hamilton_gray.Observed(
+        scored_log_probability, signal, signal_terms.push_feedback(model, past_feedback, feedback)
+    )
 
 
 def _feedback_of_prediction(model: "SwitchingCounts", signal: Pairs, log_predicted: Pairs, date: _CountDate) -> Scalar:

@@ -130,7 +130,7 @@ SCHEMAS = {
         filters.LinearGaussian,
         "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset",
     ),
-    "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal"),
+    "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal lags"),
     "filters.FilteredStates": _schema(FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
     "filters.SmoothedStates": _schema(SmoothedStates, "smoothed smoothed_covariance"),
     "filters.FilteredRegimes": _schema(FilteredRegimes, "predicted filtered log_likelihood_terms log_likelihood"),
@@ -197,7 +197,11 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields | StoredRecord]]] = {
         "cds.Market": _adding(coupon=None),
         "cds.ForecastComparison": _adding(posteriors=()),
     },
-    2: {"spreads.Envelope": _split_envelope, "spreads.ForwardSearch": _split_search},
+    2: {
+        "spreads.Envelope": _split_envelope,
+        "spreads.ForwardSearch": _split_search,
+        "filters.RegimeSwitching": _adding(lags=0),
+    },
 }
 
 
