@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -240,10 +240,11 @@ def _filter_with_signal(model: RegimeSwitching, data: PyTree) -> RegimeFilterOut
     regimes = model.transition.shape[-1]
     transitions = jnp.broadcast_to(model.transition, (length, regimes, regimes))
     initial = markov.stationary_distribution(transitions[0]) if model.initial is None else as_array(model.initial)
+    density_and_signal = cast(Callable[..., Any], model.log_density)  # a model with a signal has one
 
     def observe(last_signal: PyTree, _feedback: None, _log_predicted: Pairs, date: PyTree) -> Observed:
         by_previous_regime = jax.tree.map(lambda leaf: leaf[:, 0], last_signal)
-        log_density, signal = jax.vmap(model.log_density, in_axes=(0, None))(by_previous_regime, date)
+        log_density, signal = jax.vmap(density_and_signal, in_axes=(0, None))(by_previous_regime, date)
         has_signal_by_pair = all(leaf.shape[:2] == (regimes, regimes) for leaf in jax.tree.leaves(signal))
         if jnp.shape(log_density) != (regimes, regimes) or not has_signal_by_pair:
             raise InputError(f"Each date needs one log density, and a signal, for each of the {regimes} regimes.")
