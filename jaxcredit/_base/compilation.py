@@ -112,12 +112,18 @@ def cached_jit(function: Function) -> Function:
     """Compile a kernel. Its array arguments are traced, and all others are static."""
     filter_jitted = eqx.filter_jit(function)
 
+    @cache
+    def with_options(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+        return eqx.filter_jit(function, compiler_options=dict(options))
+
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         arguments, arrays = _StaticPart.split((args, kwargs))
-        program = _program_for(function, arguments, arrays) if _is_direct_call(arrays) else None
-        if program is None:
+        if not _is_direct_call(arrays):
             return filter_jitted(*args, **kwargs)
+        program = _program_for(function, arguments, arrays)
+        if program is None:
+            return with_options(tuple(_options_for(function, arrays).items()))(*args, **kwargs)
         return program(arrays)
 
     return cast(Function, call)

@@ -1,5 +1,6 @@
 """Filters for state-space models of your own. Arrays go in and come out, under `jit`, `grad` and `vmap` too."""
 
+from jaxcredit.filters._extended_kalman import NonlinearGaussian, extended_kalman_filter, extended_kalman_smoother
 from jaxcredit.filters._kalman import kalman_filter, kalman_sample, kalman_smoother
 from jaxcredit.filters._linear_gaussian import LinearGaussian
 from jaxcredit.filters._particle_filter import ParticleModel, particle_filter
@@ -7,8 +8,11 @@ from jaxcredit.filters._regimes import RegimeSwitching, hamilton_filter, hamilto
 
 __all__ = [
     "LinearGaussian",
+    "NonlinearGaussian",
     "ParticleModel",
     "RegimeSwitching",
+    "extended_kalman_filter",
+    "extended_kalman_smoother",
     "hamilton_filter",
     "hamilton_smoother",
     "kalman_filter",

@@ -1,30 +1,29 @@
 """The Kalman filter, smoother and path sampler of any `LinearGaussian` model.
 
-The public functions check their input, and choose one of three implementations:
+The public functions check their input and their result. The recursions are in these files:
 
-- `_kalman_steps` takes any model, one date at a time.
-- `_factor_kalman` is a faster filter for a few independent factors with independent noises.
+- `_sequential_kalman` is the filter, and `_smoothing` the smoother and the sampler. They take their steps from
+  `_covariances`, and `_date_loop` runs those over the dates.
 - `_parallel_kalman` works on all dates at once, for `parallel=True`.
 """
 
-import jax
-import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jax import lax
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import is_traced
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array
-from jaxcredit.filters import _factor_kalman, _parallel_kalman
-from jaxcredit.filters._kalman_steps import Backward, KalmanState, StepOutput, draw_sources, filter_step
+from jaxcredit.filters import _parallel_kalman
 from jaxcredit.filters._linear_gaussian import FilteredStates, LinearGaussian, Means, SmoothedStates
-from jaxcredit.processes.internal import Step
+from jaxcredit.filters._sequential_kalman import filter_states
+from jaxcredit.filters._smoothing import sample_states, smooth_states
 
-# Of cells × states². The factor filter's code grows with this product, and beyond it takes too long to compile.
-_LARGEST_FACTOR_MODEL = 160
+_PARALLEL_FAILED = (
+    "The parallel scan cannot take this model: either the state is still very vague after the first dates, or some "
+    "observations have no variance given the state of the date before. Use parallel=False."
+)
 
 
 def kalman_filter(model: LinearGaussian, observations: ArrayLike, *, parallel: bool = False) -> FilteredStates:
@@ -37,19 +36,19 @@ def kalman_filter(model: LinearGaussian, observations: ArrayLike, *, parallel: b
         a⁺ = a + P Zᵀ F⁻¹ v         P⁺ = P − P Zᵀ F⁻¹ Z P
         next a = drift + T a⁺       next P = T P⁺ Tᵀ + state_covariance
 
-    The covariances are updated in a factored form, which keeps its digits under a very vague prior.
+    The cells are taken one at a time, and the gain is held once it has settled. While the prior is vague or a
+    covariance singular, the covariances are updated in a factored form that keeps their digits.
 
-    A faster filter gives the same result for a few independent factors with independent noises. It is chosen when
-    `transition` and all three covariances are given as diagonals or numbers, `loadings` is constant, and
-    cells × states² is at most 160.
+    With a diffuse start the log-likelihood is Durbin and Koopman's diffuse one, as in statsmodels: a cell whose
+    variance is infinite adds −log(2π F∞) / 2, where F∞ is that variance as a multiple of the diffuse states'.
 
     Args:
         model: The state-space model.
         observations: An array or pandas object with one row a date and one column a cell, or a vector if there is one
             cell. NaN marks a missing cell.
         parallel: Whether to use an associative scan, whose depth is the log of the number of dates. That suits one long
-            series on a GPU. It does more work and loses digits under a very vague prior. It also needs each date's
-            observations to keep some variance given the state of the date before.
+            series on a GPU. It does more work. It needs the first 16 + 2 × states dates to settle a vague or diffuse
+            start, and each later date's observations to keep some variance given the state of the date before.
 
     Returns:
         A named tuple of arrays with one row a date. `predicted` and `predicted_covariance` are a and P. `filtered` and
@@ -57,8 +56,8 @@ def kalman_filter(model: LinearGaussian, observations: ArrayLike, *, parallel: b
         sum.
 
     Raises:
-        InputError: If the observations do not match the model's shapes, or if the model leaves an observed cell no
-            variance, so that it has no density. Under `jit`, `grad` or `vmap` the latter gives NaN instead.
+        InputError: If the observations do not match the model's shapes. Also if the model leaves an observed cell no
+            variance, or does not suit `parallel`; under `jit`, `grad` or `vmap` these two give NaN instead.
 
     Examples:
         A random walk, observed with noise. The third date is missing, so the filter keeps its mean there.
@@ -79,20 +78,11 @@ def kalman_filter(model: LinearGaussian, observations: ArrayLike, *, parallel: b
         [1.   1.3  1.3  1.96]
     """
     values = model._checked_observations(observations)
-    if parallel:
-        result = _filter_in_parallel(model, values)
-    elif _is_small_factor_model(model):
-        result = _filter_factors(model, values)
-    else:
-        result = _filter(model, values)
-
-    if not is_traced(result):
-        finite = np.isfinite(result.log_likelihood_terms)
-        if not finite.all():
-            raise InputError(
-                f"The observations of row {np.argmin(finite)} have no density: the model leaves one of them no "
-                "variance, or its state has overflowed. Add noise, or drop a column that the others determine."
-            )
+    result = _filter(model, values, parallel)
+    if parallel and _has_failed(result.log_likelihood):
+        _require_densities(_filter(model, values, False))
+        raise InputError(_PARALLEL_FAILED)
+    _require_densities(result)
     return result
 
 
@@ -107,26 +97,24 @@ def kalman_smoother(model: LinearGaussian, observations: ArrayLike, *, parallel:
         observations: An array or pandas object with one row a date and one column a cell, or a vector if there is one
             cell. NaN marks a missing cell.
         parallel: Whether to use associative scans, whose depth is the log of the number of dates. That suits one long
-            series on a GPU. It does more work and loses digits under a very vague prior. It also needs each date's
-            observations to keep some variance given the state of the date before.
+            series on a GPU. It does more work. It needs the first 16 + 2 × states dates to settle a vague or diffuse
+            start, and each later date's observations to keep some variance given the state of the date before.
 
     Returns:
         A named tuple of the means `smoothed`, of shape (dates, states), and `smoothed_covariance`, of shape
         (dates, states, states).
 
     Raises:
-        InputError: If the observations do not match the model's shapes, or if `parallel` is true and they keep no
-            variance. Under `jit`, `grad` or `vmap` the latter gives NaN instead.
+        InputError: If the observations do not match the model's shapes. Also if they leave a diffuse state
+            undetermined, or the model does not suit `parallel`; under `jit`, `grad` or `vmap` these two give NaN
+            instead.
     """
     values = model._checked_observations(observations)
-    if not parallel:
-        return _smooth(model, values)
-
-    result = _smooth_in_parallel(model, values)
-    if not is_traced(result) and not np.isfinite(result.smoothed).all():
-        raise InputError(
-            "Some observations have no variance given the state of the date before. Add noise, or use parallel=False."
-        )
+    result = _smooth(model, values, parallel)
+    if parallel and _has_failed(result.smoothed):
+        _require_determined(model, _smooth(model, values, False).smoothed)
+        raise InputError(_PARALLEL_FAILED)
+    _require_determined(model, result.smoothed)
     return result
 
 
@@ -149,101 +137,51 @@ def kalman_sample(key: PRNGKeyArray, model: LinearGaussian, observations: ArrayL
         The path, of shape (dates, states).
 
     Raises:
-        InputError: If the observations do not match the model's shapes.
+        InputError: If the observations do not match the model's shapes, or if they leave a diffuse state undetermined.
+            Under `jit`, `grad` or `vmap` the latter gives NaN instead.
     """
-    return _sample(key, model, model._checked_observations(observations))
+    path = _sample(key, model, model._checked_observations(observations))
+    _require_determined(model, path)
+    return path
 
 
-@jax.jit
-def _filter_in_parallel(model: LinearGaussian, values: Array) -> FilteredStates:
-    return _parallel_kalman.filter_states(model._dated(values))
+def _has_failed(values: Array) -> bool:
+    return not is_traced(values) and not np.isfinite(values).all()
 
 
-@jax.jit
-def _smooth_in_parallel(model: LinearGaussian, values: Array) -> SmoothedStates:
-    return _parallel_kalman.smooth_states(model._dated(values))
+def _require_densities(result: FilteredStates) -> None:
+    """Name the first row whose term of the log-likelihood is not finite."""
+    if _has_failed(result.log_likelihood_terms):
+        raise InputError(
+            f"The observations of row {np.argmin(np.isfinite(result.log_likelihood_terms))} have no density: the model "
+            "leaves one of them no variance, or its state has overflowed. Add noise, or drop a column that the others "
+            "determine."
+        )
 
 
-def _is_small_factor_model(model: LinearGaussian) -> bool:
-    """Whether `_factor_kalman` can filter the model. Only shapes count, since the values may be traced."""
-    square_matrices = (model.initial_covariance, model.transition, model.state_covariance, model.noise_covariance)
-    all_diagonal = all(matrix.ndim < 2 for matrix in square_matrices)
-    constant_loadings = model.loadings.ndim == 2
-    cells, states = model.loadings.shape[-2:]
-    return all_diagonal and constant_loadings and cells * states**2 <= _LARGEST_FACTOR_MODEL
+def _require_determined(model: LinearGaussian, states: Means) -> None:
+    if not _has_failed(states):
+        return
+    if "diffuse" in model.start:
+        raise InputError(
+            "The observations do not determine every diffuse state, so some have no mean. Add observations, drop a "
+            'state that the others make redundant, or give it a "known" start.'
+        )
+    raise InputError("The state has overflowed. Check the transition, and the units of the model and the observations.")
 
 
-@jax.jit
-def _filter_factors(model: LinearGaussian, values: Array) -> FilteredStates:
-    cells, states = model.loadings.shape
-    observed = ~jnp.isnan(values)
-    step = Step(shift=model.drift, decay=model.transition, variance=model.state_covariance, variance_slope=0.0)
-    # The model's offset may vary in time, so it is taken from the values instead.
-    measurement = _factor_kalman.Measurement(
-        offset=jnp.zeros(cells), loadings=model.loadings, variance=jnp.broadcast_to(model.noise_covariance, cells)
-    )
-    output = _factor_kalman.run_filter(
-        initial_mean=jnp.broadcast_to(model.initial_mean, states),
-        initial_variance=jnp.broadcast_to(model.initial_covariance, states),
-        onward=jax.tree.map(lambda field: jnp.broadcast_to(field, (len(values), states)), step),
-        measurement=measurement,
-        values=values - model.offset,
-        used=observed,
-        floor=False,
-    )
-    terms = _factor_kalman.log_likelihood_terms(output, observed)
-    return FilteredStates(
-        predicted=output.predicted.mean,
-        predicted_covariance=output.predicted.covariance,
-        filtered=output.filtered.mean,
-        filtered_covariance=output.filtered.covariance,
-        log_likelihood_terms=terms,
-        log_likelihood=terms.sum(),
-    )
+@cached_jit
+def _filter(model: LinearGaussian, values: Array, parallel: bool) -> FilteredStates:
+    method = _parallel_kalman.filter_states if parallel else filter_states
+    return method(model._system(values))
 
 
-def _run(model: LinearGaussian, values: Array) -> StepOutput:
-    size = model.loadings.shape[-1]
-    return lax.scan(
-        filter_step, KalmanState(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size))), model._dated(values)
-    )[1]
+@cached_jit
+def _smooth(model: LinearGaussian, values: Array, parallel: bool) -> SmoothedStates:
+    method = _parallel_kalman.smooth_states if parallel else smooth_states
+    return method(model._system(values))
 
 
-def _in_states(filtered: KalmanState, coordinates: Means) -> Means:
-    return filtered.mean + jnp.einsum("tij,tj->ti", filtered.basis, coordinates)
-
-
-@jax.jit
-def _filter(model: LinearGaussian, values: Array) -> FilteredStates:
-    terms, *predicted, (mean, basis, covariance), _, _ = _run(model, values)
-    return FilteredStates(predicted[0], predicted[1], mean, basis @ covariance @ basis.mT, terms, terms.sum())
-
-
-@jax.jit
-def _smooth(model: LinearGaussian, values: Array) -> SmoothedStates:
-    def step(later: tuple[Array, Array], back: Backward) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        return (back.shift + back.gain @ later[0], back.covariance + back.gain @ later[1] @ back.gain.T), later
-
-    *_, filtered, backward, _ = _run(model, values)
-    last = (jnp.zeros_like(filtered.mean[-1]), filtered.covariance[-1])
-    means, covariances = lax.scan(step, last, backward, reverse=True)[1]
-    return SmoothedStates(_in_states(filtered, means), filtered.basis @ covariances @ filtered.basis.mT)
-
-
-@jax.jit
+@cached_jit
 def _sample(key: PRNGKeyArray, model: LinearGaussian, values: Array) -> Means:
-    """The smoothed mean plus the smoother's error on simulated shocks and noises (Durbin and Koopman, 2002)."""
-
-    def onward(coordinates: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
-        coordinates, remainder = date[0] @ jnp.append(coordinates, date[1])
-        return coordinates, remainder
-
-    def back(later: Array, date: tuple[Backward, Array]) -> tuple[Array, Array]:
-        return date[0].shift + date[0].gain @ later + date[1], later
-
-    *_, filtered, backward, weights = _run(model, values)
-    sources = jax.vmap(draw_sources)(
-        model._dated(values), jr.normal(key, (len(values), sum(model.loadings.shape[-2:])))
-    )
-    last, remainders = lax.scan(onward, jnp.zeros_like(filtered.mean[0]), (weights, sources))
-    return _in_states(filtered, lax.scan(back, last, (backward, remainders), reverse=True)[1])
+    return sample_states(key, model._system(values))

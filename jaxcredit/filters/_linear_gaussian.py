@@ -1,6 +1,7 @@
-"""The linear Gaussian state-space model, the full form in which the Kalman filters take it, and what they return."""
+"""The linear Gaussian state-space model, the form in which the Kalman filters take it, and what they return."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxcredit._base.checks import as_array, require
+from jaxcredit._base.checks import as_array, is_traced, require, require_choice
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
+from jaxcredit.filters._covariances import Matrices
+from jaxcredit.filters._starts import LinearStep, Start, StartKind, make_start, require_stationary
 
 Means = Float[Array, "time state"]
 Covariances = Float[Array, "time state state"]
@@ -28,6 +31,7 @@ class FilteredStates(NamedTuple):
         predicted: The state's mean given the observations before each date, of shape (dates, states). Its first row is
             the prior mean.
         predicted_covariance: The state's covariance given the same observations, of shape (dates, states, states).
+            It is infinite for a diffuse state that they have not yet determined.
         filtered: The state's mean given the observations up to and including each date, of shape (dates, states).
         filtered_covariance: The state's covariance given the same observations, of shape (dates, states, states).
         log_likelihood_terms: The log density of each date's observed cells given the earlier dates, of shape (dates,).
@@ -55,27 +59,31 @@ class SmoothedStates(NamedTuple):
     smoothed_covariance: Covariances
 
 
-class DatedSystem(NamedTuple):
-    """A model and its data, with every matrix in full at every date, so that a filter needs no special cases.
+class System(NamedTuple):
+    """A model with its data, as the recursions take it."""
 
-    Each date holds the step into it, where `LinearGaussian` holds the step out of it. The first date's step is the
-    prior: its transition is zero, and its drift and covariance are the initial ones.
+    start: Start
+    matrices: Matrices
+    drift: Means
+    values: Float[Array, "time cell"]  # the observations less the offset, and zero where they are missing
+    observed: Bool[Array, "time cell"]
 
-    A missing cell has a value of zero, loadings of zero, and an independent noise of variance 1. So it says nothing
-    about the state, and `observed` keeps it out of the likelihood.
-    """
-
-    drift: Float[Array, "*time state"]
-    transition: Float[Array, "*time state state"]
-    state_covariance: Float[Array, "*time state state"]
-    values: Float[Array, "*time cell"]  # the observations, less the offset
-    loadings: Float[Array, "*time cell state"]
-    noise_covariance: Float[Array, "*time cell cell"]
-    observed: Bool[Array, "*time cell"]
+    def during(self, dates: slice) -> "System":
+        """The same start and equations, on some of the dates."""
+        matrices = Matrices(*(matrix[dates] if matrix.ndim == 3 else matrix for matrix in self.matrices))
+        return System(self.start, matrices, self.drift[dates], self.values[dates], self.observed[dates])
 
 
-def _as_loadings(value: ArrayLike) -> Array:
-    return jnp.atleast_2d(as_array(value))
+def _optional_array(value: ArrayLike | None) -> Array | None:
+    return None if value is None else as_array(value)
+
+
+def _as_kinds(start: StartKind | Sequence[StartKind]) -> tuple[StartKind, ...]:
+    return tuple(start) if isinstance(start, Iterable) and not isinstance(start, str) else (start,)
+
+
+def _optional_loadings(value: ArrayLike | None) -> Array | None:
+    return None if value is None else jnp.atleast_2d(as_array(value))
 
 
 class LinearGaussian(eqx.Module):
@@ -92,39 +100,60 @@ class LinearGaussian(eqx.Module):
     a whole vector or diagonal. Any field but the two initial ones may vary in time: give it in full, with one more axis
     in front that has an entry for each date. Covariances may be singular.
 
+    `start` says what is known of each state at the first date. States of different kinds start independent.
+
+    - "known": it has the `initial_mean` and `initial_covariance`. Their entries for other states are not used.
+    - "stationary": it has the law that the first date's step leaves unchanged. It must depend on stationary states
+      only.
+    - "diffuse": nothing is known, and its variance is infinite. The filter takes that limit exactly.
+
     Attributes:
-        initial_mean: The state's mean at the first date, before that date is observed, of shape (states,).
-        initial_covariance: The state's covariance then, of shape (states, states). For a state of which nothing is
-            known, give a large variance, such as 1e8.
-        transition: The matrix that carries the state from a date to the next, of shape (states, states).
-        state_covariance: The covariance of the state's shock w over that step, of shape (states, states).
+        initial_mean: The state's mean at the first date, before that date is observed, of shape (states,). It is needed
+            only if a state's start is "known".
+        initial_covariance: The state's covariance then, of shape (states, states). It too is needed only in that case.
+        transition: The matrix that carries the state from a date to the next, of shape (states, states). Required.
+        state_covariance: The covariance of the state's shock w over that step, of shape (states, states). Required.
         loadings: How each cell depends on the state, of shape (cells, states). A vector is read as the row of one cell.
-        noise_covariance: The covariance of the observation's noise e, of shape (cells, cells).
+            Required.
+        noise_covariance: The covariance of the observation's noise e, of shape (cells, cells). Required. Independent
+            noises are faster as a vector of variances than as a diagonal matrix.
         drift: The constant in the state's step, of shape (states,). It is zero by default.
         offset: The constant in the observation, of shape (cells,). It is zero by default.
+        start: "known", "stationary" or "diffuse"; or a list with one of these for each state.
     """
 
-    initial_mean: Float[Array, " state"] = eqx.field(converter=as_array)
-    initial_covariance: Float[Array, "state state"] = eqx.field(converter=as_array)
-    transition: Float[Array, "*time state state"] = eqx.field(converter=as_array)
-    state_covariance: Float[Array, "*time state state"] = eqx.field(converter=as_array)
-    loadings: Float[Array, "*time cell state"] = eqx.field(converter=_as_loadings)
-    noise_covariance: Float[Array, "*time cell cell"] = eqx.field(converter=as_array)
+    initial_mean: Float[Array, " state"] = eqx.field(converter=_optional_array, default=None)
+    initial_covariance: Float[Array, "state state"] = eqx.field(converter=_optional_array, default=None)
+    transition: Float[Array, "*time state state"] = eqx.field(converter=_optional_array, default=None)
+    state_covariance: Float[Array, "*time state state"] = eqx.field(converter=_optional_array, default=None)
+    loadings: Float[Array, "*time cell state"] = eqx.field(converter=_optional_loadings, default=None)
+    noise_covariance: Float[Array, "*time cell cell"] = eqx.field(converter=_optional_array, default=None)
     drift: Float[Array, "*time state"] = eqx.field(converter=as_array, default=0.0)
     offset: Float[Array, "*time cell"] = eqx.field(converter=as_array, default=0.0)
+    start: tuple[StartKind, ...] = eqx.field(converter=_as_kinds, default="known", static=True)
 
     def __check_init__(self) -> None:
+        self._require_fields()
         for name, shape in self._full_shapes().items():
             field = getattr(self, name)
-            is_constant = field.shape in ((), shape[:1], shape)  # one number, a vector or diagonal, or in full
-            is_varying = field.shape[1:] == shape and name not in _PRIOR_FIELDS
-            if not (is_constant or is_varying):
-                raise InputError(
-                    f"With loadings of shape {self.loadings.shape}, {name} needs {shape}, not {field.shape}."
-                )
-            require(field, np.isfinite, f"{name} must be finite")
-        for name in _COVARIANCE_FIELDS:
-            require(getattr(self, name), _is_covariance, f"{name} must be symmetric, with no negative variance")
+            if field is not None:
+                require_shape(field, name, shape, f"With loadings of shape {self.loadings.shape}")
+        first_transition = self._first_step().transition
+        if "stationary" in self.start and not is_traced(first_transition):
+            require_stationary(np.asarray(first_transition), self._kinds() == "stationary")
+
+    def _require_fields(self) -> None:
+        for name in Matrices._fields:
+            if getattr(self, name) is None:
+                raise InputError(f"A LinearGaussian model needs its {name}.")
+        for kind in self.start:
+            require_choice(kind, "start", get_args(StartKind))
+        states = self.loadings.shape[-1]
+        if len(self.start) not in (1, states):
+            raise InputError(f"start must be one word, or one for each of the {states} states, not {len(self.start)}.")
+        for name in _PRIOR_FIELDS:
+            if "known" in self.start and getattr(self, name) is None:
+                raise InputError(f'A known start needs its {name}. Give it, or use start="stationary" or "diffuse".')
 
     def _full_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each field at one date, when it is given in full."""
@@ -141,46 +170,69 @@ class LinearGaussian(eqx.Module):
         }
 
     def _checked_observations(self, observations: ArrayLike) -> Float[Array, "time cell"]:
-        values = as_array(observations, "observations")
-        if values.ndim == 1:
-            values = values[:, None]
-        cells = self.loadings.shape[-2]
-        if values.shape[1:] != (cells,) or len(values) == 0:
-            raise InputError(f"observations must have a row a date and {cells} columns, not shape {values.shape}.")
-        require(values, lambda value: ~np.isinf(value), "observations must be finite, or NaN where missing")
+        values = as_observations(observations, cells=self.loadings.shape[-2])
         for name, shape in self._full_shapes().items():
             field = getattr(self, name)
-            if field.ndim > len(shape) and len(field) != len(values):
+            if field is not None and field.ndim > len(shape) and len(field) != len(values):
                 raise InputError(f"{name} varies over {len(field)} dates, but there are {len(values)} observations.")
         return values
 
-    def _in_full(self, name: str, dates: int) -> Array:
-        """A field at every date, with a number or a diagonal written out."""
+    def _kinds(self) -> np.ndarray:
+        """Each state's kind of start."""
+        return np.broadcast_to(self.start, self.loadings.shape[-1])
+
+    def _spelt_out(self, name: str) -> Array:
+        """A field, with a single number repeated to make a vector or a diagonal. One that was left out is zero."""
         field = getattr(self, name)
-        shape = self._full_shapes()[name]
-        if len(shape) == 2 and field.ndim < 2:
-            field = field * np.eye(shape[0])
-        return jnp.broadcast_to(field, (dates, *shape))
+        size = self._full_shapes()[name][0]
+        if field is None:
+            return jnp.zeros(size)
+        return jnp.broadcast_to(field, size) if field.ndim == 0 else field
 
-    def _dated(self, values: Float[Array, "time cell"]) -> DatedSystem:
-        """The model in full, with checked observations."""
-        dates, cells = values.shape
+    def _first_step(self) -> LinearStep:
+        """The step out of the first date."""
 
-        def into_each_date(prior: Array, name: str) -> Array:
-            """The prior, and then the step out of each date but the last."""
-            return jnp.concatenate([prior[:1], self._in_full(name, dates)[:-1]])
+        def at_first_date(name: str) -> Array:
+            field = self._spelt_out(name)
+            return field[0] if field.ndim > len(self._full_shapes()[name]) else field
 
+        return LinearStep(*map(at_first_date, LinearStep._fields))
+
+    def _system(self, values: Float[Array, "time cell"]) -> System:
+        """The model with checked observations."""
         observed = ~jnp.isnan(values)
-        both_observed = observed[:, None] & observed[..., None]
-        return DatedSystem(
-            drift=into_each_date(self._in_full("initial_mean", dates), "drift"),
-            transition=into_each_date(0 * self._in_full("transition", dates), "transition"),
-            state_covariance=into_each_date(self._in_full("initial_covariance", dates), "state_covariance"),
-            values=jnp.where(observed, jnp.nan_to_num(values) - self.offset, 0.0),
-            loadings=observed[..., None] * self.loadings,
-            noise_covariance=jnp.where(both_observed, self._in_full("noise_covariance", dates), np.eye(cells)),
+        states = self.loadings.shape[-1]
+        mean, covariance = map(self._spelt_out, _PRIOR_FIELDS)
+        return System(
+            start=make_start(self._kinds(), mean, covariance, self._first_step()),
+            matrices=Matrices(*map(self._spelt_out, Matrices._fields)),
+            drift=jnp.broadcast_to(self.drift, (len(values), states)),
+            values=jnp.where(observed, values - self.offset, 0.0),
             observed=observed,
         )
+
+
+def as_observations(observations: ArrayLike, cells: int | None = None) -> Float[Array, "time cell"]:
+    """A table with a row a date and `cells` columns, or any number of them. A vector is one column."""
+    values = as_array(observations, "observations")
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 2 or len(values) == 0 or cells not in (None, values.shape[1]):
+        columns = "a column a cell" if cells is None else f"{cells} columns"
+        raise InputError(f"observations must have a row a date and {columns}, not shape {values.shape}.")
+    require(values, lambda value: ~np.isinf(value), "observations must be finite, or NaN where missing")
+    return values
+
+
+def require_shape(field: Array, name: str, shape: tuple[int, ...], reason: str) -> None:
+    """Check a field against its `shape` at one date. `reason` opens the message, and says what set that shape."""
+    is_constant = field.shape in ((), shape[:1], shape)  # one number, a vector or diagonal, or in full
+    is_varying = field.shape[1:] == shape and name not in _PRIOR_FIELDS
+    if not (is_constant or is_varying):
+        raise InputError(f"{reason}, {name} needs {shape}, not {field.shape}.")
+    require(field, np.isfinite, f"{name} must be finite")
+    if name in _COVARIANCE_FIELDS:
+        require(field, _is_covariance, f"{name} must be symmetric, with no negative variance")
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:

@@ -1,13 +1,17 @@
 """The Kalman filter and smoother as associative scans, of logarithmic depth (Särkkä and García-Fernández, 2021).
 
-Each date of a `DatedSystem` has a step into it, and an observation:
+Each date has a step into it, and an observation:
 
     x = d + T x₋ + w        w ~ N(0, Q), where x₋ is the state of the date before
     y = Z x + e             e ~ N(0, H)
 
 A `_Span` sums up a run of consecutive dates, as a function of the state before the run. Two adjacent spans join into
 one, and joining is associative. So `lax.associative_scan` finds the spans from the first date to every other in about
-log₂(dates) rounds. The first date's step is the prior, with T = 0, so those spans are the filtered laws.
+log₂(dates) rounds.
+
+These formulas subtract covariances, and so lose their digits while a prior is vague. The first few dates therefore go
+through the sequential filter. Its last law is the first span, with A = 0, so the spans from there are the filtered
+laws.
 
 Vectors are kept as columns, so that `@` works on all dates at once.
 """
@@ -17,16 +21,56 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxcredit._base.types import Array
-from jaxcredit.filters._linear_gaussian import DatedSystem, FilteredStates, SmoothedStates
+from jaxcredit._base.types import Array, Scalar
+from jaxcredit.filters import _sequential_kalman, _smoothing
+from jaxcredit.filters._covariances import as_matrix
+from jaxcredit.filters._linear_gaussian import FilteredStates, SmoothedStates, System
 from jaxcredit.numerics.linalg import gauss_jordan
 
 Columns = Float[Array, "time state 1"]
 Matrices = Float[Array, "time state state"]
 
+# The sequential filter takes this many dates, and two more for each state. That leaves room for some to be missing.
+_FIRST_DATES = 16
+# The most that a cell's predicted variance may be, over what one date adds to it. It leaves about six digits.
+_LARGEST_RATIO = 1e10
+
 _solve_each_date = jax.vmap(gauss_jordan)
+
+
+class _Dates(NamedTuple):
+    """Each date's equations in full. A missing cell has no loadings, and a noise of its own with the variance 1."""
+
+    drift: Float[Array, "time state"]
+    transition: Matrices
+    state_covariance: Matrices
+    loadings: Float[Array, "time cell state"]
+    noise_covariance: Float[Array, "time cell cell"]
+    values: Float[Array, "time cell"]
+    observed: Bool[Array, "time cell"]
+
+    @staticmethod
+    def of(system: System, first: int) -> "_Dates":
+        """The dates from `first` on, each with the step out of the date before."""
+        before = system.during(slice(first - 1, -1))
+        own = system.during(slice(first, None))
+        dates, cells = own.observed.shape
+
+        def in_full(square: Array) -> Array:
+            return square if square.ndim == 3 else jnp.tile(as_matrix(square), (dates, 1, 1))
+
+        both_observed = own.observed[:, None] & own.observed[..., None]
+        return _Dates(
+            drift=before.drift,
+            transition=in_full(before.matrices.transition),
+            state_covariance=in_full(before.matrices.state_covariance),
+            loadings=own.observed[..., None] * own.matrices.loadings,
+            noise_covariance=jnp.where(both_observed, in_full(own.matrices.noise_covariance), jnp.eye(cells)),
+            values=own.values,
+            observed=own.observed,
+        )
 
 
 class _Span(NamedTuple):
@@ -45,7 +89,7 @@ class _Span(NamedTuple):
     J: Matrices
 
 
-def _single_date_spans(system: DatedSystem) -> _Span:
+def _single_date_spans(system: _Dates) -> _Span:
     """Each date as a span of its own. Given x₋, y − Z d has the mean Z T x₋ and the covariance S = Z Q Zᵀ + H.
 
     With the gain K = Q Zᵀ S⁻¹ and v = y − Z d:
@@ -101,29 +145,62 @@ def _inverse_of_identity_plus(matrices: Matrices) -> Matrices:
     return jnp.linalg.inv(jnp.eye(matrices.shape[-1]) + matrices)
 
 
-def filter_states(system: DatedSystem) -> FilteredStates:
+def filter_states(system: System) -> FilteredStates:
     """The filtered laws by a scan, and from them all the predictions and log densities at once."""
-    from_start = lax.associative_scan(_join, _single_date_spans(system))
+    first = _sequential_dates(system)
+    head = _sequential_kalman.filter_states(system.during(slice(first)))
+    if first == len(system.values):
+        return head
 
-    # Rolling puts the last date before the first. It plays no part there, since the first date's T is zero.
-    previous_mean = jnp.roll(from_start.b, 1, axis=0)
-    previous_covariance = jnp.roll(from_start.C, 1, axis=0)
-    T = system.transition
-    predicted_mean = system.drift[..., None] + T @ previous_mean
-    predicted_covariance = T @ previous_covariance @ T.mT + system.state_covariance
+    tail = _Dates.of(system, first)
+    from_start = lax.associative_scan(_join, _spans_after(head, tail))
+    predicted_mean, predicted_covariance = _predictions(tail, from_start)
+    one_or_nan = _one_if_accurate(tail, predicted_covariance)
 
-    terms = _log_densities(system, predicted_mean, predicted_covariance)
+    def joined(head_rows: Array, tail_rows: Array) -> Array:
+        return jnp.concatenate([head_rows, one_or_nan * tail_rows])
+
+    terms = joined(head.log_likelihood_terms, _log_densities(tail, predicted_mean, predicted_covariance))
     return FilteredStates(
-        predicted=predicted_mean[..., 0],
-        predicted_covariance=predicted_covariance,
-        filtered=from_start.b[..., 0],
-        filtered_covariance=from_start.C,
+        predicted=joined(head.predicted, predicted_mean[..., 0]),
+        predicted_covariance=joined(head.predicted_covariance, predicted_covariance),
+        filtered=joined(head.filtered, from_start.b[1:, :, 0]),
+        filtered_covariance=joined(head.filtered_covariance, from_start.C[1:]),
         log_likelihood_terms=terms,
         log_likelihood=terms.sum(),
     )
 
 
-def _log_densities(system: DatedSystem, mean: Columns, covariance: Matrices) -> Float[Array, " time"]:
+def _sequential_dates(system: System) -> int:
+    return min(len(system.values), _FIRST_DATES + 2 * len(system.start.mean))
+
+
+def _spans_after(head: FilteredStates, tail: _Dates) -> _Span:
+    """The last law of the `head` as a span, and then a span for each date of the `tail`."""
+    b = head.filtered[-1:, :, None]
+    C = head.filtered_covariance[-1:]
+    zeros = jnp.zeros_like(C)
+    last_law = _Span(A=zeros, b=b, C=C, eta=jnp.zeros_like(b), J=zeros)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), last_law, _single_date_spans(tail))
+
+
+def _predictions(tail: _Dates, from_start: _Span) -> tuple[Columns, Matrices]:
+    """The mean d + T b and the covariance T C Tᵀ + Q, from the filtered law of the date before."""
+    T = tail.transition
+    return tail.drift[..., None] + T @ from_start.b[:-1], T @ from_start.C[:-1] @ T.mT + tail.state_covariance
+
+
+def _one_if_accurate(tail: _Dates, predicted_covariance: Matrices) -> Scalar:
+    """NaN if the state is so vague that the scan has lost its digits. As a factor it spoils the derivatives too."""
+
+    def of_cells(covariance: Matrices) -> Float[Array, "time cell"]:
+        return jnp.einsum("tcs,tss->tc", tail.loadings**2, covariance)
+
+    added = of_cells(tail.state_covariance) + jnp.diagonal(tail.noise_covariance, axis1=1, axis2=2)
+    return jnp.where((of_cells(predicted_covariance) <= _LARGEST_RATIO * added).all(), 1.0, jnp.nan)
+
+
+def _log_densities(system: _Dates, mean: Columns, covariance: Matrices) -> Float[Array, " time"]:
     """Of each date's observed cells, given the state's predicted mean x̂ and covariance P.
 
     The innovation v = y − Z x̂ is N(0, F), with F = Z P Zᵀ + H. The determinant of F is the product of its pivots.
@@ -135,14 +212,20 @@ def _log_densities(system: DatedSystem, mean: Columns, covariance: Matrices) -> 
     return -(system.observed * jnp.log(2 * jnp.pi * pivots) + (v * F_inv_v)[..., 0]).sum(axis=1) / 2
 
 
-def smooth_states(system: DatedSystem) -> SmoothedStates:
+def smooth_states(system: System) -> SmoothedStates:
     """The two-filter smoother, which inverts no covariance.
 
     It multiplies each date's filtered law N(b, C) by the density of the later observations, whose η and J are those of
     the span from the next date to the last. With M = (I + C J)⁻¹, the product has the mean M (b + C η) and the
-    covariance M C.
+    covariance M C. The first dates get that density too, through the sequential smoother.
     """
-    spans = _single_date_spans(system)
+    first = _sequential_dates(system)
+    if first == len(system.values):
+        return _smoothing.smooth_states(system)
+
+    head = system.during(slice(first))
+    tail = _Dates.of(system, first)
+    spans = _spans_after(_sequential_kalman.filter_states(head), tail)
     from_start = lax.associative_scan(_join, spans)
     to_end = lax.associative_scan(lambda late, early: _join(early, late), spans, reverse=True)
     eta = _of_next_date(to_end.eta)
@@ -150,9 +233,13 @@ def smooth_states(system: DatedSystem) -> SmoothedStates:
 
     M = _inverse_of_identity_plus(from_start.C @ J)
     mean = M @ (from_start.b + from_start.C @ eta)
-    return SmoothedStates(smoothed=mean[..., 0], smoothed_covariance=M @ from_start.C)
+    smoothed_tail = SmoothedStates(smoothed=mean[1:, :, 0], smoothed_covariance=(M @ from_start.C)[1:])
+    smoothed_head = _smoothing.smooth_states(head, later=_smoothing.Information(eta[0, :, 0], J[0]))
+    _, predicted_covariance = _predictions(tail, from_start)
+    one_or_nan = _one_if_accurate(tail, predicted_covariance)
+    return jax.tree.map(lambda *parts: one_or_nan * jnp.concatenate(parts), smoothed_head, smoothed_tail)
 
 
 def _of_next_date(values: Array) -> Array:
     """Each date's successor, and zero for the last date, which no observations follow."""
-    return jnp.concatenate([values[1:], 0 * values[:1]])
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])

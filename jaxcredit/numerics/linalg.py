@@ -15,7 +15,7 @@ from jaxcredit._base.types import Array, Scalar
 LONGEST_UNROLLED_AXIS = 8  # written-out sums fuse with their neighbours, but longer ones are slow to compile
 # A Cholesky pivot under this share of its variable's variance is taken for the rounding error of a singular matrix.
 _SINGULAR_PIVOT = 1e-9
-_TINY = 1e-300  # keeps a zero pivot from dividing by zero
+_LARGEST_FUSED_PRODUCT = 8**3  # in multiplications. From about here XLA's matrix product is the faster
 
 
 def gauss_jordan(
@@ -67,26 +67,38 @@ def fused_dot(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(axis=-1)
 
 
+def matmul(left: Float[Array, "n k"], right: Float[Array, "k m"]) -> Float[Array, "n m"]:
+    """`left @ right`. Small matrices are multiplied and summed instead, which under `vmap` is several times faster."""
+    if left.size * right.shape[1] > _LARGEST_FUSED_PRODUCT:
+        return left @ right
+    return (left[:, :, None] * right).sum(axis=1)
+
+
 def times_transpose(left: Float[Array, "n k"], right: Float[Array, "m k"]) -> Float[Array, "n m"]:
     """`left @ right.T`, by `fused_dot`."""
     return fused_dot(left[:, None], right)
 
 
-def correlated_normals(covariance: Float[Array, "n n"], normals: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A draw from N(0, `covariance`): L z, for the standard `normals` z and the Cholesky factor L.
+def cholesky(covariance: Float[Array, "n n"], tolerance: float = _SINGULAR_PIVOT) -> Float[Array, "n n"]:
+    """The lower triangular L with L Lᵀ = `covariance`, which may be singular.
 
     L is built a column at a time. With S the covariance that the earlier columns leave unexplained:
 
         L[:, j] = S[:, j] / √S[j, j],   and then S ← S − L[:, j] L[:, j]ᵀ
 
-    The covariance may be singular. A variable that the earlier ones determine gets a column of zeros.
+    A variable gets a column of zeros if the earlier ones leave at most the share `tolerance` of its variance.
     """
 
     def add_column(unexplained: Array, index: Array) -> tuple[Array, Array]:
         pivot = unexplained[index, index]
-        has_variance = pivot > _SINGULAR_PIVOT * covariance[index, index]
-        column = jnp.where(has_variance, unexplained[index] / jnp.sqrt(jnp.abs(pivot) + _TINY), 0.0)
-        return unexplained - jnp.outer(column, column), column * normals[index]
+        has_variance = pivot > tolerance * covariance[index, index]
+        column = has_variance * unexplained[index] / jnp.sqrt(jnp.where(has_variance, pivot, 1.0))
+        return unexplained - jnp.outer(column, column), column
 
-    _, contributions = lax.scan(add_column, covariance, jnp.arange(len(normals)))
-    return contributions.sum(axis=0)
+    _, columns = lax.scan(add_column, covariance, jnp.arange(len(covariance)))
+    return columns.T
+
+
+def correlated_normals(covariance: Float[Array, "n n"], normals: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A draw from N(0, `covariance`): L z, for the standard `normals` z and the `cholesky` factor L."""
+    return fused_dot(cholesky(covariance), normals)

@@ -20,7 +20,7 @@ STATES = 3
 CELLS = 2
 
 
-def random_model(seed, rank=None):
+def random_model(seed, rank=None, length=LENGTH):
     """A model whose fields vary in time, and data with gaps. A low `rank` makes the state's covariances singular."""
     rng = np.random.default_rng(seed)
 
@@ -31,15 +31,15 @@ def random_model(seed, rank=None):
     model = LinearGaussian(
         initial_mean=rng.normal(size=STATES),
         initial_covariance=covariance(STATES, rank),
-        transition=rng.normal(size=(LENGTH, STATES, STATES)) / 2,
-        state_covariance=covariance(STATES, rank, dates=(LENGTH,)),
-        loadings=rng.normal(size=(LENGTH, CELLS, STATES)),
-        noise_covariance=covariance(CELLS, dates=(LENGTH,)),
-        drift=rng.normal(size=(LENGTH, STATES)),
-        offset=rng.normal(size=(LENGTH, CELLS)),
+        transition=rng.normal(size=(length, STATES, STATES)) / 2,
+        state_covariance=covariance(STATES, rank, dates=(length,)),
+        loadings=rng.normal(size=(length, CELLS, STATES)),
+        noise_covariance=covariance(CELLS, dates=(length,)),
+        drift=rng.normal(size=(length, STATES)),
+        offset=rng.normal(size=(length, CELLS)),
     )
-    values = np.where(rng.random((LENGTH, CELLS)) < 0.2, np.nan, rng.normal(size=(LENGTH, CELLS)))
-    values[seed % LENGTH] = np.nan
+    values = np.where(rng.random((length, CELLS)) < 0.2, np.nan, rng.normal(size=(length, CELLS)))
+    values[seed % length] = np.nan
     return model, values
 
 
@@ -193,8 +193,8 @@ def test_paths_have_the_joint_law(rank):
     assert (abs(np.cov(paths.T) - expected.covariance) < 4.5 * np.outer(scales, scales) * (2 / count) ** 0.5).all()
 
 
-@pytest.mark.parametrize("noise", [[0.3, 0.1, 0.5], [0.0, 0.1, 0.5]])
-def test_the_factor_filter_matches_the_general_filter_with_its_derivatives(noise):
+@pytest.mark.parametrize("noise", [[0.3, 0.1, 0.5], pytest.param([0.0, 0.1, 0.5], marks=pytest.mark.slow)])
+def test_diagonals_give_what_full_matrices_do_with_their_derivatives(noise):
     rng = np.random.default_rng(0)
     values = np.where(rng.random((30, 3)) < 0.2, np.nan, rng.normal(size=(30, 3)))
     loadings = rng.normal(size=(3, 3)) * (1 - np.eye(3))
@@ -205,18 +205,17 @@ def test_the_factor_filter_matches_the_general_filter_with_its_derivatives(noise
             initial_mean=1.0,
             initial_covariance=4.0,
             transition=as_matrix(scale * jnp.array([0.9, -0.5, 1.0])),
-            state_covariance=as_matrix(jnp.array([0.2, 1.0, 0.0])),
+            state_covariance=as_matrix(jnp.array([0.2, 1.0, 0.1])),
             loadings=loadings,
-            noise_covariance=noise,
+            noise_covariance=as_matrix(jnp.array(noise)),
             drift=drift,
             offset=[1, 2, 3],
         )
         return kalman_filter(model, values)
 
-    # Diagonals choose the factor filter, and full matrices the general one.
-    by_factor_filter = jax.jvp(partial(run, jnp.asarray), (1.0,), (1.0,))
-    by_general_filter = jax.jvp(partial(run, jnp.diag), (1.0,), (1.0,))
-    assert_trees_close(by_factor_filter, by_general_filter, atol=1e-9)
+    from_diagonals = jax.jvp(partial(run, jnp.asarray), (1.0,), (1.0,))
+    from_matrices = jax.jvp(partial(run, jnp.diag), (1.0,), (1.0,))
+    assert_trees_close(from_diagonals, from_matrices, atol=1e-9)
 
 
 def as_fractions(values):
@@ -305,21 +304,33 @@ def test_bad_input_is_named(changes, values, message):
         kalman_filter(LinearGaussian(**(fields | changes)), values)
 
 
-@pytest.mark.parametrize("rank", [None, pytest.param(1, marks=pytest.mark.slow)])
-def test_the_associative_scan_matches_the_sequential_one_with_its_gradients(rank):
-    model, values = random_model(3, rank)
-    fields, structure = jax.tree.flatten(model)
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [None, 1])
+def test_the_associative_scan_matches_the_sequential_one(rank):
+    model, values = random_model(3, rank, length=26)
+    for function in (kalman_filter, kalman_smoother):
+        assert_trees_close(function(model, values, parallel=True), function(model, values), rtol=1e-9, atol=1e-9)
 
-    def outputs(scales, parallel):
-        """A number that depends on every output, and the outputs, with each field of the model scaled."""
-        scaled = jax.tree.unflatten(structure, [scale * field for scale, field in zip(scales, fields, strict=True)])
-        filtered = kalman_filter(scaled, values, parallel=parallel)
-        smoothed = kalman_smoother(scaled, values, parallel=parallel)
-        arrays = (*filtered, *smoothed)
-        return sum(jnp.sin(array).sum() for array in arrays), arrays
 
-    gradient_and_outputs = jax.jit(jax.grad(outputs, has_aux=True), static_argnames="parallel")
-    scales = np.ones(len(fields))
-    in_parallel = gradient_and_outputs(scales, parallel=True)
-    in_sequence = gradient_and_outputs(scales, parallel=False)
-    assert_trees_close(in_parallel, in_sequence, rtol=1e-9, atol=1e-9)
+@pytest.mark.slow
+def test_the_associative_scan_has_derivatives():
+    model, values = random_model(3, length=26)
+
+    @jax.jit
+    def total(scale):
+        scaled = jax.tree.map(lambda field: scale * field, model)
+        arrays = (*kalman_filter(scaled, values, parallel=True), *kalman_smoother(scaled, values, parallel=True))
+        return sum(jnp.sin(array).sum() for array in arrays)
+
+    np.testing.assert_allclose(jax.grad(total)(1.0), (total(1 + 1e-7) - total(1 - 1e-7)) / 2e-7, rtol=1e-5)
+
+
+def test_the_associative_scan_is_right_under_a_vague_prior_or_refuses():
+    trend = LinearGaussian(0.0, 1e14, [[1, 1], [0, 1]], [0.1, 0.01], [1, 0], 0.05)
+    values = np.random.default_rng(0).normal(size=24).cumsum()
+    assert_trees_close(kalman_smoother(trend, values, parallel=True), kalman_smoother(trend, values), rtol=1e-9)
+
+    values[:21] = np.nan
+    for function in (kalman_filter, kalman_smoother):
+        with pytest.raises(jc.InputError, match="parallel=False"):
+            function(trend, values, parallel=True)

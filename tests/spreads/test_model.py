@@ -120,5 +120,5 @@ def test_the_covariance_form_that_fits_use_agrees_with_the_public_filter(name):
     spreads[5, 1] = spreads[9] = np.nan
     plain = model._run(*model._checked(spreads, 1 / 12, None))
     public = model.filter(spreads, 1 / 12)
-    np.testing.assert_allclose(plain.filtered.mean, public.filtered, atol=1e-12)
-    np.testing.assert_allclose(plain.predicted.covariance, public.predicted_covariance, rtol=1e-8)
+    np.testing.assert_allclose(plain.filtered, public.filtered, atol=1e-12)
+    np.testing.assert_allclose(plain.predicted_covariance, public.predicted_covariance, rtol=1e-8)

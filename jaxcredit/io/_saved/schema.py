@@ -128,7 +128,11 @@ SCHEMAS = {
     "panel.Forecast": _schema(panel_internal.Forecast, "mean std_error"),
     "filters.LinearGaussian": _schema(
         filters.LinearGaussian,
-        "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset",
+        "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset start",
+    ),
+    "filters.NonlinearGaussian": _schema(
+        filters.NonlinearGaussian,
+        "initial_mean initial_covariance transition state_covariance measurement noise_covariance covariates",
     ),
     "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal lags"),
     "filters.FilteredStates": _schema(FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
@@ -201,6 +205,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields | StoredRecord]]] = {
         "spreads.Envelope": _split_envelope,
         "spreads.ForwardSearch": _split_search,
         "filters.RegimeSwitching": _adding(lags=0),
+        "filters.LinearGaussian": _adding(start=("known",)),
     },
 }
 

@@ -9,18 +9,19 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.filters import LinearGaussian, kalman_sample
-from jaxcredit.filters.internal import Gaussian, factor_kalman
 from jaxcredit.spreads._model.affine import AffineSpreads, model_at
-from jaxcredit.spreads._model.records import ByMaturity, CellMask, Curves, FactorPaths, Gaps
+from jaxcredit.spreads._model.records import ByMaturity, CellMask, Curves, FactorLaw, FactorPaths, Gaps
 
 
 @cached_jit_unoptimized
-def forecast_moments(model: AffineSpreads, state: Gaussian, horizons: Float[Array, " time"]) -> tuple[Curves, Curves]:
+def forecast_moments(model: AffineSpreads, state: FactorLaw, horizons: Float[Array, " time"]) -> tuple[Curves, Curves]:
     """The spreads' mean and standard deviation, noise included, `horizons` years after the factors' law is `state`."""
-    future = jax.vmap(factor_kalman.predict, (None, 0))(state, model._transitions(horizons, len(horizons)))
+    steps = model._transitions(horizons, len(horizons))
     _, loadings, noise_variance = model._measurement()
-    variance = jnp.einsum("nj,tjk,nk->tn", loadings, future.covariance, loadings) + noise_variance
-    return model.spread_curve(future.mean), jnp.sqrt(variance)
+    carried = loadings * steps.decay[:, None]  # how each future spread depends on today's factors
+    shock_variances = steps.variance + steps.variance_slope * state.mean
+    variance = jnp.einsum("tnj,jk,tnk->tn", carried, state.covariance, carried) + shock_variances @ loadings.T**2
+    return model.spread_curve(steps.shift + steps.decay * state.mean), jnp.sqrt(variance + noise_variance)
 
 
 @cached_jit_unoptimized
@@ -55,19 +56,17 @@ def draw_factors(
     key: PRNGKeyArray, model: AffineSpreads, spreads: Curves, gaps: Gaps, used: CellMask
 ) -> dict[str, FactorPaths]:
     """A path given the spreads: exact for Vasicek, and for CIR under the Gaussian steps that its filter assumes."""
-    output = model._run(spreads, gaps, used)
-    transitions = model._transitions(gaps, len(spreads))
-    shock_variances = transitions.variance + transitions.variance_slope * output.filtered.mean
+    steps = model._run(spreads, gaps, used).step
     offset, loadings, noise_variance = model._measurement()
     identity = jnp.eye(model.factors)
     normal_model = LinearGaussian(
         initial_mean=model.theta,
-        initial_covariance=output.predicted.covariance[0],
-        transition=transitions.decay[:, None] * identity,
-        state_covariance=shock_variances[:, None] * identity,
+        initial_covariance=jnp.diag(model._start().covariance),
+        transition=steps.transition[:, None] * identity,
+        state_covariance=steps.state_covariance[:, None] * identity,
         loadings=loadings,
         noise_covariance=noise_variance,
-        drift=transitions.shift,
+        drift=steps.drift,
         offset=offset,
     )
     return {"factor": kalman_sample(key, normal_model, jnp.where(used, spreads, jnp.nan))}

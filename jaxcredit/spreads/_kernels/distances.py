@@ -32,12 +32,12 @@ def distances(
 ) -> Float[Array, " time"]:
     """d(t), which is infinite on a date with no spread. `complete` promises that no other date has a missing cell."""
     observed = ~jnp.isnan(spreads)
-    predicted = model._run(spreads, gaps, observed & subset[:, None]).predicted
+    output = model._run(spreads, gaps, observed & subset[:, None])
     offset, loadings, _ = model._measurement()
-    innovations = jnp.where(observed, spreads - offset - predicted.mean @ loadings.T, 0.0) / model.noise
+    innovations = jnp.where(observed, spreads - offset - output.predicted @ loadings.T, 0.0) / model.noise
     if kind == "standardized":
         scaled_loadings = jnp.where(observed[..., None], loadings / model.noise[:, None], 0.0)
-        innovations = jax.vmap(_whiten)(innovations, scaled_loadings, predicted.covariance)
+        innovations = jax.vmap(_whiten)(innovations, scaled_loadings, output.predicted_covariance)
 
     scatter = _subset_scatter(innovations, observed, subset)
     if complete:

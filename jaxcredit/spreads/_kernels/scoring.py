@@ -10,7 +10,6 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.filters.internal import factor_kalman
 from jaxcredit.inference.internal_kernels import (
     Constraint,
     Coordinates,
@@ -56,7 +55,7 @@ class KalmanObjective(Objective):
 
         def innovations(point: Coordinates) -> tuple[Array, Array]:
             output = self.decode(point)._run(*self.inputs)
-            return output.error.T.ravel(), output.error_variance.T.ravel()
+            return output.innovations.T.ravel(), output.gains.variance.T.ravel()
 
         (v, f), (dv, df) = with_derivatives(innovations, point)
         precision = used / f
@@ -69,7 +68,7 @@ class KalmanObjective(Objective):
 
 
 def _log_likelihood_terms(model: AffineSpreads, spreads: Curves, gaps: Gaps, used: CellMask) -> Float[Array, " time"]:
-    return factor_kalman.log_likelihood_terms(model._run(spreads, gaps, used), used)
+    return model._run(spreads, gaps, used).log_likelihood_terms()
 
 
 class _CurveStatistics(NamedTuple):

@@ -29,7 +29,15 @@ from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
-from jaxcredit.filters.internal import CovarianceForm, UDForm, factor_kalman
+from jaxcredit.filters.internal import (
+    Linearization,
+    LinearizedOutput,
+    LinearStep,
+    Measurement,
+    Start,
+    filter_linearized,
+    smooth_linearized,
+)
 from jaxcredit.inference.internal_kernels import Real, parameter, replace_fields
 from jaxcredit.numerics.linalg import unrolled_sum
 from jaxcredit.processes.internal import FOREVER, Bond, Step, cir, vasicek
@@ -262,10 +270,10 @@ class AffineSpreads(eqx.Module):
         offset = -unrolled_sum(bond.constant, axis=1) / maturities
         return offset, bond.loading / maturities[:, None]
 
-    def _measurement(self) -> factor_kalman.Measurement:
+    def _measurement(self) -> Measurement:
         """The measurement equation (9) at the model's maturities."""
         offset, loadings = self._offset_and_loadings(self.maturities)
-        return factor_kalman.Measurement(offset, loadings, self.noise**2)
+        return Measurement(offset, loadings, self.noise**2)
 
     @cached_jit
     def _loadings(self) -> Float[Array, "maturity factor"]:
@@ -276,42 +284,50 @@ class AffineSpreads(eqx.Module):
         step = self._process.step(gaps[..., None], self.theta, self.kappa, self.sigma)
         return jax.tree.map(lambda field: jnp.broadcast_to(field, (length, self.factors)), step)
 
-    def _run(
-        self, spreads: Curves, gaps: Gaps, used: CellMask, form: type[CovarianceForm] | type[UDForm] = CovarianceForm
-    ) -> factor_kalman.FactorFilterOutput:
-        """The Kalman filter (7).
+    def _start(self) -> Start:
+        return Start(self.theta, self._process.stationary_variance(self.theta, self.kappa, self.sigma))
 
-        The covariance form is the faster, but loses precision under a very vague first state. Fits and searches use
-        it, since they bound κ away from zero. The public methods take any κ, so they use the UD form.
+    def _run(self, spreads: Curves, gaps: Gaps, used: CellMask, *, plain: bool = True) -> LinearizedOutput:
+        """The Kalman filter (7). A CIR shock's variance is taken at the filtered mean, raised to zero if negative.
+
+        The `plain` step is the faster, but loses precision under a very vague first state. Fits and searches use it,
+        since they bound κ away from zero. The public methods take any κ, so they do not.
         """
-        variance = self._process.stationary_variance(self.theta, self.kappa, self.sigma)
-        transitions = self._transitions(gaps, len(spreads))
-        return factor_kalman.run_filter(
-            self.theta, variance, transitions, self._measurement(), spreads, used, floor=self._is_cir, form=form
+        measurement = self._measurement()
+
+        def step_from(mean: ByFactor, step: Step) -> LinearStep:
+            variance = step.variance + step.variance_slope * mean if self._is_cir else step.variance
+            return LinearStep(step.shift, step.decay, variance)
+
+        model = Linearization(
+            measurement=lambda mean, step: measurement,
+            step=step_from,
+            dates=self._transitions(gaps, len(spreads)),
+            lowest_mean=0.0 if self._is_cir else None,
         )
+        return filter_linearized(self._start(), model, spreads, used, plain=plain)
 
     @cached_jit
     def _terms(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Float[Array, " time"]:
-        return factor_kalman.log_likelihood_terms(self._run(spreads, gaps, used, UDForm), used)
+        return self._run(spreads, gaps, used, plain=False).log_likelihood_terms()
 
     @cached_jit
     def _filter(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Filtered:
-        output = self._run(spreads, gaps, used, UDForm)
+        output = self._run(spreads, gaps, used, plain=False)
         return Filtered(
-            predicted=output.predicted.mean,
-            predicted_covariance=output.predicted.covariance,
-            filtered=output.filtered.mean,
-            filtered_covariance=output.filtered.covariance,
-            innovations=spreads - self.spread_curve(output.predicted.mean),
-            floored=output.floored,
-            log_likelihood=factor_kalman.log_likelihood_terms(output, used).sum(),
+            predicted=output.predicted,
+            predicted_covariance=output.predicted_covariance,
+            filtered=output.filtered,
+            filtered_covariance=output.filtered_covariance,
+            innovations=spreads - self.spread_curve(output.predicted),
+            floored=(output.raised_by > 0).any(axis=1),
+            log_likelihood=output.log_likelihood_terms().sum(),
         )
 
     @cached_jit
     def _smooth(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Smoothed:
-        output = self._run(spreads, gaps, used, UDForm)
-        smoothed = factor_kalman.smooth(output, self._transitions(gaps, len(spreads)))
-        return Smoothed(smoothed.mean, smoothed.covariance, self.spread_curve(smoothed.mean))
+        mean, covariance = smooth_linearized(self._start(), self._run(spreads, gaps, used, plain=False), spreads)
+        return Smoothed(mean, covariance, self.spread_curve(mean))
 
     @cached_jit
     def _simulate(self, key: PRNGKeyArray, length: int, gaps: Gaps, start: ByFactor | None) -> Simulated:

@@ -23,6 +23,13 @@ class FilterInputs(NamedTuple):
     used: CellMask  # the cells that are observed, on the dates of the subset
 
 
+class FactorLaw(NamedTuple):
+    """The normal law of the factors on one date."""
+
+    mean: ByFactor
+    covariance: Float[Array, "factor factor"]
+
+
 class Filtered(NamedTuple):
     """The factors at each date, estimated from the spreads up to that date. Factors are decimals a year.
 

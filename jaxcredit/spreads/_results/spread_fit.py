@@ -12,13 +12,12 @@ from jaxcredit._base.checks import require_choice, require_fraction, require_who
 from jaxcredit._base.errors import BoundaryWarning, IdentificationWarning, JaxcreditWarning, listing, plural
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.types import Array
-from jaxcredit.filters.internal import Gaussian
 from jaxcredit.inference import Fit
 from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.student import degrees_of_freedom
 from jaxcredit.spreads._data.curves import SpreadData
 from jaxcredit.spreads._kernels.derived import curves_at, forecast_moments
-from jaxcredit.spreads._model.records import Filtered, Smoothed
+from jaxcredit.spreads._model.records import FactorLaw, Filtered, Smoothed
 from jaxcredit.spreads._model.robust import ErrorsKind, FilterHistory, RobustSpreads
 
 FactorKind = Literal["predicted", "filtered", "smoothed"]
@@ -31,7 +30,7 @@ _CLEAR_OF_ZERO = 4  # standard errors of σ. By the delta method that is two sta
 class LastCurveState(NamedTuple):
     """Where a forecast of the paper's model starts from."""
 
-    factors: Gaussian  # their law on the last date
+    factors: FactorLaw  # their law on the last date
     shift: np.ndarray  # by maturity: the part of a recent move that the factors cannot give
 
 
@@ -155,7 +154,7 @@ class SpreadFit(Fit):
             filtered = on_host(self.model._filter(*self._data.filter_inputs(since_move)))
             fitted = self._by_date(self._curves_at_quoted_maturities(filtered.filtered), self.spreads.columns)
             shift = (self.spreads - fitted)[since_move].mean().fillna(0).to_numpy()
-        return LastCurveState(Gaussian(filtered.filtered[dates - 1], filtered.filtered_covariance[dates - 1]), shift)
+        return LastCurveState(FactorLaw(filtered.filtered[dates - 1], filtered.filtered_covariance[dates - 1]), shift)
 
     def _curves_at_quoted_maturities(self, factors: np.ndarray) -> np.ndarray:
         return np.asarray(curves_at(self.model, factors, self.spreads.columns.to_numpy()))
