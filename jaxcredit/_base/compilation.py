@@ -6,8 +6,8 @@ It acts as `equinox.filter_jit` does: array arguments are traced, and all others
 - In the `jaxcredit` command it keeps each compiled program on disk whole, through `program_store`. Elsewhere a kernel
   is traced from the loaded code in every process, and again after `jax.clear_caches()`.
 
-Both apply only to a direct call, on the CPU, that involves no code of the user's. Any other call goes to
-`equinox.filter_jit`. A direct call takes these steps:
+Both apply only to a direct call on the CPU, and the second only if no code of the user's is involved. Any other call
+goes to `equinox.filter_jit`. A direct call of our own code takes these steps:
 
 1. The arguments are split into their arrays and their static part.
 2. The static part and the arrays' shapes make a signature, by which the program is looked up in this process.
@@ -15,11 +15,12 @@ Both apply only to a direct call, on the CPU, that involves no code of the user'
 4. The program's output is joined to the static part of the result, which was recorded when the kernel was traced.
 """
 
+import gc
 import io
 import os
 import pickle
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from types import FunctionType
 from typing import Any, NamedTuple, Self, TypeVar, cast
@@ -114,7 +115,7 @@ def cached_jit(function: Function) -> Function:
 
     @cache
     def with_options(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=dict(options))
+        return eqx.filter_jit(function, compiler_options=dict(options))  # type: ignore[call-overload]  # passed to jax.jit
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -122,9 +123,10 @@ def cached_jit(function: Function) -> Function:
         if not _is_direct_call(arrays):
             return filter_jitted(*args, **kwargs)
         program = _program_for(function, arguments, arrays)
-        if program is None:
-            return with_options(tuple(_options_for(function, arrays).items()))(*args, **kwargs)
-        return program(arrays)
+        with _collector_paused():
+            if program is None:
+                return with_options(tuple(_options_for(function, arrays).items()))(*args, **kwargs)
+            return program(arrays)
 
     return cast(Function, call)
 
@@ -136,6 +138,18 @@ def cached_jit_unoptimized(function: Function) -> Function:
     """
     _light_kernels.add(function)
     return cached_jit(function)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive. Searching them for garbage would take a quarter of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _is_direct_call(arrays: list[Array]) -> bool:
@@ -151,7 +165,7 @@ def _is_direct_call(arrays: list[Array]) -> bool:
 def _program_for(function: Callable[..., Any], arguments: _StaticPart, arrays: list[Array]) -> Program | None:
     """The program for a call, built if need be.
 
-    None where a user's code is involved. That is compiled with XLA's usual options, and we keep no reference to it.
+    None where a user's code is involved, so that we keep no reference to it.
     """
     signature = _CallSignature(
         arguments=arguments,

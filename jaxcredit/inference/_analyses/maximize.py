@@ -115,10 +115,11 @@ def maximize(
     require_float64()
     require_whole(max_steps, "max_steps", 1)
     parameter_map, model = map_parameters(model, fixed, shared, constraints)
-    objective = Objective(parameter_map, model, as_data(data))
+    objective = Objective(parameter_map, model, as_data(data)).with_quickest_hessian(once=False)
     constant = stop_gradient(objective)  # the search is not differentiated: `make_fit` differentiates its end
     points = _starting_points(constant, stop_gradient(starts), seed)
     results = optimize_from_starts(constant, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
+    objective = objective.with_quickest_hessian(once=not inside_transformation(objective))
     fit = make_fit(objective, best_result(results), results)
     if not inside_transformation(objective, fit):
         warn(*fit._concerns())
@@ -131,7 +132,9 @@ def _starting_points(objective: Objective, starts: int | Sequence[Any], seed: in
     if isinstance(starts, Sequence):
         return jnp.stack([starting_point(parameter_map, start) for start in (objective.model, *starts)])
     require_whole(starts, "starts", 1, _MOST_STARTS)
-    return random_starts(parameter_map, starting_point(parameter_map, objective.model), key_from(seed), starts)
+    key = key_from(seed)
+    first = starting_point(parameter_map, objective.model)
+    return on_host(first)[None] if starts == 1 else random_starts(parameter_map, first, key, starts)
 
 
 def make_fit(objective: Objective, best: OptimizeResult, start_results: OptimizeResult) -> Fit:

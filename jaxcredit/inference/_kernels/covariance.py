@@ -22,10 +22,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._base.compilation import cached_jit_unoptimized
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.damped_scoring import Matrix
-from jaxcredit.inference._kernels.objective import Objective, Terms, with_derivatives
+from jaxcredit.inference._kernels.objective import Objective, SecondOrder, Terms
 from jaxcredit.inference._model.constraints import Positive
 from jaxcredit.inference._model.parameter_map import Coordinates, Entries, ParameterMap
 
@@ -46,6 +46,7 @@ _LEAST_STEP_TO_LIMIT = 0.2  # Newton's step in log θ. Toward a limit it is 1/k,
 # One step can take a positive parameter so low that its derivatives underflow. They are then taken here, which for
 # any other purpose is zero too.
 _LOWEST_LOG = np.log(1e-60)
+_LIGHT_FORWARD_WORK = 200_000  # up to here a filter's Hessian takes under 0.1 s, even compiled without optimisation
 _FLAT_LOADING = 1e-3  # the share of an entry's gradient, by length, that may lie in flat directions and be ignored
 
 
@@ -78,8 +79,7 @@ def estimate_covariances(objective: Objective, point: Coordinates) -> Uncertaint
     """The three covariances at a maximum; only the Hessian's, if the likelihood is a total with no terms."""
     parameter_map = objective.parameter_map
     jacobian = _jacobian(parameter_map, objective.model, point)
-    terms, scores = objective.scores(point)
-    hessian, on_edge = _hessian_and_edges(objective, point)
+    (terms, scores, _, hessian), on_edge = _derivatives_and_edges(objective, point)
     inverse, unidentified = _invert(-hessian, parameter_map, on_edge, jacobian)
 
     of_coordinates = {"hessian": inverse}
@@ -97,14 +97,24 @@ def estimate_covariances(objective: Objective, point: Coordinates) -> Uncertaint
 def inverse_curvature(objective: Objective, point: Coordinates) -> Matrix:
     """(−H)⁻¹ at a maximum, with zeros for the coordinates on an edge, and without the flat directions."""
     parameter_map = objective.parameter_map
-    hessian, on_edge = _hessian_and_edges(objective, point)
-    inverse, _ = _invert(-hessian, parameter_map, on_edge, _jacobian(parameter_map, objective.model, point))
+    derivatives, on_edge = _derivatives_and_edges(objective, point)
+    inverse, _ = _invert(-derivatives.hessian, parameter_map, on_edge, _jacobian(parameter_map, objective.model, point))
     return inverse
 
 
-@cached_jit_unoptimized
 def examine_maximum(objective: Objective, point: Coordinates) -> ExaminedMaximum:
     """The model at a maximum, its entries and their covariances, in one compiled program."""
+    is_heavy = objective.forward_hessian and objective.forward_work > _LIGHT_FORWARD_WORK
+    return (_examine_heavy if is_heavy else _examine)(objective, point)
+
+
+@cached_jit
+def _examine_heavy(objective: Objective, point: Coordinates) -> ExaminedMaximum:
+    return _examine(objective, point)
+
+
+@cached_jit_unoptimized
+def _examine(objective: Objective, point: Coordinates) -> ExaminedMaximum:
     model = objective.decode(point)
     return ExaminedMaximum(model, objective.parameter_map.flatten(model), estimate_covariances(objective, point))
 
@@ -132,15 +142,15 @@ def _jacobian(parameter_map: ParameterMap, template: Any, point: Coordinates) ->
     return jax.jacfwd(lambda x: parameter_map.flatten(parameter_map.decode(x, template)))(point)
 
 
-def _hessian_and_edges(objective: Objective, point: Coordinates) -> tuple[Matrix, Bool[Array, " coordinate"]]:
-    """H, and which coordinates are on an edge: of the box, or of a log scale."""
+def _derivatives_and_edges(objective: Objective, point: Coordinates) -> tuple[SecondOrder, Bool[Array, " coordinate"]]:
+    """The scores and H, and which coordinates are on an edge: of the box, or of a log scale."""
     parameter_map = objective.parameter_map
     is_positive = [isinstance(block.constraint, Positive) for block in parameter_map.blocks for _ in block.positions]
     in_logs = np.array(is_positive)[parameter_map.owners]
     point = jnp.where(in_logs & (point < _LOWEST_LOG), _LOWEST_LOG, point)
-    gradient, hessian = with_derivatives(jax.grad(objective.value), point)
-    at_limit = in_logs & _tends_to_limit(gradient, -jnp.diagonal(hessian))
-    return hessian, _on_edge(parameter_map, point) | at_limit
+    derivatives = objective.second_order(point)
+    at_limit = in_logs & _tends_to_limit(derivatives.gradient, -jnp.diagonal(derivatives.hessian))
+    return derivatives, _on_edge(parameter_map, point) | at_limit
 
 
 def _tends_to_limit(slope: Coordinates, curvature: Coordinates) -> Bool[Array, " coordinate"]:

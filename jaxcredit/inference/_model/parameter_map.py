@@ -128,7 +128,7 @@ class ParameterMap(eqx.Module):
     @property
     def positions(self) -> np.ndarray:
         """For each entry, the position of its coordinate, or −1 if it has none."""
-        return np.concatenate([block.entries_of(np.array(block.positions)) for block in self.blocks])
+        return np.concatenate([np.array(block.positions)[block.listed] for block in self.blocks])
 
     @property
     def fixed(self) -> np.ndarray:
@@ -138,7 +138,7 @@ class ParameterMap(eqx.Module):
     @property
     def size(self) -> int:
         """The number of coordinates, which is the number of free parameters."""
-        return int(self.positions.max(initial=_NO_COORDINATE)) + 1
+        return max(chain.from_iterable(block.positions for block in self.blocks), default=_NO_COORDINATE) + 1
 
     @property
     def owners(self) -> np.ndarray:
@@ -150,7 +150,7 @@ class ParameterMap(eqx.Module):
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest value of each coordinate."""
         ends_by_block = [
-            [block.entries_of(np.broadcast_to(end, block.shape)) for end in block.constraint.box(block.fixed)]
+            [np.broadcast_to(end, block.shape).ravel()[block.listed] for end in block.constraint.box(block.fixed)]
             for block in self.blocks
         ]
         low, high = np.concatenate(ends_by_block, axis=1, dtype=float)[:, self.owners]
