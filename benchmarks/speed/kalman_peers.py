@@ -1,17 +1,15 @@
 """One linear Gaussian model in jaxcredit, statsmodels, dynamax and cuthbert, each as its own users would write it.
 
-The gradient is by every entry of the transition, the loadings and the noise variances, and by the shocks' covariance
-for the packages on JAX. A peer that has several ways to do the work offers them all, and the quickest counts.
+The gradient is by every entry of the four matrices. A peer that has several ways to do the work offers them all, and
+the quickest counts.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from cuthbert import filter as cuthbert_filter
 from cuthbert.gaussian import kalman as cuthbert_kalman
-from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jaxcredit as jc
@@ -66,8 +64,10 @@ def ours(matrices, values):
 
 def dynamax(matrices, values):
     """It takes no missing cells. Its noise is a matrix, since it is slower with the diagonal alone."""
+    from dynamax.linear_gaussian_ssm import inference  # only now, since importing it starts JAX
+
     states = len(matrices.state_covariance)
-    params = make_lgssm_params(
+    params = inference.make_lgssm_params(
         jnp.zeros(states),
         jnp.eye(states),
         _into_each_date(matrices.transition),
@@ -75,7 +75,7 @@ def dynamax(matrices, values):
         matrices.loadings,
         jnp.diag(matrices.noise_variances),
     )
-    return lgssm_filter(params, values).marginal_loglik
+    return inference.lgssm_filter(params, values).marginal_loglik
 
 
 def cuthbert(matrices, values):
@@ -124,7 +124,3 @@ def statsmodels_filter(matrices, values, option):
     peer.initialize_known(np.zeros(states), np.eye(states))
     peer.set_filter_method(**STATSMODELS_OPTIONS[option])
     return peer
-
-
-def with_gradient(log_likelihood):
-    return jax.jit(jax.value_and_grad(log_likelihood))
