@@ -130,10 +130,6 @@ SCHEMAS = {
         filters.LinearGaussian,
         "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset start",
     ),
-    "filters.NonlinearGaussian": _schema(
-        filters.NonlinearGaussian,
-        "initial_mean initial_covariance transition state_covariance measurement noise_covariance covariates",
-    ),
     "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal lags"),
     "filters.FilteredStates": _schema(FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
     "filters.SmoothedStates": _schema(SmoothedStates, "smoothed smoothed_covariance"),
