@@ -37,6 +37,8 @@ def as_floats(values: Any, name: str) -> np.ndarray:
         if hasattr(values, "to_numpy"):
             return np.asarray(values.astype("float64").to_numpy(na_value=np.nan), dtype=float)
         return np.asarray(values, dtype=float)
+    except jax.errors.TracerArrayConversionError:
+        raise InputError(f"{name} must be actual values here, and not traced by jit, vmap or grad.") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only, in rows of equal length ({error}).") from None
 
@@ -77,6 +79,18 @@ def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     """Require one of the `choices`, which the message lists."""
     if value not in choices:
         raise InputError(f"{name} must be one of {listing(map(repr, choices), limit=20)}, not {value!r}.")
+
+
+def require_model_name(model: Any, names: Collection[str]) -> None:
+    """Require one of the names by which a family's verb knows its models. It cannot take a model itself."""
+    if not isinstance(model, str) and any(hasattr(model, name) for name in ("log_likelihood", "log_likelihood_terms")):
+        kind = model if isinstance(model, type) else type(model)
+        raise InputError(
+            f"model must be one of the names {listing(map(repr, names))}, not a {kind.__name__}. For a model of your "
+            "own, use jc.inference.maximize, whose fit's influence() shows the dates that drive the estimates; or "
+            "jc.inference.sample."
+        )
+    require_choice(model, "model", list(names))
 
 
 def require_fraction(value: float, name: str) -> None:

@@ -78,7 +78,7 @@ def _fit(changes: Changes, rows: int) -> tuple[RandomWalk, np.ndarray]:
     objective = Objective(parameter_map, guess, (first_covariance, training), _log_likelihood_terms)
     start = np.asarray(starting_point(parameter_map, guess))
     flat_prior = NormalPrior(start, np.zeros_like(start))
-    end = optimize_from_host(objective, start, rows, flat_prior, _TOLERANCE)
+    end, _ = optimize_from_host(objective, start, rows, flat_prior, _TOLERANCE)
     return objective.model_at(end.point), first_covariance
 
 

@@ -13,13 +13,14 @@ from jaxcredit.inference._analyses.backtest import (
 )
 from jaxcredit.inference._analyses.checkpoint import Checkpoint
 from jaxcredit.inference._analyses.local_pool import local_pool
-from jaxcredit.inference._analyses.maximize import make_fit, maximize_with_prior
+from jaxcredit.inference._analyses.maximize import make_fit, maximize_with_prior, warn_of_unused_likelihood
 from jaxcredit.inference._analyses.replicate import replicate_uncompiled, replicate_until
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
 from jaxcredit.inference._analyses.workers import run_each
 from jaxcredit.inference._results.backtest import backtest_finding, backtest_winner, is_maturity, series_name, series_of
 from jaxcredit.inference._results.cleaned_fit import CleanedFit
-from jaxcredit.inference._results.fit import SAME_MAXIMUM, fit_findings
+from jaxcredit.inference._results.fit import SAME_MAXIMUM, fit_findings, influence_to_report
+from jaxcredit.inference._results.influence import Influence, RowLabels
 from jaxcredit.inference._results.posterior import (
     ENOUGH_ESS,
     GOOD_R_HAT,
@@ -41,7 +42,9 @@ __all__ = [
     "CleanedFit",
     "Forecaster",
     "Forecasts",
+    "Influence",
     "Result",
+    "RowLabels",
     "StatePaths",
     "backtest_finding",
     "backtest_winner",
@@ -52,6 +55,7 @@ __all__ = [
     "format_table",
     "free_draws",
     "holdout_row",
+    "influence_to_report",
     "is_maturity",
     "local_pool",
     "make_fit",
@@ -65,5 +69,6 @@ __all__ = [
     "series_of",
     "stretches",
     "title_of",
+    "warn_of_unused_likelihood",
     "with_states",
 ]

@@ -33,6 +33,7 @@ from jaxcredit.report import _defaults_plots as plots
 from jaxcredit.report import _defaults_tables as tables
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._inference_pages import posterior_plot
+from jaxcredit.report._influence import add_influence
 from jaxcredit.report._page import FINDING, NEWS, Beside, Page, Plot, fit_summary, parameter_summary, records
 from jaxcredit.report._style import Shade
 from jaxcredit.report._tables import Table
@@ -87,7 +88,16 @@ def count_page(fit: CountFit, beside: Beside, shade: Shade, forecast: pd.DataFra
         *regime_test_findings,
     ]
     page.findings = [finding for finding in in_order if finding]
+    add_influence(page, fit, shade, _contagion_by_strength(fit))
     return page
+
+
+def _contagion_by_strength(fit: CountFit) -> dict[str, str]:
+    """Each regime's contagion in words, with the strongest evidence first, since the verdict rests on that."""
+    if fit.model.regimes == 1:
+        return {"contagion": "the contagion"}
+    regimes = fit.contagion_test()["z"].sort_values(ascending=False).index
+    return {f"contagion[{regime}]": f"the contagion in regime {regime}" for regime in regimes}
 
 
 def bound_page(bound: ProbabilityBound) -> Page:

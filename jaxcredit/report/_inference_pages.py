@@ -3,7 +3,9 @@
 from jaxcredit.inference import Fit, Posterior, Study
 from jaxcredit.inference.internal import ENOUGH_ESS, GOOD_R_HAT, fit_findings, title_of
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
+from jaxcredit.report._influence import add_influence
 from jaxcredit.report._page import Page, Plot, fit_summary, parameter_summary
+from jaxcredit.report._style import Shade
 from jaxcredit.report._tables import Column, Table
 
 _POSTERIOR_COLUMNS = {
@@ -21,8 +23,8 @@ _STUDY_COLUMNS = {
 }
 
 
-def fit_page(fit: Fit) -> Page:
-    return Page(
+def fit_page(fit: Fit, shade: Shade) -> Page:
+    page = Page(
         title=title_of(fit),
         result=fit,
         findings=fit_findings(fit),
@@ -31,6 +33,8 @@ def fit_page(fit: Fit) -> Page:
         tables=[Table("parameters", fit.table(), "Parameters", printed=True)],
         warnings=list(fit.warnings),
     )
+    add_influence(page, fit, shade)
+    return page
 
 
 def posterior_plot(posterior: Posterior) -> Plot:

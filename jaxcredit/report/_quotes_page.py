@@ -10,6 +10,7 @@ from jaxcredit.cds.internal import dates_in_tails, describe_position, format_amo
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import title_of
 from jaxcredit.report._backtest import backtest_page
+from jaxcredit.report._influence import add_influence
 from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, parameter_summary, records
 from jaxcredit.report._quotes_plots import forecast_to_show, main_tenor, plot_quote_states, plot_quotes
 from jaxcredit.report._style import Shade
@@ -81,6 +82,7 @@ def quotes_page(fit: QuoteFit, beside: Beside, shade: Shade, forecast: pd.DataFr
         )
     )
     page.tables += [Table("quote-parameters", fit.table(), title_of(fit)), Table("quote-states", states)]
+    add_influence(page, fit, shade, {"sigma": "the volatility of the intensity"})
     return page
 
 

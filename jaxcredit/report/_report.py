@@ -222,7 +222,7 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
         case Posterior():
             return posterior_page(result)
         case Fit():
-            return fit_page(result)
+            return fit_page(result, shade)
     raise InputError(f"There is no report for a {type(result).__name__}. Pass the result of an analysis.")
 
 

@@ -12,6 +12,7 @@ from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import format_p_value, title_of
 from jaxcredit.report import _spreads_plots as plots
 from jaxcredit.report._backtest import backtest_page
+from jaxcredit.report._influence import add_influence
 from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, fit_summary, records
 from jaxcredit.report._spreads_plots import BASIS_POINTS
 from jaxcredit.report._style import Shade
@@ -26,6 +27,19 @@ _MOST_URGENT = 0.99  # what a p-value of zero adds to an alert's urgency. Below 
 
 def spread_page(fit: SpreadFit, shade: Shade) -> Page:
     """The report of a fit."""
+    page = _fit_page(fit, shade)
+    add_influence(page, fit, shade, _volatilities(fit))
+    return page
+
+
+def _volatilities(fit: SpreadFit) -> dict[str, str]:
+    """Each factor's σ in words. It sets the forecast's width, and a history says far more of it than of θ or κ."""
+    if fit.model.factors == 1:
+        return {"sigma": "the volatility"}
+    return {f"sigma[{factor}]": f"the volatility of factor {factor}" for factor in range(1, fit.model.factors + 1)}
+
+
+def _fit_page(fit: SpreadFit, shade: Shade) -> Page:
     findings = [
         f"The model is {title_of(fit)}. On {fit.observations:,} dates its log-likelihood is {fit.log_likelihood:.2f} "
         f"and its BIC {fit.bic:.1f}. {_pricing_errors_sentence(fit)}"
@@ -78,7 +92,7 @@ def search_page(search: ForwardSearch, beside: Beside, shade: Shade, recovery: f
     typical = search.term_structure(recovery=recovery)
     latest = search.term_structure(recovery=recovery, date=search.fit.spreads.index[-1])
 
-    page = spread_page(search.fit, shade)
+    page = _fit_page(search.fit, shade)
     page.title = "Outliers in credit spreads"
     page.result = search
     page.warnings = list(search.warnings)
@@ -99,6 +113,7 @@ def search_page(search: ForwardSearch, beside: Beside, shade: Shade, recovery: f
     }
     page.alerts += _alerts(search)
     page.saved["envelope.npz"] = search.envelope
+    add_influence(page, search.fit, shade, _volatilities(search.fit))
 
     backtest = beside.take(Backtest)
     if backtest is not None:

@@ -11,6 +11,7 @@ from jaxcredit._base.checks import require_choice, require_whole
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.cds._analyses.filter import FEWEST_PARTICLES, PARTICLES, filter_by_particles, filter_by_quadrature
 from jaxcredit.cds._analyses.fit import ModelName
 from jaxcredit.cds._analyses.sample import WARMUP, SamplingSettings, run_chains, warn_of_posterior
@@ -27,6 +28,7 @@ from jaxcredit.inference.internal import holdout_row
 _RUN_IN = 60  # dates with quotes before the holdout, over which a filter forgets its start
 
 
+@untraced(USE_METHODS)
 @document_options(MarketOptions)
 def compare_forecasts(
     spreads: QuoteTable,

@@ -12,6 +12,7 @@ from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import ConvergenceWarning, FitError, InputError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.cds._analyses.fit import fit
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
 from jaxcredit.cds._data.preparation import prepare
@@ -21,6 +22,7 @@ from jaxcredit.cds._kernels.filtering.output import IntensityFilterOutput
 from jaxcredit.cds._model.intensity import TimeChangedCIR, has_clock
 from jaxcredit.cds._results.intensity_filter import FilterMethod, IntensityFilter, ParticleMethod
 from jaxcredit.cds._results.intensity_posterior import calendar_intensities
+from jaxcredit.inference.internal import warn_of_unused_likelihood
 from jaxcredit.inference.internal_kernels import on_host
 
 PARTICLES = 20_000  # the noise of the log-likelihood falls with the root of this, and the time grows with it
@@ -30,6 +32,7 @@ _PARTICLE_FILTERS = {"auxiliary": particle_filters.auxiliary_filter, "sir": part
 _BYTES_A_PARTICLE = 600  # some 75 numbers: its default probabilities, prices and proposal
 
 
+@untraced("There, use jc.filters.particle_filter.")
 @document_options(MarketOptions)
 def particle_filter(
     spreads: QuoteTable,
@@ -66,6 +69,7 @@ def particle_filter(
     return result
 
 
+@untraced(USE_METHODS)
 @document_options(MarketOptions)
 def quadrature_filter(
     spreads: QuoteTable,
@@ -100,7 +104,7 @@ def quadrature_filter(
 def filter_by_particles(
     market: Market, model: TimeChangedCIR, method: ParticleMethod, particles: int, seed: int
 ) -> IntensityFilter:
-    _require_noisy_model(model)
+    _check_model(model)
     require_whole(particles, "particles", FEWEST_PARTICLES)
     require_memory(_BYTES_A_PARTICLE * particles, "This filter", "fewer particles")
     output = _PARTICLE_FILTERS[method](key_from(seed), model, tabulate_for(market, model), particles, has_clock(model))
@@ -108,7 +112,7 @@ def filter_by_particles(
 
 
 def filter_by_quadrature(market: Market, model: TimeChangedCIR, nodes: int | None) -> IntensityFilter:
-    _require_noisy_model(model)
+    _check_model(model)
     if nodes is not None:
         require_whole(nodes, "nodes", quadrature.FEWEST_NODES, 2 * quadrature.MOST_NODES)
     clocked = has_clock(model)
@@ -124,9 +128,10 @@ def filter_by_quadrature(market: Market, model: TimeChangedCIR, nodes: int | Non
     return _make_result(market, model, "quadrature", quadrature.run_filter(model, quotes, grid, clocked))
 
 
-def _require_noisy_model(model: TimeChangedCIR) -> None:
+def _check_model(model: TimeChangedCIR) -> None:
     if not isinstance(model, TimeChangedCIR) or not model.noise > 0:
         raise InputError("model must be a TimeChangedCIR with a positive noise, such as a posterior's .model.")
+    warn_of_unused_likelihood(model, "The filter")
 
 
 def _make_result(

@@ -9,10 +9,11 @@ from typing import Literal, NamedTuple, Unpack, get_args
 
 import numpy as np
 
-from jaxcredit._base.checks import require_choice, require_whole
+from jaxcredit._base.checks import require_model_name, require_whole
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import ConvergenceWarning, FitError
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
 from jaxcredit.cds._data.preparation import prepare, require_enough_to_fit
@@ -67,6 +68,7 @@ class _Round(NamedTuple):
         return self.objective.model_at(self.optimum.point[0])
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(MarketOptions)
 def fit(
     spreads: QuoteTable,
@@ -117,7 +119,7 @@ def fit(
 
 
 def estimate(market: Market, model: ModelName, fixed: Fixed, nodes: int) -> GridFit:
-    require_choice(model, "model", get_args(ModelName))
+    require_model_name(model, get_args(ModelName))
     require_enough_to_fit(market)
     clocked = model == "time-changed"
     held = _held_for(clocked)
@@ -130,7 +132,7 @@ def estimate(market: Market, model: ModelName, fixed: Fixed, nodes: int) -> Grid
         rough = _rough_rounds(start, market, quotes, held, nodes)
         final = _optimize(rough, quotes, held, nodes, _FINAL_TOLERANCE)
         require_accurate_table(market, quotes, final.model)
-        result = make_fit(final.objective, best_result(final.optimum), final.optimum)
+        result = make_fit(final.objective, best_result(final.optimum), final.optimum, dates=market.spreads.index)
         return GridFit(result, quadrature.make_grid(result.model, quotes, clocked).nodes_needed)
 
     return on_fine_table(market, on_table)

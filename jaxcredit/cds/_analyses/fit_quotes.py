@@ -12,6 +12,7 @@ from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import listing
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._curves.backtest import RANDOM_WALK, WINDOW, in_logs, random_walk, window_before
 from jaxcredit._curves.error_model import PRIORS
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
@@ -48,6 +49,7 @@ _REVERSION_YEARS = 5  # one over the centre of κᴾ, so that μ / κᴾ is the 
 _MU_RANGE = (1e-5, 0.5)
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(MarketOptions)
 def fit_quotes(
     spreads: QuoteTable, *, window: int | None = WINDOW, fixed: Fixed = (), **market: Unpack[MarketOptions]
@@ -93,6 +95,7 @@ def fit_quotes(
     return result
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(MarketOptions)
 def backtest(
     spreads: QuoteTable,
@@ -189,7 +192,7 @@ def _estimate(market: Market, dates: QuoteDate, fixed: Fixed, start: QuoteModel 
     frame = frame_for(market)
     fit = maximize_with_prior(
         Objective(parameter_map, guess, (frame, dates), quote_filter.log_likelihood_terms),
-        len(market.spreads),
+        market.spreads.index,
         int(market.quoted.sum()) - 1,  # the observations: the first date only starts the filter
         prior=(prior_centre, one_std_dev_off),
         tolerance=_TOLERANCE,

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import as_floats, key_from, require_fraction, require_whole
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit._base.units import DAY
 from jaxcredit.cds._kernels.pricing.future_intensity import IntensityPairs, intensity_quantiles, stationary_pairs
 from jaxcredit.cds._model.discount import Rate
@@ -24,6 +25,7 @@ _MOST_DRAWS = 20_000_000  # half a gigabyte for each horizon
 _PRICED_INTENSITIES = 128  # the draws' spreads are interpolated between so many, evenly spaced in √h
 
 
+@untraced(USE_METHODS)
 def forecast(
     model: TimeChangedCIR,
     intensity: float,
@@ -56,6 +58,7 @@ def forecast(
     return pd.DataFrame(np.array(spreads), pd.Index(years, name="maturity"), pd.Index(levels, name="level"))
 
 
+@untraced(USE_METHODS)
 def value_at_risk(
     model: TimeChangedCIR,
     intensity: float,
@@ -96,6 +99,7 @@ def value_at_risk(
     return float(notional * (adverse_upfront - upfront_today))
 
 
+@untraced(USE_METHODS)
 def kurtosis(
     model: TimeChangedCIR,
     alphas: Sequence[float] = (0.5, 1, 2, 5, 10, 20, 50, 100, 1000),

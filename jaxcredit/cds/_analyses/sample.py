@@ -16,13 +16,14 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 
-from jaxcredit._base.checks import key_from, require_choice, require_whole
+from jaxcredit._base.checks import key_from, require_choice, require_model_name, require_whole
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.progress import progress_bar
+from jaxcredit._base.transformations import USE_VECTOR_MAP, untraced
 from jaxcredit.cds._analyses.fit import ModelName, rough_fit
 from jaxcredit.cds._data.by_date import short_rate_changes
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
@@ -74,6 +75,7 @@ class SamplingSettings(NamedTuple):
     progress: bool
 
 
+@untraced(USE_VECTOR_MAP)
 @document_options(MarketOptions)
 def sample(
     spreads: QuoteTable,
@@ -197,7 +199,7 @@ def _require_valid(market: Market, model: ModelName, settings: SamplingSettings)
     require_whole(settings.warmup, "warmup", _LEAST_WARMUP)
     if settings.draws is not None:
         require_whole(settings.draws, "draws", CHUNK)
-    require_choice(model, "model", get_args(ModelName))
+    require_model_name(model, get_args(ModelName))
     require_enough_to_fit(market)
     bytes_a_chain = _BYTES_A_DRAW * (settings.draws or _MOST_DRAWS) + _BYTES_A_DATE * len(market.spreads)
     require_memory(settings.chains * bytes_a_chain, "This run", "fewer draws")

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.checks import require_choice, require_whole
+from jaxcredit._base.checks import require_choice, require_model_name, require_whole
 from jaxcredit._base.errors import JaxcreditError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit.cds._analyses.fit import ModelName, estimate
 from jaxcredit.cds._data.market import MAX_DATES
 from jaxcredit.cds._data.preparation import FEWEST_DATES, prepare
@@ -32,6 +33,7 @@ _START = 0.03  # both firms' long-run means are so near zero that a short series
 _BYTES_A_REPLICATE = 1000
 
 
+@untraced(USE_REPLICATE)
 def study(
     *,
     model: ModelName = "time-changed",
@@ -72,7 +74,7 @@ def study(
         >>> list(result.truth.index)
         ['mu', 'kappa_p', 'kappa_q', 'sigma', 'noise']
     """
-    require_choice(model, "model", get_args(ModelName))
+    require_model_name(model, get_args(ModelName))
     require_choice(case, "case", get_args(Case))
     require_whole(length, "length", FEWEST_DATES, MAX_DATES)
     require_whole(replicates, "replicates", 1)

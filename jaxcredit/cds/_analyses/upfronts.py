@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcredit._base.checks import as_array, is_traced, require
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import untraced
 from jaxcredit._base.types import Array
 from jaxcredit._curves.tables import as_curves, unit_concerns
 from jaxcredit.cds._data.contracts import DateLike, Maturity, one_contract
@@ -113,6 +114,7 @@ def _convert(
     return converted
 
 
+@untraced("There, use jc.cds.upfront and jc.cds.quoted_spread.")
 def hazard_curve(
     quotes: OneCurve,
     trade_date: DateLike,

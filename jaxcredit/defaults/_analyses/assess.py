@@ -3,6 +3,7 @@
 from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.threads import run_in_threads
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit.defaults._analyses import pool, verdicts
 from jaxcredit.defaults._analyses.fit import make_count_fit
 from jaxcredit.defaults._analyses.overdispersed import OverdispersedFits
@@ -10,6 +11,7 @@ from jaxcredit.defaults._results.assessment import Assessment
 from jaxcredit.defaults._results.count_fit import CountFit
 
 
+@untraced(USE_MAXIMIZE)
 def assess(fit: CountFit, *, alpha: float = 0.05, seed: int = 0) -> Assessment:
     """Test a fit's counts for regimes and for contagion, and set the fit beside a simple rival.
 

@@ -18,6 +18,7 @@ from scipy import special
 from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._analyses import pool
 from jaxcredit.defaults._analyses.fit import fit_lowest_bic
@@ -60,6 +61,7 @@ class _StretchModels(NamedTuple):
     rival: SwitchingCounts
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(ModelOptions, TermOptions)
 def backtest(
     counts: pd.Series | Array,

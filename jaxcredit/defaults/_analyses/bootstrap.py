@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._analyses.fit import estimate
 from jaxcredit.defaults._data.counts import prepare
@@ -21,6 +22,7 @@ from jaxcredit.inference import replicate
 from jaxcredit.inference.internal_kernels import CoreBatchSize, best_result, optimize_from_starts
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(DistributionAndModelOptions, ModelOptions, TermOptions)
 def bootstrap_regimes(
     counts: pd.Series | Array,

@@ -10,6 +10,7 @@ from scipy import special
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.transformations import untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._data.counts import prepare
 from jaxcredit.defaults._results.predictive import log_binomial_coefficient
@@ -26,6 +27,7 @@ _THRESHOLD_RANGE = (-10, 10)  # of Φ⁻¹(p): from p = 1e-23 to 1
 _THRESHOLD_TOLERANCE = 1e-9
 
 
+@untraced()
 def probability_bound(
     counts: pd.Series | Array, exposure: pd.Series | Array, *, level: float = 0.95, correlation: float = 0.12
 ) -> ProbabilityBound:

@@ -8,6 +8,7 @@ from scipy import special
 
 from jaxcredit._base.checks import require_choice
 from jaxcredit._base.docstrings import document_options
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._analyses.fit import estimate, fit_each
 from jaxcredit.defaults._data.counts import align, prepare
@@ -25,6 +26,7 @@ from jaxcredit.defaults._results.count_fit import CountFit
 from jaxcredit.inference.internal_kernels import entry_names
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(DistributionAndModelOptions, ModelOptions, TermOptions)
 def compare_regimes(
     counts: pd.Series | Array,
@@ -63,6 +65,7 @@ def compare_regimes(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("regimes")
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(ModelOptions, TermOptions)
 def compare_models(
     counts: pd.Series | Array,
@@ -106,6 +109,7 @@ def compare_models(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["regimes", "distribution"])
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(DistributionAndModelOptions, ModelOptions, TermOptions)
 def compare_covariates(
     counts: pd.Series | Array,

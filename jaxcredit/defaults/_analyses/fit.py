@@ -15,6 +15,7 @@ import pandas as pd
 from jaxcredit._base.checks import key_from, require_choice, require_whole
 from jaxcredit._base.errors import IdentificationWarning, InputError, listing
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._data.counts import CountData, prepare
 from jaxcredit.defaults._data.objective import TooShortError, build_objective, fixed_entries
@@ -28,7 +29,7 @@ from jaxcredit.defaults._kernels.estimation import (
 )
 from jaxcredit.defaults._model.switching_counts import REGIME_FIELDS, Recursion, SwitchingCounts
 from jaxcredit.defaults._results.count_fit import CountFit
-from jaxcredit.inference.internal import make_fit
+from jaxcredit.inference.internal import make_fit, warn_of_unused_likelihood
 from jaxcredit.inference.internal_kernels import (
     Coordinates,
     Fixed,
@@ -48,6 +49,7 @@ _AUTO_REGIMES = (1, 2, 3)  # those that the paper compares
 _AUTO_DISTRIBUTIONS: tuple[Distribution, ...] = ("poisson", "negative-binomial")
 
 
+@untraced(USE_MAXIMIZE)
 def fit(
     counts: pd.Series | Array,
     covariates: pd.DataFrame | Array | None = None,
@@ -204,7 +206,7 @@ def estimate(data: CountData, objective: Objective, starts: StartsOption, seed: 
 
 def make_count_fit(data: CountData, objective: Objective, best: OptimizeResult, results: OptimizeResult) -> CountFit:
     """The fit at `best`, with its covariances and its data. `results` holds every start's."""
-    return make_fit(objective, best, results)._extended(CountFit, **data._asdict())
+    return make_fit(objective, best, results, dates=data.counts.index)._extended(CountFit, **data._asdict())
 
 
 def _starting_points(objective: Objective, starts: StartsOption, seed: int) -> np.ndarray:
@@ -219,6 +221,7 @@ def _given_start(model: SwitchingCounts, objective: Objective) -> Coordinates:
     required = _field_shapes(objective.model)
     if not isinstance(model, SwitchingCounts) or _field_shapes(model) != required:
         raise InputError(f"Each start must be a SwitchingCounts with these fields and shapes: {required}.")
+    warn_of_unused_likelihood(model, "A fit of default counts")
     return start_at(model, objective)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_VECTOR_MAP, untraced
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.defaults._analyses.fit import estimate
 from jaxcredit.defaults._data.counts import prepare
@@ -21,6 +22,7 @@ from jaxcredit.inference.internal import ChainSettings, draw_posterior, with_sta
 from jaxcredit.inference.internal_kernels import Fixed, Objective, map_parameters
 
 
+@untraced(USE_VECTOR_MAP)
 @document_options(TermOptions)
 def sample(
     counts: pd.Series | Array,

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import InputError
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._analyses import verdicts
 from jaxcredit.defaults._analyses.fit import MAX_STARTS
@@ -32,6 +33,7 @@ class _SubsetFit(NamedTuple):
     bic: float
 
 
+@untraced(USE_MAXIMIZE)
 @document_options(DistributionAndModelOptions, ModelOptions, TermOptions)
 def select_covariates(
     counts: pd.Series | Array,

@@ -11,6 +11,7 @@ from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit.defaults._data.counts import MAX_DATES
 from jaxcredit.defaults._kernels.replicates import fit_simulated, reported_values
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
@@ -41,6 +42,7 @@ _SHORTEST_SERIES = 32  # four counts for each of the eight free parameters, as `
 _BYTES_A_REPLICATE = 1000  # about 30 numbers, with space for a few copies
 
 
+@untraced(USE_REPLICATE)
 def study(
     *,
     case: Literal[1, 2] = 2,

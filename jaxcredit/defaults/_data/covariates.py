@@ -12,6 +12,7 @@ from jaxcredit._base.checks import require_choice
 from jaxcredit._base.errors import DataWarning, InputError, listing
 from jaxcredit._base.names import find_name
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import untraced
 
 Period = Literal["week", "month", "quarter", "year"]
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
@@ -31,6 +32,7 @@ _TRANSFORMS = {
 _LAG = re.compile(r"lag(\d{1,3})")
 
 
+@untraced(uses_jax=False)
 def count_events(
     dates: pd.Index | pd.Series | Sequence[str],
     period: Period = "month",
@@ -100,6 +102,7 @@ def _event_dates(dates: pd.Index | pd.Series | Sequence[str]) -> pd.DatetimeInde
     return events
 
 
+@untraced(uses_jax=False)
 def make_covariates(table: pd.DataFrame, use: str | Sequence[str], counts: pd.Series) -> pd.DataFrame:
     """Turn macro series into covariates at the frequency of the counts.
 

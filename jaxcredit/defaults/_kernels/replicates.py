@@ -56,7 +56,7 @@ def fit_simulated(
     model = objective.decode(optimum.point)._permuted(regime_order(objective, optimum.point))
 
     ordered_point = jnp.clip(parameter_map.encode(model), *parameter_map.box)
-    covariances, flags, _ = estimate_covariances(objective, ordered_point)
+    covariances, flags, *_ = estimate_covariances(objective, ordered_point)
     return CountReplicate(
         estimates=reported_values(parameter_map, model),
         std_errors=_delta_method_errors(parameter_map, model, covariances["hessian"], flags != Flag.NONE),

@@ -1,5 +1,6 @@
 """Maximum likelihood: `maximize` for any model, and the parts of it that the families use for their own fits."""
 
+import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.checks import inside_transformation, is_traced, key_from, require_whole
 from jaxcredit._base.config import require_float64
-from jaxcredit._base.errors import FitError
+from jaxcredit._base.errors import DataWarning, FitError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.covariance import ExaminedMaximum, examine_information, examine_maximum
@@ -25,6 +27,7 @@ from jaxcredit.inference._kernels.implicit import (
     mark_undefined,
     with_explicit_inputs,
 )
+from jaxcredit.inference._kernels.likelihood import overrides_likelihood
 from jaxcredit.inference._kernels.objective import Objective, as_data
 from jaxcredit.inference._kernels.optimization import (
     MAX_STEPS,
@@ -39,6 +42,12 @@ from jaxcredit.inference._model.constraints import Constraint
 from jaxcredit.inference._model.fields import Fixed
 from jaxcredit.inference._model.parameter_map import ParameterMap, map_parameters
 from jaxcredit.inference._results.fit import Fit
+from jaxcredit.inference._results.influence import (
+    Influence,
+    influence_from_data,
+    influence_of_terms,
+    observation_labels,
+)
 from jaxcredit.numerics.trees import stop_gradient
 
 _MOST_STARTS = 100_000  # more is surely a slip
@@ -59,8 +68,9 @@ def maximize(
 ) -> Fit:
     """Maximise `model.log_likelihood(*data)` over the model's declared parameters.
 
-    If the model has a method `log_likelihood_terms(*data)`, with one term an observation, that is used instead. The
-    steps then need no Hessian, and the fit has outer-product and sandwich covariances too.
+    The model may have a method `log_likelihood_terms(*data)`, with one term an observation, instead or as well. The
+    steps then need no Hessian, and the fit has outer-product and sandwich covariances too. A subclass may override
+    either method. If it overrides only `log_likelihood`, the terms that it inherits are not used.
 
     It also runs under `jit`, `vmap`, `grad` and `replicate`. There a failed fit raises no error and gives no warning:
     read its `status`.
@@ -120,10 +130,21 @@ def maximize(
     points = _starting_points(constant, stop_gradient(starts), seed)
     results = optimize_from_starts(constant, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
     objective = objective.with_quickest_hessian(once=not inside_transformation(objective))
-    fit = make_fit(objective, best_result(results), results)
+    fit = make_fit(objective, best_result(results), results, given=data)
     if not inside_transformation(objective, fit):
         warn(*fit._concerns())
     return fit
+
+
+def warn_of_unused_likelihood(model: Any, verb: str) -> None:
+    """For a family's verb that takes a model's values, but always computes the family's own likelihood."""
+    if overrides_likelihood(model):
+        warn(
+            DataWarning(
+                f"{verb} takes only the values of this {type(model).__name__}, and does not use the likelihood that "
+                "its class defines. To fit that likelihood, use jc.inference.maximize."
+            )
+        )
 
 
 def _starting_points(objective: Objective, starts: int | Sequence[Any], seed: int | PRNGKeyArray) -> Array:
@@ -137,34 +158,55 @@ def _starting_points(objective: Objective, starts: int | Sequence[Any], seed: in
     return on_host(first)[None] if starts == 1 else random_starts(parameter_map, first, key, starts)
 
 
-def make_fit(objective: Objective, best: OptimizeResult, start_results: OptimizeResult) -> Fit:
+def make_fit(
+    objective: Objective,
+    best: OptimizeResult,
+    start_results: OptimizeResult,
+    *,
+    dates: pd.Index | None = None,
+    given: Sequence[Any] = (),
+) -> Fit:
     """The fit, with its covariances. Outside compiled code its numbers are plain, and a failure raises an error.
 
     Args:
         objective: What was maximised.
         best: The result of the start to report.
         start_results: The results of all the starts, with one row each.
+        dates: A family's labels for the likelihood's terms. Any further terms are padding.
+        given: Without `dates`, the data as the user gave them, which may have labels.
     """
-    if inside_transformation(objective, best):
-        return _differentiable_fit(objective, best, start_results)
-    examined = examine_maximum(objective, best.point)
+    start_values = start_results.value
+    transformed = inside_transformation(objective, best)
+    if transformed:  # the values are the same, and have the derivatives that `implicit` states
+        objective = with_explicit_inputs(objective, best.point)
+        start_values = differentiable_values(objective, start_results, best)
+        best = differentiable_result(objective, best)
+        examined = mark_undefined(objective.parameter_map, examine_maximum(objective, best.point), best.status)
+    else:
+        examined = examine_maximum(objective, best.point)
+        examined = examined._replace(uncertainty=on_host(examined.uncertainty))
     observations = _count_observations(objective, examined)
-    fit = _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=start_results.value)
-    return _with_plain_numbers(fit)
+    fit = _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=start_values)
+    if not transformed:
+        fit = _with_plain_numbers(fit)
+    return dataclasses.replace(fit, _influence=_influence(objective, examined, dates, given, transformed))
 
 
-def _differentiable_fit(objective: Objective, best: OptimizeResult, start_results: OptimizeResult) -> Fit:
-    """The fit under a transformation. It has the same values, and the derivatives that `implicit` states."""
-    objective = with_explicit_inputs(objective, best.point)
-    start_values = differentiable_values(objective, start_results, best)
-    best = differentiable_result(objective, best)
-    examined = mark_undefined(objective.parameter_map, examine_maximum(objective, best.point), best.status)
-    observations = _count_observations(objective, examined)
-    return _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=start_values)
+def _influence(
+    objective: Objective, examined: ExaminedMaximum, dates: pd.Index | None, given: Sequence[Any], transformed: bool
+) -> Influence:
+    """What the fit keeps for `influence`. A model whose terms are not by date says so, in `_terms_by_frequency`."""
+    values = examined.uncertainty.influence
+    if values is None or hasattr(examined.model, "_terms_by_frequency"):
+        labels = observation_labels(given, objective.data, terms=None)
+        return influence_from_data(None if transformed else objective.data, labels)
+    if dates is None:
+        dates = observation_labels(given, objective.data, terms=len(values))
+    return influence_of_terms(values, dates)
 
 
 def maximize_with_prior(
-    objective: Objective, rows: int, observations: int, *, prior: tuple[Any, Any], tolerance: float
+    objective: Objective, dates: pd.Index, observations: int, *, prior: tuple[Any, Any], tolerance: float
 ) -> Fit:
     """The posterior mode of a long recursion, under independent normal priors on the coordinates.
 
@@ -172,7 +214,7 @@ def maximize_with_prior(
 
     Args:
         objective: A likelihood with one term a date. Its model is the only start.
-        rows: How many of the first terms count.
+        dates: Those of the first terms, which are all that count.
         observations: The sample size to report.
         prior: Two models: one at the priors' centre, and one that is a standard deviation away in every coordinate. A
             coordinate in which they agree has the standard deviation 1.5.
@@ -186,12 +228,13 @@ def maximize_with_prior(
     scales = np.where(shifted == centre, _DEFAULT_PRIOR_SCALE, shifted - centre)
     normal_prior = NormalPrior(centre, precision=scales**-2.0)
 
-    end = optimize_from_host(objective, start, rows, normal_prior, tolerance)
+    end, scores = optimize_from_host(objective, start, len(dates), normal_prior, tolerance)
     log_likelihood = end.evaluation.value + normal_prior.penalty_at(end.point)
     result = OptimizeResult(point=end.point, value=log_likelihood, status=end.status, steps=end.steps)
-    examined = examine_information(parameter_map, objective.model, end.point, end.evaluation.information)
+    examined = examine_information(parameter_map, objective.model, end.point, end.evaluation.information, scores)
     fit = _assemble(parameter_map, examined, result, observations, start_log_likelihoods=np.array([log_likelihood]))
-    return _with_plain_numbers(fit)
+    influence = influence_of_terms(np.asarray(examined.uncertainty.influence), dates)
+    return dataclasses.replace(_with_plain_numbers(fit), _influence=influence)
 
 
 def _count_observations(objective: Objective, examined: ExaminedMaximum) -> Scalar:

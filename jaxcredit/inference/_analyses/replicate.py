@@ -23,6 +23,7 @@ from jaxcredit._base.files import PathLike, require_writable
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.progress import progress_bar
+from jaxcredit._base.transformations import untraced
 from jaxcredit._base.types import Array
 from jaxcredit.inference._analyses.checkpoint import Checkpoint, fingerprint
 from jaxcredit.inference._analyses.workers import run_each
@@ -35,6 +36,7 @@ from jaxcredit.inference._kernels.devices import (
     working_devices,
 )
 from jaxcredit.inference._kernels.objective import as_data
+from jaxcredit.inference._results.fit import without_influence
 
 _DEFAULT_BATCH_SIZE = CoreBatchSize(8)  # enough to fill a core's vector registers; more would wait for the slowest
 _FIRST_ROUND = 128  # replicates, before `replicate_until` first asks whether they are enough
@@ -48,6 +50,7 @@ _LARGEST_SEED = 2**63 - 1
 _SAME_CODE_TOLERANCE = 1e-6  # relative: other devices or batch sizes may round a kept chunk differently
 
 
+@untraced("There, use jax.vmap over keys.")
 def replicate(
     function: Callable[..., Any],
     replicates: int,
@@ -157,7 +160,7 @@ class _ChunkRunner(eqx.Module):
 
 
 def _run_one(number: Int[Array, ""], key: PRNGKeyArray, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    return function(jax.random.fold_in(key, number), *args)
+    return without_influence(function(jax.random.fold_in(key, number), *args))
 
 
 def _compiled_runner(

@@ -13,9 +13,11 @@ from jaxcredit._base.config import require_float64
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_VECTOR_MAP, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.chains import LogPrior, nuts_chain, pseudo_marginal_chain, states_of_draw
 from jaxcredit.inference._kernels.devices import map_batch
+from jaxcredit.inference._kernels.likelihood import model_total
 from jaxcredit.inference._kernels.objective import Objective, as_data
 from jaxcredit.inference._kernels.optimization import starting_point
 from jaxcredit.inference._model.constraints import Constraint
@@ -31,6 +33,7 @@ _LEAST_WARMUP = 20  # with less, blackjax tunes no mass matrix
 _BYTES_PER_NUMBER = 200  # a rough allowance: 8 for a draw of one parameter, and the rest for the diagnostics' copies
 
 
+@untraced(USE_VECTOR_MAP)
 def sample(
     model: Any,
     *data: Any,
@@ -102,7 +105,8 @@ def sample(
     settings = ChainSettings(chains=chains, draws=draws, warmup=warmup, target_acceptance=target_acceptance, seed=seed)
     parameter_map, model = map_parameters(model, fixed, shared, constraints)
     log_prior = log_prior or getattr(type(model), "log_prior", None)
-    posterior = draw_posterior(Objective(parameter_map, model, as_data(data)), log_prior, settings, sampler)
+    objective = Objective(parameter_map, model, as_data(data), model_total)
+    posterior = draw_posterior(objective, log_prior, settings, sampler)
     warn(*posterior._concerns())
     return posterior
 

@@ -25,12 +25,14 @@ from jaxtyping import Bool, Float, Int
 from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.damped_scoring import Matrix
-from jaxcredit.inference._kernels.objective import Objective, SecondOrder, Terms
+from jaxcredit.inference._kernels.likelihood import Terms
+from jaxcredit.inference._kernels.objective import Objective, SecondOrder
 from jaxcredit.inference._model.constraints import Positive
 from jaxcredit.inference._model.parameter_map import Coordinates, Entries, ParameterMap
 
 Covariance = Float[Array, "entry entry"]
 Jacobian = Float[Array, "entry coordinate"]
+Scores = Float[Array, "coordinate observation"]
 
 _EDGE_TOLERANCE = (
     1e-7  # relative to the bound: a point that was decoded and encoded again may miss its edge by rounding
@@ -65,6 +67,7 @@ class Uncertainty(NamedTuple):
     covariances: dict[str, Covariance]  # by kind
     flags: Int[Array, " entry"]  # each entry's `Flag`
     terms: Terms  # of the log-likelihood, which come free with the scores. None from `examine_information`
+    influence: Float[Array, "observation entry"] | None  # J (−H)⁻¹ sₜ; None if the likelihood has no terms
 
 
 class ExaminedMaximum(NamedTuple):
@@ -90,7 +93,8 @@ def estimate_covariances(objective: Objective, point: Coordinates) -> Uncertaint
     covariances = {kind: jacobian @ matrix @ jacobian.T for kind, matrix in of_coordinates.items()}
 
     flags = _flags(parameter_map, objective.decode(point), on_edge, unidentified, covariances["hessian"])
-    return Uncertainty(covariances, flags, terms)
+    influence = (jacobian @ inverse @ _off_edge(scores, on_edge)).T if terms.ndim > 0 else None
+    return Uncertainty(covariances, flags, terms, influence)
 
 
 @cached_jit_unoptimized
@@ -121,11 +125,11 @@ def _examine(objective: Objective, point: Coordinates) -> ExaminedMaximum:
 
 @cached_jit_unoptimized
 def examine_information(
-    parameter_map: ParameterMap, template: Any, point: Coordinates, information: Matrix
+    parameter_map: ParameterMap, template: Any, point: Coordinates, information: Matrix, scores: Scores
 ) -> ExaminedMaximum:
     """The same from an outer product that the optimiser has formed already, so the likelihood is not run again.
 
-    `template` is the model that supplies the fixed values.
+    `template` is the model that supplies the fixed values. In the influence, the information stands for −H.
     """
     model = parameter_map.decode(point, template)
     on_edge = _on_edge(parameter_map, point)
@@ -133,8 +137,14 @@ def examine_information(
     inverse, unidentified = _invert(information, parameter_map, on_edge, jacobian)
     covariance = jacobian @ inverse @ jacobian.T
     flags = _flags(parameter_map, model, on_edge, unidentified, covariance)
-    uncertainty = Uncertainty({"outer_product": covariance}, flags, terms=None)
+    influence = (jacobian @ inverse @ _off_edge(scores, on_edge)).T
+    uncertainty = Uncertainty({"outer_product": covariance}, flags, terms=None, influence=influence)
     return ExaminedMaximum(model, parameter_map.flatten(model), uncertainty)
+
+
+def _off_edge(scores: Scores, on_edge: Bool[Array, " coordinate"]) -> Scores:
+    """A score on an edge may be infinite, and would spoil the others."""
+    return jnp.where(on_edge[:, None], 0.0, scores)
 
 
 def _jacobian(parameter_map: ParameterMap, template: Any, point: Coordinates) -> Jacobian:

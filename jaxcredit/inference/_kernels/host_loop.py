@@ -45,37 +45,41 @@ class NormalPrior(NamedTuple):
 @sequential_work("The fit")
 def optimize_from_host(
     objective: Objective, start: Coordinates, rows: int, prior: NormalPrior, tolerance: float
-) -> ScoringState:
-    """Maximise f from one start, and return the optimiser's last state.
+) -> tuple[ScoringState, np.ndarray]:
+    """Maximise f from one start. The results are the optimiser's last state, and the padded scores at its point.
 
     Args:
         objective: A likelihood with one term a date.
         start: The first point.
         rows: How many of the first terms count. The rest are padding, or dates that the fit must not see.
-        penalty: The prior.
+        prior: The prior.
         tolerance: The search has converged when f can be expected to gain less than this.
     """
     box = objective.parameter_map.box
     tolerance_array = np.array(tolerance)  # as an array it is data, so a new value compiles nothing
     state = on_host(_initial_state(np.asarray(start), box))
     while state.status == damped_scoring.RUNNING:
-        at_trial = _evaluate(objective, state.trial, rows, prior)
+        trial = state.trial
+        at_trial, trial_scores = _evaluate(objective, trial, rows, prior)
         state = _scoring_step(state, at_trial, box, tolerance=tolerance_array, max_steps=_MAX_STEPS, secant=True)
         state = on_host(state)
-    return state
+        if state.steps == 1 or np.array_equal(state.point, trial):
+            scores = trial_scores
+    return state, scores
 
 
-def _evaluate(objective: Objective, point: np.ndarray, rows: int, prior: NormalPrior) -> Evaluation:
+def _evaluate(objective: Objective, point: np.ndarray, rows: int, prior: NormalPrior) -> tuple[Evaluation, np.ndarray]:
     directions = np.eye(len(point))
     repeated_terms, padded_scores = map_batch(_along, directions, point, objective, batch_size=CoreBatchSize(1))
     terms = repeated_terms[0, :rows]  # every direction gives the same
     scores = padded_scores[:, :rows]
     with np.errstate(invalid="ignore", over="ignore"):  # the optimiser rejects a trial that is not finite
-        return Evaluation(
+        evaluation = Evaluation(
             value=terms.sum() - prior.penalty_at(point),
             gradient=scores.sum(axis=1) - prior.precision * (point - prior.centre),
             information=scores @ scores.T + np.diag(prior.precision),
         )
+    return evaluation, padded_scores
 
 
 def _along(direction: Coordinates, point: Coordinates, objective: Objective) -> tuple[Array, Array]:

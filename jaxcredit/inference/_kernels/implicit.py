@@ -84,10 +84,13 @@ def mark_undefined(parameter_map: ParameterMap, examined: ExaminedMaximum, statu
         kind: undefined_where(undefined[:, None] | undefined, covariance)
         for kind, covariance in examined.uncertainty.covariances.items()
     }
+    influence = examined.uncertainty.influence
+    if influence is not None:
+        influence = undefined_where(undefined, influence)
     return ExaminedMaximum(
         model=replace_fields(examined.model, fields),
         estimates=undefined_where(undefined, examined.estimates),
-        uncertainty=examined.uncertainty._replace(covariances=covariances),
+        uncertainty=examined.uncertainty._replace(covariances=covariances, influence=influence),
     )
 
 

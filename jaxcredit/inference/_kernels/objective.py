@@ -12,21 +12,10 @@ from jaxtyping import Float
 
 from jaxcredit._base.checks import as_array, is_traced
 from jaxcredit._base.compilation import cached_jit
-from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.damped_scoring import Evaluation, Matrix
+from jaxcredit.inference._kernels.likelihood import Terms, model_terms
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
-
-Terms = Float[Array, " *observation"]  # of the log-likelihood: one an observation, or only their total
-
-
-def model_terms(model: Any, *data: Any) -> Terms:
-    """The model's `log_likelihood_terms` if it has that method, and otherwise its `log_likelihood`."""
-    method = getattr(model, "log_likelihood_terms", None) or getattr(model, "log_likelihood", None)
-    if method is None:
-        raise InputError(f"{type(model).__name__} needs a method log_likelihood(*data).")
-    return jnp.asarray(method(*data))
-
 
 # Forward mode twice compiles a filter's Hessian in a third of the time that forward over reverse takes. But its work
 # grows with the square of the coordinates. So it is used for up to this many, if the Hessian is needed often or only

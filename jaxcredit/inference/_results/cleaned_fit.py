@@ -92,3 +92,15 @@ class CleanedFit(Result):
             standard error is missing.
         """
         return self.fit.table()
+
+    def influence(self) -> pd.DataFrame:
+        """Each date's effect on each estimate without the outliers, as `fit.influence()` gives it.
+
+        Returns:
+            A table with one row a date and one column a parameter, in the model's own units: to first order, the
+            estimate less what it would be without that date's term of the likelihood. It is zero on the dates left out.
+
+        Raises:
+            InputError: For a panel, whose likelihood has no terms by date; or for a file of an earlier release.
+        """
+        return self.fit.influence()

@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any, Literal, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -26,9 +27,11 @@ from jaxcredit._base.errors import (
     JaxcreditWarning,
     listing,
 )
+from jaxcredit._base.notes import warn
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.covariance import Flag
 from jaxcredit.inference._kernels.damped_scoring import Status
+from jaxcredit.inference._results.influence import ADD_TERMS, Influence, influence_by_leaving_out
 from jaxcredit.inference._results.result import Result, format_table
 
 CovarianceKind = Literal["hessian", "outer_product", "sandwich", "paper"]
@@ -37,6 +40,7 @@ FamilyFit = TypeVar("FamilyFit", bound="Fit")
 SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum: their likelihoods differ by 1%
 _NOTABLY_HIGHER = 0.5  # in log-likelihood, which is what a move of one standard error costs
 _MANY_STARTS = 10  # with fewer, it is no surprise if only one reaches the best maximum
+_MOST_ROWS_LEFT_OUT = 2000  # for a report, unasked. The work grows with the square of their number
 
 _KINDS_FROM_SCORES = ("outer_product", "sandwich")
 _FLAG_WORDS = np.array(["", "fixed", "on bound", "unidentified"])  # by `Flag`
@@ -77,6 +81,7 @@ class Fit(Result):
     _estimates: Float[Array, "*fit entry"]
     _flags: Int[Array, "*fit entry"]
     _covariances: dict[str, Float[Array, "*fit entry entry"]]  # by kind
+    _influence: Influence | None = eqx.field(default=None, kw_only=True)
 
     @property
     def params(self) -> pd.Series:
@@ -177,6 +182,54 @@ class Fit(Result):
         columns["flag"] = self.flags
         return pd.concat(columns, axis=1)
 
+    def influence(self) -> pd.DataFrame:
+        """Each observation's effect on each estimate: to first order, the estimate less what it would be without it.
+
+        A positive value means that the observation pulls the estimate up. It is the estimate's derivative in the weight
+        of that observation's term of the log-likelihood. In a time series the term is the date's density given the
+        earlier dates, so a jump counts on the date that it happens, and a spike again on the date after.
+
+        If the model has only a total `log_likelihood`, each row of the data is left out in turn. That needs rows that
+        are independent or may be missing, and takes one gradient of the likelihood for each.
+
+        Returns:
+            A table with one row a date and one column a parameter, in the model's own units. Data without a pandas
+            index give row numbers. It is zero for a date that the fit did not use, and for a parameter that is fixed
+            or on its bound. It is NaN for an unidentified parameter, and for a fit that did not converge. Inside
+            compiled code it is a dictionary by parameter, and for a batch from `vmap` a plain array.
+
+        Raises:
+            InputError: If the fit has no terms by date and its rows cannot be left out; or if it comes from
+                `replicate`, or from a file of an earlier release.
+        """
+        kept = self._influence
+        if kept is None:
+            raise InputError(self._why_no_influence())
+        values = kept.values
+        if values is None:
+            values = influence_by_leaving_out(kept, self.model, self._names, self._covariance("hessian"))
+
+        xp = self._xp
+        flags = self._flags[..., None, :]
+        failed = xp.expand_dims(self.status != Status.CONVERGED, (-1, -2))
+        values = xp.where((flags == Flag.FIXED) | (flags == Flag.ON_BOUND), 0.0, values)
+        values = xp.where((flags == Flag.UNIDENTIFIED) | (failed & (flags != Flag.FIXED)), np.nan, values)
+        if is_traced(values):
+            return self._labelled(values, "influence")
+        if _is_batch(self):
+            return values
+        if not self.converged:
+            warn(ConvergenceWarning("The fit did not converge, so the influence on its estimates is NaN."))
+        return pd.DataFrame(values, index=kept.rows.labels, columns=self._index)
+
+    def _why_no_influence(self) -> str:
+        if _is_batch(self):
+            return (
+                "Fits from replicate do not keep their influence, which would fill the memory. Call influence() inside "
+                "the replicated function, and return what you need of it."
+            )
+        return "This fit was saved by a release that did not keep its influence. Fit the data again."
+
     @property
     def _usual_kind(self) -> str:
         """The kind of covariance that `std_errors` uses."""
@@ -208,10 +261,7 @@ class Fit(Result):
         kinds = listing(map(repr, self._covariances))
         message = f"This fit has no {kind!r} covariance, so kind must be one of {kinds}."
         if kind in _KINDS_FROM_SCORES and list(self._covariances) == ["hessian"]:
-            message += (
-                f" The {kind} covariance needs one term an observation. "
-                "Give the model a method log_likelihood_terms(*data) that returns them."
-            )
+            message += f" The {kind} covariance needs the likelihood's terms. {ADD_TERMS}"
         raise InputError(message)
 
     def _errors(self, kind: str | None = None) -> Array:
@@ -261,6 +311,32 @@ def _side_by_side(columns: dict[str, Any]) -> Any:
 
 def _is_batch(fit: Fit) -> bool:
     return np.ndim(fit.log_likelihood) > 0
+
+
+def without_influence(results: Any) -> Any:
+    """The results, in which no fit keeps an array as long as its data."""
+
+    def is_fit(node: Any) -> bool:
+        return isinstance(node, Fit)
+
+    def stripped(node: Any) -> Any:
+        return dataclasses.replace(node, _influence=None) if is_fit(node) else node
+
+    return jax.tree.map(stripped, results, is_leaf=is_fit)
+
+
+def influence_to_report(fit: Fit) -> pd.DataFrame | None:
+    """The influence on the estimates that have a standard error; None if there is none, or it would take long."""
+    kept = fit._influence
+    if kept is None or _is_batch(fit) or not fit.converged:
+        return None
+    if kept.values is None and len(kept.rows.labels) > _MOST_ROWS_LEFT_OUT:
+        return None
+    try:
+        influence = fit.influence().loc[:, fit.std_errors.notna()]
+    except InputError:
+        return None
+    return None if influence.empty else influence
 
 
 def fit_findings(fit: Fit) -> list[str]:

@@ -40,8 +40,8 @@ class Result(eqx.Module):
       them with `warn(*result._concerns())`.
 
     A subclass of `Fit` or `Posterior` may also override `_title()`. One of `Posterior` may override `_states(xarray)`.
-    One of `Fit` may override `_usual_kind` and `_set_aside()`, is made by `fit._extended(...)`, and may use `_names`,
-    `_index`, `_estimates`, `_flags`, `_covariance(kind)` and `_delta_errors(...)`.
+    One of `Fit` may override `_usual_kind`, `_set_aside()` and `_why_no_influence()`, is made by `fit._extended(...)`,
+    and may use `_names`, `_index`, `_estimates`, `_flags`, `_covariance(kind)` and `_delta_errors(...)`.
     """
 
     @abstractmethod

@@ -12,7 +12,7 @@ from jaxcredit.cds import internal as cds_internal
 from jaxcredit.cds.internal import Market
 from jaxcredit.defaults import internal as defaults_internal
 from jaxcredit.filters.internal import FilteredParticles, FilteredRegimes, FilteredStates, SmoothedStates
-from jaxcredit.inference.internal import StatePaths
+from jaxcredit.inference.internal import Influence, RowLabels, StatePaths
 from jaxcredit.panel import internal as panel_internal
 from jaxcredit.panel.internal import Seasons
 from jaxcredit.processes.internal import Step
@@ -37,9 +37,10 @@ def _schema(kind: type, names: str, *, private: str = "", **renamed: str) -> Sch
 
 def _fit(kind: type, names: str = "", *, private: str = "") -> Schema:
     shared = "model log_likelihood status steps observations free_parameters start_log_likelihoods"
-    return _schema(kind, f"{shared} {names}", private=f"names estimates flags covariances {private}")
+    return _schema(kind, f"{shared} {names}", private=f"names estimates flags covariances influence {private}")
 
 
+_FITS = ("inference.Fit", "defaults.CountFit", "spreads.SpreadFit", "cds.QuoteFit", "panel.PanelFit")
 _POSTERIOR = "model draws diverging ess r_hat"
 _VALUATION = "notional maturity coupon par_spread annuity value cs01 rate_sensitivity jump_to_default"
 _FACTORS = "theta kappa sigma risk_premium noise maturities"
@@ -51,6 +52,8 @@ _STATES = "predicted predicted_covariance filtered filtered_covariance"
 
 SCHEMAS = {
     "inference.Fit": _fit(inference.Fit),
+    "inference.Influence": _schema(Influence, "rows values data"),
+    "inference.RowLabels": _schema(RowLabels, "labels"),
     "inference.Posterior": _schema(inference.Posterior, _POSTERIOR, private="paths"),
     "inference.StatePaths": _schema(StatePaths, "dates draws values"),
     "inference.Study": _schema(inference.Study, "title truth estimates reported_errors outcomes"),
@@ -202,6 +205,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields | StoredRecord]]] = {
         "spreads.ForwardSearch": _split_search,
         "filters.RegimeSwitching": _adding(lags=0),
         "filters.LinearGaussian": _adding(start=("known",)),
+        **dict.fromkeys(_FITS, _adding(influence=None)),
     },
 }
 

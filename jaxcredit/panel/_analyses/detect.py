@@ -14,6 +14,7 @@ from jaxcredit._base.checks import key_from, require_fraction
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.threads import run_in_threads
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit.panel._analyses import estimation, search_passes
 from jaxcredit.panel._analyses.events import make_detection
 from jaxcredit.panel._analyses.options import ErrorsOption, OrderOption, SlopesOption, VariancesOption, check_input
@@ -39,6 +40,7 @@ _WEAK_DEPENDENCE = 0.05
 _WEAK_DEPENDENCE_LAGS = 50
 
 
+@untraced(USE_MAXIMIZE)
 def detect(
     series: TableLike,
     regressors: RegressorsLike = None,

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit.panel._analyses import estimation
 from jaxcredit.panel._analyses.options import ErrorsOption, OrderOption, SlopesOption, VariancesOption, check_input
 from jaxcredit.panel._data import assumptions
@@ -12,6 +13,7 @@ from jaxcredit.panel._model.arfima import ArmaOrder
 from jaxcredit.panel._results.panel_fit import PanelFit
 
 
+@untraced(USE_MAXIMIZE)
 def fit(
     series: TableLike,
     regressors: RegressorsLike = None,
@@ -85,6 +87,7 @@ def _rejects_paper_errors(paper_fit: PanelFit) -> bool:
     return bool(assumptions.rejection_reason(assumptions.standardise(innovations, take_changes=True)))
 
 
+@untraced(USE_MAXIMIZE)
 def compare_orders(
     series: TableLike,
     regressors: RegressorsLike = None,

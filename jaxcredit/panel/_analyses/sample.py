@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_VECTOR_MAP, untraced
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference import Posterior, Real
 from jaxcredit.inference.internal import ChainSettings, draw_posterior
@@ -21,6 +22,7 @@ from jaxcredit.panel._results.panel_fit import PanelFit
 _SLOPE_SCALE = 10
 
 
+@untraced(USE_VECTOR_MAP)
 def sample(
     series: TableLike,
     regressors: RegressorsLike = None,

@@ -12,6 +12,7 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit.inference import Study, replicate
 from jaxcredit.inference.internal_kernels import CoreBatchSize
 from jaxcredit.numerics.fourier import make_fourier_grid
@@ -35,6 +36,7 @@ _BYTES_PER_ITEM = 500  # a rough count, for each cell of one panel and for each 
 _compiled_patterns = cached_jit(patterns_of)
 
 
+@untraced(USE_REPLICATE)
 def study(
     *,
     units: int = 15,

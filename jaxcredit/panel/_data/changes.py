@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import DataWarning, plural
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import untraced
 
 _BLOCK_LENGTH = 12  # dates: whole years of months or of quarters
 _FEWEST_BLOCKS = 4  # for a slope with a standard error
@@ -15,6 +16,7 @@ _LEAST_ELASTICITY = 0.5  # halfway between changes of constant size and proporti
 _LEAST_STD_ERRORS = 3
 
 
+@untraced("There, use jax.numpy.diff.", uses_jax=False)
 def differences(levels: pd.DataFrame | pd.Series | ArrayLike) -> pd.DataFrame | pd.Series:
     """Each value less the one before, for series such as rates and spreads.
 
@@ -39,6 +41,7 @@ def differences(levels: pd.DataFrame | pd.Series | ArrayLike) -> pd.DataFrame | 
     return on_calendar.diff().iloc[1:]
 
 
+@untraced("There, use jax.numpy.diff of the logs.", uses_jax=False)
 def log_returns(prices: pd.DataFrame | pd.Series | ArrayLike) -> pd.DataFrame | pd.Series:
     """Returns in percent: 100 times the change in the log of each price.
 

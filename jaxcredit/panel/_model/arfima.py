@@ -3,7 +3,7 @@
 Public methods check their arguments and call a compiled private method. The kernels call the private ones directly.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -180,6 +180,8 @@ class ARFIMA(eqx.Module):
             raise InputError(f"series must be one series, not of shape {values.shape}. Use vmap for many.")
         given_mean = None if mean is None else as_array(mean, "mean")
         return self._forecast(values, steps, given_mean, self._memory())
+
+    _terms_by_frequency: ClassVar[bool] = True  # so `inference` finds a date's influence by leaving it out
 
     def _observations(self, series: Array) -> Array:
         """The sample size that `inference` reports."""

@@ -229,6 +229,13 @@ class PanelFit(Fit):
             "a fit must be clearly better to be chosen. Take d and ar as uncertain."
         )
 
+    def _why_no_influence(self) -> str:
+        return (
+            "A panel's likelihood has one term a frequency, and none by date. jc.panel.detect finds the dates that "
+            "distort the estimates: compare its raw_fit with its fit. For one series, fit an ARFIMA by "
+            "jc.inference.maximize, whose influence() is by date."
+        )
+
     def _title(self) -> str:
         p, q = self.order
         title = f"ARFIMA({p}, d, {q}) regression of {plural(len(self.sigma), 'unit')}"

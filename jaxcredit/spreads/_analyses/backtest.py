@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._curves.backtest import RANDOM_WALK, WINDOW, random_walk, window_before
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import Forecaster, Forecasts, holdout_row, run_backtest
@@ -26,6 +27,7 @@ _Estimator = Callable[[SpreadData, AffineSpreads, np.ndarray], SpreadFit]
 _FEWEST_DATES = 20  # to fit on: about a month of trading days
 
 
+@untraced(USE_MAXIMIZE)
 def backtest(
     spreads: SpreadsLike,
     *,

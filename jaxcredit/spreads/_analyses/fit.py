@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcredit._base.checks import key_from, require_choice, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit.inference import Status
 from jaxcredit.inference.internal import SAME_MAXIMUM, make_fit
 from jaxcredit.inference.internal_kernels import (
@@ -33,6 +34,7 @@ _STARTS_PER_FACTOR = 20  # each further factor multiplies the local maxima
 _MOST_STARTS = 100_000  # more is surely a mistake
 
 
+@untraced(USE_MAXIMIZE)
 def fit(
     spreads: SpreadsLike,
     *,
@@ -189,7 +191,7 @@ def maximize_likelihood(
 
 def make_spread_fit(data: SpreadData, subset: np.ndarray, maximization: Maximization) -> SpreadFit:
     """The second half of `estimate`, which adds the standard errors and the labels."""
-    plain_fit = make_fit(maximization.objective, maximization.best, maximization.all_starts)
+    plain_fit = make_fit(maximization.objective, maximization.best, maximization.all_starts, dates=data.spreads.index)
     return plain_fit._extended(SpreadFit, spreads=data.spreads, gaps=data.gaps, subset=subset)
 
 

@@ -6,11 +6,12 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcredit._base.checks import require_choice, require_fraction, require_whole
+from jaxcredit._base.checks import require_choice, require_fraction, require_model_name, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.threads import run_in_threads
+from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit.numerics.padding import padded_length
 from jaxcredit.spreads._analyses.episode_search import search_episodes
 from jaxcredit.spreads._analyses.fit import make_spread_fit, maximize_likelihood
@@ -44,6 +45,7 @@ _BYTES_PER_DATE = 40
 _BYTES_PER_REPLICATE = 64
 
 
+@untraced(USE_MAXIMIZE)
 def forward_search(
     spreads: SpreadsLike,
     *,
@@ -126,7 +128,7 @@ def forward_search(
     require_choice(errors, "errors", get_args(ErrorsOption))
     require_choice(distance, "distance", get_args(DistanceKind))
     require_choice(criterion, "criterion", get_args(BlockCriterion))
-    require_choice(model, "model", MODELS)
+    require_model_name(model, MODELS)
     require_whole(factors, "factors", 1)
     require_fraction(alpha, "alpha")
     if step is not None:

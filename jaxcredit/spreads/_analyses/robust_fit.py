@@ -92,6 +92,6 @@ def estimate_robustly(
     objective = Objective(parameter_map, start, tuple(inputs), RobustSpreads._terms)
     observations = int(inputs.used.any(axis=1).sum())
     plain_fit = maximize_with_prior(
-        objective, len(subset), observations, prior=(prior_centre, one_sigma_off), tolerance=_TOLERANCE
+        objective, data.spreads.index, observations, prior=(prior_centre, one_sigma_off), tolerance=_TOLERANCE
     )
     return plain_fit._extended(SpreadFit, spreads=data.spreads, gaps=data.gaps, subset=subset)

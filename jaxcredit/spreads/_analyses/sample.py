@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_VECTOR_MAP, untraced
 from jaxcredit._base.types import Scalar
 from jaxcredit.inference import Posterior
 from jaxcredit.inference.internal import ChainSettings, draw_posterior, with_states
@@ -19,6 +20,7 @@ from jaxcredit.spreads._kernels.scoring import compiled_build_objective
 from jaxcredit.spreads._model.affine import AffineSpreads, ModelName
 
 
+@untraced(USE_VECTOR_MAP)
 def sample(
     spreads: SpreadsLike,
     *,

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxcredit._base.checks import require_choice, require_whole
+from jaxcredit._base.checks import require_choice, require_model_name, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike
 from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import Notes, warn
+from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit.inference import Status, Study, replicate
 from jaxcredit.inference.internal_kernels import CoreBatchSize, map_parameters
 from jaxcredit.spreads._analyses.forward_search import forward_search
@@ -71,6 +72,7 @@ class _SearchOutcome(NamedTuple):
     outliers: np.ndarray  # a mask of the dates
 
 
+@untraced(USE_REPLICATE)
 def study(
     *,
     model: ModelName = "vasicek",
@@ -153,7 +155,7 @@ def study(
 
 
 def make_design(model: ModelName, case: int, length: int, contamination: float) -> StudyDesign:
-    require_choice(model, "model", MODELS)
+    require_model_name(model, MODELS)
     require_choice(case, "case", CASES)
     require_whole(length, "length", _SHORTEST, _LONGEST)
     if not np.isfinite(contamination):

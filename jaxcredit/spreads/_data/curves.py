@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
-from jaxcredit._base.checks import as_floats, require_choice, require_whole
+from jaxcredit._base.checks import as_floats, require_model_name, require_whole
 from jaxcredit._base.errors import DataWarning, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._curves.tables import as_curves, stale_concerns, unit_concerns
@@ -127,7 +127,7 @@ def prepare(
 
 def template_for(data: SpreadData, model: ModelName, factors: int, least_dates: int) -> AffineSpreads:
     """A model of the right class and shape, whose values mean nothing. Data that cannot support it are refused."""
-    require_choice(model, "model", MODELS)
+    require_model_name(model, MODELS)
     require_whole(factors, "factors", 1, MAX_FACTORS)
     spreads = data.spreads
     maturities = spreads.shape[1]
