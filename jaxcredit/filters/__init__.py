@@ -4,6 +4,7 @@ from jaxcredit.filters._extended_kalman import NonlinearGaussian, extended_kalma
 from jaxcredit.filters._kalman import kalman_filter, kalman_sample, kalman_smoother
 from jaxcredit.filters._linear_gaussian import LinearGaussian
 from jaxcredit.filters._particle_filter import ParticleModel, particle_filter
+from jaxcredit.filters._particle_smoother import particle_smoother
 from jaxcredit.filters._regimes import RegimeSwitching, hamilton_filter, hamilton_smoother, most_likely_regimes
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "kalman_smoother",
     "most_likely_regimes",
     "particle_filter",
+    "particle_smoother",
 ]

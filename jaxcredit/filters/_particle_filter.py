@@ -17,6 +17,7 @@ from jaxcredit._base.checks import is_traced, require_whole
 from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.types import Scalar
 from jaxcredit.filters._inputs import as_dated_arrays
+from jaxcredit.filters._particle_keys import key_of_run
 from jaxcredit.filters._particles import FilteredParticles, Particles, ParticleSteps, run_particle_filter
 
 
@@ -43,6 +44,9 @@ class ParticleModel(eqx.Module):
             `moved`, as one number.
         look_ahead: For an auxiliary filter, `look_ahead(state, date)` guesses the log density of the date's observation
             from the state before the move, as one number. Any finite guess is valid, and a good one lowers the noise.
+        log_transition: For the smoother, `log_transition(state, moved, date)` gives log p for the move from `state` to
+            `moved`, as one number. It is the model's own transition, even in a guided filter. The filter does not use
+            it.
     """
 
     start: Callable[[PRNGKeyArray], PyTree]
@@ -50,6 +54,7 @@ class ParticleModel(eqx.Module):
     log_density: Callable[[PyTree, PyTree], Scalar]
     log_ratio: Callable[[PyTree, PyTree, PyTree], Scalar] | None = None
     look_ahead: Callable[[PyTree, PyTree], Scalar] | None = None
+    log_transition: Callable[[PyTree, PyTree, PyTree], Scalar] | None = None
 
 
 def particle_filter(
@@ -73,7 +78,8 @@ def particle_filter(
 
     The estimate of the likelihood is unbiased, though its log is not. The gradient of `log_likelihood` estimates the
     true score, by Ścibior and Wood's (2021) correction for resampling. That needs `start` and `move` to be
-    differentiable at a fixed key, as `mean + scale * jax.random.normal(key)` is.
+    differentiable at a fixed key, as `mean + scale * jax.random.normal(key)` is. `jc.inference.maximize` fits a
+    likelihood that calls this filter by that gradient.
 
     Args:
         key: A JAX random key, which sets every random number.
@@ -114,15 +120,24 @@ def particle_filter(
         >>> print(result.filtered[2] < 4 < result.filtered[4])
         True
     """
-    require_whole(particles, "particles", 2)
-    if not 0 <= resample_below <= 1:
-        raise InputError(f"resample_below must be a share from 0 to 1, not {resample_below!r}.")
-    arrays, length = as_dated_arrays(data)
+    steps = steps_for_cloud(model, particles, resample_below, summary)
+    return filter_model(key, model, data, particles, steps)
 
-    start_key, move_key, resample_key = jr.split(key, 3)
+
+def filter_model(
+    key: PRNGKeyArray,
+    model: ParticleModel,
+    data: PyTree,
+    particles: int,
+    steps: ParticleSteps,
+    wrap: Callable[[PyTree], PyTree] = lambda states: states,
+) -> FilteredParticles:
+    """Draw the first states, `wrap` them as the cloud that the `steps` take, and run those steps."""
+    arrays, length = as_dated_arrays(data)
+    start_key, move_key, resample_key = jr.split(key_of_run(key), 3)
     result = run_particle_filter(
-        method=_steps_for_cloud(model, particles, resample_below, summary),
-        cloud=jax.vmap(model.start)(jr.split(start_key, particles)),
+        method=steps,
+        cloud=wrap(jax.vmap(model.start)(jr.split(start_key, particles))),
         dates=_KeyedDate(key=jr.split(move_key, length), data=arrays),
         uniforms=jr.uniform(resample_key, (length, 2)),
     )
@@ -142,10 +157,13 @@ class _KeyedDate(NamedTuple):
     data: PyTree  # the user's row
 
 
-def _steps_for_cloud(
+def steps_for_cloud(
     model: ParticleModel, particles: int, resample_below: float, summary: Callable[[PyTree], PyTree] | None
 ) -> ParticleSteps:
     """The model's functions of one particle, as functions of the whole cloud."""
+    require_whole(particles, "particles", 2)
+    if not 0 <= resample_below <= 1:
+        raise InputError(f"resample_below must be a share from 0 to 1, not {resample_below!r}.")
 
     def for_each_particle(function: Callable[..., Scalar], *clouds: PyTree, date: _KeyedDate) -> Particles:
         values = jax.vmap(lambda *states: function(*states, date.data))(*clouds)

@@ -11,6 +11,8 @@ from jaxcredit.filters._linearized import (
     filter_linearized,
     smooth_linearized,
 )
+from jaxcredit.filters._particle_keys import calls_particle_filter, independent_run
+from jaxcredit.filters._particle_smoother import SmoothedParticles
 from jaxcredit.filters._particles import FilteredParticles, Particles, ParticleSteps, lattice, run_particle_filter
 from jaxcredit.filters._starts import LinearStep, Start
 
@@ -26,10 +28,13 @@ __all__ = [
     "ParticleSteps",
     "Particles",
     "RegimeFilterOutput",
+    "SmoothedParticles",
     "SmoothedStates",
     "Start",
+    "calls_particle_filter",
     "filter_linearized",
     "hamilton_gray",
+    "independent_run",
     "lattice",
     "run_particle_filter",
     "smooth_linearized",
