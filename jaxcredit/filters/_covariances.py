@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_all
 from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
@@ -94,25 +95,10 @@ class Plain(NamedTuple):
     matrix: Matrix  # P
 
     def condition(self, loadings: Loadings, noise: Square, used: CellMask) -> tuple["Plain", Gains]:
-        """Kalman's update, for each cell that is `used`. With z its loadings and h its noise variance:
-
-        M = P z        F = zᵀM + h        K = M / F        P ← P − K Mᵀ
-        """
-
-        def condition_on_cell(P: Matrix, cell: tuple[Vector, Scalar, Array]) -> tuple[Matrix, Gains]:
-            z, h, is_used = cell
-            M = (z[:, None] * P).sum(axis=0)
-            F = fused_dot(z, M) + h
-            K = M * (is_used / F)
-            return P - K[:, None] * M, Gains(gain=K, variance=F, diffuse=None)
-
-        states = len(self.matrix)
-        P = self.matrix
-        if noise.ndim == 2:
-            P = block_diag(P, noise)
-            noise = jnp.zeros(len(noise))
-        P, gains = lax.scan(condition_on_cell, P, (with_noise_loadings(loadings, len(P)), noise, used))
-        return Plain(P[:states, :states]), gains
+        """Kalman's update, for each cell that is `used`."""
+        update = _update_by_cell if noise.ndim == 1 else _update_with_noise_matrix
+        P, gains = update(self.matrix, loadings, noise, used)
+        return Plain(P), gains
 
     def predict(self, transition: Square, shock: Square) -> "Plain":
         """T P Tᵀ + Q."""
@@ -123,6 +109,48 @@ class Plain(NamedTuple):
 
     def to_matrix(self) -> Matrix:
         return self.matrix
+
+
+def _update_by_cell(P: Matrix, loadings: Loadings, noise: Vector, used: CellMask) -> tuple[Matrix, Gains]:
+    """For each cell in turn, with z its loadings and h its noise variance:
+
+    M = P z        F = zᵀM + h        K = M / F        P ← P − K Mᵀ
+    """
+
+    def condition_on_cell(P: Matrix, cell: tuple[Vector, Scalar, Array]) -> tuple[Matrix, Gains]:
+        z, h, is_used = cell
+        M = (z[:, None] * P).sum(axis=0)
+        F = fused_dot(z, M) + h
+        K = M * (is_used / F)
+        return P - K[:, None] * M, Gains(gain=K, variance=F, diffuse=None)
+
+    return lax.scan(condition_on_cell, P, (loadings, noise, used))
+
+
+def _update_jointly(P: Matrix, loadings: Loadings, noise: Matrix, used: CellMask) -> tuple[Matrix, Gains]:
+    """The update of the states and their correlated noises together."""
+    joint = block_diag(P, noise)
+    joint, gains = _update_by_cell(joint, with_noise_loadings(loadings, len(joint)), jnp.zeros(len(noise)), used)
+    return joint[: len(P), : len(P)], gains
+
+
+@jax.custom_jvp
+def _update_with_noise_matrix(P: Matrix, loadings: Loadings, noise: Matrix, used: CellMask) -> tuple[Matrix, Gains]:
+    """The joint update, or the quicker one if the matrix turns out to be diagonal."""
+
+    def independently() -> tuple[Matrix, Gains]:
+        updated, gains = _update_by_cell(P, loadings, diagonal_of(noise), used)
+        # What a cell says of its own noise matters to no other cell.
+        return updated, gains._replace(gain=jnp.pad(gains.gain, [(0, 0), (0, len(noise))]))
+
+    is_diagonal = (noise == as_matrix(diagonal_of(noise))).all()
+    return lax.cond(unvmap_all(is_diagonal), independently, lambda: _update_jointly(P, loadings, noise, used))
+
+
+@_update_with_noise_matrix.defjvp
+def _update_with_noise_matrix_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """A covariance that is zero may still have a derivative, so derivatives always take the joint update."""
+    return jax.jvp(_update_jointly, primals, tangents)
 
 
 class Factored(NamedTuple):

@@ -334,3 +334,15 @@ def test_the_associative_scan_is_right_under_a_vague_prior_or_refuses():
     for function in (kalman_filter, kalman_smoother):
         with pytest.raises(jc.InputError, match="parallel=False"):
             function(trend, values, parallel=True)
+
+
+def test_a_noise_covariance_of_zero_has_its_derivative():
+    values = np.random.default_rng(0).normal(size=(10, 2))
+
+    def log_likelihood(covariance):
+        model = LinearGaussian(0, 1, 0.5, 1, [[1, 0.3], [0, 1]], [[1, covariance], [covariance, 2]])
+        return kalman_filter(model, values).log_likelihood
+
+    value, slope = jax.jvp(log_likelihood, (0.0,), (1.0,))
+    np.testing.assert_allclose(log_likelihood(0.0), value, rtol=1e-13)
+    np.testing.assert_allclose(slope, (log_likelihood(1e-6) - log_likelihood(-1e-6)) / 2e-6, rtol=1e-6)
