@@ -15,7 +15,7 @@ from jaxcredit._base.types import Array, Scalar
 LONGEST_UNROLLED_AXIS = 8  # written-out sums fuse with their neighbours, but longer ones are slow to compile
 # A Cholesky pivot under this share of its variable's variance is taken for the rounding error of a singular matrix.
 _SINGULAR_PIVOT = 1e-9
-_LARGEST_FUSED_PRODUCT = 8**3  # in multiplications. From about here XLA's matrix product is the faster
+_LARGEST_FUSED_PRODUCT = 14**3  # in multiplications. From about here XLA's matrix product is the faster
 
 
 def gauss_jordan(
