@@ -29,6 +29,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxcredit._base import program_store
 from jaxcredit._base.checks import inside_transformation
@@ -124,9 +125,11 @@ def cached_jit(function: Function) -> Function:
             return filter_jitted(*args, **kwargs)
         program = _program_for(function, arguments, arrays)
         with _collector_paused():
-            if program is None:
-                return with_options(tuple(_options_for(function, arrays).items()))(*args, **kwargs)
-            return program(arrays)
+            if program is not None:
+                return program(arrays)
+            if not _at_top_level():  # the user's code may close over a tracer, and then JAX refuses compiler options
+                return filter_jitted(*args, **kwargs)
+            return with_options(tuple(_options_for(function, arrays).items()))(*args, **kwargs)
 
     return cast(Function, call)
 
@@ -160,6 +163,13 @@ def _is_direct_call(arrays: list[Array]) -> bool:
         return False
     first_device = {jax.local_devices()[0]}
     return all(array.devices() == first_device for array in arrays if isinstance(array, jax.Array))
+
+
+def _at_top_level() -> bool:
+    """Whether no transformation is running, not even a `grad` or `vmap` that traces none of the call's arguments."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
 
 
 def _program_for(function: Callable[..., Any], arguments: _StaticPart, arrays: list[Array]) -> Program | None:
