@@ -72,10 +72,8 @@ def _index_names(index: pd.Index, noun: str) -> list[str]:
 def _finding(strongest: pd.DataFrame, subject: str, noun: str, estimate: float) -> str:
     named = strongest["in_std_errors"].head(_NAMED_DATES)
     pulls = listing(f"{calendars.iso(date)} ({pull:+.2f})" for date, pull in named.items())
-    return (
-        f"The {noun}s that pull most on {subject}, estimated at {format_cell(estimate)}, are, in standard errors: "
-        f"{pulls}."
-    )
+    value = format_cell(estimate)
+    return f"The estimate of {subject} is {value}. These {noun}s move it most, in standard errors: {pulls}."
 
 
 @styled
@@ -98,7 +96,7 @@ def _plot(in_errors: pd.Series, named_rows: np.ndarray, shade: Shade) -> Figure:
     for top, rows in groups.items():
         on_left = top < len(pulls) / 2
         axes.annotate(
-            ", ".join(calendars.iso(in_errors.index[row]) for row in rows),
+            ", ".join(calendars.iso(in_errors.index[row]) for row in sorted(rows)),
             (times[top], pulls[top]),
             xytext=(5 if on_left else -5, 0),
             textcoords="offset points",

@@ -82,7 +82,7 @@ def quotes_page(fit: QuoteFit, beside: Beside, shade: Shade, forecast: pd.DataFr
         )
     )
     page.tables += [Table("quote-parameters", fit.table(), title_of(fit)), Table("quote-states", states)]
-    add_influence(page, fit, shade, {"sigma": "the volatility of the intensity"})
+    add_influence(page, fit, shade, {"sigma": "the quote model's volatility"})
     return page
 
 

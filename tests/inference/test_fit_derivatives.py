@@ -209,7 +209,15 @@ def test_a_positive_noise_at_zero_is_on_its_bound(power, start):
     assert fit.std_errors["mean"] == pytest.approx(10**-0.5, rel=1e-5)
 
 
-def test_a_noise_that_is_stranded_near_zero_below_its_maximum_is_not_on_its_bound():
+@pytest.mark.parametrize("power", [1.0, 2.0])
+@pytest.mark.parametrize("start", [1e-59, 1e-30, 1e-12])
+def test_a_noise_that_is_stranded_near_zero_is_lifted_to_its_maximum(power, start):
+    fit = maximize(Component(0.0, start, np.array(power)), VALUES)
+    assert fit.converged
+    assert fit.params["noise"] ** power == pytest.approx(VALUES.var() - 1, rel=1e-3)
+
+
+def test_a_noise_that_starts_too_low_to_be_lifted_is_not_on_its_bound():
     assert list(maximize(Component(0.0, 1e-80, np.array(2.0)), VALUES).flags) == ["", "unidentified"]
 
 

@@ -128,7 +128,9 @@ def maximize(
     objective = Objective(parameter_map, model, as_data(data)).with_quickest_hessian(once=False)
     constant = stop_gradient(objective)  # the search is not differentiated: `make_fit` differentiates its end
     points = _starting_points(constant, stop_gradient(starts), seed)
-    results = optimize_from_starts(constant, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
+    results = optimize_from_starts(
+        constant, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance, restart=True
+    )
     objective = objective.with_quickest_hessian(once=not inside_transformation(objective))
     fit = make_fit(objective, best_result(results), results, given=data)
     if not inside_transformation(objective, fit):

@@ -26,8 +26,8 @@ from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.damped_scoring import Matrix
 from jaxcredit.inference._kernels.likelihood import Terms
+from jaxcredit.inference._kernels.log_scale import LOWEST_LOG, in_logs
 from jaxcredit.inference._kernels.objective import Objective, SecondOrder
-from jaxcredit.inference._model.constraints import Positive
 from jaxcredit.inference._model.parameter_map import Coordinates, Entries, ParameterMap
 
 Covariance = Float[Array, "entry entry"]
@@ -45,9 +45,6 @@ _FLAT_EIGENVALUE = (
     1e-9  # of the information scaled to a unit diagonal: about where an inverse keeps only half its digits
 )
 _LEAST_STEP_TO_LIMIT = 0.2  # Newton's step in log θ. Toward a limit it is 1/k, so this allows for powers up to 4
-# One step can take a positive parameter so low that its derivatives underflow. They are then taken here, which for
-# any other purpose is zero too.
-_LOWEST_LOG = np.log(1e-60)
 _LIGHT_FORWARD_WORK = 200_000  # up to here a filter's Hessian takes under 0.1 s, even compiled without optimisation
 _FLAT_LOADING = 1e-3  # the share of an entry's gradient, by length, that may lie in flat directions and be ignored
 
@@ -155,11 +152,10 @@ def _jacobian(parameter_map: ParameterMap, template: Any, point: Coordinates) ->
 def _derivatives_and_edges(objective: Objective, point: Coordinates) -> tuple[SecondOrder, Bool[Array, " coordinate"]]:
     """The scores and H, and which coordinates are on an edge: of the box, or of a log scale."""
     parameter_map = objective.parameter_map
-    is_positive = [isinstance(block.constraint, Positive) for block in parameter_map.blocks for _ in block.positions]
-    in_logs = np.array(is_positive)[parameter_map.owners]
-    point = jnp.where(in_logs & (point < _LOWEST_LOG), _LOWEST_LOG, point)
+    is_log = in_logs(parameter_map)
+    point = jnp.where(is_log & (point < LOWEST_LOG), LOWEST_LOG, point)  # lower down, the derivatives underflow
     derivatives = objective.second_order(point)
-    at_limit = in_logs & _tends_to_limit(derivatives.gradient, -jnp.diagonal(derivatives.hessian))
+    at_limit = is_log & _tends_to_limit(derivatives.gradient, -jnp.diagonal(derivatives.hessian))
     return derivatives, _on_edge(parameter_map, point) | at_limit
 
 

@@ -20,6 +20,7 @@ from jaxcredit._base.errors import InputError, listing
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference._kernels.damped_scoring import Status, maximize_by_scoring
 from jaxcredit.inference._kernels.devices import CoreBatchSize, map_batch
+from jaxcredit.inference._kernels.log_scale import in_logs, maximize_with_restarts
 from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
 
@@ -81,15 +82,20 @@ def optimize(
     optimizer: optax.GradientTransformation | None = None,
     max_steps: ArrayLike = MAX_STEPS,
     tolerance: ArrayLike = TOLERANCE,
+    restart: bool = False,
 ) -> OptimizeResult:
     """Maximise from one start by damped scoring, after the user's optax `optimizer` if there is one.
 
     An optax optimiser works in unconstrained coordinates, where a bound is never reached. So scoring always runs
-    after it, and gives the status. Each of the two may take `max_steps`.
+    after it, and gives the status. Each of the two may take `max_steps`. With `restart`, a `Positive` that is stranded
+    near zero is lifted, as in `log_scale`.
     """
     optax_steps = 0
     if optimizer is not None:
         start, optax_steps = _run_optax(start, objective, optimizer, max_steps, tolerance)
+    if restart and in_logs(objective.parameter_map).any():
+        point, value, status, steps = maximize_with_restarts(objective, start, tolerance=tolerance, max_steps=max_steps)
+        return OptimizeResult(point=point, value=value, status=status, steps=steps + optax_steps)
     end = maximize_by_scoring(
         objective.evaluate, start, objective.parameter_map.box, tolerance=tolerance, max_steps=max_steps, secant=True
     )
@@ -149,13 +155,14 @@ def optimize_from_starts(
     max_steps: ArrayLike = MAX_STEPS,
     tolerance: ArrayLike = TOLERANCE,
     describe: Describe | None = None,
+    restart: bool = False,
 ) -> OptimizeResult:
     """Maximise from each start, spread over the devices. Each field of the result has one row a start.
 
     `describe(objective, point)` is computed where each start ends, in the same compiled program. `max_steps` and
     `tolerance` are compiled in if they are plain numbers, and are data if they are arrays.
     """
-    options = (optimizer, max_steps, tolerance, describe)
+    options = (optimizer, max_steps, tolerance, describe, restart)
     return map_batch(_optimize_and_describe, starts, objective, *options, batch_size=CoreBatchSize(1))
 
 
@@ -166,8 +173,9 @@ def _optimize_and_describe(
     max_steps: ArrayLike,
     tolerance: ArrayLike,
     describe: Describe | None,
+    restart: bool,
 ) -> OptimizeResult:
-    result = optimize(start, objective, optimizer, max_steps, tolerance)
+    result = optimize(start, objective, optimizer, max_steps, tolerance, restart)
     if describe is None:
         return result
     return result._replace(description=describe(objective, result.point))

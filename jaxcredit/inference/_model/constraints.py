@@ -152,7 +152,7 @@ class Positive(Constraint):
 
         θ = exp(x)
 
-    Zero is never reached. For a parameter whose best value may be zero, an `Interval` from zero is better.
+    Zero is never reached, but an estimate that tends to it is flagged "on bound".
     """
 
     def decode(self, coordinates: Array, context: Context) -> Array:
