@@ -48,11 +48,13 @@ from jaxcredit._curves.filter_types import (
     StateTransition,
 )
 from jaxcredit.numerics import student
+from jaxcredit.numerics.bayes import bayes_rule
 from jaxcredit.numerics.linalg import correlated_normals, fused_dot, times_transpose
 
 # A missing cell gets a noise of 100 times a large error. That says nothing, and keeps all matrices one size.
 _MISSING_VARIANCE = 1e4
 _MOST_PERSISTENT = 1 - 1e-4  # for the first date's errors, which have no stationary law at ρ = 1
+_LEAST_WHITE = 1e-50  # a draw takes the root of W, which has no derivative at zero
 
 
 def prepare(model: CurveErrors, usual_scales: Curve, maturities: Curve, large_error: Scalar = 1.0) -> ErrorConstants:
@@ -70,7 +72,7 @@ def prepare(model: CurveErrors, usual_scales: Curve, maturities: Curve, large_er
     return ErrorConstants(
         model=model,
         usual_shape=jnp.outer(usual_scales, usual_scales) * correlations,
-        usual_white_variance=(model.white * usual_scales) ** 2,
+        usual_white_variance=((model.white + _LEAST_WHITE) * usual_scales) ** 2,
         degrees_of_freedom=degrees_of_freedom,
         log_constants=student.log_constants(degrees_of_freedom, len(maturities)),
         missing_variance=_MISSING_VARIANCE * large_error**2,
@@ -216,9 +218,10 @@ def _weigh_against_repeat(
     distance = jnp.where(observation.observed, (observation.values - last.last_quotes) ** 2 / variance, 0.0).sum()
     log_constant = errors.log_constants[count] - fused_dot(observation.observed, jnp.log(variance)) / 2
     log_kernel = student.log_kernel(distance, errors.degrees_of_freedom, count)
-    log_joint_if_stale = jnp.log(prior + 1e-300) + log_constant + log_kernel  # π may be exactly zero
-    log_likelihood = jnp.logaddexp(log_joint_if_stale, jnp.log1p(-prior) + log_density_if_moved)
-    posterior = observation.scored * jnp.exp(log_joint_if_stale - log_likelihood)
+    log_likelihood, posteriors = bayes_rule(
+        prior=jnp.stack([prior, 1 - prior]), log_densities=jnp.stack([log_constant + log_kernel, log_density_if_moved])
+    )
+    posterior = observation.scored * posteriors[0]
 
     mixed = jax.tree.map(lambda new, old: new + posterior * (old - new), moved, last)
     responded = prior + observation.scored * model.stale_response * (posterior - prior)
@@ -251,3 +254,9 @@ def draw_errors(key: PRNGKeyArray, errors: ErrorConstants, last_errors: Curve, l
         mixing_variable=mixing_variable,
         stale=jr.uniform(stale_key) < last.stale_probability,
     )
+
+
+def round_to_tick(quotes: Curve, tick: Scalar) -> Curve:
+    """The nearest multiples of the tick. With a tick of zero the quotes keep their values and their derivatives."""
+    divisor = jnp.where(tick > 0, tick, 1.0)
+    return jnp.where(tick > 0, jnp.round(quotes / divisor) * divisor, quotes)

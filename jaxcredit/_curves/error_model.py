@@ -1,7 +1,7 @@
 """The pricing errors of curves as markets quote them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -9,7 +9,16 @@ import numpy as np
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Scalar
-from jaxcredit.inference.internal_kernels import Constraint, Interval, Memory, Power, keyword_only, parameter
+from jaxcredit.inference.internal_kernels import (
+    Constraint,
+    Interval,
+    Memory,
+    Power,
+    keyword_only,
+    parameter,
+    replace_fields,
+)
+from jaxcredit.numerics.refusal import refuse_derivative
 
 
 class WeakPrior(NamedTuple):
@@ -47,6 +56,15 @@ _ALLOWED = {
     "scale_response": (0, np.inf),
 }
 _SHARE = (0, 1 - 1e-9)
+
+ROUNDED_QUOTES = (
+    "Quotes that are rounded to a tick have no derivative. Simulate with tick=0, or hold the model constant with "
+    "jax.lax.stop_gradient."
+)
+_STALE_QUOTES = (
+    "Whether a curve is stale is a discrete draw, so a simulation has no derivative in staleness, stale_response or "
+    "stale_memory. Simulate with staleness=0, or hold those three constant with jax.lax.stop_gradient."
+)
 
 
 def extension(constraint: Constraint) -> Any:
@@ -108,3 +126,10 @@ class CurveErrors(eqx.Module):
             low, high = _ALLOWED.get(field.name, _SHARE)
             if not is_traced(value) and not low <= value <= high:
                 raise InputError(f"{field.name} must lie from {low} to {high:.3g}, not {value}.")
+
+    def _for_simulation(self) -> Self:
+        """The same model, which refuses derivatives in the probability of a stale curve if it can draw one."""
+        fields = {name: getattr(self, name) for name in ("staleness", "stale_response", "stale_memory")}
+        if not is_traced(fields):
+            return self
+        return replace_fields(self, refuse_derivative(fields, _STALE_QUOTES, unless_zero=self.staleness))

@@ -2,18 +2,23 @@
 
 Each takes a key and gives one draw, so use `vmap` for many. The exception is `generalized_inverse_gaussian`, which
 takes arrays. A sampler with several methods evaluates them all and selects one, as it would under `vmap` anyway.
+
+The noncentral χ² and the inverse Gaussian are continuous laws, but their samplers make a discrete choice, whose effect
+autodiff would miss. So each has a rule for its derivative X′, for which E[g′(X) X′] is the slope of E[g(X)].
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln, ndtr, ndtri
+from jax.scipy.special import erfcx, gammaln, ndtr, ndtri
 from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
+from jaxcredit.numerics.refusal import refuse_derivative
 
 _TINY = np.finfo(float).tiny  # the smallest uniform draw, so that its log and its normal quantile are finite
 
@@ -109,10 +114,36 @@ def noncentral_chisquare(key: PRNGKeyArray, degrees_of_freedom: Scalar, noncentr
     It is a central χ² with ν + 2N degrees of freedom, where N is Poisson with a rate of half the noncentrality.
     """
     poisson_key, gamma_key = jr.split(key)
-    count = poisson(poisson_key, noncentrality / 2)
-    return 2 * jr.gamma(gamma_key, degrees_of_freedom / 2 + count)
+    rate = noncentrality / 2
+    shape = degrees_of_freedom / 2 + poisson(poisson_key, lax.stop_gradient(rate))
+    return 2 * _poisson_mixed_gamma(gamma_key, shape, rate)
 
 
+@jax.custom_jvp
+def _poisson_mixed_gamma(key: PRNGKeyArray, shape: Scalar, rate: Scalar) -> Scalar:
+    """A gamma draw G, whose `shape` a includes a Poisson count of this `rate`. The rate serves only the derivative.
+
+    A higher rate moves probability from the shape a to a + 1, and so changes the mean of a function g by
+
+        E[g(Gₐ₊₁) − g(Gₐ)] = E[g′(Gₐ₊₁)] = E[g′(Gₐ) Gₐ / a]
+
+    So G / a is an unbiased derivative in the rate. It holds the count fixed, so its own derivative would be biased.
+    """
+    return jr.gamma(key, shape)
+
+
+@_poisson_mixed_gamma.defjvp
+def _poisson_mixed_gamma_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
+    key, shape, rate = primals
+    _, shape_tangent, rate_tangent = tangents
+    shape, rate = refuse_derivative(
+        (shape, rate), "A CIR draw has no second derivative. Take differences of its first, averaged over many keys."
+    )
+    draw, shape_slope = jax.jvp(lambda shape: jr.gamma(key, shape), (shape,), (jnp.ones_like(shape),))
+    return draw, shape_slope * shape_tangent + draw / shape * rate_tangent
+
+
+@jax.custom_jvp
 def inverse_gaussian(key: PRNGKeyArray, mean: Scalar, shape: Scalar) -> Scalar:
     """An inverse Gaussian draw X, of mean μ and shape λ, by the method of Michael, Schucany and Haas (1976).
 
@@ -129,6 +160,26 @@ def inverse_gaussian(key: PRNGKeyArray, mean: Scalar, shape: Scalar) -> Scalar:
     r = 1 + h + jnp.sqrt(h * (h + 2))
     takes_larger = jr.uniform(choice_key) * (1 + r) < 1
     return mean * jnp.where(takes_larger, r, 1 / r)
+
+
+@inverse_gaussian.defjvp
+def _inverse_gaussian_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
+    """X moves so that its distribution function stays as it is (Figurnov, Mohamed and Mnih, 2018).
+
+    That function depends on y = X / μ and φ = λ / μ alone. With erfcx(z) = exp(z²) erfc(z), it gives
+
+        d log y / d log φ = 1 − √(2π φ y) erfcx((y + 1) √(φ / (2y)))
+    """
+    key, mean, shape = primals
+    _, mean_tangent, shape_tangent = tangents
+    draw = inverse_gaussian(key, mean, shape)
+    is_random = jnp.isfinite(shape)
+    finite_shape = jnp.where(is_random, shape, 1.0)
+    y = draw / mean
+    phi = finite_shape / mean
+    elasticity = 1 - jnp.sqrt(2 * np.pi * phi * y) * erfcx((y + 1) * jnp.sqrt(phi / (2 * y)))
+    log_phi_tangent = shape_tangent / finite_shape - mean_tangent / mean
+    return draw, y * mean_tangent + jnp.where(is_random, draw * elasticity, 0.0) * log_phi_tangent
 
 
 def positive_normal(key: PRNGKeyArray, mean: Scalar, scale: Scalar) -> Scalar:

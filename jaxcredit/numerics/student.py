@@ -22,8 +22,9 @@ from scipy import special
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics.quantiles import bracket_quantiles
 
-# Keeps ν at 1e7 or less: as good as normal, while the difference of two log Γ still has about eight digits.
+# Keeps ν at 1e7 or less: as good as normal.
 _LEAST_TAIL = 1e-7
+_SERIES_FROM = 50.0  # of ν. There the first term that `_log_gamma_ratio` leaves out is 4e-16
 # The distribution function is tabulated evenly in arcsinh(z), which is fine near zero and coarse in the tails.
 _TABLE_LIMIT = 20.0  # of arcsinh(z), where z is 2e8
 _TABLE_INTERVALS = 20_000  # linear interpolation is then good to about 2e-7
@@ -36,9 +37,23 @@ def degrees_of_freedom(tail: Scalar) -> Scalar:
 
 
 def log_constants(nu: Scalar, max_dimension: int) -> Float[Array, " dimension"]:
-    """The log of the density's constant for k = 0 to `max_dimension`, since missing cells make k vary by date."""
+    """The log of the density's constant for k = 0 to `max_dimension`, since missing cells make k vary by date.
+
+    For a large ν its terms cancel, and would leave nothing of its derivatives in 1 / ν. So it is built as the normal
+    law's constant plus cₖ, where c₀ = 0 and cₖ₊₂ = cₖ + log(1 + k / ν).
+    """
     k = np.arange(max_dimension + 1)
-    return gammaln((nu + k) / 2) - gammaln(nu / 2) - k / 2 * jnp.log(nu * jnp.pi)
+    is_earlier_step = (k < k[:, None]) & (k % 2 == k[:, None] % 2)
+    excess = k % 2 * _log_gamma_ratio(nu) + (is_earlier_step * jnp.log1p(k / nu)).sum(axis=1)
+    return excess - k / 2 * np.log(2 * np.pi)
+
+
+def _log_gamma_ratio(nu: Scalar) -> Scalar:
+    """c₁ = log Γ((ν + 1) / 2) − log Γ(ν / 2) − log(ν / 2) / 2, by Stirling's series where ν is large."""
+    by_gamma = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(nu / 2) / 2
+    t = 1 / nu
+    by_series = -t / 4 + t**3 / 24 - t**5 / 20 + 17 * t**7 / 112
+    return jnp.where(nu < _SERIES_FROM, by_gamma, by_series)
 
 
 def log_kernel(distance: Array, nu: Scalar, dimension: Scalar) -> Array:

@@ -64,7 +64,8 @@ class InverseGaussianClock(eqx.Module):
     def draw(self, key: PRNGKeyArray, time: ArrayLike) -> Array:
         """Draw the business time that passes in each of some periods, independently and from the exact law.
 
-        A draw chooses between the two roots of an equation, so its derivative at a fixed key is biased.
+        A draw's derivative is unbiased: its mean over keys is the derivative of the mean, for any smooth function of
+        the draw. The sampler chooses between two roots, so differences at one key do not give it.
 
         Args:
             key: A JAX random key.
@@ -116,7 +117,9 @@ class InverseGaussianClock(eqx.Module):
 
 def draw(key: PRNGKeyArray, time: Array, alpha: Array) -> Array:
     """One draw of T, for s > 0."""
-    return inverse_gaussian(key, mean=time, shape=alpha * time**2)
+    is_random = jnp.isfinite(alpha)
+    shape = jnp.where(is_random, alpha, 1.0) * time**2  # an infinite factor would put NaN in a derivative
+    return inverse_gaussian(key, mean=time, shape=jnp.where(is_random, shape, jnp.inf))
 
 
 def log_density(elapsed: Array, time: Array, alpha: Array) -> Array:

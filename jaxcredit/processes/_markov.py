@@ -15,11 +15,16 @@ from jaxcredit._base.checks import as_array, require, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics.linalg import fused_sum
+from jaxcredit.numerics.refusal import refuse_derivative
 
 Transition = Float[Array, "state state"]
 
 SUM_TOLERANCE = 1e-5  # how far from 1 probabilities may sum, so that ones typed to six decimals pass
 _MOST_UNROLLED_STATES = 4  # up to here, written-out steps run faster than a loop. Beyond, they compile ever more slowly
+_NO_DERIVATIVE = (
+    "A Markov chain's path is discrete, so it has no derivative in the transition matrix. Differentiate the states' "
+    "probabilities, as hamilton_filter gives them, or hold the chain constant with jax.lax.stop_gradient."
+)
 
 
 class MarkovChain(eqx.Module):
@@ -64,12 +69,16 @@ class MarkovChain(eqx.Module):
 
         Returns:
             The number of each date's state, as an array of `length` integers.
+
+        Raises:
+            InputError: If it is differentiated, since states are discrete.
         """
         require_whole(length, "length", 1)
         require(start, lambda state: state in range(len(self.transition)), "start must be a state's number")
+        chain = refuse_derivative(self, _NO_DERIVATIVE)
         uniforms = jr.uniform(key, (length,))
-        first = draw_state(uniforms[0], self.stationary_distribution()) if start is None else jnp.asarray(start, int)
-        return jnp.append(first, walk(first, self.transition, uniforms[1:]))
+        first = draw_state(uniforms[0], chain.stationary_distribution()) if start is None else jnp.asarray(start, int)
+        return jnp.append(first, walk(first, chain.transition, uniforms[1:]))
 
 
 def require_transition(transition: Array, *, varying: bool = False) -> None:

@@ -76,8 +76,9 @@ class MeanReverting(eqx.Module):
     def draw(self, key: PRNGKeyArray, start: ArrayLike, dt: ArrayLike) -> Array:
         """Draw the value of the process after one step, from its exact law.
 
-        A Vasicek draw is normal, and is differentiable at a fixed key. A CIR draw is a scaled noncentral χ². It passes
-        through a Poisson count, so its derivative at a fixed key is biased.
+        A Vasicek draw is normal, and is smooth at a fixed key. A CIR draw is a scaled noncentral χ², which passes
+        through a Poisson count, so differences at one key mislead. Its derivative allows for the count, and is
+        unbiased: its mean over keys is the derivative of the mean. A second derivative is refused.
 
         Args:
             key: A JAX random key.

@@ -19,7 +19,7 @@ from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
-from jaxcredit._curves.error_model import CurveErrors, extension
+from jaxcredit._curves.error_model import ROUNDED_QUOTES, CurveErrors, extension
 from jaxcredit._curves.filter_types import FilterOutput, FilterState
 from jaxcredit._curves.units import FINEST_TICK
 from jaxcredit.cds._model import default_table, quote_steps, schedule
@@ -28,6 +28,7 @@ from jaxcredit.cds._model.intensity import PAPER_MATURITIES, Simulated, TimeChan
 from jaxcredit.cds._model.quote_steps import HiddenState, PreparedModel, PricingFrame, QuoteDate
 from jaxcredit.inference.internal_kernels import Interval, Power, parameter
 from jaxcredit.numerics.padding import masked_scan
+from jaxcredit.numerics.refusal import refuse_derivative
 
 # The top of the default table where the quotes may be traced, and so cannot set it: an expected life of ten weeks.
 _HIGHEST_INTENSITY = 5.0
@@ -221,16 +222,22 @@ class QuoteModel(CurveErrors, _PaperParameters):
             rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`, for every date.
             recovery: The share of the notional recovered on default.
             dt: The years from date to date.
-            tick: What to round the quotes to, as a decimal. It is never finer than 0.01 bp.
+            tick: What to round the quotes to, as a decimal. Zero leaves them unrounded, and any other tick is
+                at least 0.01 bp.
 
         Returns:
             The `spreads` by date and maturity, with each date's `intensity` and `clock`. A stale date has a clock of 0.
+
+        Raises:
+            InputError: If it is differentiated with a `tick`, or in the probability of a stale curve if that is not 0.
         """
         require_whole(length, "length", 1)
         require(start, lambda intensity: intensity >= 0, "start must not be negative")
         first_intensity = self.mu / self.kappa_p if start is None else as_array(start, "start")
         frame, dates = _blank_dates(length, maturities, rate=rate, recovery=recovery, dt=dt, tick=tick)
-        return self._simulate(key, frame, dates, first_intensity)
+        inputs = (self._for_simulation(), first_intensity)
+        model, first_intensity = refuse_derivative(inputs, ROUNDED_QUOTES, unless_zero=tick)
+        return model._simulate(key, frame, dates, first_intensity)
 
     @cached_jit
     def _run(self, frame: PricingFrame, dates: QuoteDate) -> QuoteFilterRun:
@@ -296,7 +303,7 @@ def _blank_dates(
     return frame, QuoteDate(
         log_quotes=np.zeros((length, len(tenors))),
         observed=np.ones((length, len(tenors)), bool),
-        tick=np.full(length, max(tick, FINEST_TICK)),
+        tick=np.full(length, max(tick, FINEST_TICK) if tick > 0 else 0.0),
         legs=jax.tree.map(lambda weights: jnp.broadcast_to(weights, (length, 2, *weights.shape[1:])), one_date),
         first=np.arange(length) == 0,
         active=np.ones(length, bool),

@@ -49,6 +49,7 @@ from jaxcredit._curves.filter_types import (
     ShockMixture,
     StateTransition,
 )
+from jaxcredit._curves.units import FINEST_TICK
 from jaxcredit.cds._model import default_table
 from jaxcredit.cds._model.default_table import DefaultTable, LegWeights
 from jaxcredit.cds._model.intensity import VARIANCE_FLOOR
@@ -99,7 +100,7 @@ class QuoteDate(NamedTuple):
 
     log_quotes: Curve  # zero where missing
     observed: Bool[Array, "*time maturity"]
-    tick: Float[Array, " *time"]  # what quotes are rounded to
+    tick: Float[Array, " *time"]  # what quotes are rounded to; zero if they are not
     # Two rows: the date before's contracts, and this date's. Both use the date before's discount curve and recovery.
     legs: LegWeights
     first: Bool[Array, " *time"]  # true on the date that only starts the filter
@@ -221,7 +222,7 @@ def filter_step(prepared: PreparedModel, last: FilterState, date: QuoteDate) -> 
     means, variances = _shock_moments(prepared, h_plus, last.speed, prepared.business_days)
     shock = ShockMixture(weights=prepared.node_weights, means=means, variances=variances)
 
-    tick_in_logs = date.tick * jnp.exp(-last.last_quotes)
+    tick_in_logs = jnp.maximum(date.tick, FINEST_TICK) * jnp.exp(-last.last_quotes)
     observation = Observation(
         values=date.log_quotes, observed=date.observed, rounding_variance=tick_in_logs**2 / 12, scored=~date.first
     )
@@ -280,7 +281,7 @@ def draw_step(
 
     prices = prepared.table.log_spreads(_contracts(date, _THIS_DATE), intensity, floored=True)
     quotes = jnp.exp(prices + drawn.errors + drawn.white_noise)
-    rounded = jnp.maximum(jnp.round(quotes / date.tick), 1) * date.tick
+    rounded = jnp.maximum(curve_filter.round_to_tick(quotes, date.tick), date.tick)
     moved = DrawnDate(
         hidden=HiddenState(intensity=intensity, errors=drawn.errors),
         log_quotes=jnp.log(rounded),

@@ -26,6 +26,7 @@ from jaxcredit.defaults._model.stability import (
     StableLags,
 )
 from jaxcredit.inference.internal_kernels import Power, Simplex, keyword_only, parameter, replace_fields
+from jaxcredit.numerics.refusal import refuse_derivative
 from jaxcredit.processes.internal import markov
 
 Recursion = Literal["printed", "transposed"]
@@ -40,6 +41,11 @@ _DISPERSION_CONSTRAINT = Power(exponent=-1.0, low=1e-3, high=1e5)
 _PRIOR_STD_DEVS = {"intercept": 5, "effects": 10, "seasonal": 10, "switching": 2.5}
 _LOG_DISPERSION_PRIOR_MEAN = 2
 _LOG_DISPERSION_PRIOR_STD_DEV = 2
+
+_NO_DERIVATIVE = (
+    "Simulated counts and regimes are discrete, so they have no derivative. Differentiate log_likelihood or filter, "
+    "or hold the simulated model and its covariates constant with jax.lax.stop_gradient."
+)
 
 
 class SwitchingCounts(eqx.Module):
@@ -286,10 +292,14 @@ class SwitchingCounts(eqx.Module):
         Returns:
             A record with one value a date: the `counts`, the `regimes` (numbered from zero), and the `intensity`, which
             is the mean of the law that each count was drawn from.
+
+        Raises:
+            InputError: If it is differentiated, since counts and regimes are discrete.
         """
         require_whole(length, "length", 1)
         arrays = self._checked(np.zeros(length), covariates, exposure)
-        return simulation.simulate_series(self, key, length, arrays.covariates, arrays.exposure)
+        model, arrays = refuse_derivative((self, arrays), _NO_DERIVATIVE)
+        return simulation.simulate_series(model, key, length, arrays.covariates, arrays.exposure)
 
     @property
     def _law(self) -> CountLaw:

@@ -23,7 +23,7 @@ from jaxcredit._base.checks import as_array
 from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._curves import curve_filter
-from jaxcredit._curves.error_model import CurveErrors
+from jaxcredit._curves.error_model import ROUNDED_QUOTES, CurveErrors
 from jaxcredit._curves.filter_types import (
     ErrorConstants,
     FilterOutput,
@@ -36,6 +36,7 @@ from jaxcredit._curves.units import FINEST_TICK
 from jaxcredit.filters import LinearGaussian, kalman_smoother
 from jaxcredit.numerics.linalg import correlated_normals, fused_dot
 from jaxcredit.numerics.padding import masked_scan
+from jaxcredit.numerics.refusal import refuse_derivative
 from jaxcredit.numerics.trees import tree_where
 from jaxcredit.spreads._model.affine import CIR, AffineSpreads, Vasicek
 from jaxcredit.spreads._model.records import (
@@ -56,7 +57,6 @@ ErrorsOption = Literal["auto", "paper", "robust"]
 _NO_SHOCK = ShockMixture(weights=np.ones(1), means=np.zeros(1), variances=np.zeros(1))
 _LARGE_ERROR = 0.01  # 100 bp. The filter gives a missing cell a noise far above this
 _KNOWN_STATE_VARIANCE = 1e-30  # all but zero, since the filter divides by the state's variance
-_NO_ROUNDING = 1e-15  # stands in for a tick of zero, since rounding divides by the tick
 _PROBABLY_STALE = 0.5  # the smoother skips the dates that are more likely repeats than not
 
 
@@ -245,8 +245,13 @@ class RobustSpreads(CurveErrors, AffineSpreads):
             offset=offset,
         )
 
-    @cached_jit
     def _simulate(self, key: PRNGKeyArray, length: int, gaps: Gaps, start: ByFactor | None) -> Simulated:
+        inputs = (self._for_simulation(), gaps, start)
+        model, gaps, start = refuse_derivative(inputs, ROUNDED_QUOTES, unless_zero=self.tick)
+        return model._draw_history(key, length, gaps, start)
+
+    @cached_jit
+    def _draw_history(self, key: PRNGKeyArray, length: int, gaps: Gaps, start: ByFactor | None) -> Simulated:
         simulated, _ = self._simulate_with_scales(key, length, gaps, start)
         return simulated
 
@@ -260,7 +265,6 @@ class RobustSpreads(CurveErrors, AffineSpreads):
         constants = self._error_constants()
         offset, loadings, _ = self._measurement()
         filter_step = self._make_filter_step(constants)
-        tick = jnp.maximum(self.tick, _NO_ROUNDING)
 
         def step(
             carry: tuple[_TrueState, FilterState], date: _DateToDraw
@@ -276,7 +280,7 @@ class RobustSpreads(CurveErrors, AffineSpreads):
 
             stale = drawn.stale & ~date.is_first
             truth = tree_where(stale, truth, _TrueState(factors, drawn.errors))
-            quotes = jnp.where(stale, filter_state.last_quotes, jnp.round(unrounded / tick) * tick)
+            quotes = jnp.where(stale, filter_state.last_quotes, curve_filter.round_to_tick(unrounded, self.tick))
             quoted = _QuotedCurve(quotes, jnp.ones(len(quotes), bool), date.gap)
             filter_state, history = filter_step(filter_state, quoted)
             return (truth, filter_state), (Simulated(quotes, truth.factors), history.output.error_scale)
