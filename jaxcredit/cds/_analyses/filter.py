@@ -20,6 +20,7 @@ from jaxcredit.cds._data.tabulation import tabulate_for
 from jaxcredit.cds._kernels.filtering import particle_filters, quadrature
 from jaxcredit.cds._kernels.filtering.output import IntensityFilterOutput
 from jaxcredit.cds._model.intensity import TimeChangedCIR, has_clock
+from jaxcredit.cds._model.intensity_grid import FEWEST_NODES, MOST_NODES
 from jaxcredit.cds._results.intensity_filter import FilterMethod, IntensityFilter, ParticleMethod
 from jaxcredit.cds._results.intensity_posterior import calendar_intensities
 from jaxcredit.inference.internal import warn_of_unused_likelihood
@@ -114,7 +115,7 @@ def filter_by_particles(
 def filter_by_quadrature(market: Market, model: TimeChangedCIR, nodes: int | None) -> IntensityFilter:
     _check_model(model)
     if nodes is not None:
-        require_whole(nodes, "nodes", quadrature.FEWEST_NODES, 2 * quadrature.MOST_NODES)
+        require_whole(nodes, "nodes", FEWEST_NODES, 2 * MOST_NODES)
     clocked = has_clock(model)
     quotes = tabulate_for(market, model)
     grid, nodes_needed = quadrature.make_grid(model, quotes, clocked, nodes)

@@ -21,6 +21,7 @@ from jaxcredit.cds._data.tabulation import on_fine_table, require_accurate_table
 from jaxcredit.cds._kernels.filtering import quadrature
 from jaxcredit.cds._kernels.pricing.tabulated_quotes import TabulatedQuotes
 from jaxcredit.cds._model.intensity import TimeChangedCIR, has_clock
+from jaxcredit.cds._model.intensity_grid import FEWEST_NODES, MOST_NODES
 from jaxcredit.inference import Fit
 from jaxcredit.inference.internal import make_fit
 from jaxcredit.inference.internal_kernels import (
@@ -105,7 +106,7 @@ def fit(
         >>> print(fit.converged, round(fit.params["kappa_q"], 1), round(fit.params["noise"], 2))
         True -0.4 0.06
     """
-    require_whole(nodes, "nodes", quadrature.FEWEST_NODES, quadrature.MOST_NODES)
+    require_whole(nodes, "nodes", FEWEST_NODES, MOST_NODES)
     data = prepare(spreads, market)
     result, nodes_needed = estimate(data, model, fixed, nodes)
     warn(*data.concerns, *result._concerns())

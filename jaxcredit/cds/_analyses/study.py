@@ -16,8 +16,8 @@ from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit.cds._analyses.fit import ModelName, estimate
 from jaxcredit.cds._data.market import MAX_DATES
 from jaxcredit.cds._data.preparation import FEWEST_DATES, prepare
-from jaxcredit.cds._kernels.filtering import quadrature
 from jaxcredit.cds._model.intensity import PAPER_MATURITIES, TimeChangedCIR
+from jaxcredit.cds._model.intensity_grid import FEWEST_NODES, MOST_NODES
 from jaxcredit.inference import Study
 from jaxcredit.inference.internal import replicate_uncompiled
 
@@ -78,7 +78,7 @@ def study(
     require_choice(case, "case", get_args(Case))
     require_whole(length, "length", FEWEST_DATES, MAX_DATES)
     require_whole(replicates, "replicates", 1)
-    require_whole(nodes, "nodes", quadrature.FEWEST_NODES, quadrature.MOST_NODES)
+    require_whole(nodes, "nodes", FEWEST_NODES, MOST_NODES)
     require_memory(_BYTES_A_REPLICATE * replicates, "This study", "fewer replicates")
 
     firm = _FIRMS[case]

@@ -21,6 +21,7 @@ from jaxcredit.cds._kernels.pricing.tabulated_quotes import (
 )
 from jaxcredit.cds._model import default_table
 from jaxcredit.cds._model.intensity import TimeChangedCIR, exact_par_spreads, has_clock
+from jaxcredit.cds._model.intensity_grid import start_variance
 from jaxcredit.cds._model.schedule import QUARTER
 from jaxcredit.numerics.padding import pad, padded_length
 
@@ -52,8 +53,6 @@ _DISTRESS_THRESHOLDS = (1.5, 8)
 _TIMES_FOR_DISTRESS = 8
 _INTENSITIES_FOR_DISTRESS = 6
 
-_START_MARGIN = 1e-3  # 10 bp, so that the first intensity's prior is vague even for the tightest name
-
 # The table's relative error may be this share of the quotes' own noise, kept from 0.02% to 0.5%.
 _SHARE_OF_NOISE = 1 / 20
 _TOLERANCE_RANGE = (2e-4, 5e-3)
@@ -84,7 +83,7 @@ def tabulate_market(market: Market, refinement: int = 0) -> TabulatedQuotes:
         bend=np.array(extra.bend),
         dt=np.array(market.dt),
         start_mean=np.array(first_guess),
-        start_variance=np.array((first_guess + _START_MARGIN) ** 2),
+        start_variance=np.array(start_variance(first_guess)),
     )
 
 

@@ -29,10 +29,12 @@ from numpy.polynomial import chebyshev
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._model import survival
-from jaxcredit.cds._model.legs import GAUSS_NODES, GAUSS_WEIGHTS
+from jaxcredit.cds._model.discount import Rate
+from jaxcredit.cds._model.legs import GAUSS_NODES, GAUSS_WEIGHTS, Legs, unit_legs
 from jaxcredit.cds._model.schedule import QUARTER, CouponSchedule
 from jaxcredit.numerics.linalg import fused_dot, unrolled_sum
 from jaxcredit.numerics.special import chebyshev_basis, chebyshev_nodes, chebyshev_values
+from jaxcredit.processes.internal import cir
 
 Coefficients = Float[Array, "node basis"]  # of each Dⱼ, in the Chebyshev polynomials of the intensity
 ByQuote = Float[Array, "maturity *time"]
@@ -43,9 +45,15 @@ _TIME_NODES = 16
 _TIME_NODES_IF_LONG = 26
 _LONG_CONTRACT = 12
 
+# The table spaces its intensities about evenly up to its "bend", and by logs above. This is the bend as the loading B
+# goes to zero: an intensity of 10% a year.
+_LARGEST_BEND = 0.1
+_LONG_BUSINESS_TIME = 1.5  # times the longest contract: a fast clock takes its life that far
+
 # Floors far below any real leg. They act only where the table's own error would make a leg negative.
 _LEAST_PROTECTION = 1e-12
 _LEAST_PREMIUM = 1e-6
+_SHORTEST_TIME = 1e-12  # in years, since √t has no slope at zero
 _LEAST_CURVATURE = 1e-100  # keeps Gauss and Newton's step, and its derivative, finite on a date without quotes
 
 
@@ -169,6 +177,37 @@ def tabulate(
         defaults = survival.exact_default(model, times[:, None], intensities, clock_nodes)
     _, to_coefficients = chebyshev_nodes(len(intensities))
     return defaults @ to_coefficients.T
+
+
+def table_for(
+    model: survival.PricingParameters, times: Array, highest: Scalar, intensity_count: int, clock_nodes: int
+) -> DefaultTable:
+    """A table whose nodes suit the model. Survival is exp(constant − B h), so it bends at an h of about 1 / B."""
+    loading = cir.bond(_LONG_BUSINESS_TIME * times[-1], model.mu, model.kappa_q, model.sigma).loading
+    bend = 1 / (1 / _LARGEST_BEND + loading)
+    intensities = intensity_nodes(bend, highest, intensity_count, jnp)
+    return DefaultTable(coefficients=tabulate(model, times, intensities, clock_nodes), bend=bend, highest=highest)
+
+
+def traced_leg_weights(
+    maturities: Float[Array, " maturity"], rate: Rate, recovery: Scalar, most_coupons: int, table_times: Array
+) -> LegWeights:
+    """`leg_weights` for one date, in JAX. Weight j is a leg's value when Dⱼ is 1, and the other nodes' are 0."""
+    _, to_coefficients = chebyshev_nodes(len(table_times) + 1)
+    basis_at = jnp.vectorize(lambda x: chebyshev_values(x, len(to_coefficients)), signature="()->(degree)")
+
+    def legs_of(maturity: Scalar, coefficients: Float[Array, " degree"]) -> Legs:
+        def default_probability(time: Array) -> Array:
+            return basis_at(2 * jnp.sqrt(jnp.maximum(time, _SHORTEST_TIME) / table_times[-1]) - 1) @ coefficients
+
+        return unit_legs(default_probability, maturity, rate, most_coupons, accrual=False)
+
+    # D is 0 at the node of time zero, so that node's place holds no default at all, which gives the annuity.
+    polynomials = to_coefficients.T * (np.arange(len(to_coefficients)) > 0)[:, None]
+    protection, premium = jax.vmap(jax.vmap(legs_of, (None, 0)), (0, None))(maturities, polynomials)
+    return LegWeights(
+        protection=(1 - recovery) * protection[:, 1:], premium=premium[:, :1] - premium[:, 1:], annuity=premium[:, 0]
+    )
 
 
 def leg_weights(

@@ -15,21 +15,23 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
-from jaxcredit._base.checks import as_array, is_traced, require, require_whole
+from jaxcredit._base.checks import as_array, as_floats, is_traced, require, require_whole
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
-from jaxcredit.cds._model import schedule, survival
+from jaxcredit.cds._model import grid_likelihood, schedule, survival
 from jaxcredit.cds._model.discount import Rate, as_rate
+from jaxcredit.cds._model.intensity_grid import FEWEST_NODES, MOST_NODES
 from jaxcredit.cds._model.legs import Legs, unit_legs
+from jaxcredit.cds._model.local_moments import VARIANCE_FLOOR, LocalMoments
 from jaxcredit.inference.internal_kernels import Power, Real, parameter
 from jaxcredit.processes.internal import business_clock
 
-VARIANCE_FLOOR = 1e-5  # ε, an intensity of 0.1 bp: too small to show in a quote, and it lets h move on from zero
 PAPER_MATURITIES = (1.0, 2.0, 3.0, 5.0, 7.0, 10.0)
 
 _LONGEST_CONTRACT = 40.25  # years: the longest tenor, and up to a quarter more to its standard date
+_GRID_NODES = 512  # of the likelihood: twice the default of `fit`, whose grid is placed anew as it goes
 _HIGHEST_ORDER = 20  # of the paper's series, which diverges
 _NEWTON_STEPS = 25  # for an implied intensity. A fixed number, so that vmap keeps all spreads in step
 _LOG_SPREAD_ROUNDING = 1e-12  # by which a spread may fall short of the lowest possible one
@@ -49,14 +51,7 @@ class Simulated(NamedTuple):
     clock: Float[Array, " time"]
 
 
-class LocalMoments(NamedTuple):
-    """The mean and variance of the intensity's change, for each year of business time."""
-
-    drift: Array  # μ − κᴾ h
-    variance: Array  # σ² max(h, ε)
-
-
-class _ContractTerms(NamedTuple):
+class ContractTerms(NamedTuple):
     maturity: Array
     rate: Rate
     recovery: Array
@@ -210,6 +205,83 @@ class TimeChangedCIR(eqx.Module):
             raise InputError(f"No intensity gives that spread: at zero intensity the par spread is already {lowest}.")
         return intensity
 
+    def log_likelihood(
+        self,
+        spreads: ArrayLike,
+        maturities: ArrayLike = PAPER_MATURITIES,
+        *,
+        rate: Rate = 0.03,
+        recovery: ArrayLike = 0.4,
+        dt: ArrayLike = DAY,
+        nodes: int = _GRID_NODES,
+    ) -> Scalar:
+        """The log-likelihood of some quotes, with the clock integrated out and the intensity summed over a grid.
+
+        The first intensity is normal around the first quote over 1 − recovery, with that plus 10 bp as its standard
+        deviation. The model and every argument but `nodes` may be traced.
+
+        Args:
+            spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
+            maturities: The tenors, in years. Contracts end exactly after them.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`, for every date.
+            recovery: The share of the notional recovered on default.
+            dt: The years from date to date.
+            nodes: The size of the grid of intensities, from 32 to 4,096. The cost grows with its square.
+
+        Returns:
+            The log density of the log quotes of all the dates.
+
+        Raises:
+            InputError: If the model and the quotes call for over twice as many `nodes`. Inside compiled code that
+                gives NaN.
+        """
+        return self.log_likelihood_terms(spreads, maturities, rate=rate, recovery=recovery, dt=dt, nodes=nodes).sum()
+
+    def log_likelihood_terms(
+        self,
+        spreads: ArrayLike,
+        maturities: ArrayLike = PAPER_MATURITIES,
+        *,
+        rate: Rate = 0.03,
+        recovery: ArrayLike = 0.4,
+        dt: ArrayLike = DAY,
+        nodes: int = _GRID_NODES,
+    ) -> Float[Array, " time"]:
+        """Each date's term of `log_likelihood`.
+
+        Args:
+            spreads: Par spreads as decimals, one row a date and one column a maturity; NaN where missing.
+            maturities: The tenors, in years. Contracts end exactly after them.
+            rate: A flat rate as a decimal, a `Svensson` curve or a `ZeroCurve`, for every date.
+            recovery: The share of the notional recovered on default.
+            dt: The years from date to date.
+            nodes: The size of the grid of intensities, from 32 to 4,096. The cost grows with its square.
+
+        Returns:
+            For each date, the log density of its log quotes given the earlier ones; zero if it has none.
+
+        Raises:
+            InputError: If the model and the quotes call for over twice as many `nodes`. Inside compiled code that
+                gives NaN.
+        """
+        require_whole(nodes, "nodes", FEWEST_NODES, 2 * MOST_NODES)
+        require(self.noise, lambda noise: noise > 0, "Quotes have a density only if noise is positive")
+        years = as_array(maturities, "maturities") if is_traced(maturities) else as_floats(maturities, "maturities")
+        contracts = _checked_terms(years.reshape(-1), rate, recovery)
+        quotes = _checked_quotes(spreads, len(contracts.maturity))
+        gap = as_array(dt, "dt")
+        if gap.ndim or contracts.recovery.ndim:
+            raise InputError("dt and recovery must each be one number. jc.cds.quadrature_filter takes dated quotes.")
+        require(gap, lambda years: (years > 0) & (years <= 1), "dt must be above 0, up to 1")
+
+        terms, nodes_needed = grid_likelihood.log_likelihood_terms(self, quotes, contracts, gap, nodes)
+        if not is_traced(nodes_needed) and float(nodes_needed) > grid_likelihood.MOST_COARSENING * nodes:
+            raise InputError(
+                f"At these parameters the quotes need about {float(nodes_needed):,.0f} nodes, and the grid has "
+                f"{nodes:,}. Raise nodes, check noise and sigma, or use jc.cds.particle_filter."
+            )
+        return terms
+
     def simulate(
         self,
         key: PRNGKeyArray,
@@ -276,7 +348,7 @@ class TimeChangedCIR(eqx.Module):
         return (jump_rates * survival.business_default(self, jump_sizes, intensity[..., None])).sum(axis=-1)
 
     @cached_jit
-    def _legs(self, terms: _ContractTerms, intensity: Array, accrual: bool, order: int | None) -> Legs:
+    def _legs(self, terms: ContractTerms, intensity: Array, accrual: bool, order: int | None) -> Legs:
         def price_one(contract: tuple[Scalar, Scalar]) -> Legs:
             maturity, intensity = contract
 
@@ -293,7 +365,7 @@ class TimeChangedCIR(eqx.Module):
         )
 
     @cached_jit
-    def _implied_intensity(self, terms: _ContractTerms, spread: Array, accrual: bool) -> Array:
+    def _implied_intensity(self, terms: ContractTerms, spread: Array, accrual: bool) -> Array:
         def log_spread(intensity: Array) -> Array:
             protection, premium = self._legs(terms, intensity, accrual, None)
             return jnp.log(protection / premium)
@@ -323,7 +395,7 @@ class TimeChangedCIR(eqx.Module):
 
     @cached_jit
     def _simulate(
-        self, key: PRNGKeyArray, length: int, terms: _ContractTerms, start: Scalar | None, dt: Scalar
+        self, key: PRNGKeyArray, length: int, terms: ContractTerms, start: Scalar | None, dt: Scalar
     ) -> Simulated:
         path_key, noise_key = jr.split(key)
         if start is None:
@@ -351,7 +423,7 @@ def exact_par_spreads(
     model: TimeChangedCIR, maturity: Array, intensity: Array, rate: Rate, recovery: Array, most_coupons: int
 ) -> Array:
     """`model.par_spread` without its checks. A fixed `most_coupons` lets all dates share one compiled program."""
-    protection, premium = model._legs(_ContractTerms(maturity, rate, recovery, most_coupons), intensity, False, None)
+    protection, premium = model._legs(ContractTerms(maturity, rate, recovery, most_coupons), intensity, False, None)
     return protection / premium
 
 
@@ -365,19 +437,33 @@ def _as_intensity(intensity: ArrayLike) -> Array:
     return checked
 
 
+def _checked_quotes(spreads: ArrayLike, maturities: int) -> Float[Array, "time maturity"]:
+    quotes = as_array(spreads, "spreads")
+    if quotes.ndim == 1:
+        quotes = quotes[:, None]
+    if quotes.shape[1:] != (maturities,) or not len(quotes):
+        raise InputError(
+            f"spreads must have a row a date and a column for each of the {maturities} maturities, not shape "
+            f"{quotes.shape}. Give the maturities after the spreads."
+        )
+    require(quotes, lambda values: ~(values <= 0) & ~np.isinf(values), "spreads must be positive, or NaN")
+    require(quotes, lambda values: ~np.isnan(values).all(), "spreads must hold at least one quote")
+    return quotes
+
+
 def _as_order(order: int | None) -> int | None:
     if order is not None:
         require_whole(order, "order", 0, _HIGHEST_ORDER)
     return order
 
 
-def _checked_terms(maturity: Array, rate: Rate, recovery: ArrayLike) -> _ContractTerms:
+def _checked_terms(maturity: Array, rate: Rate, recovery: ArrayLike) -> ContractTerms:
     require(
         maturity, lambda years: (years > 0) & (years <= _LONGEST_CONTRACT), "maturity must be above 0, up to 40 years"
     )
     require_recovery(recovery)
     longest = _LONGEST_CONTRACT if is_traced(maturity) else float(np.max(maturity))
-    return _ContractTerms(
+    return ContractTerms(
         maturity=as_array(maturity, "maturity"),
         rate=as_rate(rate),
         recovery=as_array(recovery, "recovery"),

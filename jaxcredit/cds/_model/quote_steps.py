@@ -52,11 +52,11 @@ from jaxcredit._curves.filter_types import (
 from jaxcredit._curves.units import FINEST_TICK
 from jaxcredit.cds._model import default_table
 from jaxcredit.cds._model.default_table import DefaultTable, LegWeights
-from jaxcredit.cds._model.intensity import VARIANCE_FLOOR
+from jaxcredit.cds._model.local_moments import VARIANCE_FLOOR
 from jaxcredit.cds._model.schedule import QUARTER
 from jaxcredit.numerics.linalg import correlated_normals
 from jaxcredit.numerics.trees import tree_where
-from jaxcredit.processes.internal import business_clock, cir
+from jaxcredit.processes.internal import business_clock
 
 if TYPE_CHECKING:
     from jaxcredit.cds._model.quote_model import QuoteModel
@@ -71,10 +71,6 @@ _PRICING_CLOCK_NODES = 32  # of the mean over business time in that table
 _SHOCK_NODES = 12  # the τₖ
 
 _NOISE_TENOR = 5  # years: the maturity at which the errors' shock has the usual scale `noise`
-# The table spaces its intensities about evenly up to its "bend", and by logs above. This is the bend as the loading B
-# goes to zero: an intensity of 10% a year.
-_LARGEST_BEND = 0.1
-_LONG_BUSINESS_TIME = 1.5  # times the longest contract: a fast clock takes its life that far
 _GAUSS_NEWTON_STEPS = 12  # for the first intensity, which need only be near: the filter starts vague around it
 _LEAST_VARIANCE = 1e-16  # of an intensity that is known, since the filter divides by P
 _LEAST_PRICED_INTENSITY = 1e-12  # rounding could take h⁺ below zero, where prices have no slope
@@ -124,20 +120,11 @@ def prepare(model: "QuoteModel", frame: PricingFrame) -> PreparedModel:
     return PreparedModel(
         model=model,
         frame=frame,
-        table=_default_table(model, frame),
+        table=default_table.table_for(model, frame.times, frame.highest, _INTENSITY_NODES, _PRICING_CLOCK_NODES),
         errors=curve_filter.prepare(model, usual_scales, frame.tenors),
         business_days=elapsed / (node_weights @ elapsed),  # so that even these few nodes have a mean of exactly 1
         node_weights=node_weights,
     )
-
-
-def _default_table(model: "QuoteModel", frame: PricingFrame) -> DefaultTable:
-    """Survival is exp(constant − B h), which varies with h on the scale 1 / B. So the table bends there."""
-    loading = cir.bond(_LONG_BUSINESS_TIME * frame.times[-1], model.mu, model.kappa_q, model.sigma).loading
-    bend = 1 / (1 / _LARGEST_BEND + loading)
-    intensities = default_table.intensity_nodes(bend, frame.highest, _INTENSITY_NODES, jnp)
-    coefficients = default_table.tabulate(model, frame.times, intensities, _PRICING_CLOCK_NODES)
-    return DefaultTable(coefficients=coefficients, bend=bend, highest=frame.highest)
 
 
 def _prices_and_slopes(table: DefaultTable, legs: LegWeights, intensity: Scalar) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ from jaxcredit.cds._kernels.sampling.gibbs import (
     WalkProposals,
     WalkState,
 )
-from jaxcredit.cds._model.intensity import VARIANCE_FLOOR
+from jaxcredit.cds._model.local_moments import VARIANCE_FLOOR
 from jaxcredit.cds._model.priors import Priors
 
 _LONG_BLOCK = 100  # dates, on average. Longer blocks move slower swings of the path, but by smaller steps
