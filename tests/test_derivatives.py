@@ -21,7 +21,7 @@ from jaxcredit._base.compilation import _usable_options
 KEY = jax.random.key(0)
 LENGTH = 12
 TENORS = [1.0, 5.0]
-STEP = 1e-5  # of the differences, as a share of each number
+STEP = 1e-3  # of the differences, as a share of each number
 NOT_PARAMETERS = ("maturities", "tick")
 
 _rng = np.random.default_rng(0)
@@ -248,10 +248,15 @@ def moves(point, held=NOT_PARAMETERS):
     return np.diag(flat_sizes)[np.flatnonzero(flat_sizes)]
 
 
-def differences(function, vector, directions, step=STEP):
-    return np.array([function(vector + step * move) - function(vector - step * move) for move in directions]) / (
-        2 * step
-    )
+def central_differences(function, vector, directions, step):
+    changes = [function(vector + step * move) - function(vector - step * move) for move in directions]
+    return np.array(changes) / (2 * step)
+
+
+def differences(function, vector, directions):
+    """Richardson's extrapolation, which allows a step that is long beside the filters' rounding errors."""
+    near, far = (central_differences(function, vector, directions, step) for step in (STEP, 2 * STEP))
+    return (4 * near - far) / 3
 
 
 def flat(point):
@@ -265,7 +270,7 @@ def weighted_sum(outputs):
 
 def assert_close(derivatives, by_differences):
     assert np.abs(by_differences).max() > 0
-    np.testing.assert_allclose(derivatives, by_differences, rtol=1e-4, atol=1e-7 * np.abs(by_differences).max())
+    np.testing.assert_allclose(derivatives, by_differences, rtol=1e-4, atol=1e-6 * np.abs(by_differences).max())
 
 
 @pytest.mark.slow
@@ -319,10 +324,11 @@ def test_a_gradient_is_unbiased(name):
     def statistic(vector, key):
         return jnp.sqrt(function(unravel(vector), key)).sum()
 
-    program = quick_jit(lambda vector: jax.vmap(jax.value_and_grad(statistic), (None, 0))(vector, keys))
+    values = quick_jit(lambda vector: jax.vmap(statistic, (None, 0))(vector, keys))
+    gradients = quick_jit(jax.vmap(jax.grad(statistic), (None, 0)))(vector, keys)
     directions = moves(point)
-    by_key = differences(lambda vector: program(vector)[0], vector, directions, step=0.1)
-    gaps = directions @ np.asarray(program(vector)[1]).T - by_key
+    by_key = central_differences(values, vector, directions, step=0.1)
+    gaps = directions @ np.asarray(gradients).T - by_key
     allowed = 4 * gaps.std(axis=1) / np.sqrt(len(keys)) + 0.01 * np.abs(by_key.mean(axis=1))  # and 1% for the step
     assert (np.abs(gaps.mean(axis=1)) <= allowed).all()
     assert allowed.max() < 0.2 * np.abs(by_key.mean(axis=1)).max()

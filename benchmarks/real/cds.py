@@ -133,7 +133,7 @@ def pricing_error(_):
     model = jc.cds.QuoteModel(**TYPICAL | {"staleness": 0.0})
 
     def one(key):
-        drawn = model.simulate(key, 2750, start=0.02)
+        drawn = model.simulate(key, 2750, start=0.02, tick=1e-6)
         return model.filter(drawn.spreads[:250]).speed[-1], drawn.clock[250:].cumsum()[np.array([249, 1249, 2499])]
 
     speeds, elapsed = jc.inference.replicate(one, 2000, batch_size=1)
@@ -148,7 +148,7 @@ def recovery(_, replicates=60):
     """Fits to 1,250 simulated dates, and how often the 95% intervals cover."""
     truth = pd.Series(TYPICAL)
     model = jc.cds.QuoteModel(**TYPICAL)
-    drawn = (model.simulate(jax.random.key(seed), 1250, start=0.02).spreads for seed in range(replicates))
+    drawn = (model.simulate(jax.random.key(seed), 1250, start=0.02, tick=1e-6).spreads for seed in range(replicates))
     fits = [jc.cds.fit_quotes(np.array(spreads), maturities=MATURITIES) for spreads in drawn]
     estimates = pd.DataFrame([fit.params for fit in fits])
     errors = pd.DataFrame([fit.std_errors for fit in fits])

@@ -26,7 +26,9 @@ COMMANDS = {"cds": ["--no-posterior"], "spreads": []}
 def long_table(names, length=250):
     errors = {"persistence": 0.99, "correlation": 0.8, "white": 0.4, "tail": 0.15, "scale_response": 0.4}
     truth = jc.cds.QuoteModel(0.004, 0.3, -0.15, 0.07, 100.0, 0.012, scale_memory=0.9, **errors)
-    quotes = jc.inference.replicate(lambda key: truth.simulate(key, length, [1, 3, 5, 10], start=0.015).spreads, names)
+    quotes = jc.inference.replicate(
+        lambda key: truth.simulate(key, length, [1, 3, 5, 10], start=0.015, tick=1e-6).spreads, names
+    )
     keys = [[f"FIRM{number}" for number in range(names)], pd.bdate_range("2020-01-01", periods=length)]
     index = pd.MultiIndex.from_product([*keys, ["1Y", "3Y", "5Y", "10Y"]], names=["ticker", "date", "tenor"])
     return pd.Series(np.round(1e4 * quotes.ravel(), 2), index, name="spread (bp)").reset_index()

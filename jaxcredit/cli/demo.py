@@ -153,7 +153,7 @@ def _cds_demo() -> _Demo:
         clock_response=0.3,
         clock_memory=0.95,
     )
-    simulated = truth.simulate(jax.random.key(_SEED), len(days), maturities, start=0.015)
+    simulated = truth.simulate(jax.random.key(_SEED), len(days), maturities, start=0.015, tick=1e-6)
     curves = pd.DataFrame(np.array(simulated.spreads), index=days, columns=[f"{years}Y" for years in maturities])
     curves = curves.round(_QUOTE_DECIMALS)
 

@@ -136,8 +136,10 @@ def _poisson_mixed_gamma(key: PRNGKeyArray, shape: Scalar, rate: Scalar) -> Scal
 def _poisson_mixed_gamma_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
     key, shape, rate = primals
     _, shape_tangent, rate_tangent = tangents
-    shape, rate = refuse_derivative(
-        (shape, rate), "A CIR draw has no second derivative. Take differences of its first, averaged over many keys."
+    # As one array, since a refusal of the rate alone would be dropped as unused.
+    shape, _ = refuse_derivative(
+        jnp.stack([shape, rate]),
+        "A CIR draw has no second derivative. Take differences of its first, averaged over many keys.",
     )
     draw, shape_slope = jax.jvp(lambda shape: jr.gamma(key, shape), (shape,), (jnp.ones_like(shape),))
     return draw, shape_slope * shape_tangent + draw / shape * rate_tangent

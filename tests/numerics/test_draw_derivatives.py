@@ -45,6 +45,8 @@ def test_a_cir_draw_refuses_a_second_derivative():
     process = jc.processes.CIR(0.03, 0.5, 0.1)
     with pytest.raises(jc.InputError, match="no second derivative"):
         jax.eval_shape(jax.hessian(lambda start: process.draw(KEY, start, 1.0)), 0.02)
+    with pytest.raises(jc.InputError, match="no second derivative"):
+        jax.eval_shape(jax.hessian(lambda start: process.simulate(KEY, 4, 1.0, start)[-1]), 0.02)
 
 
 @jax.jit

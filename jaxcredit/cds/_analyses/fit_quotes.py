@@ -77,7 +77,7 @@ def fit_quotes(
         >>> import jaxcredit as jc
         >>> jc.configure()
         >>> truth = jc.cds.QuoteModel(0.004, 0.3, -0.15, 0.07, 100.0, 0.015, persistence=0.99, correlation=0.8)
-        >>> simulated = truth.simulate(jax.random.key(0), 300, [1, 5, 10], start=0.03).spreads
+        >>> simulated = truth.simulate(jax.random.key(0), 300, [1, 5, 10], start=0.03, tick=1e-6).spreads
         >>> spreads = pd.DataFrame(simulated, pd.bdate_range("2023-01-02", periods=300), ["1Y", "5Y", "10Y"])
         >>> fit = jc.cds.fit_quotes(spreads, rate=0.03, recovery=0.4, roll=False)
         >>> low, high = fit.forecast(levels=[0.01, 0.99]).loc[5.0]
@@ -128,7 +128,7 @@ def backtest(
         >>> import jaxcredit as jc
         >>> jc.configure()
         >>> truth = jc.cds.QuoteModel(0.004, 0.3, -0.15, 0.07, 100.0, 0.015, persistence=0.99, correlation=0.8)
-        >>> spreads = truth.simulate(jax.random.key(0), 300, [1, 5, 10], start=0.03).spreads
+        >>> spreads = truth.simulate(jax.random.key(0), 300, [1, 5, 10], start=0.03, tick=1e-6).spreads
         >>> result = jc.cds.backtest(spreads, maturities=[1, 5, 10], holdout_from=200)
         >>> result.log_scores.shape
         (100, 2)
