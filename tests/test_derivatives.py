@@ -46,6 +46,10 @@ def spread_model(kind, **errors):
     return kind([0.015, 0.005], [0.3, 2.0], sigma, [-0.2, 0.1], [3e-4, 2e-4], TENORS, **errors)
 
 
+def one_factor_cir(**errors):
+    return jc.spreads.RobustCIR(0.02, 0.3, 0.05, -0.2, [3e-4, 2e-4], TENORS, **errors)
+
+
 def quote_model(alpha=100.0, **errors):
     return jc.cds.QuoteModel(0.004, 0.3, -0.05, 0.07, alpha, 0.015, **errors)
 
@@ -140,7 +144,7 @@ LIKELIHOODS = {
     ),
     "spreads.RobustCIR.log_likelihood": (
         spread_likelihood,
-        [spread_model(jc.spreads.RobustCIR, **ERRORS, **STALE), spread_model(jc.spreads.RobustCIR)],
+        [one_factor_cir(**ERRORS, **STALE), one_factor_cir()],
     ),
     "filters.kalman_filter": (
         lambda point: jc.filters.kalman_filter(linear_gaussian(point), CELLS_WITH_GAPS).log_likelihood,
@@ -171,7 +175,7 @@ SMOOTH = {
     ),
     "spreads.RobustCIR.simulate": (
         spread_history,
-        [spread_model(jc.spreads.RobustCIR, **ERRORS), spread_model(jc.spreads.RobustCIR)],
+        [one_factor_cir(**ERRORS), one_factor_cir()],
     ),
     "processes.Vasicek.simulate": (path, [jc.processes.Vasicek(0.03, 0.5, 0.01)]),
     "processes.Vasicek.draw": (next_value, [(jc.processes.Vasicek(0.03, 0.5, 0.01), 0.02, 0.5)]),

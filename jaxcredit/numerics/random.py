@@ -18,7 +18,7 @@ from jax.scipy.special import erfcx, gammaln, ndtr, ndtri
 from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.numerics.refusal import refuse_derivative
+from jaxcredit.numerics.refusal import refuse_second_derivative
 
 _TINY = np.finfo(float).tiny  # the smallest uniform draw, so that its log and its normal quantile are finite
 
@@ -28,6 +28,11 @@ _LARGEST_INVERTED_RATE = 60.0
 _SMALLEST_NORMAL_RATE = 1e10
 # In standard deviations. The normal tail's probability is 5e-198 here, and underflows near 38.
 _FARTHEST_INVERTED_TAIL = 30
+
+_NO_SECOND_DERIVATIVE = (
+    "A draw of a CIR process or of the clock has no second derivative, since its sampler makes a discrete choice. "
+    "Take differences of its first derivative, averaged over many keys."
+)
 
 
 class _RejectionState(NamedTuple):
@@ -137,10 +142,7 @@ def _poisson_mixed_gamma_jvp(primals: tuple[Array, ...], tangents: tuple[Array, 
     key, shape, rate = primals
     _, shape_tangent, rate_tangent = tangents
     # As one array, since a refusal of the rate alone would be dropped as unused.
-    shape, _ = refuse_derivative(
-        jnp.stack([shape, rate]),
-        "A CIR draw has no second derivative. Take differences of its first, averaged over many keys.",
-    )
+    shape, _ = refuse_second_derivative(jnp.stack([shape, rate]), _NO_SECOND_DERIVATIVE)
     draw, shape_slope = jax.jvp(lambda shape: jr.gamma(key, shape), (shape,), (jnp.ones_like(shape),))
     return draw, shape_slope * shape_tangent + draw / shape * rate_tangent
 
@@ -174,6 +176,7 @@ def _inverse_gaussian_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...
     """
     key, mean, shape = primals
     _, mean_tangent, shape_tangent = tangents
+    mean, shape = refuse_second_derivative(jnp.stack([mean, shape]), _NO_SECOND_DERIVATIVE)
     draw = inverse_gaussian(key, mean, shape)
     is_random = jnp.isfinite(shape)
     finite_shape = jnp.where(is_random, shape, 1.0)

@@ -1,10 +1,12 @@
 """Refusing a derivative that autodiff would get wrong without a word, such as that of a rounded or a discrete draw."""
 
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.errors import InputError
@@ -45,3 +47,23 @@ def _guarded_jvp(primals: tuple[Array, Scalar, str], tangents: tuple[Array, None
     elif size != 0:
         raise InputError(message)
     return _guarded(*primals), tangent
+
+
+def refuse_second_derivative(values: Array, message: str) -> Array:
+    """The same values, for use in a rule for a first derivative. To differentiate that rule raises an `InputError`.
+
+    This is a primitive, because inside a `scan` JAX forgets a `custom_jvp` once it has taken the first derivative.
+    """
+    return _barrier.bind(values, message=message)
+
+
+def _raise(primals: Any, tangents: Any, *, message: str) -> NoReturn:
+    raise InputError(message)
+
+
+_barrier = Primitive("refuse_second_derivative")
+_barrier.def_impl(lambda values, message: values)
+_barrier.def_abstract_eval(lambda values, message: values)
+mlir.register_lowering(_barrier, lambda context, values, message: [values])
+batching.defvectorized(_barrier)
+ad.primitive_jvps[_barrier] = _raise

@@ -64,8 +64,8 @@ class InverseGaussianClock(eqx.Module):
     def draw(self, key: PRNGKeyArray, time: ArrayLike) -> Array:
         """Draw the business time that passes in each of some periods, independently and from the exact law.
 
-        A draw's derivative is unbiased: its mean over keys is the derivative of the mean, for any smooth function of
-        the draw. The sampler chooses between two roots, so differences at one key do not give it.
+        The sampler chooses between two roots, so differences at one key mislead. A draw's derivative allows for that,
+        and is unbiased: its mean over keys is the derivative of the mean. A second derivative is refused.
 
         Args:
             key: A JAX random key.

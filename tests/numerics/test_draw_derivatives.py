@@ -41,7 +41,9 @@ def test_a_noncentral_chisquare_has_the_slopes_of_its_laplace_transform(paramete
     assert_unbiased(chisquare_slopes(np.array(parameters), rate), jax.grad(transform)(np.array(parameters)))
 
 
-def test_a_cir_draw_refuses_a_second_derivative():
+def test_second_derivatives_are_refused_inside_a_loop_too():
+    with pytest.raises(jc.InputError, match="no second derivative"):
+        jax.eval_shape(jax.hessian(lambda alpha: jc.processes.InverseGaussianClock(alpha).draw(KEY, 1.0)), 2.0)
     process = jc.processes.CIR(0.03, 0.5, 0.1)
     with pytest.raises(jc.InputError, match="no second derivative"):
         jax.eval_shape(jax.hessian(lambda start: process.draw(KEY, start, 1.0)), 0.02)
@@ -50,23 +52,20 @@ def test_a_cir_draw_refuses_a_second_derivative():
 
 
 @jax.jit
-def inverse_gaussian_derivatives(parameters):
-    def draw(parameters):
-        return random.inverse_gaussian(KEY, *parameters)
-
-    return draw(parameters), jax.grad(draw)(parameters), jax.hessian(draw)(parameters)[1, 1]
+@jax.value_and_grad
+def inverse_gaussian_and_slopes(parameters):
+    return random.inverse_gaussian(KEY, *parameters)
 
 
 @pytest.mark.parametrize(("mean", "shape"), [(0.004, 1e-4), (2.0, 3.0), (1.0, 400.0)])
 def test_an_inverse_gaussian_draw_moves_as_its_quantile_does(mean, shape):
-    draw, gradient, curvature = inverse_gaussian_derivatives(np.array([mean, shape]))
+    draw, gradient = inverse_gaussian_and_slopes(np.array([mean, shape]))
     level = stats.invgauss.cdf(draw, mean / shape, scale=shape)
-    nearby = np.array([0.999, 1, 1.001])
+    nearby = np.array([0.999, 1.001])
     by_mean = stats.invgauss.ppf(level, mean * nearby / shape, scale=shape)
     by_shape = stats.invgauss.ppf(level, mean / (shape * nearby), scale=shape * nearby)
-    slopes = [(by_mean[2] - by_mean[0]) / (0.002 * mean), (by_shape[2] - by_shape[0]) / (0.002 * shape)]
+    slopes = [(by_mean[1] - by_mean[0]) / (0.002 * mean), (by_shape[1] - by_shape[0]) / (0.002 * shape)]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-4)
-    assert curvature == pytest.approx(np.diff(by_shape, 2)[0] / (0.001 * shape) ** 2, rel=1e-3)
 
 
 def test_a_clock_that_is_off_has_the_calendars_derivatives():
