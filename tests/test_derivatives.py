@@ -85,6 +85,17 @@ def linear_gaussian(point):
     )
 
 
+def nonlinear_gaussian(point):
+    return jc.filters.NonlinearGaussian(
+        initial_mean=point["initial_mean"],
+        initial_covariance=np.eye(2),
+        transition=lambda state: point["transition"] @ jnp.tanh(state),
+        state_covariance=point["shock_root"] @ point["shock_root"].T,
+        measurement=lambda state: point["loadings"] @ (state + 0.1 * state**2),
+        noise_covariance=point["noise"] ** 2,
+    )
+
+
 def regime_switching(point):
     transition = jnp.where(np.eye(2), point["stay"][:, None], 1 - point["stay"][:, None])
     return jc.filters.RegimeSwitching(transition, partial(norm.logpdf, loc=point["means"], scale=point["scale"]))
@@ -150,6 +161,10 @@ LIKELIHOODS = {
         lambda point: jc.filters.kalman_filter(linear_gaussian(point), CELLS_WITH_GAPS).log_likelihood,
         [STATE_SPACE],
     ),
+    "filters.extended_kalman_filter": (
+        lambda point: jc.filters.extended_kalman_filter(nonlinear_gaussian(point), CELLS_WITH_GAPS).log_likelihood,
+        [STATE_SPACE],
+    ),
     "filters.hamilton_filter": (
         lambda point: jc.filters.hamilton_filter(regime_switching(point), SERIES).log_likelihood,
         [REGIMES],
@@ -185,6 +200,10 @@ SMOOTH = {
     ),
     "filters.kalman_smoother": (
         lambda point: jc.filters.kalman_smoother(linear_gaussian(point), CELLS_WITH_GAPS),
+        [STATE_SPACE],
+    ),
+    "filters.extended_kalman_smoother": (
+        lambda point: jc.filters.extended_kalman_smoother(nonlinear_gaussian(point), CELLS_WITH_GAPS),
         [STATE_SPACE],
     ),
     "filters.hamilton_smoother": (
