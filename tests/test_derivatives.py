@@ -206,6 +206,12 @@ SMOOTH = {
         lambda point: jc.filters.extended_kalman_smoother(nonlinear_gaussian(point), CELLS_WITH_GAPS),
         [STATE_SPACE],
     ),
+    "filters.particle_smoother": (
+        lambda point: jc.filters.particle_smoother(
+            KEY, stochastic_volatility(point), SERIES, particles=50, resample_below=0.0, lag=3
+        ),
+        [VOLATILITY],
+    ),
     "filters.hamilton_smoother": (
         lambda point: jc.filters.hamilton_smoother(regime_switching(point), SERIES),
         [REGIMES],
