@@ -51,7 +51,9 @@ def add_influence(page: Page, fit: Fit, shade: Shade, main: Mapping[str, str] | 
     title = f"The {noun}s that drive {subject}"
     caption = (
         f"How far each {noun} pulls the estimate of {format_cell(fit.params[name])} up or down, in its standard errors "
-        f"of {format_cell(fit.std_errors[name])}. To first order, the estimate would move back by as much without it."
+        f"of {format_cell(fit.std_errors[name])}. To first order, the estimate would move back by as much without its "
+        "term of the likelihood. In a time series, a refit with a date missing can differ, since a jump then shows on "
+        "the next date."
     )
     page.plots.append(Plot(title, caption, lambda: _plot(in_errors[name], rows[:_NAMED_DATES], shade)))
     headings = {

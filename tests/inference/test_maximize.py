@@ -143,3 +143,9 @@ def test_failure_is_data_inside_compiled_code_and_an_error_outside():
         assert not maximize(Normal(0.0, 1.0), VALUES, max_steps=2).converged
     with pytest.raises(jc.InputError, match="scale breaks its constraint"):
         maximize(Normal(0.0, -1.0), VALUES)
+
+
+def test_a_start_whose_likelihood_is_lost_in_rounding_is_not_taken_for_a_maximum():
+    with pytest.warns(jc.JaxcreditWarning):
+        fit = maximize(Normal(0.0, 1e-9), np.arange(10.0))
+    assert not fit.converged

@@ -58,6 +58,7 @@ _FACTOR_IF_POOR = 3.0
 _FACTOR_IF_REJECTED = 8.0
 
 _RELATIVE_ROUNDING = 1e-14  # some 50 times float64's precision: a smaller relative gain in a long sum cannot be seen
+_MOST_ROUNDING = 1e-3  # or a start with an absurdly low likelihood would pass for a maximum
 _TINY = 1e-300  # keeps a divisor above zero
 
 
@@ -167,7 +168,7 @@ def scoring_step(
 
     proposal = _propose(point, evaluation, correction, damping, box)
     steps = state.steps + 1
-    negligible_gain = tolerance + _RELATIVE_ROUNDING * jnp.abs(evaluation.value)
+    negligible_gain = tolerance + jnp.minimum(_RELATIVE_ROUNDING * jnp.abs(evaluation.value), _MOST_ROUNDING)
     status = _stopping_status(
         bad_start=at_start & ~finite,
         little_to_gain=proposal.concave & (proposal.remaining_gain < negligible_gain),
