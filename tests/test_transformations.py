@@ -1,6 +1,7 @@
 """Under `jit`, `vmap` and `grad`, every verb works or says what to use."""
 
 import inspect
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,27 @@ def test_a_labelled_verb_names_what_to_use(name):
     for transform in TRANSFORMATIONS.values():
         with pytest.raises(jc.InputError, match=rf"jc\.{name} needs actual values.* use "):
             transform(VERBS[name])
+
+
+@pytest.mark.parametrize(
+    ("kind", "methods"),
+    [
+        ("defaults.CountFit", ["forecast", "stress"]),
+        ("defaults.Assessment", ["forecast"]),
+        ("spreads.SpreadFit", ["forecast"]),
+        ("spreads.ForwardSearch", ["forecast", "update", "term_structure", "intensity_curves"]),
+        ("cds.QuoteFit", ["forecast", "update", "risk"]),
+        ("cds.IntensityPosterior", ["forecast"]),
+        ("panel.PanelFit", ["forecast"]),
+        ("panel.Detection", ["forecast"]),
+    ],
+)
+def test_a_result_names_what_to_use(kind, methods):
+    result = jc.load(Path(__file__).parent / f"saved/format-3/{kind}.npz")
+    for method in methods:
+        for transform in TRANSFORMATIONS.values():
+            with pytest.raises(jc.InputError, match=f"{method} needs actual values.* use the model's own methods"):
+                transform(lambda values, method=method: getattr(result, method)(values))
 
 
 def test_a_traced_value_is_found_in_a_model_and_in_an_option_and_constants_do_not_escape_jit():

@@ -23,7 +23,7 @@ USE_VECTOR_MAP = "There, give blackjax or NumPyro a density that is built with j
 
 
 def untraced(instead: str = "", *, uses_jax: bool = True) -> Callable[[Verb], Verb]:
-    """A decorator that refuses a call under a transformation.
+    """A decorator that refuses a call of a verb, or of a result's method, under a transformation.
 
     Args:
         instead: A sentence on what to use there.
@@ -32,8 +32,10 @@ def untraced(instead: str = "", *, uses_jax: bool = True) -> Callable[[Verb], Ve
 
     def decorate(verb: Verb) -> Verb:
         package = verb.__module__.split(".")[1]
-        refusal = f"jc.{package}.{verb.__name__} needs actual values, so it cannot run under jit, vmap or grad."
-        message = " ".join(filter(None, [refusal, instead, _USE_A_LOOP]))
+        is_method = verb.__qualname__ != verb.__name__
+        name = f"The method {verb.__name__}" if is_method else f"jc.{package}.{verb.__name__}"
+        refusal = f"{name} needs actual values, so it cannot run under jit, vmap or grad."
+        message = " ".join(filter(None, [refusal, instead, "" if is_method else _USE_A_LOOP]))
 
         @wraps(verb)
         def guarded(*args: Any, **kwargs: Any) -> Any:

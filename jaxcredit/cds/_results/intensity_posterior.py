@@ -11,6 +11,7 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.errors import IdentificationWarning, JaxcreditWarning, listing
 from jaxcredit._base.tenors import tenor_name
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._data.tabulation import tabulate_for
 from jaxcredit.cds._kernels.pricing.future_intensity import intensity_quantiles
@@ -84,6 +85,7 @@ class IntensityPosterior(Posterior):
         fitted = np.array(fitted_spreads(self.model, quotes, path))[: len(self.spreads)]
         return pd.DataFrame(fitted, self.spreads.index, self.spreads.columns)
 
+    @untraced(USE_METHODS)
     def forecast(self, steps: int = 1, *, levels: Sequence[float] = QUANTILE_LEVELS) -> pd.DataFrame:
         """Quantiles of the model's later par spreads, given no default.
 

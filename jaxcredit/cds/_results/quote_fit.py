@@ -12,6 +12,7 @@ from jaxcredit._base.checks import require_fraction
 from jaxcredit._base.errors import BoundaryWarning, DataWarning, IdentificationWarning, JaxcreditWarning, listing
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.cds._data.contracts import Maturity
 from jaxcredit.cds._data.market import Market, QuoteTable, RatesByDate, RecoveriesByDate
 from jaxcredit.cds._data.preparation import HIGHEST_SPREAD
@@ -92,6 +93,7 @@ class QuoteFit(Fit):
         columns = pd.MultiIndex.from_product([self.spreads.columns, levels], names=["maturity", "level"])
         return pd.DataFrame(quantiles.reshape(len(quantiles), -1), self.spreads.index[1:], columns)
 
+    @untraced(USE_METHODS)
     def forecast(
         self,
         steps: int | Sequence[int] = 1,
@@ -138,6 +140,7 @@ class QuoteFit(Fit):
         """
         return last_curve(self._market, self.spreads.iloc[-1].dropna())
 
+    @untraced(USE_METHODS)
     def risk(
         self,
         notional: float = 1.0,
@@ -178,6 +181,7 @@ class QuoteFit(Fit):
         today = curve.value(notional, maturity, coupon)
         return position_risk(self._forecaster, curve, today, steps=steps, level=level, paths=paths, seed=seed)
 
+    @untraced(USE_METHODS)
     def update(
         self,
         spreads: QuoteTable,

@@ -11,6 +11,7 @@ from jaxcredit._base.checks import require_fraction, require_whole
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.threads import run_in_threads
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._data.future import MAX_STEPS, arrays_with_future
 from jaxcredit.defaults._data.options import distribution_of, model_name
@@ -78,6 +79,7 @@ class Assessment(Result):
         """Whether the rival has a lower BIC than the fit."""
         return bool(self.rival.bic < self.fit.bic - _SAME_BIC)
 
+    @untraced(USE_METHODS)
     def forecast(
         self,
         steps: int = 12,

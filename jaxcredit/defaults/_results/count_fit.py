@@ -14,6 +14,7 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
 from jaxcredit._base.errors import FitError, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._data.future import MAX_STEPS, arrays_with_future
@@ -266,6 +267,7 @@ class CountFit(Fit):
         logarithmic = -self._describe().log_likelihood_terms[rows]
         return pd.DataFrame({"logarithmic": logarithmic, "quadratic": quadratic, "ranked": ranked}, counts.index)
 
+    @untraced(USE_METHODS)
     def forecast(
         self,
         steps: int = 12,
@@ -331,6 +333,7 @@ class CountFit(Fit):
         warn(*flag_warnings("The fitted model's forecast", simulated.flag))
         return table
 
+    @untraced(USE_METHODS)
     def stress(
         self,
         scenarios: Scenarios,

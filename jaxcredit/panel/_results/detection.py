@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import ConvergenceWarning, DataWarning, IdentificationWarning, JaxcreditWarning, listing
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.inference.internal import CleanedFit, format_table
 from jaxcredit.panel._data.alignment import RegressorsLike
 from jaxcredit.panel._kernels.event_statistics import KINDS, patterns_of
@@ -109,6 +110,7 @@ class Detection(CleanedFit):
         raw = self.raw_fit.table()[["estimate", "std_error"]]
         return self.fit.table().join(raw.add_prefix("raw_"))
 
+    @untraced(USE_METHODS)
     def forecast(self, steps: int = 10, regressors: RegressorsLike = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Forecast every unit: the cleaned fit's forecast, plus what remains of each event.
 

@@ -9,6 +9,7 @@ from scipy import special
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
 from jaxcredit._base.errors import IdentificationWarning, InputError, JaxcreditWarning, listing, plural
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.inference import Fit
 from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.padding import pad
@@ -153,6 +154,7 @@ class PanelFit(Fit):
         )
         return pd.DataFrame(values, self.series.index, columns).sort_index(axis=1, level=[0, 1], sort_remaining=False)
 
+    @untraced(USE_METHODS)
     def forecast(self, steps: int = 10, regressors: RegressorsLike = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Forecast every unit, given the future values of the regressors.
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.notes import warn
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._analyses.fit import estimate
@@ -64,6 +65,7 @@ class ForwardSearch(SearchRecord):
             errors every row holds the values in `fit`.
     """
 
+    @untraced(USE_METHODS)
     def update(
         self, spreads: SpreadsLike, *, maturities: ArrayLike | None = None, dt: ArrayLike | None = None
     ) -> "ForwardSearch":

@@ -17,6 +17,7 @@ from jaxcredit._base.date_arguments import read_date
 from jaxcredit._base.errors import DataWarning, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.inference.internal import CleanedFit, format_table
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._kernels.derived import SubsetFits, curves_along_search, curves_at
@@ -92,6 +93,7 @@ class SearchRecord(CleanedFit):
         """The least of the `distances` outside each subset, by subset size (equation 21 of Bellini and Riani)."""
         return self.distances.mask(self.subsets).iloc[:-1].min(axis=1).rename("minimum_distance")
 
+    @untraced(USE_METHODS)
     def forecast(self, steps: int = 10, *, alpha: float = 0.05, lasting: bool = True) -> pd.DataFrame:
         """Forecast the coming quotes, noise included, from the fit without the bad quotes.
 
@@ -146,6 +148,7 @@ class SearchRecord(CleanedFit):
         ]
         return pd.DataFrame(rows, columns=["start", "end", "dates", "largest_distance"])
 
+    @untraced(USE_METHODS)
     def intensity_curves(
         self, maturities: ArrayLike = _YEARS, *, recovery: float = 0.0, date: Hashable | None = None
     ) -> pd.DataFrame:
@@ -177,6 +180,7 @@ class SearchRecord(CleanedFit):
         spreads = self._subset_curves(sizes, years, row)
         return pd.DataFrame(spreads / (1 - recovery), sizes, pd.Index(years, name="maturity"))
 
+    @untraced(USE_METHODS)
     def term_structure(
         self, maturities: ArrayLike = _YEARS, *, recovery: float = 0.0, date: Hashable | None = None
     ) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice, require_fraction, require_whole
 from jaxcredit._base.errors import BoundaryWarning, IdentificationWarning, JaxcreditWarning, listing, plural
 from jaxcredit._base.tenors import tenor_name
+from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.inference import Fit
 from jaxcredit.inference.internal_kernels import on_host
@@ -106,6 +107,7 @@ class SpreadFit(Fit):
             return self.spreads - self.predictions()
         return self._by_date(self._filtered().innovations, self.spreads.columns)
 
+    @untraced(USE_METHODS)
     def forecast(self, steps: int = 10, *, alpha: float = 0.05) -> pd.DataFrame:
         """Forecast the coming quotes, noise included. The parameters are taken as known.
 
