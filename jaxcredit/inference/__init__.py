@@ -12,6 +12,7 @@ from jaxcredit.inference._model.ordered import Ordered
 from jaxcredit.inference._model.vector_map import VectorMap
 from jaxcredit.inference._results.backtest import Backtest
 from jaxcredit.inference._results.fit import Fit
+from jaxcredit.inference._results.particle_fit import ParticleFit
 from jaxcredit.inference._results.posterior import Posterior
 from jaxcredit.inference._results.study import Study
 
@@ -22,6 +23,7 @@ __all__ = [
     "Fit",
     "Interval",
     "Ordered",
+    "ParticleFit",
     "Positive",
     "Posterior",
     "Real",

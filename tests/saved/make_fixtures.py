@@ -58,8 +58,14 @@ def results():
     yield from (process, found, found.fit, fit)
     yield jc.inference.sample(fit.model, series.iloc[:, 0], fixed=["d"], chains=2, draws=50, warmup=100)
     yield jc.inference.BookResults(
-        dict(enumerate([*small_kinds(counting, vasicek, changed, process), *robust])), {"x": "FitError"}
+        dict(enumerate([*small_kinds(counting, vasicek, changed, process), *robust, particle_fit(fit)])),
+        {"x": "FitError"},
     )
+
+
+def particle_fit(fit):
+    """Only a user's class has a particle likelihood, and these files load without one. So this borrows another fit."""
+    return fit._extended(jc.inference.ParticleFit, log_likelihood_error=0.05, filter_noise=0.5)
 
 
 def small_kinds(counting, vasicek, changed, process):
@@ -73,6 +79,7 @@ def small_kinds(counting, vasicek, changed, process):
     yield from (regimes := filters.RegimeSwitching(counting.transition), filters.hamilton_filter(regimes, [[0, 1]]))
     still = filters.ParticleModel(jax.random.normal, lambda key, state, date: state, lambda state, date: state * date)
     yield filters.particle_filter(key, still, [1.0], particles=4)
+    yield filters.particle_smoother(key, still, [1.0], particles=4)
     yield from (rate := jc.processes.Vasicek(0, 1, 1), rate.step(1), jc.processes.CIR(1, 1, 1))
     yield from (jc.processes.InverseGaussianClock(1), jc.processes.MarkovChain(counting.transition))
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -38,6 +39,11 @@ from jaxcredit.inference._kernels.optimization import (
     random_starts,
     starting_point,
 )
+from jaxcredit.inference._kernels.particle_likelihood import (
+    is_particle_likelihood,
+    optimize_particle_likelihood,
+    with_key,
+)
 from jaxcredit.inference._model.constraints import Constraint
 from jaxcredit.inference._model.fields import Fixed
 from jaxcredit.inference._model.parameter_map import ParameterMap, map_parameters
@@ -48,8 +54,10 @@ from jaxcredit.inference._results.influence import (
     influence_of_terms,
     observation_labels,
 )
+from jaxcredit.inference._results.particle_fit import ParticleFit
 from jaxcredit.numerics.trees import stop_gradient
 
+_RAW_KEY = ((2,), np.uint32)  # the shape and type of what `jax.random.PRNGKey` gives
 _MOST_STARTS = 100_000  # more is surely a slip
 _DEFAULT_PRIOR_SCALE = 1.5  # weak for a coordinate of order one: on a log scale it is a factor of 4.5
 
@@ -80,6 +88,11 @@ def maximize(
     values. An estimate on a bound stays there. The derivative is NaN for an unidentified estimate, and for a fit that
     did not converge.
 
+    A likelihood that calls `jc.filters.particle_filter` is run thousands of times with fresh random numbers, and is
+    fitted by its mean gradient. Its key may be among the data, a field or a constant; a method `log_likelihood(key,
+    *data)` that is given none gets one. The result is a `ParticleFit`, with Monte Carlo errors. Those set its
+    precision, in place of `tolerance`, and it cannot be differentiated.
+
     Args:
         model: An equinox module whose parameters are declared by `parameter`. Its values are the first start.
         *data: The arguments of its likelihood. Lists of numbers, floats and pandas objects become float64 arrays.
@@ -93,7 +106,7 @@ def maximize(
             damped scoring, then finishes its work.
         max_steps: The most steps from one start, for each optimiser.
         tolerance: The fit has converged when the log-likelihood can be expected to gain less than this.
-        seed: A whole number or a JAX key, which sets the random starts.
+        seed: A whole number or a JAX key, which sets the random starts, and the runs of a particle likelihood.
 
     Returns:
         A `Fit` from the start that converged to the highest likelihood, or from the highest of all if none converged.
@@ -125,14 +138,19 @@ def maximize(
     require_float64()
     require_whole(max_steps, "max_steps", 1)
     parameter_map, model = map_parameters(model, fixed, shared, constraints)
+    data = with_key(model, data, seed)
     objective = Objective(parameter_map, model, as_data(data)).with_quickest_hessian(once=False)
     constant = stop_gradient(objective)  # the search is not differentiated: `make_fit` differentiates its end
     points = _starting_points(constant, stop_gradient(starts), seed)
-    results = optimize_from_starts(
-        constant, points, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance, restart=True
-    )
-    objective = objective.with_quickest_hessian(once=not inside_transformation(objective))
-    fit = make_fit(objective, best_result(results), results, given=data)
+    search = partial(optimize_from_starts, constant, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
+    if is_particle_likelihood(constant):
+        points = points if optimizer is None else search(points).point
+        results = optimize_particle_likelihood(objective, points, key_from(seed), max_steps)
+        fit: Fit = _particle_fit(objective, results, given=data)
+    else:
+        results = search(points, restart=True)
+        objective = objective.with_quickest_hessian(once=not inside_transformation(objective))
+        fit = make_fit(objective, best_result(results), results, given=data)
     if not inside_transformation(objective, fit):
         warn(*fit._concerns())
     return fit
@@ -194,6 +212,21 @@ def make_fit(
     return dataclasses.replace(fit, _influence=_influence(objective, examined, dates, given, transformed))
 
 
+def _particle_fit(objective: Objective, results: OptimizeResult, given: Sequence[Any]) -> ParticleFit:
+    """The same for a particle likelihood, whose search has examined each start's end already."""
+    best = best_result(results)
+    examined = best.description.examined._replace(model=objective.model_at(best.point))
+    observations = _count_observations(objective, examined)
+    fit = _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=results.value)
+    fit = fit._extended(
+        ParticleFit, log_likelihood_error=best.description.value_error, filter_noise=best.description.run_noise
+    )
+    if not inside_transformation(objective, best):
+        fit = cast(ParticleFit, _with_plain_numbers(fit))
+    # As for a transformed fit, the data are not kept: the filter's noise would drown the effect of leaving out a row.
+    return dataclasses.replace(fit, _influence=_influence(objective, examined, None, given, transformed=True))
+
+
 def _influence(
     objective: Objective, examined: ExaminedMaximum, dates: pd.Index | None, given: Sequence[Any], transformed: bool
 ) -> Influence:
@@ -247,7 +280,8 @@ def _count_observations(objective: Objective, examined: ExaminedMaximum) -> Scal
     if terms.ndim > 0:
         # Padding and missing dates have terms of exactly zero.
         return jnp.count_nonzero(terms) if is_traced(terms) else np.count_nonzero(terms)
-    lengths = [len(leaf) for leaf in jax.tree.leaves(objective.data) if np.ndim(leaf) > 0]
+    arrays = [leaf for leaf in jax.tree.leaves(objective.data) if np.ndim(leaf) > 0]
+    lengths = [len(array) for array in arrays if (array.shape, array.dtype) != _RAW_KEY]
     return lengths[0] if lengths else 1
 
 

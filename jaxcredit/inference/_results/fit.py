@@ -8,7 +8,7 @@ hold them. `_xp` and `_labelled` keep the methods the same for all three.
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -82,6 +82,8 @@ class Fit(Result):
     _flags: Int[Array, "*fit entry"]
     _covariances: dict[str, Float[Array, "*fit entry entry"]]  # by kind
     _influence: Influence | None = eqx.field(default=None, kw_only=True)
+
+    _advice: ClassVar[dict[Status, str]] = _ADVICE  # for a fit that did not converge
 
     @property
     def params(self) -> pd.Series:
@@ -356,7 +358,7 @@ def _search_concerns(fit: Fit) -> list[JaxcreditWarning]:
     """Reasons to doubt that this is the highest maximum."""
     messages = []
     if not fit.converged:
-        messages.append(f"The fit did not converge: {_ADVICE[Status(int(fit.status))]}")
+        messages.append(f"The fit did not converge: {fit._advice[Status(int(fit.status))]}")
     elif len(fit.start_log_likelihoods) >= _MANY_STARTS and fit.starts_at_best == 1:
         messages.append("Only one start reached this maximum, so a higher one may exist. Try more starts.")
     gain = np.max(fit.start_log_likelihoods) - fit.log_likelihood

@@ -11,7 +11,13 @@ from jaxcredit import cds, defaults, filters, inference, panel, processes, sprea
 from jaxcredit.cds import internal as cds_internal
 from jaxcredit.cds.internal import Market
 from jaxcredit.defaults import internal as defaults_internal
-from jaxcredit.filters.internal import FilteredParticles, FilteredRegimes, FilteredStates, SmoothedStates
+from jaxcredit.filters.internal import (
+    FilteredParticles,
+    FilteredRegimes,
+    FilteredStates,
+    SmoothedParticles,
+    SmoothedStates,
+)
 from jaxcredit.inference.internal import Influence, RowLabels, StatePaths
 from jaxcredit.panel import internal as panel_internal
 from jaxcredit.panel.internal import Seasons
@@ -52,6 +58,7 @@ _STATES = "predicted predicted_covariance filtered filtered_covariance"
 
 SCHEMAS = {
     "inference.Fit": _fit(inference.Fit),
+    "inference.ParticleFit": _fit(inference.ParticleFit, "log_likelihood_error filter_noise"),
     "inference.Influence": _schema(Influence, "rows values data"),
     "inference.RowLabels": _schema(RowLabels, "labels"),
     "inference.Posterior": _schema(inference.Posterior, _POSTERIOR, private="paths"),
@@ -138,6 +145,7 @@ SCHEMAS = {
     "filters.SmoothedStates": _schema(SmoothedStates, "smoothed smoothed_covariance"),
     "filters.FilteredRegimes": _schema(FilteredRegimes, "predicted filtered log_likelihood_terms log_likelihood"),
     "filters.FilteredParticles": _schema(FilteredParticles, "filtered ess log_likelihood_terms log_likelihood"),
+    "filters.SmoothedParticles": _schema(SmoothedParticles, "smoothed smoothed_variance ess"),
     "processes.Vasicek": _schema(processes.Vasicek, "theta kappa sigma"),
     "processes.CIR": _schema(processes.CIR, "theta kappa sigma"),
     "processes.InverseGaussianClock": _schema(processes.InverseGaussianClock, "alpha"),
