@@ -53,7 +53,7 @@ def _mark_particle_filter(key: PRNGKeyArray) -> PRNGKeyArray:
 def _has_mark(program: Any) -> bool:
     """Look through a jaxpr, and through those of its loops, branches and calls."""
     for equation in program.eqns:
-        if equation.params.get("name") == _mark_particle_filter.__name__:
+        if equation.params.get("name") == "_mark_particle_filter":
             return True
         values = [item for value in equation.params.values() for item in (value if type(value) is tuple else [value])]
         if any(_has_mark(value) for value in values if hasattr(value, "eqns")):
