@@ -65,7 +65,10 @@ def results():
 
 def particle_fit(fit):
     """Only a user's class has a particle likelihood, and these files load without one. So this borrows another fit."""
-    return fit._extended(jc.inference.ParticleFit, log_likelihood_error=0.05, filter_noise=0.5)
+    covariances = fit._covariances | {"monte_carlo": fit._covariances["hessian"] / 100}
+    return fit._extended(
+        jc.inference.ParticleFit, _covariances=covariances, log_likelihood_error=0.05, filter_noise=0.5
+    )
 
 
 def small_kinds(counting, vasicek, changed, process):

@@ -28,7 +28,11 @@ ADD_TERMS = "Give the model a method log_likelihood_terms(*data) that returns on
 
 
 class RowLabels(NamedTuple):
-    """An index that can be a static field, so that a fit on dated data still passes through `jit`."""
+    """An index that can be a static field, so that a fit on dated data still passes through `jit`.
+
+    Attributes:
+        labels: One for each observation.
+    """
 
     labels: pd.Index
 
@@ -43,7 +47,13 @@ class RowLabels(NamedTuple):
 
 
 class Influence(eqx.Module):
-    """The observations' labels, with either their influence or the data that it can be found from, or with neither."""
+    """The observations' labels, with either their influence or the data that it can be found from, or with neither.
+
+    Attributes:
+        rows: The observations' labels.
+        values: Each observation's effect on each estimate, or None.
+        data: The likelihood's arguments, or None.
+    """
 
     rows: RowLabels = eqx.field(static=True)
     values: Float[Array, "*fit observation entry"] | None

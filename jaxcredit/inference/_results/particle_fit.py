@@ -24,6 +24,14 @@ class ParticleFit(Fit):
     them out, and are themselves uncertain by some percent.
 
     Attributes:
+        model: The model at the estimates.
+        log_likelihood: An estimate of its exact log-likelihood.
+        status: How the reported start ended, as a `Status`.
+        steps: The Newton steps from that start.
+        observations: The sample size that BIC uses: the number of log-likelihood terms that are not zero, or without
+            terms the length of the first array in the data.
+        free_parameters: The number of estimated parameters, as AIC and BIC count them.
+        start_log_likelihoods: An array of the log-likelihood at which each start ended.
         log_likelihood_error: The Monte Carlo standard error of `log_likelihood`, which comes from many runs.
         filter_noise: The standard deviation of one run's log-likelihood, at the estimates. About 1 or less is good.
     """
