@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from threadpoolctl import threadpool_limits
 
 import jaxcredit as jc
 
@@ -35,6 +36,7 @@ def use_one_core() -> str:
     core = max(os.sched_getaffinity(0))
     for thread in Path("/proc/self/task").iterdir():  # NumPy's threads have started already
         os.sched_setaffinity(int(thread.name), {core})
+    threadpool_limits(1)  # several BLAS threads on one core would wait for each other, and slow the peers
     jc.configure(devices=1, cache=False)
     jax.jit(jax.numpy.negative)(0.0)  # starts the compiler, which the first program would otherwise pay for
     return f"{platform.machine()}, 1 core, Python {platform.python_version()}, jax {metadata.version('jax')}"
