@@ -27,7 +27,7 @@ def statsmodels_calls(matrices, values, expected):
         try:
             call = peers.statsmodels_filter(matrices, values, option).loglike
             value = call()
-        except (RuntimeError, ValueError):  # not every option takes every model
+        except (RuntimeError, ValueError, ZeroDivisionError):  # not every option takes every model
             continue
         if agrees(value, expected):
             calls[f"statsmodels, {option}"] = call

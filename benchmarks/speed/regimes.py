@@ -1,8 +1,7 @@
 """The regime filter beside dynamax's, on one core: `python -m benchmarks.speed.regimes [regimes ...]`.
 
-Both get the same log densities and a dense transition matrix, as arguments of one compiled program. The gradient is in
-both of those. dynamax is given its initial probabilities, whereas ours also finds the stationary distribution, and
-differentiates it. The log-likelihoods must agree.
+Both get the same initial probabilities, dense transition matrix and log densities. The last two are arguments of one
+compiled program, and the gradient is in both. The log-likelihoods must agree.
 """
 
 import sys
@@ -27,8 +26,9 @@ def make_problem(regimes: int, dates: int) -> tuple[np.ndarray, np.ndarray]:
     return transition, log_densities
 
 
-def our_log_likelihood(transition: jax.Array, log_densities: jax.Array) -> jax.Array:
-    return jc.filters.hamilton_filter(jc.filters.RegimeSwitching(transition), log_densities).log_likelihood
+def our_log_likelihood(initial: jax.Array, transition: jax.Array, log_densities: jax.Array) -> jax.Array:
+    model = jc.filters.RegimeSwitching(transition, initial=initial)
+    return jc.filters.hamilton_filter(model, log_densities).log_likelihood
 
 
 def peer_log_likelihood(initial: jax.Array, transition: jax.Array, log_densities: jax.Array) -> jax.Array:
@@ -45,11 +45,13 @@ def compare(regimes: int) -> None:
     """Print one row for the value, and one for the value with its gradient."""
     problem = make_problem(regimes, DATES)
     longer_problem = make_problem(regimes, 10 * DATES)
-    peer = partial(peer_log_likelihood, jc.processes.MarkovChain(problem[0]).stationary_distribution())
+    initial = jc.processes.MarkovChain(problem[0]).stationary_distribution()
+    own = partial(our_log_likelihood, initial)
+    peer = partial(peer_log_likelihood, initial)
     for work, transform in {"value": lambda function: function, "gradient": with_gradient}.items():
-        ours = compile_timed(transform(our_log_likelihood), *problem)
+        ours = compile_timed(transform(own), *problem)
         theirs = compile_timed(transform(peer), *problem)
-        longer = compile_timed(transform(our_log_likelihood), *longer_problem)
+        longer = compile_timed(transform(own), *longer_problem)
         np.testing.assert_allclose(jax.tree.leaves(ours.call())[0], jax.tree.leaves(theirs.call())[0], rtol=1e-10)
         seconds = best_seconds({"ours": ours.call, "theirs": theirs.call})
         print(

@@ -40,7 +40,6 @@ Numbers = TypeVar("Numbers", Array, Scaled)
 # If every p and c is above this, what underflows at 10⁻³⁰⁸ is under 10⁻²⁸ of any probability that it would join.
 _LEAST_SAFE = 1e-140
 _ROUNDING = 1e-14  # by how much two runs' terms may differ: some 50 times the precision of a float64
-_MOST_HISTORIES_FOR_EXP_IN_LOOP = 2  # for more it is quicker to take the exponentials of all dates first, as vectors
 
 
 class HiddenChain(NamedTuple):
@@ -207,12 +206,10 @@ def _forward(
     """The recursion's results, and its least p."""
     transition = _out_of_each_date(chain)
     constant = arithmetic.from_floats(transition) if transition.ndim == 2 else None
-    exp_in_loop = first.size <= _MOST_HISTORIES_FOR_EXP_IN_LOOP
-    densities = chain.log_densities if exp_in_loop else jax.vmap(arithmetic.exp)(chain.log_densities)
+    densities = jax.vmap(arithmetic.exp)(chain.log_densities)
 
-    def step(last: _ForwardState, inputs: tuple[Any, Array | None]) -> tuple[_ForwardState, _ForwardDate]:
-        date, dated = inputs
-        f = arithmetic.exp(date) if exp_in_loop else date
+    def step(last: _ForwardState, inputs: tuple[_Densities, Array | None]) -> tuple[_ForwardState, _ForwardDate]:
+        f, dated = inputs
         joint = last.p * f.values
         c = arithmetic.near_sum(lax.stop_gradient(joint))
         found = _ForwardDate(

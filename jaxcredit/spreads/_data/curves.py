@@ -19,7 +19,7 @@ from jaxcredit.spreads._model.robust import RobustInputs, RobustSpreads
 SpreadsLike: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
 
 MAX_DATES = 20_000  # 80 years of daily quotes
-MAX_FACTORS = 5  # the filter handles each factor's terms as separate scalars, so more would be slow to compile
+MAX_FACTORS = 5  # each factor multiplies the likelihood's local maxima, and no curve determines more
 _SAME_GAP = 1e-12  # gaps that differ by less than this share differ only by rounding
 _QUOTES_PER_PARAMETER = 2  # the least that a fit accepts
 
