@@ -168,6 +168,19 @@ def viterbi_path(chain: HiddenChain) -> tuple[Int[Array, " time"], Terms]:
     return jnp.append(path, last[0]), v.reshape(len(v), -1).max(axis=1)
 
 
+def without_lags(chain: HiddenChain) -> HiddenChain:
+    """The same model as a chain whose states are the histories. Its filter is slower, and keeps their joint law."""
+    first = _first_histories(chain)
+    each_history = jnp.eye(first.size).reshape(first.size, *first.shape)
+
+    def between_histories(transition: Array) -> Array:
+        return jax.vmap(_advance, (0, None))(each_history, transition).reshape(first.size, first.size)
+
+    transition = chain.transition
+    transition = between_histories(transition) if transition.ndim == 2 else jax.vmap(between_histories)(transition)
+    return HiddenChain(transition, first.ravel(), chain.log_densities.reshape(-1, first.size))
+
+
 def _first_histories(chain: HiddenChain) -> ByHistory:
     """p[0]. From the earliest regime of the first history, the chain moves by the first date's matrix."""
     transition = chain.transition if chain.transition.ndim == 2 else chain.transition[0]

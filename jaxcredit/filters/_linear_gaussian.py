@@ -218,7 +218,7 @@ def as_observations(observations: ArrayLike, cells: int | None = None) -> Float[
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or len(values) == 0 or cells not in (None, values.shape[1]):
-        columns = "a column a cell" if cells is None else f"{cells} columns"
+        columns = "a column a cell" if cells is None else f"{cells} columns, one for each row of loadings"
         raise InputError(f"observations must have a row a date and {columns}, not shape {values.shape}.")
     require(values, lambda value: ~np.isinf(value), "observations must be finite, or NaN where missing")
     return values

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array
 from jaxcredit.filters._covariances import (
@@ -26,8 +26,8 @@ from jaxcredit.filters._covariances import (
     update_mean,
 )
 from jaxcredit.filters._linear_gaussian import Covariances, FilteredStates, Means, SmoothedStates, System
-from jaxcredit.filters._sequential_kalman import InnovationLaw
-from jaxcredit.filters._smoothing import smooth_states
+from jaxcredit.filters._sequential_kalman import InnovationLaw, Innovations
+from jaxcredit.filters._smoothing import sample_states, smooth_states
 from jaxcredit.filters._sources import Gains, Vector
 from jaxcredit.filters._starts import LinearStep, Start
 
@@ -63,8 +63,11 @@ class LinearizedOutput(NamedTuple):
     measurement: Measurement
     step: LinearStep
 
+    def as_innovations(self) -> Innovations:
+        return Innovations(self.innovations, InnovationLaw.of(self.gains, self.used))
+
     def log_likelihood_terms(self) -> Float[Array, " time"]:
-        return InnovationLaw.of(self.gains, self.used).log_density(self.innovations)
+        return self.as_innovations().log_likelihood_terms()
 
     def as_filtered_states(self) -> FilteredStates:
         terms = self.log_likelihood_terms()
@@ -129,7 +132,13 @@ def filter_linearized(
 
 
 def smooth_linearized(start: Start, output: LinearizedOutput, values: Float[Array, "time cell"]) -> SmoothedStates:
-    """The smoother of the linear system that the filter ran.
+    """The smoother of the linear system that the filter ran."""
+    smoothed = smooth_states(linear_system(start, output, values))
+    return smoothed._replace(smoothed=smoothed.smoothed + output.raised_by)
+
+
+def linear_system(start: Start, output: LinearizedOutput, values: Float[Array, "time cell"]) -> System:
+    """The linear system that the filter ran. Its states leave out `raised_by`.
 
     Raising a filtered mean is the same as adding that amount to the state, once its date has been observed.
     """
@@ -139,7 +148,7 @@ def smooth_linearized(start: Start, output: LinearizedOutput, values: Float[Arra
 
     measurement = output.measurement
     step = output.step
-    system = System(
+    return System(
         start=start,
         matrices=Matrices(
             transition=dated(step.transition),
@@ -151,5 +160,3 @@ def smooth_linearized(start: Start, output: LinearizedOutput, values: Float[Arra
         values=jnp.where(output.used, values - measurement.offset, 0.0),
         observed=output.used,
     )
-    smoothed = smooth_states(system)
-    return smoothed._replace(smoothed=smoothed.smoothed + output.raised_by)

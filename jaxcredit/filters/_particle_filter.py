@@ -17,6 +17,7 @@ from jaxcredit._base.checks import is_traced, require_whole
 from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.types import Scalar
 from jaxcredit.filters._inputs import as_dated_arrays
+from jaxcredit.filters._laws import Law, log_density_at, require_one_density
 from jaxcredit.filters._particle_keys import key_of_run
 from jaxcredit.filters._particles import FilteredParticles, Particles, ParticleSteps, run_particle_filter
 
@@ -30,6 +31,10 @@ class ParticleModel(eqx.Module):
 
     A state x is a number, an array, or a tuple or dict of them. `date` is row t of the data that the filter is given,
     so it may hold covariates as well as the observation y[t]. JAX must be able to trace the functions.
+
+    In place of `log_density` the model may have an `observation`, which gives the whole law of y[t]. The data are then
+    the observations, with NaN where a cell is missing, or a pair of the observations and the covariates.
+    `jc.statespace` needs that law for residuals, forecasts and simulation.
 
     The first three functions make a bootstrap filter, in which `move` draws from the model's own transition p. In a
     guided filter `move` draws from a proposal q that also looks at y[t], and `log_ratio` corrects for that. Adding
@@ -47,14 +52,28 @@ class ParticleModel(eqx.Module):
         log_transition: For the smoother, `log_transition(state, moved, date)` gives log p for the move from `state` to
             `moved`, as one number. It is the model's own transition, even in a guided filter. The filter does not use
             it.
+        observation: `observation(state)` gives a law, such as `Poisson(jnp.exp(state))`. If the data have covariates,
+            it gets their row as a second argument.
     """
 
     start: Callable[[PRNGKeyArray], PyTree]
     move: Callable[[PRNGKeyArray, PyTree, PyTree], PyTree]
-    log_density: Callable[[PyTree, PyTree], Scalar]
+    log_density: Callable[[PyTree, PyTree], Scalar] | None = None
     log_ratio: Callable[[PyTree, PyTree, PyTree], Scalar] | None = None
     look_ahead: Callable[[PyTree, PyTree], Scalar] | None = None
     log_transition: Callable[[PyTree, PyTree, PyTree], Scalar] | None = None
+    observation: Callable[..., Law] | None = None
+
+    def __check_init__(self) -> None:
+        require_one_density(self.log_density, self.observation)
+        if self.log_density is None and self.observation is None:
+            raise InputError("A ParticleModel needs its log_density, or an observation.")
+
+    def _log_density(self, state: PyTree, date: PyTree) -> Scalar:
+        if self.observation is not None:
+            return log_density_at(self.observation, state, date)
+        assert self.log_density is not None
+        return self.log_density(state, date)
 
 
 def particle_filter(
@@ -178,7 +197,7 @@ def steps_for_cloud(
         return moved, for_each_particle(model.log_ratio, cloud, moved, date=date)
 
     def weigh(cloud: PyTree, date: _KeyedDate) -> Particles:
-        return for_each_particle(model.log_density, cloud, date=date)
+        return for_each_particle(model._log_density, cloud, date=date)
 
     def weighted_mean(cloud: PyTree, weights: Particles, _: _KeyedDate) -> PyTree:
         values = cloud if summary is None else jax.vmap(summary)(cloud)

@@ -20,7 +20,7 @@ from jaxcredit._base.errors import FitError, InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.filters._inputs import as_dated_arrays
 from jaxcredit.filters._particle_filter import ParticleModel, filter_model, steps_for_cloud
-from jaxcredit.filters._particles import Indices, Particles, ParticleSteps
+from jaxcredit.filters._particles import FilteredParticles, Indices, Particles, ParticleSteps
 from jaxcredit.numerics.trees import refuse_derivative
 
 Weights = Float[Array, "time particle"]  # each date's sum to 1
@@ -55,7 +55,7 @@ class _Lineage(NamedTuple):
     parents: Indices  # the rows of the date before
 
 
-class _History(NamedTuple):
+class ParticleHistory(NamedTuple):
     """The filter's weighted clouds, with the date as each array's first axis."""
 
     states: PyTree
@@ -129,14 +129,9 @@ def particle_smoother(
         require_whole(lag, "lag", 0)
         if model.log_transition is not None:
             raise InputError("lag is for a model with no log_transition. Backward simulation uses all the dates.")
-    steps = steps_for_cloud(model, particles, resample_below, summary=None)
     arrays, _ = as_dated_arrays(data)
     filter_key, backward_key = jr.split(key)
-
-    def first_lineage(states: PyTree) -> _Lineage:
-        return _Lineage(states, rows=_every_row(particles), parents=_every_row(particles))
-
-    filtered = filter_model(filter_key, model, arrays, particles, _keeping_history(steps), wrap=first_lineage)
+    filtered = filter_with_history(filter_key, model, arrays, particles, resample_below)
     history = filtered.filtered
     if model.log_transition is None:
         weights = _fixed_lag_weights(history, lag)
@@ -147,6 +142,18 @@ def particle_smoother(
 
     values = history.states if summary is None else jax.vmap(jax.vmap(summary))(history.states)
     return jax.vmap(_moments)(values, weights)
+
+
+def filter_with_history(
+    key: PRNGKeyArray, model: ParticleModel, data: PyTree, particles: int, resample_below: float = 0.5
+) -> FilteredParticles:
+    """The filter, whose `filtered` is the whole `ParticleHistory`."""
+
+    def first_lineage(states: PyTree) -> _Lineage:
+        return _Lineage(states, rows=_every_row(particles), parents=_every_row(particles))
+
+    steps = steps_for_cloud(model, particles, resample_below, summary=None)
+    return filter_model(key, model, data, particles, _keeping_history(steps), wrap=first_lineage)
 
 
 def _every_row(count: int) -> Indices:
@@ -163,8 +170,8 @@ def _keeping_history(steps: ParticleSteps) -> ParticleSteps:
     def weigh(cloud: _Lineage, date: PyTree) -> Particles:
         return steps.weigh(cloud.states, date)
 
-    def report(cloud: _Lineage, weights: Particles, _: PyTree) -> _History:
-        return _History(cloud.states, weights, cloud.parents)
+    def report(cloud: _Lineage, weights: Particles, _: PyTree) -> ParticleHistory:
+        return ParticleHistory(cloud.states, weights, cloud.parents)
 
     guess = steps.look_ahead
     if guess is None:
@@ -177,7 +184,7 @@ def _keeping_history(steps: ParticleSteps) -> ParticleSteps:
     return steps._replace(move=move, weigh=weigh, report=report, look_ahead=look_ahead)
 
 
-def _fixed_lag_weights(history: _History, lag: int | None) -> Weights:
+def _fixed_lag_weights(history: ParticleHistory, lag: int | None) -> Weights:
     """Each particle's weight is the sum of its descendants', `lag` dates later or at the last date.
 
     By default the lag grows while the mean effective sample size is over E^(2/3), where E is the filter's, and up to
@@ -203,7 +210,7 @@ def _mean_size(weights: Weights) -> Scalar:
 
 
 def _backward_weights(
-    key: PRNGKeyArray, log_transition: Callable[..., Array], history: _History, data: PyTree
+    key: PRNGKeyArray, log_transition: Callable[..., Array], history: ParticleHistory, data: PyTree
 ) -> Weights:
     """The share of the paths that take each particle. It is NaN if a path makes a move that has no density.
 

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jaxcredit.filters import _hamilton, _hamilton_gray
 from jaxcredit.filters._hamilton import FilteredRegimes, HiddenChain, Probabilities, Terms
 from jaxcredit.filters._hamilton_gray import IMPOSSIBLE, Observed, Pairs, RegimeFilterOutput
 from jaxcredit.filters._inputs import as_dated_arrays
+from jaxcredit.filters._laws import Law, log_density_at, require_one_density
 from jaxcredit.processes.internal import markov
 
 
@@ -32,6 +34,10 @@ class RegimeSwitching(eqx.Module):
 
     Regimes are numbered from zero. `date` is row t of the data that the filter is given, so it may hold covariates and
     lagged observations as well as y[t].
+
+    In place of `log_density` the model may have an `observation`, which gives the whole law of y[t] in one regime. The
+    data are then the observations, with NaN where a cell is missing, or a pair of the observations and the covariates.
+    `jc.statespace` needs that law for residuals, forecasts and simulation.
 
     With `lags`, the density depends on that many earlier regimes too, as in Hamilton's switching autoregression:
 
@@ -60,6 +66,9 @@ class RegimeSwitching(eqx.Module):
         lags: How many earlier regimes the density depends on. A date's log densities then have `lags + 1` axes, each
             with an entry for each regime: the first is for the current regime, the next for the one before, and so on.
             Results are still by current regime. It cannot be combined with a `signal`.
+        observation: A function `observation(regime)` that gives a law, such as `Normal(means[regime], scale)`. If the
+            data have covariates, it gets their row as a second argument. With `lags`, `regime` is a vector: the current
+            regime, and then the earlier ones.
     """
 
     transition: Pairs = eqx.field(converter=as_array)
@@ -67,9 +76,11 @@ class RegimeSwitching(eqx.Module):
     initial: ArrayLike | None = None
     signal: PyTree = None
     lags: int = eqx.field(default=0, static=True)
+    observation: Callable[..., Law] | None = None
 
     def __check_init__(self) -> None:
         markov.require_transition(self.transition, varying=True)
+        require_one_density(self.log_density, self.observation)
         if self.signal is not None and self.log_density is None:
             raise InputError("A signal needs a function log_density(signal, date) that gives its next value.")
         require_whole(self.lags, "lags", 0)
@@ -86,6 +97,12 @@ class RegimeSwitching(eqx.Module):
 
 def _density_shape(model: RegimeSwitching) -> tuple[int, ...]:
     return (model.transition.shape[-1],) * (model.lags + 1)
+
+
+def regime_histories(model: RegimeSwitching) -> Int[Array, "history *lag"]:
+    """All that a density can depend on: each regime; or with `lags`, each vector of the latest ones."""
+    histories = jnp.indices(_density_shape(model)).reshape(model.lags + 1, -1).T
+    return histories if model.lags else histories[:, 0]
 
 
 def _is_distribution(probabilities: np.ndarray) -> bool:
@@ -220,10 +237,13 @@ def _hidden_chain(model: RegimeSwitching, data: PyTree) -> HiddenChain:
     """A model with no signal, with the densities of all dates at once."""
 
     def log_density(date: PyTree) -> Array:
+        if model.observation is not None:
+            in_regime = partial(log_density_at, model.observation, date=date)
+            return jax.vmap(in_regime)(regime_histories(model)).reshape(_density_shape(model))
         return jnp.asarray(date if model.log_density is None else model.log_density(date), dtype=float)
 
     arrays, _ = _checked_data(model, data)
-    are_densities = model.log_density is None and isinstance(arrays, jax.Array)
+    are_densities = model.log_density is None and model.observation is None and isinstance(arrays, jax.Array)
     log_densities = arrays.astype(float) if are_densities else jax.vmap(log_density)(arrays)
     if log_densities.shape[1:] != _density_shape(model):
         raise InputError(
@@ -232,6 +252,11 @@ def _hidden_chain(model: RegimeSwitching, data: PyTree) -> HiddenChain:
         )
     initial = None if model.initial is None else as_array(model.initial)
     return HiddenChain(model.transition, initial, log_densities)
+
+
+def chain_of_histories(model: RegimeSwitching, data: PyTree) -> HiddenChain:
+    """A model with no signal, as a chain with no lags whose states are its `regime_histories`."""
+    return _hamilton.without_lags(_hidden_chain(model, data))
 
 
 def _filter_with_signal(model: RegimeSwitching, data: PyTree) -> RegimeFilterOutput:

@@ -49,6 +49,16 @@ class InnovationLaw(NamedTuple):
         return -(self.log_determinant + fused_dot(self.precision, innovations**2)) / 2
 
 
+class Innovations(NamedTuple):
+    """Each cell's error of prediction, given the earlier dates and its own date's earlier cells."""
+
+    values: Float[Array, "time cell"]
+    law: InnovationLaw
+
+    def log_likelihood_terms(self) -> Float[Array, " time"]:
+        return self.law.log_density(self.values)
+
+
 class _Record(NamedTuple):
     law: InnovationLaw
     predicted: Matrix
@@ -66,6 +76,11 @@ def filter_states(system: System) -> FilteredStates:
         log_likelihood_terms=terms,
         log_likelihood=terms.sum(),
     )
+
+
+def innovations_of(system: System) -> Innovations:
+    means, record = scan_dates(_covariance_step(system.matrices), system)
+    return Innovations(means.innovations, record.law)
 
 
 def _covariance_step(matrices: Matrices) -> CovarianceStep:

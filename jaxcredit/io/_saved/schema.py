@@ -140,7 +140,7 @@ SCHEMAS = {
         filters.LinearGaussian,
         "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset start",
     ),
-    "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal lags"),
+    "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal lags observation"),
     "filters.FilteredStates": _schema(FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
     "filters.SmoothedStates": _schema(SmoothedStates, "smoothed smoothed_covariance"),
     "filters.FilteredRegimes": _schema(FilteredRegimes, "predicted filtered log_likelihood_terms log_likelihood"),
@@ -211,7 +211,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields | StoredRecord]]] = {
     2: {
         "spreads.Envelope": _split_envelope,
         "spreads.ForwardSearch": _split_search,
-        "filters.RegimeSwitching": _adding(lags=0),
+        "filters.RegimeSwitching": _adding(lags=0, observation=None),
         "filters.LinearGaussian": _adding(start=("known",)),
         **dict.fromkeys(_FITS, _adding(influence=None)),
     },
