@@ -7,8 +7,9 @@ Four families of analyses each answer one question:
 - `cds`: where will the next CDS quotes be, and what default intensity lies behind them?
 - `panel`: which of many series had a spike, a shock or a level shift, and when?
 
-`io` reads files into pandas objects, `report` draws and writes results, and `save` and `load` keep them. The families
-are built on `processes`, `filters` and `inference`, which serve a model of your own too.
+`statespace` gives a state-space model of your own the same verbs. It and the families are built on `processes`,
+`filters` and `inference`. `io` reads files into pandas objects, `report` draws and writes results, and `save` and
+`load` keep them.
 """
 
 from importlib import import_module as _import_module
@@ -29,7 +30,7 @@ from jaxcredit._base.errors import (
 from jaxcredit._base.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxcredit import cds, defaults, filters, inference, io, panel, processes, report, spreads
+    from jaxcredit import cds, defaults, filters, inference, io, panel, processes, report, spreads, statespace
     from jaxcredit.io.internal import load, save
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "report",
     "save",
     "spreads",
+    "statespace",
 ]
 
 

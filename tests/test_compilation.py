@@ -27,9 +27,10 @@ from jaxcredit.panel._kernels.common_factors import FactorStructure
 from jaxcredit.panel._kernels.panel_arrays import PanelArrays
 from jaxcredit.panel._kernels.specification import make_specification
 from jaxcredit.spreads._analyses.study import make_design
+from jaxcredit.spreads._analyses.subset_search import schedule_of
 from jaxcredit.spreads._data.curves import prepare as prepare_spreads
-from jaxcredit.spreads._data.schedule import make_schedule
-from jaxcredit.spreads._kernels import episodes, subset_growth
+from jaxcredit.spreads._kernels import episodes
+from jaxcredit.spreads._kernels.search import null_curve
 
 KEY = jax.random.key(0)
 
@@ -89,7 +90,7 @@ def default_counts():
 
 def forward_search():
     truth, data, schedule, added = make_design("cir", 1, 60, 0.0)
-    return subset_growth.null_curve, KEY, truth, np.isnan(added), data.arrays()[1], schedule
+    return null_curve, KEY, truth, np.isnan(added), data.arrays()[1], schedule
 
 
 def panel_search():
@@ -197,11 +198,11 @@ def at_the_limits(name):
         data = prepare_spreads(np.zeros((20_000, len(years))), years, None)
         model, (values, gaps) = jc.spreads.Vasicek(0.03, 0.6, 0.01, 0, 1e-4 + 0 * years, years), data.arrays()
         return batched(
-            subset_growth.null_curve,
+            null_curve,
             model,
             np.isnan(values),
             gaps,
-            make_schedule(data, 1, None, "standardized", "median"),
+            schedule_of(data, 1, None, "standardized", "median"),
         )
     arguments = robust_panel(256, 5120, 512) if name == "panel of 256 units" else robust_panel(8, 200_000, 64)
     return lambda batch_size: (*arguments, batch_size)

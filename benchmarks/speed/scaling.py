@@ -18,13 +18,13 @@ def default_study(length=500, replicates=2048, repeats=1):
 
 
 def envelope(length=60, replicates=384, repeats=1):
-    from jaxcredit.spreads._analyses.simulation import EnvelopeSimulation
     from jaxcredit.spreads._analyses.study import make_design
-    from jaxcredit.spreads._analyses.subset_search import simulate_envelope
+    from jaxcredit.spreads._analyses.subset_search import envelope_from
+    from jaxcredit.statespace.internal import EnvelopeSimulation
 
     def work():
         truth, data, schedule, _ = make_design("vasicek", 1, length, 0.0)
-        return len(simulate_envelope(data, truth, schedule, EnvelopeSimulation(replicates, 0)).curves)
+        return len(envelope_from(data, truth, schedule, EnvelopeSimulation(replicates, 0)).curves)
 
     return cold_and_warm(work, repeats)
 

@@ -24,20 +24,20 @@ def ours(replicates):
     import jax
 
     import jaxcredit as jc
-    from jaxcredit.spreads._analyses.simulation import EnvelopeSimulation
     from jaxcredit.spreads._analyses.study import CASES, make_design
-    from jaxcredit.spreads._analyses.subset_search import simulate_envelope
-    from jaxcredit.spreads._kernels import subset_growth
+    from jaxcredit.spreads._analyses.subset_search import envelope_from
+    from jaxcredit.spreads._kernels import search as search_kernels
+    from jaxcredit.statespace.internal import EnvelopeSimulation
 
     def envelope():
         design = make_design("vasicek", 1, LENGTH, 0.0)
-        return simulate_envelope(design.data, design.truth, design.schedule, EnvelopeSimulation(replicates, seed=0))
+        return envelope_from(design.data, design.truth, design.schedule, EnvelopeSimulation(replicates, seed=0))
 
     compiling, running, _ = cold_and_warm(envelope)
     truth, data, schedule, padding = make_design("vasicek", 1, LENGTH, 0.0)
     series = jc.inference.replicate(lambda key: truth.simulate(key, len(padding)).spreads, PEER_SERIES)
     gaps = data.arrays().gaps
-    traces = [jax.device_get(subset_growth.search(truth, spreads + padding, gaps, schedule)) for spreads in series]
+    traces = [jax.device_get(search_kernels.search(truth, spreads + padding, gaps, schedule)) for spreads in series]
     our_steps = [(trace.subsets[:, :LENGTH], trace.log_likelihood) for trace in traces]
     return compiling, running, (series[:, :LENGTH], schedule.blocks, np.hstack(CASES[1]), our_steps)
 

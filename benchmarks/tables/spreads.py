@@ -10,9 +10,9 @@ from jax import lax
 
 import jaxcredit as jc
 from jaxcredit.spreads._analyses.study import CASES, CONTAMINATED, make_design
-from jaxcredit.spreads._kernels.distances import distances
 from jaxcredit.spreads._kernels.scoring import build_objective
-from jaxcredit.spreads._kernels.subset_growth import refit
+from jaxcredit.spreads._kernels.search import SpreadSearch
+from jaxcredit.statespace._kernels.distances import distances
 
 DELETIONS = 6  # twice the number of contaminated dates
 
@@ -27,11 +27,13 @@ def delete_one_at_a_time(key, truth, contamination, gaps):
     """Delete the most distant date, refit, and record its distance from the rest; then the next."""
     spreads = truth._simulate(key, len(contamination), gaps, None).spreads + contamination
     objective = build_objective(truth, spreads, gaps)
-    observed = ~jnp.isnan(spreads)
+    problem = SpreadSearch(objective)
+    observed = problem.observed()
 
     def step(state, _):
-        point = refit(objective.with_inputs(spreads, gaps, observed & state.subset[:, None]), state.point).point
-        by_date = distances(objective.decode(point), spreads, gaps, state.subset, "standardized", complete=True)
+        point = problem.refit(problem.on_subset(state.subset), state.point).point
+        residuals = problem.residuals(objective.decode(point), state.subset, "standardized")
+        by_date = distances(residuals, observed, state.subset, complete=True)
         worst = jnp.argmax(jnp.where(state.subset, by_date, -1))
         record = (state.last_deleted, by_date[state.last_deleted])
         return DeletionState(point, state.subset.at[worst].set(False), worst), record

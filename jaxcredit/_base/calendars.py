@@ -276,11 +276,11 @@ def labels_conflict(values: Any, index: pd.Index) -> bool:
     """Whether a pandas object's labels, such as years, differ from an index's. Row numbers conflict with nothing."""
     if not _is_pandas(values):
         return False
-    if _is_row_numbers(values.index) or _is_row_numbers(index):
+    if is_row_numbers(values.index) or is_row_numbers(index):
         return False
     same_labels = len(values) == len(index) and index.isin(values.index).all()
     return not same_labels
 
 
-def _is_row_numbers(index: pd.Index) -> bool:
+def is_row_numbers(index: pd.Index) -> bool:
     return index.equals(pd.RangeIndex(len(index)))

@@ -263,7 +263,7 @@ def _times_log(count: Array, probability: Array) -> Array:
 
 
 def law_at(observation: Callable[..., Law], state: PyTree, date: PyTree) -> Law:
-    """The law that a model's `observation` gives for one state. A date is the observation, or a pair with covariates."""
+    """The law that `observation` gives for one state. A date is the observation, or a pair of it and covariates."""
     covariates = date[1:] if isinstance(date, tuple) else ()
     law: Any = observation(state, *covariates)
     if not all(hasattr(type(law), member) or hasattr(law, member) for member in _MEMBERS):

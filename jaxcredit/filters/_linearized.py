@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 
 from jaxcredit._base.types import Array
 from jaxcredit.filters._covariances import (
@@ -27,7 +27,7 @@ from jaxcredit.filters._covariances import (
 )
 from jaxcredit.filters._linear_gaussian import Covariances, FilteredStates, Means, SmoothedStates, System
 from jaxcredit.filters._sequential_kalman import InnovationLaw, Innovations
-from jaxcredit.filters._smoothing import sample_states, smooth_states
+from jaxcredit.filters._smoothing import smooth_states
 from jaxcredit.filters._sources import Gains, Vector
 from jaxcredit.filters._starts import LinearStep, Start
 

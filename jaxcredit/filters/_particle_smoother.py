@@ -21,7 +21,7 @@ from jaxcredit._base.types import Array, Scalar
 from jaxcredit.filters._inputs import as_dated_arrays
 from jaxcredit.filters._particle_filter import ParticleModel, filter_model, steps_for_cloud
 from jaxcredit.filters._particles import FilteredParticles, Indices, Particles, ParticleSteps
-from jaxcredit.numerics.trees import refuse_derivative
+from jaxcredit.numerics.refusal import refuse_derivative
 
 Weights = Float[Array, "time particle"]  # each date's sum to 1
 
@@ -129,6 +129,20 @@ def particle_smoother(
         require_whole(lag, "lag", 0)
         if model.log_transition is not None:
             raise InputError("lag is for a model with no log_transition. Backward simulation uses all the dates.")
+    history = smoothed_history(key, model, data, particles, resample_below, lag)
+    values = history.states if summary is None else jax.vmap(jax.vmap(summary))(history.states)
+    return jax.vmap(_moments)(values, history.weights)
+
+
+def smoothed_history(
+    key: PRNGKeyArray,
+    model: ParticleModel,
+    data: PyTree,
+    particles: int,
+    resample_below: float = 0.5,
+    lag: int | None = None,
+) -> ParticleHistory:
+    """The filter's clouds, with the smoother's weights."""
     arrays, _ = as_dated_arrays(data)
     filter_key, backward_key = jr.split(key)
     filtered = filter_with_history(filter_key, model, arrays, particles, resample_below)
@@ -138,10 +152,7 @@ def particle_smoother(
     else:
         weights = _backward_weights(backward_key, model.log_transition, history, arrays)
         _require_possible_moves(weights)
-    weights = jnp.where(jnp.isfinite(filtered.log_likelihood), weights, jnp.nan)
-
-    values = history.states if summary is None else jax.vmap(jax.vmap(summary))(history.states)
-    return jax.vmap(_moments)(values, weights)
+    return history._replace(weights=jnp.where(jnp.isfinite(filtered.log_likelihood), weights, jnp.nan))
 
 
 def filter_with_history(

@@ -13,7 +13,13 @@ from jaxcredit.inference._analyses.backtest import (
 )
 from jaxcredit.inference._analyses.checkpoint import Checkpoint
 from jaxcredit.inference._analyses.local_pool import local_pool
-from jaxcredit.inference._analyses.maximize import make_fit, maximize_with_prior, warn_of_unused_likelihood
+from jaxcredit.inference._analyses.maximize import (
+    find_maxima,
+    fit_from_maxima,
+    make_fit,
+    maximize_with_prior,
+    warn_of_unused_likelihood,
+)
 from jaxcredit.inference._analyses.replicate import replicate_uncompiled, replicate_until
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
 from jaxcredit.inference._analyses.workers import run_each
@@ -49,7 +55,9 @@ __all__ = [
     "backtest_finding",
     "backtest_winner",
     "draw_posterior",
+    "find_maxima",
     "fit_findings",
+    "fit_from_maxima",
     "format_number",
     "format_p_value",
     "format_table",

@@ -8,6 +8,7 @@ from jaxcredit.inference._kernels.covariance import Flag, Uncertainty, estimate_
 from jaxcredit.inference._kernels.damped_scoring import Evaluation, Status, maximize_by_scoring
 from jaxcredit.inference._kernels.devices import CoreBatchSize, choose_batch_size, map_batch, on_host, sequential_work
 from jaxcredit.inference._kernels.host_loop import NormalPrior, optimize_from_host
+from jaxcredit.inference._kernels.likelihood import model_total, overrides_likelihood
 from jaxcredit.inference._kernels.objective import Objective, with_derivatives
 from jaxcredit.inference._kernels.optimization import (
     OptimizeResult,
@@ -62,10 +63,12 @@ __all__ = [
     "map_batch",
     "map_parameters",
     "maximize_by_scoring",
+    "model_total",
     "on_host",
     "optimize",
     "optimize_from_host",
     "optimize_from_starts",
+    "overrides_likelihood",
     "parameter",
     "random_walk_from_maximum",
     "replace_fields",

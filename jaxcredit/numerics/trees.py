@@ -1,14 +1,12 @@
 """Operations on whole pytrees."""
 
-from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcredit._base.checks import is_traced
-from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array
 
 Tree = TypeVar("Tree")
@@ -22,18 +20,3 @@ def tree_where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
 def stop_gradient(tree: Tree) -> Tree:
     """`lax.stop_gradient` on each traced leaf. The other leaves, which may be of any type, stay as they are."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
-
-
-def refuse_derivative(tree: Tree, message: str) -> Tree:
-    """A tree of arrays as it is. To differentiate anything through it raises an error with this message."""
-    return _refuse_derivative(message, tree)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refuse_derivative(message: str, tree: Tree) -> Tree:
-    return tree
-
-
-@_refuse_derivative.defjvp
-def _raise_refusal(message: str, _primals: Any, _tangents: Any) -> NoReturn:
-    raise InputError(message)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,16 +10,22 @@ from scipy import linalg, stats
 
 import jaxcredit as jc
 from jaxcredit.spreads import Vasicek, fit, forward_search
-from jaxcredit.spreads._analyses.simulation import is_settled
 from jaxcredit.spreads._data.curves import prepare
-from jaxcredit.spreads._data.schedule import subset_sizes
-from jaxcredit.spreads._kernels.distances import distances
-from jaxcredit.spreads._results.order_statistics import order_statistic_quantile, order_statistic_score
+from jaxcredit.spreads._kernels.search import SpreadSearch
+from jaxcredit.statespace._analyses.simulation import is_settled
+from jaxcredit.statespace._data.schedule import subset_sizes
+from jaxcredit.statespace._kernels.distances import distances
+from jaxcredit.statespace._results.order_statistics import order_statistic_quantile, order_statistic_score
 
 NOISE = np.array([4e-4, 3e-4, 2e-4, 4e-4])
 TRUTH = Vasicek(0.03, 0.6, 0.01, -0.2, NOISE, [3, 5, 7, 10])
 DATES = pd.bdate_range("2024-01-01", periods=63)
-compiled_distances = jax.jit(distances, static_argnums=(4, 5))
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def compiled_distances(model, spreads, gaps, subset, kind, complete):
+    problem = SpreadSearch.of(model, spreads, gaps)
+    return distances(problem.residuals(model, subset, kind), problem.observed(), subset, complete)
 
 
 def simulated(seed):

@@ -13,7 +13,7 @@ from jaxcredit._base.errors import listing
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
-from jaxcredit._curves.backtest import RANDOM_WALK, WINDOW, in_logs, random_walk, window_before
+from jaxcredit._curves.backtest import WINDOW, in_logs, random_walk, window_before
 from jaxcredit._curves.error_model import PRIORS
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
 from jaxcredit.cds._data.preparation import FEWEST_DATES, prepare, require_enough_to_fit
@@ -25,6 +25,7 @@ from jaxcredit.cds._results.quote_fit import QuoteFit
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import Forecasts, holdout_row, maximize_with_prior, run_backtest
 from jaxcredit.inference.internal_kernels import Fixed, Objective, map_parameters, require_fixed_values
+from jaxcredit.statespace.internal import RANDOM_WALK
 
 # Weak priors: each one's centre, and a value one standard deviation off. The fit starts at the centres.
 _PRIORS = PRIORS | {

@@ -40,6 +40,7 @@ from jaxcredit.inference._kernels.optimization import (
     starting_point,
 )
 from jaxcredit.inference._kernels.particle_likelihood import (
+    ParticleMaximum,
     is_particle_likelihood,
     optimize_particle_likelihood,
     with_key,
@@ -139,21 +140,40 @@ def maximize(
     require_whole(max_steps, "max_steps", 1)
     parameter_map, model = map_parameters(model, fixed, shared, constraints)
     data = with_key(model, data, seed)
-    objective = Objective(parameter_map, model, as_data(data)).with_quickest_hessian(once=False)
-    constant = stop_gradient(objective)  # the search is not differentiated: `make_fit` differentiates its end
-    points = _starting_points(constant, stop_gradient(starts), seed)
-    search = partial(optimize_from_starts, constant, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
-    if is_particle_likelihood(constant):
-        points = points if optimizer is None else search(points).point
-        results = optimize_particle_likelihood(objective, points, key_from(seed), max_steps)
-        fit: Fit = _particle_fit(objective, results, given=data)
-    else:
-        results = search(points, restart=True)
-        objective = objective.with_quickest_hessian(once=not inside_transformation(objective))
-        fit = make_fit(objective, best_result(results), results, given=data)
+    objective = Objective(parameter_map, model, as_data(data))
+    results = find_maxima(objective, starts, seed, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
+    fit = fit_from_maxima(objective, best_result(results), results, given=data)
     if not inside_transformation(objective, fit):
         warn(*fit._concerns())
     return fit
+
+
+def find_maxima(
+    objective: Objective,
+    starts: int | Sequence[Any],
+    seed: int | PRNGKeyArray,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
+) -> OptimizeResult:
+    """The first half of `maximize`: where each start ends, with one row a start."""
+    objective = objective.with_quickest_hessian(once=False)
+    constant = stop_gradient(objective)  # the search is not differentiated: `make_fit` differentiates its end
+    points = _starting_points(constant, stop_gradient(starts), seed)
+    search = partial(optimize_from_starts, constant, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
+    if not is_particle_likelihood(constant):
+        return search(points, restart=True)
+    points = points if optimizer is None else search(points).point
+    return optimize_particle_likelihood(objective, points, key_from(seed), max_steps)
+
+
+def fit_from_maxima(objective: Objective, best: OptimizeResult, results: OptimizeResult, given: Sequence[Any]) -> Fit:
+    """The second half: the fit at the `best` of those `results`. `given` are the data with their labels."""
+    if isinstance(best.description, ParticleMaximum):
+        return _particle_fit(objective, best, results, given)
+    objective = objective.with_quickest_hessian(once=not inside_transformation(objective))
+    return make_fit(objective, best, results, given=given)
 
 
 def warn_of_unused_likelihood(model: Any, verb: str) -> None:
@@ -212,9 +232,10 @@ def make_fit(
     return dataclasses.replace(fit, _influence=_influence(objective, examined, dates, given, transformed))
 
 
-def _particle_fit(objective: Objective, results: OptimizeResult, given: Sequence[Any]) -> ParticleFit:
+def _particle_fit(
+    objective: Objective, best: OptimizeResult, results: OptimizeResult, given: Sequence[Any]
+) -> ParticleFit:
     """The same for a particle likelihood, whose search has examined each start's end already."""
-    best = best_result(results)
     examined = best.description.examined._replace(model=objective.model_at(best.point))
     observations = _count_observations(objective, examined)
     fit = _assemble(objective.parameter_map, examined, best, observations, start_log_likelihoods=results.value)

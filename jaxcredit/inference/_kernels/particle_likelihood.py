@@ -38,7 +38,7 @@ from jaxcredit.inference._kernels.optimization import OptimizeResult
 from jaxcredit.inference._kernels.stencil import CENTRE_RUNS, Measurement
 from jaxcredit.inference._model.constraints import Real
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
-from jaxcredit.numerics.trees import refuse_derivative
+from jaxcredit.numerics.refusal import refuse_derivative
 
 # A direction is flat if its curvature is under either of these. An axis of full length has 2.25.
 _FLAT_CURVATURE = 0.1  # on a log or logit scale, this is a standard error of 3 or more

@@ -1,7 +1,7 @@
 """Forecasts out of sample, beside a simple rival's: the measures that judge them, and the verdict in words.
 
-A backtest has one or more series: the maturities of a curve, which are labelled by floats, or a single count. The log
-score is that of a whole date. The other measures are for one series.
+A backtest has one or more series: the maturities of a curve, which are labelled by floats, or any others, which are
+labelled by text. The log score is that of a whole date. The other measures are for one series.
 """
 
 from collections.abc import Hashable
@@ -34,8 +34,8 @@ class Backtest(Result):
         log_scores: A table by date, with one column a forecaster: the log of the probability or density that it gave to
             what happened. Higher is better. For a curve it is the joint density of the logs of all the date's quotes.
             The recommended forecaster is the first column, and the rival the last.
-        outcomes: What happened: a table by date, with one column a maturity in years, or the one column `defaults`.
-            Spreads are decimals.
+        outcomes: What happened: a table by date, with one column a maturity in years, the one column `defaults`,
+            or the columns of your own model's data. Spreads are decimals.
         fits: How many times each forecaster was fitted.
         steps: How many dates ahead the forecasts are.
         at_horizon: A `Backtest` of forecasts further ahead, where the family gives one; otherwise None.
@@ -99,7 +99,8 @@ class Backtest(Result):
 
         Args:
             maturity: For a curve, the maturity whose quantiles are judged: years, or a label such as "5Y". The default
-                is the nearest to five years. The log scores are always those of whole curves.
+                is the nearest to five years. For a model of your own it is a column's name, by default the first. The
+                log scores are always those of whole dates.
 
         Returns:
             A table with one row a forecaster, and these columns.
@@ -159,18 +160,22 @@ class Backtest(Result):
 
 
 def series_of(backtest: Backtest, maturity: float | str | None = None) -> Hashable:
-    """The column of the outcomes that the user means: by default the only one, or the nearest to five years."""
+    """The column of the outcomes that the user means: by default the first, or a curve's nearest to five years."""
     observed = backtest.outcomes.dropna(axis=1, how="all")
+    if not is_maturity(observed.columns[0]):
+        series = observed.columns[0] if maturity is None else str(maturity)
+        require_choice(series, "The series", observed.columns.tolist())
+        return series
     if maturity is None:
-        return benchmark_maturity(observed) if observed.shape[1] > 1 else observed.columns[0]
+        return benchmark_maturity(observed)
     tenor = split_tenor(maturity)
-    series = maturity if tenor is None else tenor.years
-    require_choice(series, "maturity", observed.columns.tolist())
-    return series
+    years = maturity if tenor is None else tenor.years
+    require_choice(years, "maturity", observed.columns.tolist())
+    return years
 
 
 def is_maturity(series: Hashable) -> TypeGuard[float]:
-    """Whether a column of the outcomes is a curve's maturity, and not a count."""
+    """Whether a column of the outcomes is a curve's maturity."""
     return isinstance(series, float)
 
 
@@ -248,6 +253,8 @@ def _on_quantiles(backtest: Backtest, table: pd.DataFrame) -> str:
     measures = table.loc[backtest.recommended]
     series = series_of(backtest)
     outcomes = f"{series_name(series)} quotes" if is_maturity(series) else "outcomes"
+    if not is_maturity(series) and backtest.outcomes.shape[1] > 1:
+        outcomes = f"values of {series}"
     loss_ratio = measures["pinball"] / table.loc[backtest.rival, "pinball"]
     return (
         f"The {backtest.recommended}'s 90% intervals held {measures['coverage_90']:.0%} of the {outcomes}; "

@@ -7,7 +7,7 @@ raise `FORMAT_VERSION`, and give the older files a value for it in `MIGRATIONS`.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxcredit import cds, defaults, filters, inference, panel, processes, spreads
+from jaxcredit import cds, defaults, filters, inference, panel, processes, spreads, statespace
 from jaxcredit.cds import internal as cds_internal
 from jaxcredit.cds.internal import Market
 from jaxcredit.defaults import internal as defaults_internal
@@ -23,6 +23,7 @@ from jaxcredit.panel import internal as panel_internal
 from jaxcredit.panel.internal import Seasons
 from jaxcredit.processes.internal import Step
 from jaxcredit.spreads import internal as spreads_internal
+from jaxcredit.statespace import internal as statespace_internal
 
 FORMAT_VERSION = 3
 
@@ -47,6 +48,9 @@ def _fit(kind: type, names: str = "", *, private: str = "") -> Schema:
 
 
 _FITS = ("inference.Fit", "defaults.CountFit", "spreads.SpreadFit", "cds.QuoteFit", "panel.PanelFit")
+_DATED = "data covariates subset fitted_through"
+_SEARCH = "fit verdict p_value alpha envelope distances subsets estimates"
+_STUDY = "title truth estimates reported_errors outcomes"
 _POSTERIOR = "model draws diverging ess r_hat"
 _VALUATION = "notional maturity coupon par_spread annuity value cs01 rate_sensitivity jump_to_default"
 _FACTORS = "theta kappa sigma risk_premium noise maturities"
@@ -63,11 +67,19 @@ SCHEMAS = {
     "inference.RowLabels": _schema(RowLabels, "labels"),
     "inference.Posterior": _schema(inference.Posterior, _POSTERIOR, private="paths"),
     "inference.StatePaths": _schema(StatePaths, "dates draws values"),
-    "inference.Study": _schema(inference.Study, "title truth estimates reported_errors outcomes"),
+    "inference.Study": _schema(inference.Study, _STUDY),
     "inference.Backtest": _schema(
         inference.Backtest, "log_scores outcomes fits steps at_horizon", private="quantiles pit cautions"
     ),
     "inference.BookResults": _schema(inference.BookResults, "results failures"),
+    "statespace.StateSpaceFit": _fit(statespace.StateSpaceFit, _DATED, private="seed"),
+    "statespace.ParticleStateSpaceFit": _fit(
+        statespace_internal.ParticleStateSpaceFit, f"{_DATED} log_likelihood_error filter_noise", private="seed"
+    ),
+    "statespace.Envelope": _schema(statespace.Envelope, "model dates sizes curves distance", private="cells"),
+    "statespace.ForwardSearch": _schema(statespace.ForwardSearch, _SEARCH),
+    "statespace.Study": _schema(statespace.Study, _STUDY),
+    "statespace.Simulated": _schema(statespace_internal.Simulated, "observations states"),
     "defaults.SwitchingCounts": _schema(
         defaults.SwitchingCounts,
         "intercept persistence contagion transition effects dispersion recursion later_contagion later_lags seasonal "
@@ -93,7 +105,7 @@ SCHEMAS = {
     "spreads.Envelope": _schema(spreads.Envelope, "model dates sizes curves distance units"),
     "spreads.ForwardSearch": _schema(
         spreads.ForwardSearch,
-        "fit verdict p_value alpha envelope distances subsets estimates",
+        _SEARCH,
         private="step seed",
         asked="_requested_errors",
     ),
@@ -140,7 +152,9 @@ SCHEMAS = {
         filters.LinearGaussian,
         "initial_mean initial_covariance transition state_covariance loadings noise_covariance drift offset start",
     ),
-    "filters.RegimeSwitching": _schema(filters.RegimeSwitching, "transition log_density initial signal lags observation"),
+    "filters.RegimeSwitching": _schema(
+        filters.RegimeSwitching, "transition log_density initial signal lags observation"
+    ),
     "filters.FilteredStates": _schema(FilteredStates, f"{_STATES} log_likelihood_terms log_likelihood"),
     "filters.SmoothedStates": _schema(SmoothedStates, "smoothed smoothed_covariance"),
     "filters.FilteredRegimes": _schema(FilteredRegimes, "predicted filtered log_likelihood_terms log_likelihood"),

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcredit._base.checks import require_whole
 from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
-from jaxcredit._curves.backtest import RANDOM_WALK, WINDOW, random_walk, window_before
+from jaxcredit._curves.backtest import WINDOW, random_walk, window_before
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import Forecaster, Forecasts, holdout_row, run_backtest
 from jaxcredit.inference.internal_kernels import on_host
@@ -21,6 +21,7 @@ from jaxcredit.spreads._data.curves import SpreadData, SpreadsLike, prepare, tem
 from jaxcredit.spreads._model.affine import AffineSpreads, ModelName
 from jaxcredit.spreads._model.robust import robust_class
 from jaxcredit.spreads._results.spread_fit import SpreadFit
+from jaxcredit.statespace.internal import RANDOM_WALK
 
 _Estimator = Callable[[SpreadData, AffineSpreads, np.ndarray], SpreadFit]
 

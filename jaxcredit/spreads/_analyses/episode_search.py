@@ -20,8 +20,7 @@ from jaxcredit._curves.units import FINEST_TICK
 from jaxcredit.inference.internal_kernels import on_host, replace_fields
 from jaxcredit.spreads._analyses.episodes import checked_scan, find_episodes
 from jaxcredit.spreads._analyses.robust_fit import estimate_robustly
-from jaxcredit.spreads._analyses.simulation import LEAST_FINITE_SHARE, EnvelopeSimulation
-from jaxcredit.spreads._analyses.subset_search import FEWEST_DATES, ForwardSearch
+from jaxcredit.spreads._analyses.subset_search import ForwardSearch
 from jaxcredit.spreads._data.curves import SpreadData, template_for
 from jaxcredit.spreads._data.fresh_curves import FreshCurves, find_fresh_curves
 from jaxcredit.spreads._kernels.episodes import null_evidence
@@ -31,7 +30,7 @@ from jaxcredit.spreads._results.envelope import EpisodeEnvelope
 from jaxcredit.spreads._results.episode_record import EpisodeRecord, ranking_sizes
 from jaxcredit.spreads._results.events import event_tables
 from jaxcredit.spreads._results.spread_fit import SpreadFit
-from jaxcredit.spreads._results.verdict import NONE, OUTLIERS
+from jaxcredit.statespace.internal import FEWEST_DATES, LEAST_FINITE_SHARE, NONE, OUTLIERS, EnvelopeSimulation
 
 # White noise would explain any one-day bad quote, and momentum any drift, so the search's model has neither.
 _SWITCHED_OFF = {"white": 0.0, "white_response": 0.0, "momentum": 0.0}

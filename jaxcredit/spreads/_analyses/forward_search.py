@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import require_choice, require_fraction, require_model_name, require_whole
 from jaxcredit._base.errors import InputError
-from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.threads import run_in_threads
 from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
@@ -16,33 +15,28 @@ from jaxcredit.numerics.padding import padded_length
 from jaxcredit.spreads._analyses.episode_search import search_episodes
 from jaxcredit.spreads._analyses.fit import make_spread_fit, maximize_likelihood
 from jaxcredit.spreads._analyses.robust_fit import rejection_reason
-from jaxcredit.spreads._analyses.simulation import EnvelopeSimulation
 from jaxcredit.spreads._analyses.subset_search import (
-    FEWEST_DATES,
     ForwardSearch,
     SearchOptions,
+    count_parameters,
     make_result,
+    schedule_of,
     trace_and_envelope,
 )
 from jaxcredit.spreads._data.curves import SpreadData, SpreadsLike, prepare, template_for
-from jaxcredit.spreads._data.schedule import block_size, default_step, make_schedule
-from jaxcredit.spreads._kernels.distances import DistanceKind
-from jaxcredit.spreads._kernels.subset_growth import BlockCriterion, SearchSchedule
+from jaxcredit.spreads._kernels.search import DistanceKind
 from jaxcredit.spreads._model.affine import MODELS, AffineSpreads, ModelName
 from jaxcredit.spreads._model.robust import ErrorsOption
-from jaxcredit.spreads._results.alarm import fewest_replicates
 from jaxcredit.spreads._results.envelope import EPISODES, Envelope, EpisodeEnvelope
-from jaxcredit.spreads._results.verdict import MISFIT
-
-# The most replicates by default. A series longer than a year of trading days gets fewer, since each costs more.
-_LONG_SERIES = 250
-_REPLICATES_IF_SHORT = 1000
-_REPLICATES_IF_LONG = 200
-_FEWEST_REPLICATES = 10  # at any alpha, since they must also give each step's mean and variance
-_SETTLING_DATES = 4  # beyond two blocks, so that the subset grows a little before the monitored half
-# Rough bytes a step, to refuse a search that could not fit in memory.
-_BYTES_PER_DATE = 40
-_BYTES_PER_REPLICATE = 64
+from jaxcredit.statespace.internal import (
+    MISFIT,
+    EnvelopeSimulation,
+    default_step,
+    fewest_dates,
+    plan_simulation,
+    require_room,
+)
+from jaxcredit.statespace.internal_kernels import BlockCriterion, SearchSchedule
 
 
 @untraced(USE_MAXIMIZE)
@@ -136,23 +130,19 @@ def forward_search(
     data = prepare(spreads, maturities, dt)
     dates = len(data.spreads)
 
-    stop_early = replicates is None
-    if replicates is None:
-        replicates = _REPLICATES_IF_SHORT if dates <= _LONG_SERIES else _REPLICATES_IF_LONG
-    require_whole(replicates, "replicates", max(fewest_replicates(alpha), _FEWEST_REPLICATES))
-    simulation = EnvelopeSimulation(replicates, seed, executor=executor, progress=progress, stop_early=stop_early)
+    simulation = plan_simulation(replicates, dates, alpha, seed, executor, progress)
 
-    first_size = block_size(padded_length(dates), data.spreads.shape[1], factors)
-    template = template_for(data, model, factors, least_dates=max(FEWEST_DATES, 2 * first_size + _SETTLING_DATES))
+    maturity_count = data.spreads.shape[1]
+    least_dates = fewest_dates(padded_length(dates), maturity_count, count_parameters(factors, maturity_count))
+    template = template_for(data, model, factors, least_dates=least_dates)
     step = step or default_step(padded_length(dates))
-    schedule = make_schedule(data, factors, step, distance, criterion)
+    schedule = schedule_of(data, factors, step, distance, criterion)
 
     robust_envelope = envelope if isinstance(envelope, EpisodeEnvelope) else None
     robust = errors == "robust" or (errors == "auto" and robust_envelope is not None)
     if envelope is not None:
         _require_suitable(envelope, template, schedule, robust)
-    bytes_a_step = _BYTES_PER_DATE * dates + _BYTES_PER_REPLICATE * replicates
-    require_memory(len(schedule.sizes) * bytes_a_step, "This search", "a larger step or fewer replicates")
+    require_room(schedule, dates, simulation)
 
     search: ForwardSearch
     if robust:

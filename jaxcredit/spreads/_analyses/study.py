@@ -19,17 +19,22 @@ from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit.inference import Status, Study, replicate
 from jaxcredit.inference.internal_kernels import CoreBatchSize, map_parameters
 from jaxcredit.spreads._analyses.forward_search import forward_search
-from jaxcredit.spreads._analyses.simulation import EnvelopeSimulation
-from jaxcredit.spreads._analyses.subset_search import null_model, simulate_envelope
+from jaxcredit.spreads._analyses.subset_search import envelope_from, null_model, schedule_of
 from jaxcredit.spreads._data.curves import SpreadData, prepare
-from jaxcredit.spreads._data.schedule import make_schedule
-from jaxcredit.spreads._kernels.subset_growth import SearchSchedule, search_simulated
+from jaxcredit.spreads._kernels.search import search_simulated
 from jaxcredit.spreads._model.affine import MODELS, AffineSpreads, ModelName
 from jaxcredit.spreads._model.records import Curves
 from jaxcredit.spreads._model.robust import ErrorsOption
-from jaxcredit.spreads._results.alarm import fewest_replicates
-from jaxcredit.spreads._results.search_record import last_step_within
-from jaxcredit.spreads._results.verdict import MISFIT, NONE, VerdictKind, judge
+from jaxcredit.statespace.internal import (
+    MISFIT,
+    NONE,
+    EnvelopeSimulation,
+    VerdictKind,
+    fewest_replicates,
+    judge,
+    last_step_within,
+)
+from jaxcredit.statespace.internal_kernels import SearchSchedule
 
 
 class PaperCase(NamedTuple):
@@ -167,7 +172,7 @@ def make_design(model: ModelName, case: int, length: int, contamination: float) 
     return StudyDesign(
         truth=MODELS[model](**CASES[case]._asdict(), maturities=MATURITIES),
         data=data,
-        schedule=make_schedule(data, factors=1, step=None, distance="standardized", criterion="median"),
+        schedule=schedule_of(data, factors=1, step=None, distance="standardized", criterion="median"),
         contamination=added,
     )
 
@@ -210,7 +215,7 @@ def _compiled_searches(
     for number, trace in enumerate(traces[:envelopes]):
         (seed,) = np.random.SeedSequence([simulation.seed, number]).generate_state(1)
         model = null_model(design.truth, trace)
-        envelope = simulate_envelope(design.data, model, schedule, simulation._replace(seed=int(seed)))
+        envelope = envelope_from(design.data, model, schedule, simulation._replace(seed=int(seed)))
         calibrations.append(envelope._calibration())
 
     sizes = schedule.sizes[: schedule.steps]

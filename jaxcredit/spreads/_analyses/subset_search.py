@@ -1,33 +1,36 @@
 """The paper's forward search around its kernel: the envelope, the verdict, and the fit without the outliers."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcredit._base.errors import FitError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_METHODS, untraced
-from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._analyses.fit import estimate
-from jaxcredit.spreads._analyses.simulation import LEAST_FINITE_SHARE, EnvelopeSimulation
 from jaxcredit.spreads._data.curves import SpreadData, SpreadsLike
-from jaxcredit.spreads._data.schedule import make_schedule
 from jaxcredit.spreads._data.updates import with_new_rows
-from jaxcredit.spreads._kernels import subset_growth
-from jaxcredit.spreads._kernels.distances import DistanceKind
-from jaxcredit.spreads._kernels.subset_growth import SearchSchedule, SearchTrace
+from jaxcredit.spreads._kernels import search as search_kernels
+from jaxcredit.spreads._kernels.search import DistanceKind
 from jaxcredit.spreads._model.affine import FACTOR_FIELDS, AffineSpreads, model_at
 from jaxcredit.spreads._model.robust import ErrorsOption
 from jaxcredit.spreads._results.envelope import Envelope
-from jaxcredit.spreads._results.search_record import SearchRecord, last_step_within
-from jaxcredit.spreads._results.verdict import MISFIT, judge
+from jaxcredit.spreads._results.search_record import SearchRecord
+from jaxcredit.statespace.internal import (
+    EnvelopeSimulation,
+    finished_trace,
+    history_fields,
+    judge,
+    last_step_within,
+    make_schedule,
+    simulate_envelope,
+)
+from jaxcredit.statespace.internal_kernels import BlockCriterion, SearchSchedule, SearchTrace
 
-FEWEST_DATES = 20  # of any search, so that its monitored half has ten steps
 _NULL_SHARE = 0.75  # the envelope's model is the fit to this share of the dates, since up to a quarter can be outliers
 _RESUME_SHARE = 0.4  # an update resumes before the monitored half, so that new dates can settle into the subset
 
@@ -93,7 +96,7 @@ class ForwardSearch(SearchRecord):
 
     def _search_again(self, data: SpreadData) -> "ForwardSearch":
         distance = cast(DistanceKind, self.envelope.distance)
-        schedule = make_schedule(data, self.model.factors, self._step, distance, "median")  # no block is chosen
+        schedule = schedule_of(data, self.model.factors, self._step, distance, "median")  # no block is chosen
         self.envelope._require_suits(self.model, distance, data.quoted_count)
         self.envelope._require_similar_steps(schedule.sizes)
 
@@ -102,10 +105,21 @@ class ForwardSearch(SearchRecord):
         schedule = dataclasses.replace(schedule, sizes=pad(sizes, sizes[-1]))
         subset = pad(self.subsets.loc[first_size].to_numpy(), False, padded_length(len(data.spreads)))
         model = model_at(self.model, self.estimates.loc[first_size].to_numpy())
-        trace = subset_growth.resume(self.model, model, subset, *data.arrays(), schedule)
+        trace = search_kernels.resume(self.model, model, subset, *data.arrays(), schedule)
 
         options = SearchOptions(self.alpha, self._step, self._seed, self._requested_errors)
-        return make_result(data, self.model, _unpadded(trace, schedule, data), self.envelope, options)
+        return make_result(data, self.model, finished_trace(trace, schedule, len(data.spreads)), self.envelope, options)
+
+
+def count_parameters(factors: int, maturities: int) -> int:
+    return len(FACTOR_FIELDS) * factors + maturities
+
+
+def schedule_of(
+    data: SpreadData, factors: int, step: int | None, distance: DistanceKind, criterion: BlockCriterion
+) -> SearchSchedule:
+    observed = ~np.isnan(data.arrays().spreads)
+    return make_schedule(observed, count_parameters(factors, observed.shape[1]), step, distance, criterion)
 
 
 def trace_and_envelope(
@@ -117,9 +131,9 @@ def trace_and_envelope(
     alpha: float,
 ) -> tuple[SearchTrace, Envelope]:
     """Search the spreads from `anchor`, the fit to all of them. Then simulate an envelope, unless one is given."""
-    trace = _unpadded(subset_growth.search(anchor, *data.arrays(), schedule), schedule, data)
+    trace = finished_trace(search_kernels.search(anchor, *data.arrays(), schedule), schedule, len(data.spreads))
     if envelope is None:
-        envelope = simulate_envelope(data, null_model(anchor, trace), schedule, simulation, trace, alpha)
+        envelope = envelope_from(data, null_model(anchor, trace), schedule, simulation, trace, alpha)
     return trace, envelope
 
 
@@ -129,7 +143,7 @@ def null_model(template: AffineSpreads, trace: SearchTrace) -> AffineSpreads:
     return model_at(template, trace.estimates[np.searchsorted(sizes, _NULL_SHARE * sizes[-1])])
 
 
-def simulate_envelope(
+def envelope_from(
     data: SpreadData,
     model: AffineSpreads,
     schedule: SearchSchedule,
@@ -139,35 +153,9 @@ def simulate_envelope(
 ) -> Envelope:
     """Search series drawn from `model`. To stop early, the simulation needs the `trace` to judge, and its `alpha`."""
     spreads, gaps = data.arrays()
-    dates = int(schedule.sizes[-1])
-    has_minimum = schedule.sizes < dates
-
-    def make_envelope(curves: np.ndarray) -> Envelope:
-        finite = np.isfinite(curves[:, has_minimum]).all(axis=1)
-        if finite.mean() < LEAST_FINITE_SHARE:
-            raise FitError(
-                "The search fails on many series simulated from the fitted model. Try fewer factors or Vasicek."
-            )
-        return Envelope(
-            model=model,
-            dates=dates,
-            sizes=schedule.sizes[has_minimum],
-            curves=curves[finite][:, has_minimum],
-            distance=schedule.distance,
-        )
-
-    def outliers_and_misfit(envelope: Envelope, level: float) -> np.ndarray:
-        assert trace is not None
-        verdict = judge(trace, envelope._calibration(), level)
-        return np.append(verdict.outliers, verdict.kind == MISFIT)
-
-    return simulation.run(
-        subset_growth.null_curve,
-        (model, np.isnan(spreads), gaps, schedule),
-        make_envelope=make_envelope,
-        verdict=outliers_and_misfit,
-        alpha=alpha,
-    )
+    arguments = (model, np.isnan(spreads), gaps)
+    envelope_of = partial(Envelope, model=model)
+    return simulate_envelope(simulation, search_kernels.null_curve, arguments, schedule, envelope_of, trace, alpha)
 
 
 def make_result(
@@ -180,18 +168,14 @@ def make_result(
     clean_step = last_step_within(sizes, (kept & data.quoted).sum())
     fit = estimate(data, template, kept, seed=options.seed, warm_start=model_at(template, trace.estimates[clean_step]))
 
-    index = pd.Index(sizes, name="size")
-    dates = data.spreads.index
-    estimates = [_slowest_factor_first(row, template.factors) for row in trace.estimates]
+    trace = trace._replace(
+        estimates=np.array([_slowest_factor_first(row, template.factors) for row in trace.estimates])
+    )
     search = ForwardSearch(
         fit=fit,
-        verdict=verdict.kind,
-        p_value=verdict.p_value,
         alpha=options.alpha,
         envelope=envelope,
-        distances=pd.DataFrame(np.where(data.quoted, trace.distances, np.nan), index, dates),
-        subsets=pd.DataFrame(trace.subsets, index, dates),
-        estimates=pd.DataFrame(estimates, index, fit.params.index).assign(log_likelihood=trace.log_likelihood),
+        **history_fields(trace, verdict, pd.Series(data.quoted, data.spreads.index), fit.params.index),
         _step=options.step,
         _seed=options.seed,
         _requested_errors=options.requested_errors,
@@ -209,17 +193,6 @@ def _following_last_move(search: ForwardSearch) -> ForwardSearch:
         return search
     moved_on = search.fit.spreads.index.get_loc(starts.iloc[-1])
     return dataclasses.replace(search, fit=dataclasses.replace(search.fit, _moved_on=moved_on))
-
-
-def _unpadded(trace: SearchTrace, schedule: SearchSchedule, data: SpreadData) -> SearchTrace:
-    """A trace as NumPy arrays, without the steps and dates that pad it."""
-    trace = jax.tree.map(lambda by_step: by_step[: schedule.steps], on_host(trace))
-    if not np.isfinite(trace.log_likelihood).all() or np.isnan(trace.distances).any():
-        raise FitError(
-            "The likelihood is not finite on some subset of the dates. Check the units, or use fewer factors."
-        )
-    dates = len(data.spreads)
-    return trace._replace(distances=trace.distances[:, :dates], subsets=trace.subsets[:, :dates])
 
 
 def _slowest_factor_first(estimates: np.ndarray, factors: int) -> np.ndarray:

@@ -10,20 +10,19 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
+from jaxcredit.filters.internal import Innovations
 from jaxcredit.inference.internal_kernels import (
     Constraint,
     Coordinates,
-    Evaluation,
     Fixed,
-    Objective,
     Real,
     map_parameters,
     replace_fields,
-    with_derivatives,
 )
 from jaxcredit.spreads._model.affine import CIR, AffineSpreads
 from jaxcredit.spreads._model.constraints import TermPremium, positive_mean, standard_deviation
-from jaxcredit.spreads._model.records import ByFactor, ByMaturity, CellMask, Curves, FilterInputs, Gaps
+from jaxcredit.spreads._model.records import ByFactor, ByMaturity, CellMask, Curves, Gaps
+from jaxcredit.statespace.internal_kernels import FisherObjective
 
 _LARGEST_CIR_PREMIUM = 0.5  # of the first guess, whose formula holds only for a gentle slope
 # A random start fits as many maturities closely as there are factors. These multiply the first guess of the noise.
@@ -31,44 +30,13 @@ _CLOSE_NOISE = 0.1
 _LOOSE_NOISE = 2.0
 
 
-class KalmanObjective(Objective):
-    """The log-likelihood (8) of Bellini and Riani. Its `data` are the fields of `FilterInputs`."""
-
-    @property
-    def inputs(self) -> FilterInputs:
-        return FilterInputs(*self.data)
-
-    def with_inputs(self, spreads: Curves, gaps: Gaps, used: CellMask) -> "KalmanObjective":
-        return KalmanObjective(self.parameter_map, self.model, (spreads, gaps, used), self.likelihood)
-
-    def evaluate(self, point: Coordinates) -> Evaluation:
-        """The value, its gradient and Fisher's information, which unlike the outer product is good on a few dates.
-
-        The filter takes one cell at a time, and gives it an innovation v with variance f. With ∂ for the derivative by
-        the coordinates, and sums over the cells that are used:
-
-            value = −Σ (log(2π f) + v² / f) / 2
-            gradient = Σ (∂f / f) (v² / f − 1) / 2 − ∂v v / f
-            information = Σ ∂v ∂vᵀ / f + ∂f ∂fᵀ / (2 f²)
-        """
-        used = self.inputs.used.T.ravel()
-
-        def innovations(point: Coordinates) -> tuple[Array, Array]:
-            output = self.decode(point)._run(*self.inputs)
-            return output.innovations.T.ravel(), output.gains.variance.T.ravel()
-
-        (v, f), (dv, df) = with_derivatives(innovations, point)
-        precision = used / f
-        value = -(jnp.where(used, jnp.log(2 * jnp.pi * f), 0.0) + v**2 * precision).sum() / 2
-        scaled_dv = dv * jnp.sqrt(precision)
-        scaled_df = df * precision
-        gradient = scaled_df @ (v**2 * precision - 1) / 2 - scaled_dv @ (v * jnp.sqrt(precision))
-        information = scaled_dv @ scaled_dv.T + scaled_df @ scaled_df.T / 2
-        return Evaluation(value, gradient, information)
+def _innovations(model: AffineSpreads, spreads: Curves, gaps: Gaps, used: CellMask) -> Innovations:
+    return model._run(spreads, gaps, used).as_innovations()
 
 
 def _log_likelihood_terms(model: AffineSpreads, spreads: Curves, gaps: Gaps, used: CellMask) -> Float[Array, " time"]:
-    return model._run(spreads, gaps, used).log_likelihood_terms()
+    """Those of the log-likelihood (8) of Bellini and Riani."""
+    return _innovations(model, spreads, gaps, used).log_likelihood_terms()
 
 
 class _CurveStatistics(NamedTuple):
@@ -105,7 +73,7 @@ def _first_speeds(factors: int) -> ByFactor:
 
 def build_objective(
     template: AffineSpreads, spreads: Curves, gaps: Gaps, fixed: Fixed = (), shared: Collection[str] = ()
-) -> KalmanObjective:
+) -> FisherObjective:
     """The likelihood in coordinates that are scaled to the data. Its model is a first guess.
 
     The guess of ν matches the mean curve's slope, which at short maturities is −σν/2 for each Vasicek factor and −νθ/2
@@ -139,7 +107,8 @@ def build_objective(
         "noise": noise,
     }
     parameter_map, model = map_parameters(replace_fields(template, guess), fixed, shared, constraints)
-    return KalmanObjective(parameter_map, model, (spreads, gaps, ~jnp.isnan(spreads)), _log_likelihood_terms)
+    data = (spreads, gaps, ~jnp.isnan(spreads))
+    return FisherObjective(parameter_map, model, data, _log_likelihood_terms, innovations=_innovations)
 
 
 compiled_build_objective = cached_jit(build_objective)  # for use outside other compiled code
@@ -156,7 +125,7 @@ def objective_and_starts(
     warm_start: AffineSpreads | None,
     key: PRNGKeyArray,
     count: int,
-) -> tuple[KalmanObjective, Float[Array, "start coordinate"]]:
+) -> tuple[FisherObjective, Float[Array, "start coordinate"]]:
     """The objective and `count` starts: the first guess, then any `warm_start`, then random ones around the guess.
 
     The likelihood has a local maximum for each set of maturities that the factors fit closely. So each random start
@@ -183,7 +152,7 @@ def objective_and_starts(
 
 
 @cached_jit_unoptimized
-def slowest_first(objective: KalmanObjective, point: Coordinates) -> Coordinates:
+def slowest_first(objective: FisherObjective, point: Coordinates) -> Coordinates:
     """The same point with its factors in order of κ, unless that would move a fixed value to another factor."""
     parameter_map = objective.parameter_map
     model = objective.decode(point)

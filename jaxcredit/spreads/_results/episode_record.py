@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit.spreads._data.curves import SpreadData
-from jaxcredit.spreads._data.schedule import default_step, subset_sizes
 from jaxcredit.spreads._results.envelope import EpisodeEnvelope
 from jaxcredit.spreads._results.events import EventTables
 from jaxcredit.spreads._results.search_record import SearchRecord
+from jaxcredit.statespace.internal import default_step, subset_sizes
 
 
 def ranking_sizes(data: SpreadData) -> np.ndarray:

@@ -6,6 +6,7 @@ and shares this one's public methods.
 
 import dataclasses
 from collections.abc import Hashable
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,10 @@ from numpy.typing import ArrayLike
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
 from jaxcredit._base.date_arguments import read_date
-from jaxcredit._base.errors import DataWarning, IdentificationWarning, InputError, JaxcreditWarning, listing, plural
+from jaxcredit._base.errors import DataWarning, InputError, listing
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.transformations import USE_METHODS, untraced
-from jaxcredit.inference.internal import CleanedFit, format_table
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._kernels.derived import SubsetFits, curves_along_search, curves_at
 from jaxcredit.spreads._model.robust import ErrorsKind, ErrorsOption
@@ -26,36 +26,31 @@ from jaxcredit.spreads._results.envelope import Envelope
 from jaxcredit.spreads._results.events import TOO_EARLY, EventTables
 from jaxcredit.spreads._results.outlier_kinds import sort_outliers
 from jaxcredit.spreads._results.spread_fit import SpreadFit
-from jaxcredit.spreads._results.verdict import MISFIT, NONE, VerdictKind
+from jaxcredit.statespace.internal import SubsetHistory
 
 _YEARS = tuple(range(1, 11))  # the maturities of the paper's intensity curves
 
 
-class SearchRecord(CleanedFit):
+class SearchRecord(SubsetHistory):
     """The fields and tables of a `ForwardSearch`, whose docstring describes the public fields."""
 
     fit: SpreadFit
-    verdict: VerdictKind
-    p_value: float
-    alpha: float
     envelope: Envelope
-    distances: pd.DataFrame
-    subsets: pd.DataFrame
-    estimates: pd.DataFrame
     # The options that an update needs again.
     _step: int
     _seed: int
     _requested_errors: ErrorsOption
 
+    _if_none: ClassVar[str] = " No quote looks wrong, so take the changes as real."
+    _if_misfit: ClassVar[str] = (
+        "The model does not fit these spreads, so no date is declared an outlier and the estimates use them all. "
+        "Try --errors robust, more factors, the other model, or a shorter window."
+    )
+
     @property
     def errors(self) -> ErrorsKind:
         """The pricing errors that the search used, "paper" (independent and normal) or "robust"."""
         return self.fit.errors
-
-    @property
-    def outliers(self) -> pd.Index:
-        """The dates that are declared outliers. There are none unless the verdict is "outliers"."""
-        return self.fit.spreads.index[self._outlier_mask()]
 
     @property
     def bad_quotes(self) -> pd.DataFrame:
@@ -88,11 +83,6 @@ class SearchRecord(CleanedFit):
         suggested = self.bad_quotes.pivot(index="date", columns="maturity", values="suggested")
         return suggested.reindex_like(self.fit.spreads).fillna(self.fit.spreads)
 
-    @property
-    def minimum_distance(self) -> pd.Series:
-        """The least of the `distances` outside each subset, by subset size (equation 21 of Bellini and Riani)."""
-        return self.distances.mask(self.subsets).iloc[:-1].min(axis=1).rename("minimum_distance")
-
     @untraced(USE_METHODS)
     def forecast(self, steps: int = 10, *, alpha: float = 0.05, lasting: bool = True) -> pd.DataFrame:
         """Forecast the coming quotes, noise included, from the fit without the bad quotes.
@@ -110,43 +100,6 @@ class SearchRecord(CleanedFit):
         """
         fit = self.fit if lasting else self._fit_before_late_jump()
         return fit.forecast(steps, alpha=alpha)
-
-    def entry_order(self) -> pd.DataFrame:
-        """The dates in the order in which they joined the subset for good, so that the most outlying come last.
-
-        Under robust errors this is the order of their evidence.
-
-        Returns:
-            A table by `date`. `size` is the size of the subset from which the date stays in, `distance` is its entry in
-            `distances` at the step before, and `outlier` says whether it is declared one.
-        """
-        subsets = self.subsets
-        in_subset = subsets.loc[:, subsets.iloc[-1]]  # a date with no spread never joins
-        dates = in_subset.columns
-        final_run_lengths = np.cumprod(in_subset.to_numpy()[::-1], axis=0).sum(axis=0)
-        entry_steps = len(in_subset) - final_run_lengths
-        distances = self.distances[dates].to_numpy()[np.maximum(entry_steps - 1, 0), np.arange(len(dates))]
-        columns = {"size": in_subset.index[entry_steps], "distance": distances, "outlier": dates.isin(self.outliers)}
-        return pd.DataFrame(columns, dates.rename("date")).sort_values(["size", "distance"])
-
-    def episodes(self) -> pd.DataFrame:
-        """The runs of consecutive outliers.
-
-        In the paper's search one lasting jump can show as a long run. When the date of the jump is left out, the filter
-        still predicts the old level, so the next date looks like an outlier too.
-
-        Returns:
-            A table with one row a run. `start` and `end` are its first and last dates, `dates` is their number, and
-            `largest_distance` is the greatest of their `distances` from the last subset before the outliers join.
-        """
-        quoted = self.fit._data.quoted
-        dates = self.fit.spreads.index[quoted]
-        distances = self.distances.loc[self._clean_size].to_numpy()[quoted]
-        rows = [
-            (dates[first], dates[last], last - first + 1, distances[first : last + 1].max())
-            for first, last in calendars.runs(self._outlier_mask()[quoted])
-        ]
-        return pd.DataFrame(rows, columns=["start", "end", "dates", "largest_distance"])
 
     @untraced(USE_METHODS)
     def intensity_curves(
@@ -174,7 +127,7 @@ class SearchRecord(CleanedFit):
         years = np.atleast_1d(as_floats(maturities, "maturities"))
         if not 0 <= recovery < 1 or not (years > 0).all():
             raise InputError(f"recovery must be from 0 to below 1, and maturities positive; got {recovery}, {years}.")
-        smallest = min(self._quoted_count // 2, self._clean_size)
+        smallest = min(self._date_count // 2, self._clean_size)
         sizes = self._sizes[(self._sizes >= smallest) & (self._sizes <= self._clean_size)]
         row = None if date is None else _row_of(date, self.fit.spreads.index)
         spreads = self._subset_curves(sizes, years, row)
@@ -217,14 +170,7 @@ class SearchRecord(CleanedFit):
         probabilities = -np.expm1(-intensities.mul(intensities.index, axis=0))
         return intensities.join(probabilities.add_prefix("default_probability_"))
 
-    # The robust search replaces the next five.
-
-    @property
-    def _sizes(self) -> pd.Index:
-        return self.subsets.index
-
-    def _outlier_mask(self) -> np.ndarray:
-        return ~self.fit.subset
+    # The robust search replaces the next two.
 
     def _event_tables(self) -> EventTables:
         return sort_outliers(self.fit, self.p_value)
@@ -238,9 +184,6 @@ class SearchRecord(CleanedFit):
         origin = self.fit._forecast_origin()
         factors = np.tile(origin.factors.mean, (len(sizes), 1))
         return self._curves_through(factors, self.fit._curves_at_quoted_maturities(factors) + origin.shift, years)
-
-    def _opening_paragraphs(self) -> list[str]:
-        return [f"Forward search: {self._finding()}"]
 
     def _smoothed_curves(self, sizes: pd.Index, years: np.ndarray, row: int | None) -> np.ndarray:
         spreads, gaps = self.fit._data.arrays()
@@ -261,15 +204,6 @@ class SearchRecord(CleanedFit):
         interpolated_errors = [np.interp(years, quoted_years, curve) for curve in errors]
         return np.asarray(curves_at(self.model, factors, years)) + interpolated_errors
 
-    @property
-    def _quoted_count(self) -> int:
-        return self.fit._data.quoted_count
-
-    @property
-    def _clean_size(self) -> int:
-        """The last subset size before the outliers join."""
-        return int(self._sizes[last_step_within(self._sizes, self._quoted_count - len(self.outliers))])
-
     def _late_jump_date(self) -> Hashable | None:
         """The date of the first jump whose status is "too early to tell", if there is one."""
         moves = self.market_moves
@@ -285,42 +219,9 @@ class SearchRecord(CleanedFit):
         before_jump = np.arange(len(dates)) < dates.get_loc(date)
         return dataclasses.replace(self.fit, subset=self.fit.subset & before_jump, _moved_on=None)
 
-    def _finding(self) -> str:
-        """The verdict in a sentence."""
-        dates = self._quoted_count
-        level = f"p = {self.p_value:.2g}, at a false-alarm rate of {self.alpha:.3g}"
-        if self.verdict == NONE:
-            return (
-                f"No outliers among the {dates:,} dates ({level}). No quote looks wrong, so take the changes as real."
-            )
-        if self.verdict == MISFIT:
-            second_half = self.minimum_distance.loc[dates // 2 :]
-            upper = self.envelope.bands(self.alpha, dates=dates)["upper"]
-            share_above = (second_half > upper.reindex(second_half.index)).mean()
-            return (
-                f"The model does not fit ({level}). The minimum distance is above its band in {share_above:.0%} of the "
-                "second half of the search, and no small set of dates explains that."
-            )
-        episodes = plural(len(self.episodes()), "episode")
-        return f"{plural(len(self.outliers), 'outlier')} among the {dates:,} dates, in {episodes} ({level})."
-
-    def _paragraphs(self) -> list[str]:
-        episodes = format_table(self.episodes(), index=False) if len(self.outliers) else ""
-        return [*self._opening_paragraphs(), episodes, *self.fit._paragraphs()]
-
-    def _concerns(self) -> list[JaxcreditWarning]:
-        if self.verdict != MISFIT:
-            return self.fit._concerns()
-        misfit = IdentificationWarning(
-            "The model does not fit these spreads, so no date is declared an outlier and the estimates use them all. "
-            "Try --errors robust, more factors, the other model, or a shorter window."
-        )
-        return [misfit, *self.fit._concerns()]
-
-
-def last_step_within(sizes: np.ndarray | pd.Index, dates: float) -> int:
-    """The last step whose subset has no more than this many dates; or the first step, if all have more."""
-    return max(int(np.searchsorted(sizes, dates, side="right")) - 1, 0)
+    @property
+    def _has_data(self) -> pd.Series:
+        return pd.Series(self.fit._data.quoted, self.fit.spreads.index)
 
 
 def _row_of(date: Hashable, dates: pd.Index) -> int:

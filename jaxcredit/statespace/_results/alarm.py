@@ -8,9 +8,11 @@ import numpy as np
 from scipy import special
 
 from jaxcredit._base.errors import InputError
-from jaxcredit.spreads._results.order_statistics import order_statistic_quantile, order_statistic_score
+from jaxcredit.statespace._results.order_statistics import order_statistic_quantile, order_statistic_score
 
 _ROUNDING = 1e-9  # so that a product such as 0.05 × 20 counts as a whole number, and a variance stays positive
+_TAPER = 0.5
+_LAXEST_LEVEL = 0.5  # an outlier must at least be further out than a clean sample's typical largest
 
 
 def fewest_replicates(alpha: float) -> int:
@@ -50,37 +52,68 @@ class CurveCalibration:
         scores: Those of the simulated searches, one row a search and one column a size.
     """
 
-    def __init__(self, curves: np.ndarray, sizes: np.ndarray, dates: int, maturities: int) -> None:
+    def __init__(self, curves: np.ndarray, sizes: np.ndarray, dates: int, cells: int) -> None:
         """`curves` are the simulated minimum distances at the subset `sizes`, in series of `dates` dates."""
         self._sizes = sizes
         self._dates = dates
-        self._maturities = maturities
-        raw_scores = order_statistic_score(curves, sizes, dates, maturities)
+        self._cells = cells
+        raw_scores = order_statistic_score(curves, sizes, dates, cells)
         self._mean = raw_scores.mean(axis=0)
         self._std = raw_scores.std(axis=0, ddof=1)
         self.scores = (raw_scores - self._mean) / self._std
-        self._maxima = _leave_one_out(self.scores)[:, monitored(sizes, dates)].max(axis=1)
+        statistics = _leave_one_out(self.scores) - self.handicap(sizes, dates)
+        self._maxima = statistics[:, monitored(sizes, dates)].max(axis=1)
+
+    def handicap(self, sizes: np.ndarray, dates: int) -> np.ndarray:
+        """What is taken from each step's score before the greatest is found. In the paper every step counts alike."""
+        return np.zeros(len(sizes))
 
     def threshold(self, alpha: float) -> float:
-        """The score that a clean search exceeds somewhere with probability at most alpha."""
+        """The score, less its handicap, that a clean search exceeds somewhere with probability at most alpha."""
         return critical_value(self._maxima, alpha)
 
     def p_value(self, greatest_score: float) -> float:
         return simulated_p_value(self._maxima, greatest_score)
 
+    def confirms(self, redrawn_scores: np.ndarray, outliers: int, alpha: float) -> bool:
+        """After an alarm, whether there are so many outliers. The scores are of a sample that ends in the first.
+
+        As in section 4 of Bellini and Riani, that shorter sample must raise an alarm of its own.
+        """
+        return bool(redrawn_scores.max() > self.threshold(alpha))
+
     def score(self, curve: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
         """The scores of the minimum distances at these `sizes`, in a search of `dates` dates."""
-        raw_scores = order_statistic_score(curve, sizes, dates, self._maturities)
+        raw_scores = order_statistic_score(curve, sizes, dates, self._cells)
         return (raw_scores - self.at_sizes(self._mean, sizes, dates)) / self.at_sizes(self._std, sizes, dates)
 
     def distance(self, score: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
         """The inverse of `score`."""
         raw_scores = self.at_sizes(self._mean, sizes, dates) + score * self.at_sizes(self._std, sizes, dates)
-        return order_statistic_quantile(special.ndtr(raw_scores), sizes, dates, self._maturities)
+        return order_statistic_quantile(special.ndtr(raw_scores), sizes, dates, self._cells)
 
     def at_sizes(self, values: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
         """Values by simulated step, interpolated for a search of another length so that the last steps correspond."""
         return np.interp(sizes * (self._dates - 1) / (dates - 1), self._sizes, values)
+
+
+class TaperedCalibration(CurveCalibration):
+    """A calibration that spends its false alarms where they buy the most power: on the last steps.
+
+    A group of many outliers scores far above any line, while one or two need a low one. So with r dates outside the
+    subset, the line is higher by ½ log r. Each step's own level then falls about as 1 / r^1.5.
+    """
+
+    def handicap(self, sizes: np.ndarray, dates: int) -> np.ndarray:
+        return _TAPER * np.log(dates - sizes)
+
+    def confirms(self, redrawn_scores: np.ndarray, outliers: int, alpha: float) -> bool:
+        """The least of r outliers must be the largest of its sample at the level r alpha.
+
+        That is the rule of Benjamini and Hochberg (1995), by which about the share alpha of the outliers are false.
+        """
+        level = min(outliers * alpha, _LAXEST_LEVEL)
+        return bool(redrawn_scores[-1] > special.ndtri(1 - level))
 
 
 def _leave_one_out(scores: np.ndarray) -> np.ndarray:

@@ -1,28 +1,25 @@
 """The forward search as one compiled program: section 3 of Bellini and Riani.
 
-1. Fit the model to each of several short blocks of dates, and keep the block that describes the other dates best.
+1. Of several short blocks of dates, keep the one that describes the other dates best.
 2. Fit the model to the current subset, and measure every date's distance from it (`distances`).
 3. Take the nearest dates as the next, larger subset, and go back to 2 until every date is in.
 
 Outliers join last. A subset is a mask over the dates, so that all steps have the same shapes.
 """
 
-from typing import Literal, NamedTuple
+from abc import abstractmethod
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int
 
-from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference.internal_kernels import Coordinates, OptimizeResult, Status, optimize
+from jaxcredit.inference.internal_kernels import Coordinates, Objective, OptimizeResult, Status, optimize
 from jaxcredit.numerics.trees import tree_where
-from jaxcredit.spreads._kernels.distances import DistanceKind, distances
-from jaxcredit.spreads._kernels.scoring import KalmanObjective, build_objective
-from jaxcredit.spreads._model.affine import AffineSpreads
-from jaxcredit.spreads._model.records import CellMask, Curves, DateMask, Gaps
+from jaxcredit.statespace._kernels.distances import CellMask, DateMask, Residuals, distances
 
 BlockCriterion = Literal["median", "trimmed"]
 
@@ -35,13 +32,13 @@ _RESTART_SHARES = (0.25, 0.45)
 
 
 class SearchSchedule(eqx.Module):
-    """What a search settles before it looks at the spreads' values. Simulated searches share it with the real one."""
+    """What a search settles before it looks at the data's values. Simulated searches share it with the real one."""
 
     blocks: Int[np.ndarray, "block member"]  # the rows of each candidate for the first subset
     sizes: Int[np.ndarray, " step"]  # of the subsets. The last one repeats, to pad them to a standard length
-    distance: DistanceKind = eqx.field(static=True)
+    distance: str = eqx.field(static=True)  # the kind of residual, which the `SearchProblem` interprets
     criterion: BlockCriterion = eqx.field(static=True)
-    complete: bool = eqx.field(static=True)  # whether every date has either all its spreads or none
+    complete: bool = eqx.field(static=True)  # whether every date has either all its cells or none
 
     @property
     def steps(self) -> int:
@@ -67,64 +64,70 @@ class _SubsetState(NamedTuple):
     subset: DateMask
 
 
-@cached_jit
-def search(anchor: AffineSpreads, spreads: Curves, gaps: Gaps, schedule: SearchSchedule) -> SearchTrace:
-    """A whole search. `anchor` is a model near the best fit to all the dates. It serves only as a starting value."""
-    objective = _anchored_objective(anchor, spreads, gaps)
-    return _grow(objective, _best_block(objective, schedule), schedule)
+class SearchProblem(eqx.Module):
+    """A model and its data, as a search needs them.
+
+    Attributes:
+        objective: The likelihood of all the dates. Its model is the anchor: one near the best fit, to start from.
+    """
+
+    objective: Objective
+
+    # Whether a refit frees a parameter on a log scale that a small subset has left at zero.
+    lifts_zeros: ClassVar[bool] = False
+
+    @property
+    def anchor(self) -> Coordinates:
+        return self.objective.parameter_map.encode(self.objective.model)
+
+    def refit(self, objective: Objective, start: Coordinates) -> OptimizeResult:
+        """Maximise a likelihood as precisely as a search needs."""
+        return optimize(start, objective, max_steps=_MAX_STEPS, tolerance=_TOLERANCE, restart=self.lifts_zeros)
+
+    def anchored_at_maximum(self) -> Self:
+        """The same problem, whose anchor is now the fit to all the dates from the old one."""
+        optimum = self.refit(self.objective, self.anchor)
+        return eqx.tree_at(lambda problem: problem.objective.model, self, self.objective.decode(optimum.point))
+
+    @abstractmethod
+    def observed(self) -> CellMask:
+        """The cells that have data."""
+
+    @abstractmethod
+    def on_subset(self, subset: DateMask) -> Objective:
+        """The likelihood of some of the dates."""
+
+    @abstractmethod
+    def fit_block(self, rows: Int[Array, " member"]) -> Coordinates:
+        """The estimates by which a candidate for the first subset is judged."""
+
+    @abstractmethod
+    def residuals(self, model: eqx.Module, subset: DateMask, kind: str) -> Residuals:
+        """Each date's residual, from a model that learns from the subset alone."""
+
+    def distances(self, model: eqx.Module, subset: DateMask, schedule: SearchSchedule) -> Float[Array, " time"]:
+        return distances(self.residuals(model, subset, schedule.distance), self.observed(), subset, schedule.complete)
 
 
-@cached_jit
-def resume(
-    anchor: AffineSpreads, model: AffineSpreads, subset: DateMask, spreads: Curves, gaps: Gaps, schedule: SearchSchedule
-) -> SearchTrace:
+def search(problem: SearchProblem, schedule: SearchSchedule) -> SearchTrace:
+    """A whole search."""
+    return _grow(problem, _best_block(problem, schedule), schedule)
+
+
+def resume(problem: SearchProblem, model: eqx.Module, subset: DateMask, schedule: SearchSchedule) -> SearchTrace:
     """Go on from the `model` and `subset` of one step of an earlier search."""
-    objective = _anchored_objective(anchor, spreads, gaps)
-    return _grow(objective, _SubsetState(objective.parameter_map.encode(model), subset), schedule)
+    return _grow(problem, _SubsetState(problem.objective.parameter_map.encode(model), subset), schedule)
 
 
-def null_curve(
-    key: PRNGKeyArray, model: AffineSpreads, missing: CellMask, gaps: Gaps, schedule: SearchSchedule
-) -> Float[Array, " step"]:
-    """The minimum distances of a search on a clean simulated series with the real one's gaps and missing cells."""
-    spreads = jnp.where(missing, jnp.nan, model._simulate(key, len(missing), gaps, None).spreads)
-    return search(model, spreads, gaps, schedule).minimum
-
-
-def search_simulated(
-    key: PRNGKeyArray, truth: AffineSpreads, contamination: Curves, gaps: Gaps, schedule: SearchSchedule
-) -> SearchTrace:
-    """One replicate of a study. Its anchor is fitted from the data's own first guess, so the truth cannot help it."""
-    spreads = truth._simulate(key, len(contamination), gaps, None).spreads + jnp.asarray(contamination)
-    objective = build_objective(truth, spreads, gaps)
-    optimum = refit(objective, objective.parameter_map.encode(objective.model))
-    return search(objective.decode(optimum.point), spreads, gaps, schedule)
-
-
-def refit(objective: KalmanObjective, start: Coordinates) -> OptimizeResult:
-    """Maximise the likelihood as precisely as a search needs."""
-    return optimize(start, objective, max_steps=_MAX_STEPS, tolerance=_TOLERANCE)
-
-
-def _anchored_objective(anchor: AffineSpreads, spreads: Curves, gaps: Gaps) -> KalmanObjective:
-    """The objective, with the anchor as its model in place of the first guess."""
-    return eqx.tree_at(lambda objective: objective.model, build_objective(anchor, spreads, gaps), anchor)
-
-
-def _best_block(objective: KalmanObjective, schedule: SearchSchedule) -> _SubsetState:
+def _best_block(problem: SearchProblem, schedule: SearchSchedule) -> _SubsetState:
     """The block whose fit has the least median distance over all dates, or the least sum of the smaller half."""
-    spreads, gaps, observed = objective.inputs
-    times = jnp.append(0.0, jnp.cumsum(jnp.broadcast_to(gaps, (len(spreads),))))
-    anchor = objective.parameter_map.encode(objective.model)
+    observed = problem.observed()
     half = observed.any(axis=1).sum() // 2
 
     def try_block(rows: Int[Array, " member"]) -> tuple[Scalar, _SubsetState]:
-        # Skipping dates is the same as one longer step, so the block is filtered on its own rows.
-        block_gaps = jnp.diff(times[rows], append=times[rows[-1] + 1])
-        point = refit(objective.with_inputs(spreads[rows], block_gaps, observed[rows]), anchor).point
-        subset = (jnp.arange(len(spreads))[:, None] == rows).any(axis=1)
-        model = objective.decode(point)
-        ordered = jnp.sort(distances(model, spreads, gaps, subset, schedule.distance, schedule.complete))
+        point = problem.fit_block(rows)
+        subset = (jnp.arange(len(observed))[:, None] == rows).any(axis=1)
+        ordered = jnp.sort(problem.distances(problem.objective.decode(point), subset, schedule))
         if schedule.criterion == "median":
             criterion = ordered[half]
         else:
@@ -136,10 +139,10 @@ def _best_block(objective: KalmanObjective, schedule: SearchSchedule) -> _Subset
     return _SubsetState(candidates.point[best], candidates.subset[best])
 
 
-def _grow(objective: KalmanObjective, first: _SubsetState, schedule: SearchSchedule) -> SearchTrace:
+def _grow(problem: SearchProblem, first: _SubsetState, schedule: SearchSchedule) -> SearchTrace:
     """Steps 2 and 3, for each of the schedule's sizes."""
-    spreads, gaps, observed = objective.inputs
-    anchor = objective.parameter_map.encode(objective.model)
+    objective = problem.objective
+    anchor = problem.anchor
     sizes = schedule.sizes
     restart_steps = jnp.searchsorted(sizes, sizes[-1] * np.array(_RESTART_SHARES), method="compare_all")
     start_counts = 1 + (jnp.arange(len(sizes))[:, None] == restart_steps).any(axis=1)
@@ -148,8 +151,7 @@ def _grow(objective: KalmanObjective, first: _SubsetState, schedule: SearchSched
         """The better of the fits from the last step's estimates and, if there are two starts, from the anchor."""
 
         def try_start(number: Array, best: OptimizeResult) -> OptimizeResult:
-            on_subset = objective.with_inputs(spreads, gaps, observed & state.subset[:, None])
-            optimum = refit(on_subset, jnp.where(number == 0, state.point, anchor))
+            optimum = problem.refit(problem.on_subset(state.subset), jnp.where(number == 0, state.point, anchor))
             return tree_where(optimum.value > best.value, optimum, best)
 
         no_fit = OptimizeResult(
@@ -161,7 +163,7 @@ def _grow(objective: KalmanObjective, first: _SubsetState, schedule: SearchSched
         start_count, next_size = inputs
         optimum = fit_subset(state, start_count)
         model = objective.decode(optimum.point)
-        by_date = distances(model, spreads, gaps, state.subset, schedule.distance, schedule.complete)
+        by_date = problem.distances(model, state.subset, schedule)
         record = SearchTrace(
             distances=by_date,
             subsets=state.subset,

@@ -1,4 +1,4 @@
-"""The rival of every forecast of a curve: tomorrow is today, give or take what recent changes suggest."""
+"""The rival of every forecast of a level: tomorrow is today, give or take what recent changes suggest."""
 
 from typing import NamedTuple
 
@@ -45,14 +45,18 @@ class RandomWalk(eqx.Module):
     scale: Scalar = parameter(Positive())
 
     @cached_jit
-    def run(self, first_covariance: Covariance, changes: Changes) -> Predictions:
-        """Predict each date's changes from the earlier ones, with Σ starting at `first_covariance`."""
+    def run(self, first_covariance: Covariance, changes: Changes, targets: Changes) -> Predictions:
+        """Predict each row of `targets` from the earlier rows of `changes`, with Σ starting at `first_covariance`.
+
+        The targets are the changes themselves, or those that run on from the same values to a later date.
+        """
         size = len(first_covariance)
         identity = jnp.eye(size)
         degrees_of_freedom = student.degrees_of_freedom(self.tail)
         log_constants = student.log_constants(degrees_of_freedom, size)
 
-        def step(covariance: Covariance, date: Changes) -> tuple[Covariance, Predictions]:
+        def step(covariance: Covariance, row: tuple[Changes, Changes]) -> tuple[Covariance, Predictions]:
+            change, date = row
             shared_dates = jnp.minimum(date.gaps[:, None], date.gaps)
             scale_matrix = self.scale * covariance * shared_dates + jnp.diag(date.rounding_variance)
             both_observed = date.observed[:, None] & date.observed
@@ -62,9 +66,9 @@ class RandomWalk(eqx.Module):
             distance = fused_dot(date.values, fused_dot(inverse, date.values))
             log_kernel = student.log_kernel(distance, degrees_of_freedom, count)
             log_density = log_constants[count] - jnp.log(pivots).sum() / 2 + log_kernel
-            return self._updated(covariance, date), Predictions(log_density, jnp.sqrt(jnp.diagonal(scale_matrix)))
+            return self._updated(covariance, change), Predictions(log_density, jnp.sqrt(jnp.diagonal(scale_matrix)))
 
-        _, predictions = masked_scan(step, first_covariance, changes, changes.active)
+        _, predictions = masked_scan(step, first_covariance, (changes, targets), changes.active)
         return predictions
 
     def _updated(self, covariance: Covariance, date: Changes) -> Covariance:

@@ -2,9 +2,9 @@
 
 1. The alarm. The curve of minimum distances is scored (`CurveCalibration`). A run of steps above the alarm line is a
    signal, and without one there are no outliers.
-2. The count. As in section 4 of Bellini and Riani, the alarm line is redrawn as if the sample had only n dates, for
-   n from just after the signal upward. At the first n whose line the curve crosses, the n-th date to join is taken as
-   the first outlier. It and all that join later make T − n + 1 outliers.
+2. The count. As in section 4 of Bellini and Riani, the curve is scored again as if the sample had only n dates, for
+   n from just after the signal upward. At the first n that the calibration `confirms`, the n-th date to join is taken
+   as the first outlier. It and all that join later make T − n + 1 outliers.
 3. The misfit. If that is too many, the next signal is tried. If none gives a small enough set, the model does not fit.
 """
 
@@ -13,8 +13,8 @@ from typing import Final, Literal, NamedTuple
 import numpy as np
 
 from jaxcredit._base import calendars
-from jaxcredit.spreads._kernels.subset_growth import SearchTrace
-from jaxcredit.spreads._results.alarm import CurveCalibration, monitored
+from jaxcredit.statespace._kernels.subset_growth import SearchTrace
+from jaxcredit.statespace._results.alarm import CurveCalibration, monitored
 
 VerdictKind = Literal["none", "outliers", "misfit"]
 NONE: Final = "none"
@@ -23,7 +23,7 @@ MISFIT: Final = "misfit"
 
 # The largest share of the dates that can be called outliers. A curve that jumps over the line marks a separate group
 # of dates. One that creeps over it is more likely to show heavy tails, so it is believed for fewer.
-_MOST_AFTER_A_JUMP = 0.25
+MOST_OUTLIERS = 0.25
 _MOST_WITHOUT_A_JUMP = 0.1
 _POINTWISE_UPPER = 1.96  # the score at the top of a pointwise 95% band
 _PERSISTENT_SHARE = 0.5  # a curve above that band on more of its steps shows a misfit, so later signals are not tried
@@ -47,26 +47,27 @@ def judge(trace: SearchTrace, calibration: CurveCalibration, alpha: float) -> Ve
     threshold = calibration.threshold(alpha)
     watched = monitored(sizes, dates)
     scores = calibration.score(trace.minimum[watched], sizes[watched], dates)
-    p_value = calibration.p_value(scores.max())
+    statistics = scores - calibration.handicap(sizes[watched], dates)
+    p_value = calibration.p_value(statistics.max())
     no_dates = np.zeros(trace.distances.shape[1], dtype=bool)
-    if scores.max() <= threshold:
+    if statistics.max() <= threshold:
         return Verdict(NONE, p_value, no_dates)
 
-    signal_sizes = [sizes[watched][first] for first, _ in calendars.runs(scores > threshold)]
+    signal_sizes = [sizes[watched][first] for first, _ in calendars.runs(statistics > threshold)]
     if np.mean(scores > _POINTWISE_UPPER) > _PERSISTENT_SHARE:
         signal_sizes = signal_sizes[:1]
     for number, signal_size in enumerate(signal_sizes):
         # Once a signal has been passed over, the steps before the next one do not count.
         counted = watched if number == 0 else watched & (sizes >= signal_size)
-        count = _count_outliers(trace, counted, signal_size, calibration, threshold)
-        most = _MOST_AFTER_A_JUMP if count.jumps else _MOST_WITHOUT_A_JUMP
+        count = _count_outliers(trace, counted, signal_size, calibration, alpha)
+        most = MOST_OUTLIERS if count.jumps else _MOST_WITHOUT_A_JUMP
         if count.outliers.sum() <= most * dates:
             return Verdict(OUTLIERS, p_value, count.outliers)
     return Verdict(MISFIT, p_value, no_dates)
 
 
 def _count_outliers(
-    trace: SearchTrace, counted: np.ndarray, signal_size: int, calibration: CurveCalibration, threshold: float
+    trace: SearchTrace, counted: np.ndarray, signal_size: int, calibration: CurveCalibration, alpha: float
 ) -> _Count:
     """Step 2, from the signal at the subset size `signal_size`. Only the `counted` steps can cross a redrawn line."""
     sizes = trace.subsets.sum(axis=1)
@@ -78,7 +79,7 @@ def _count_outliers(
         earlier_steps = counted & (sizes < n - 1)
         curve = np.append(trace.minimum[earlier_steps], distances[joining_order[n - 1]])
         scores = calibration.score(curve, np.append(sizes[earlier_steps], n - 1), n)
-        if scores.max() > threshold:
+        if calibration.confirms(scores, sizes[-1] - n + 1, alpha):
             break
     outliers = np.isin(np.arange(len(joining_order)), joining_order[n - 1 : sizes[-1]])
-    return _Count(outliers, jumps=bool(scores[-1] > threshold))
+    return _Count(outliers, jumps=bool(scores[-1] > calibration.threshold(alpha)))

@@ -1,0 +1,1 @@
+"""The public verbs: check the input, run kernels, label the answer."""

@@ -1,0 +1,1 @@
+"""Users' labelled data, checked and laid out for the kernels."""

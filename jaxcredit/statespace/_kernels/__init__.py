@@ -1,0 +1,1 @@
+"""Compiled work: arrays in, arrays out, and no pandas."""

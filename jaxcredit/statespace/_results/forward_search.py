@@ -1,0 +1,47 @@
+"""The result of a forward search with a user's model."""
+
+from typing import ClassVar
+
+import pandas as pd
+
+from jaxcredit.statespace._data.series import Table
+from jaxcredit.statespace._results.envelope import Envelope
+from jaxcredit.statespace._results.state_fit import StateSpaceFit
+from jaxcredit.statespace._results.subset_history import SubsetHistory
+
+
+class ForwardSearch(SubsetHistory):
+    """A search for outliers, its verdict, and the fit without them.
+
+    Start with `verdict` and `outliers`. `model`, `params` and the other estimates are those of `fit`.
+
+    Attributes:
+        fit: The `StateSpaceFit` without the outliers, which uses every date unless the verdict is "outliers".
+        verdict: "none", "outliers", or "misfit" when too many dates are out of line to call them outliers.
+        p_value: The share of clean simulated series that stray at least as far as this one.
+        alpha: The false-alarm rate that the verdict was made at.
+        envelope: The searches on those simulated series, as an `Envelope`.
+        distances: Every date's squared distance from the subset, one row a subset size and one column a date; NaN on a
+            date with no observation.
+        subsets: Whether each date is in the subset, with the same rows and columns.
+        estimates: The parameters and the `log_likelihood` of the fit to each subset, one row a size.
+    """
+
+    fit: StateSpaceFit
+    envelope: Envelope
+
+    _if_misfit: ClassVar[str] = (
+        "The model does not fit these data, so no date is declared an outlier and the estimates use them all. See "
+        "fit.residual_tests(), and try a model whose variance can change, or a shorter window."
+    )
+
+    @property
+    def cleaned(self) -> Table:
+        """The data, with each outlier's date replaced by its smoothed prediction from all the other dates."""
+        cleaned = self.fit.data.copy()
+        cleaned.loc[self.outliers] = self.fit.predictions("smoothed").loc[self.outliers]
+        return cleaned.where(self.fit.data.notna())
+
+    @property
+    def _has_data(self) -> pd.Series:
+        return self.fit._dated.has_data
