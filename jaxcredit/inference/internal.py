@@ -34,6 +34,7 @@ from jaxcredit.inference._results.posterior import (
     StatePaths,
     free_draws,
     posterior_fields,
+    state_paths,
 )
 from jaxcredit.inference._results.result import Result, format_number, format_p_value, format_table, title_of
 
@@ -75,6 +76,7 @@ __all__ = [
     "run_each",
     "series_name",
     "series_of",
+    "state_paths",
     "stretches",
     "title_of",
     "warn_of_unused_likelihood",

@@ -13,21 +13,16 @@ from jaxcredit.report._defaults_plots import (
     plot_decomposition,
     plot_effects,
     plot_probabilities,
-    plot_residual_checks,
     plot_scenarios,
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
 from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
 from jaxcredit.report._quotes_plots import plot_quotes
 from jaxcredit.report._report import Report, write
-from jaxcredit.report._spreads_plots import (
-    plot_distances,
-    plot_envelope,
-    plot_estimates,
-    plot_redrawn_envelopes,
-    plot_spreads,
-    plot_term_structure,
-)
+from jaxcredit.report._residual_plots import plot_residual_checks
+from jaxcredit.report._search_plots import plot_distances, plot_envelope, plot_estimates, plot_redrawn_envelopes
+from jaxcredit.report._spreads_plots import plot_spreads, plot_term_structure
+from jaxcredit.report._statespace_plots import plot_forecast, plot_states
 
 __all__ = [
     "Notes",
@@ -44,6 +39,7 @@ __all__ = [
     "plot_estimates",
     "plot_events",
     "plot_fitted_curves",
+    "plot_forecast",
     "plot_holdout",
     "plot_intensity",
     "plot_kurtosis",
@@ -57,6 +53,7 @@ __all__ = [
     "plot_series",
     "plot_spectrum",
     "plot_spreads",
+    "plot_states",
     "plot_study",
     "plot_term_structure",
     "require_writable",

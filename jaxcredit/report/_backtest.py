@@ -9,12 +9,24 @@ from matplotlib.figure import Figure
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import backtest_finding, backtest_winner, is_maturity, series_name, series_of
 from jaxcredit.report._page import Page, Plot, records
-from jaxcredit.report._style import BLUE, GREY, INK, RED, Shade, legend, panels, positions, styled, time_axis
+from jaxcredit.report._style import (
+    BASIS_POINTS,
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    Shade,
+    legend,
+    panels,
+    positions,
+    short_label,
+    styled,
+    time_axis,
+)
 from jaxcredit.report._tables import Column, Table, format_cell
 
 _PIT_BINS = 20  # so that each should hold 5% of the outcomes
 _NORMAL_95 = 1.96  # standard deviations that hold 95% of a normal law
-_BASIS_POINTS = 1e4  # in a spread of 1
 
 
 @styled
@@ -24,9 +36,9 @@ def plot_pit(backtest: Backtest, maturity: float | str | None = None) -> Figure:
     It should be flat. A hump means that the forecasts were too wide, and high ends that they were too narrow.
 
     Args:
-        backtest: The result of a family's `backtest`.
+        backtest: The result of any `backtest`.
         maturity: For a curve, the maturity to show: years, or a label such as "5Y". The default is the nearest to five
-            years.
+            years. For a model of your own it is a column's name, by default the first.
 
     Returns:
         A matplotlib figure with one panel a forecaster. A grey band shows where 95% of the bars of a calibrated
@@ -42,7 +54,9 @@ def plot_pit(backtest: Backtest, maturity: float | str | None = None) -> Figure:
         band = (max(1 - half_width, 0), 1 + half_width)
         panel.axhspan(*band, color=GREY, alpha=0.25, lw=0, label="where 95% of the bars end, if calibrated")
         panel.hist(values, _PIT_BINS, range=(0, 1), density=True, color=BLUE, alpha=0.6)
-        panel.set(title=f"{forecaster}, {series_name(series)}", xlabel="forecast probability of a lower outcome")
+        panel.set(
+            title=f"{forecaster}, {short_label(series_name(series))}", xlabel="forecast probability of a lower outcome"
+        )
     axes[0].set_ylabel("density")
     legend(figure, axes[0])
     return figure
@@ -53,9 +67,9 @@ def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, sh
     """Plot the outcomes against the recommended forecaster's 1% tails, and its running lead over the rival.
 
     Args:
-        backtest: The result of a family's `backtest`.
+        backtest: The result of any `backtest`.
         maturity: For a curve, the maturity to show: years, or a label such as "5Y". The default is the nearest to five
-            years.
+            years. For a model of your own it is a column's name, by default the first.
         shade: Periods to shade, as pairs of a first and a last date.
 
     Returns:
@@ -66,7 +80,7 @@ def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, sh
     series = series_of(backtest, maturity)
     outcomes = backtest.outcomes[series]
     quantiles = backtest.quantiles[series]
-    scale = _BASIS_POINTS if is_maturity(series) else 1
+    scale = BASIS_POINTS if is_maturity(series) else 1
     unit = ", bp" if is_maturity(series) else ""
     errors = scale * (outcomes - quantiles[0.5])
     low = scale * (quantiles[0.01] - quantiles[0.5])
@@ -79,7 +93,7 @@ def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, sh
     top.fill_between(dates, low, high, color=BLUE, alpha=0.2, lw=0, step="mid", label="1% to 99% quantile")
     top.plot(dates, errors, ".", color=INK, ms=2.5, label="outcome")
     top.plot(dates[breached], errors[breached], "x", color=RED, label="breach")
-    top.set_ylabel(f"{series_name(series)} less median forecast{unit}")
+    top.set_ylabel(f"{short_label(series_name(series))} less median forecast{unit}")
     bottom.plot(dates, gaps.cumsum(), color=INK)
     bottom.set_ylabel("lead in log score")
     for axes in (top, bottom):
@@ -97,22 +111,33 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         **_verdict_summary(backtest),
     }
     findings = [backtest_finding(backtest)]
-    tables = [_measures_table(backtest, "backtest", "Backtest: how each forecaster did"), _forecasts_table(backtest)]
+    title = f"Backtest: how each forecaster did, {_ahead(backtest)}"
+    tables = [_measures_table(backtest, "backtest", title), _forecasts_table(backtest)]
+    if _has_named_series(backtest):
+        by_series = _series_table(backtest, "backtest-series")
+        summary["series"] = records(by_series.frame)
+        findings.append(_series_finding(backtest, by_series.frame))
+        tables.append(by_series)
 
     further = backtest.at_horizon
     if further is not None:
         summary["at_horizon"] = {"steps": further.steps, **_verdict_summary(further)}
         findings.append(backtest_finding(further))
-        tables.append(_measures_table(further, "backtest-horizon", f"Backtest, {further.steps} dates ahead"))
+        tables.append(_measures_table(further, "backtest-horizon", f"Backtest, {_ahead(further)}"))
+        if _has_named_series(further):
+            tables.append(_series_table(further, "backtest-series-horizon"))
 
     breaches_caption = (
-        f"The {backtest.recommended} forecasts each date from the dates before it, and about 2% of the outcomes should "
-        f"fall outside the band. The lower line rises on dates when it forecast better than the {backtest.rival}."
+        f"The {backtest.recommended} forecasts {_ahead(backtest)}, and about 2% of the outcomes should fall outside "
+        f"the band. The lower line rises on dates when it forecast better than the {backtest.rival}."
     )
     calibration_caption = (
         "Where the outcomes fell in their forecasts. The bars should be level. A hump means that the forecasts were "
         "too wide, and high ends that they were too narrow."
     )
+    if _has_named_series(backtest):
+        breaches_caption += " The band is for one series, and the line for all together. plot_breaches draws any other."
+        calibration_caption += " This is one series, and plot_pit draws any other."
     if is_maturity(series_of(backtest)):
         calibration_caption += " Quotes that did not change can make a spike at 0.5."
     return Page(
@@ -126,6 +151,41 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         ],
         tables=tables,
         warnings=list(backtest.warnings),
+    )
+
+
+def _ahead(backtest: Backtest) -> str:
+    return "one date ahead" if backtest.steps == 1 else f"{backtest.steps} dates ahead"
+
+
+def _has_named_series(backtest: Backtest) -> bool:
+    """Whether there are several series, and they are not a curve's maturities, for which one speaks well enough."""
+    return backtest.outcomes.shape[1] > 1 and not is_maturity(series_of(backtest))
+
+
+def _series_table(backtest: Backtest, name: str) -> Table:
+    """How the recommended forecaster's quantiles did in each series."""
+    columns = {
+        "coverage_90": Column("in the 90% interval", ".1%"),
+        "lower_breaches": Column("below the 1% quantile", ".1%"),
+        "upper_breaches": Column("above the 99% quantile", ".1%"),
+        "pinball": Column("pinball loss"),
+    }
+    tables = {series: backtest.table(series) for series in backtest.outcomes.dropna(axis=1, how="all")}
+    frame = pd.DataFrame({series: table.loc[backtest.recommended, list(columns)] for series, table in tables.items()}).T
+    frame["rival_pinball"] = [table.loc[backtest.rival, "pinball"] for table in tables.values()]
+    columns["rival_pinball"] = Column(f"the {backtest.rival}'s")
+    title = f"Backtest of the {backtest.recommended} by series, {_ahead(backtest)}"
+    return Table(name, frame.rename_axis("series"), title, columns=columns)
+
+
+def _series_finding(backtest: Backtest, by_series: pd.DataFrame) -> str:
+    coverage = by_series["coverage_90"]
+    wins = (by_series["pinball"] < by_series["rival_pinball"]).sum()
+    return (
+        f"Forecasting {_ahead(backtest)}, its quantiles had a smaller error than the {backtest.rival}'s in {wins} of "
+        f"the {len(by_series)} series. Its 90% intervals held least often for {coverage.idxmin()}: "
+        f"{coverage.min():.0%} of the time."
     )
 
 
@@ -146,10 +206,11 @@ def _measures_table(backtest: Backtest, name: str, title: str) -> Table:
     shown.loc[backtest.rival, ["gap", "gap_when_changed"]] = np.nan  # the rival has no lead over itself
     series = series_of(backtest)
     if is_maturity(series):
-        shown["pinball"] *= _BASIS_POINTS
+        shown["pinball"] *= BASIS_POINTS
         measures = _measures(backtest.rival, outcomes=f"{series_name(series)} quotes", unit="bp")
     else:
-        measures = _measures(backtest.rival, outcomes="outcomes", unit=series_name(series))
+        outcomes = f"values of {series}" if _has_named_series(backtest) else "outcomes"
+        measures = _measures(backtest.rival, outcomes, unit="defaults" if series == "defaults" else "the data's units")
 
     # Each row has its own format, so the cells are formatted here.
     rows = [
@@ -168,7 +229,7 @@ def _measures(rival: str, outcomes: str, unit: str) -> dict[str, Column]:
         "gap_error": Column("Standard error of the lead", ".3f"),
         "p_value": Column("Test of no lead (p-value)", "p"),
         "gap_when_changed": Column("Lead on the dates when a quote changed", "+.3f"),
-        "pinball": Column(f"Quantile error (pinball loss in {unit}; lower is better)", ".3f"),
+        "pinball": Column(f"Quantile error (pinball loss in {unit}; lower is better)"),
         "coverage_90": Column(f"Share of {outcomes} in the 90% interval", ".1%"),
         "lower_breaches": Column(f"Share of {outcomes} below the 1% quantile", ".1%"),
         "lower_kupiec": Column("Kupiec's test that the share below is 1% (p-value)", "p"),

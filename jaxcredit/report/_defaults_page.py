@@ -35,6 +35,7 @@ from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._inference_pages import posterior_plot
 from jaxcredit.report._influence import add_influence
 from jaxcredit.report._page import FINDING, NEWS, Beside, Page, Plot, fit_summary, parameter_summary, records
+from jaxcredit.report._residual_plots import plot_residual_checks
 from jaxcredit.report._style import Shade
 from jaxcredit.report._tables import Table
 
@@ -355,7 +356,7 @@ def _fit_plots(fit: CountFit, shade: Shade, forecast: pd.DataFrame, recommended:
         "the group means lie near the line, and for overdispersed ones above it. Right: where each count fell in its "
         "one-step prediction; the histogram is flat if the predictions are calibrated."
     )
-    shown.append(Plot("Residual checks", caption, partial(plots.plot_residual_checks, fit)))
+    shown.append(Plot("Residual checks", caption, partial(plot_residual_checks, fit)))
     return shown
 
 

@@ -201,18 +201,8 @@ def plot_autocorrelations(fit: CountFit) -> Figure:
     return figure
 
 
-@styled
-def plot_residual_checks(fit: CountFit) -> Figure:
-    """Draw three checks of how well the model describes the counts.
-
-    Args:
-        fit: The result of `jc.defaults.fit`.
-
-    Returns:
-        A figure with three panels. The first has the Pearson residuals over time, which should show no pattern. The
-        second has the squared errors against the fitted count, whose group means lie on the line for Poisson counts.
-        The third is the PIT histogram of the one-step predictions, which is flat if they are calibrated.
-    """
+def draw_count_checks(fit: CountFit) -> Figure:
+    """The figure of `plot_residual_checks`."""
     figure, (over_time, variance, calibration) = panels(1, 3, height=3.0, width_ratios=[1.5, 1, 1])
     over_time.plot(positions(fit.counts.index), fit.residuals(), ".", ms=3)
     over_time.axhline(0, color=GREY, lw=0.8)

@@ -1,5 +1,10 @@
 """Reports for results that belong to no one family."""
 
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcredit._base.errors import listing
 from jaxcredit.inference import Fit, Posterior, Study
 from jaxcredit.inference.internal import ENOUGH_ESS, GOOD_R_HAT, fit_findings, title_of
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
@@ -20,7 +25,10 @@ _STUDY_COLUMNS = {
     "std_dev": Column("standard deviation"),
     "mean_error": Column("mean standard error"),
     "rejected": Column("true value rejected at 5%", ".1%"),
+    "coverage": Column("95% intervals that held it", ".1%"),
 }
+_NOMINAL_COVERAGE = 0.95
+_COVERAGE_LEVEL = 0.05  # of the test of all the parameters' coverage together
 
 
 def fit_page(fit: Fit, shade: Shade) -> Page:
@@ -70,8 +78,14 @@ def study_page(study: Study) -> Page:
     parameters = study.table()
     rates = study.rates().to_frame().rename_axis("outcome")
     rates_in_words = rates.rename(index=lambda outcome: outcome.replace("_", " "))
+    findings = [f"{study.title}: {study.replicates:,} replicates, of which {study.failed:,} failed."]
+    shown = parameters
+    if "coverage" in parameters and parameters["coverage"].notna().any():
+        findings.append(_coverage_finding(study, parameters["coverage"].dropna()))
+        summary["coverage"] = parameters["coverage"].to_dict()
+        shown = parameters.drop(columns="rejected")  # it says the same
     tables = [
-        Table("parameters", parameters, "Parameters", printed=True, columns=_STUDY_COLUMNS),
+        Table("parameters", parameters, "Parameters", printed=True, columns=_STUDY_COLUMNS, view=shown),
         Table("rates", rates, "Outcomes", printed=True, view=rates_in_words),
         Table("replicates", study.estimates.join(study.outcomes).rename_axis("replicate")),
     ]
@@ -87,9 +101,22 @@ def study_page(study: Study) -> Page:
     return Page(
         title=study.title,
         result=study,
-        findings=[f"{study.title}: {study.replicates:,} replicates, of which {study.failed:,} failed."],
+        findings=findings,
         summary=summary,
         plots=plots,
         tables=tables,
         warnings=list(study.warnings),
     )
+
+
+def _coverage_finding(study: Study, coverage: pd.Series) -> str:
+    """Each parameter's count of intervals that held the truth gets a binomial test, with Bonferroni's correction."""
+    intervals = study.standardized()[coverage.index].count()
+    p_values = special.bdtr(np.round(coverage * intervals).astype(int), intervals, _NOMINAL_COVERAGE)
+    too_low = coverage[p_values < _COVERAGE_LEVEL / len(coverage)]
+    shares = " to ".join(dict.fromkeys([f"{coverage.min():.1%}", f"{coverage.max():.1%}"]))
+    held = f"The 95% intervals held the true value in {shares} of the replicates."
+    if too_low.empty:
+        return f"{held} None falls short of 95% by more than chance would explain."
+    names = listing(f"{name} ({share:.1%})" for name, share in too_low.items())
+    return f"{held} They fall short by more than chance for {names}, so do not rely on those."

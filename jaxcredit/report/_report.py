@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcredit import statespace
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike, require_writable, write_together
 from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior, QuoteFit
@@ -21,8 +22,12 @@ from jaxcredit.report._panel_page import detection_page, panel_page
 from jaxcredit.report._quotes_page import quotes_page
 from jaxcredit.report._render import to_files, to_text
 from jaxcredit.report._spreads_page import search_page, spread_page
+from jaxcredit.report._statespace_page import own_fit_page, own_posterior_page
+from jaxcredit.report._statespace_search_page import own_search_page
 from jaxcredit.report._style import Shade
 from jaxcredit.spreads import ForwardSearch, SpreadFit
+
+_TAKES_FORECAST = (CountFit, QuoteFit, statespace.StateSpaceFit, statespace.ForwardSearch)
 
 
 class Report:
@@ -38,16 +43,18 @@ class Report:
             - With a fit of default counts: its `Assessment` and that assessment's forecast, which are both computed
               here if you do not give them; a `StressTest`, and after it the rival model's; a `ProbabilityBound`; a
               `Backtest`; its posterior; a `RegimeTest`; and the tables that compare models or covariates.
-            - With a `ForwardSearch`: a `Backtest`, and the search as it was before an update.
+            - With a `StateSpaceFit`, or the `ForwardSearch` of your own model: a `Backtest`.
+            - With a `ForwardSearch` of spreads: a `Backtest`, and the search as it was before an update.
             - With a `QuoteFit`: a `Backtest`, a `PositionRisk`, and the fit as it was before an update.
             - With an `IntensityPosterior`: the posterior of the CIR model, a `ForecastComparison`, and a `QuoteFit`
               with any of the results that go with that.
 
         shade: Periods to shade in the plots over time, as a list of (start, end) pairs such as
             `[("2007-12", "2009-06")]`.
-        forecast: A forecast to show in place of the default one: the table from a `CountFit`'s `forecast`, or from a
-            `QuoteFit`'s for a list of steps, such as `fit.forecast([1, 10])`.
-        recovery: For a `ForwardSearch`, the recovery rate that turns spreads into default intensities and
+        forecast: A forecast to show in place of the default one: the table from the `forecast` of a `CountFit` or a
+            `StateSpaceFit`, or from a `QuoteFit`'s for a list of steps, such as `fit.forecast([1, 10])`. Your own model
+            has no default one if it has covariates.
+        recovery: For a `ForwardSearch` of spreads, the recovery rate that turns them into default intensities and
             probabilities, as a decimal: 0.4 is 40%.
 
     Attributes:
@@ -76,9 +83,9 @@ class Report:
         recovery: float = 0.4,
     ) -> None:
         others = Beside(beside)
-        takes_forecast = any(isinstance(given, CountFit | QuoteFit) for given in (result, *others.remaining))
+        takes_forecast = any(isinstance(given, _TAKES_FORECAST) for given in (result, *others.remaining))
         if forecast is not None and not takes_forecast:
-            raise InputError("forecast applies only to a fit of default counts or of CDS quotes.")
+            raise InputError("forecast applies only to a fit of default counts, of CDS quotes or of your own model.")
         page = _page_of(result, others, shade, forecast, recovery)
         others.require_all_shown(result)
 
@@ -158,16 +165,18 @@ def write(
         folder: Where to write, as text or a `Path`. It is made if need be.
         shade: Periods to shade in the plots over time, as a list of (start, end) pairs such as
             `[("2007-12", "2009-06")]`.
-        forecast: A forecast to show in place of the default one: the table from a `CountFit`'s `forecast`, or from a
-            `QuoteFit`'s for a list of steps, such as `fit.forecast([1, 10])`.
-        recovery: For a `ForwardSearch`, the recovery rate that turns spreads into default intensities and
+        forecast: A forecast to show in place of the default one: the table from the `forecast` of a `CountFit` or a
+            `StateSpaceFit`, or from a `QuoteFit`'s for a list of steps, such as `fit.forecast([1, 10])`. Your own model
+            has no default one if it has covariates.
+        recovery: For a `ForwardSearch` of spreads, the recovery rate that turns them into default intensities and
             probabilities, as a decimal: 0.4 is 40%.
         beside: A list of further results to show in the same report. Which are allowed depends on `result`.
 
             - With a fit of default counts: its `Assessment` and that assessment's forecast, which are both computed
               here if you do not give them; a `StressTest`, and after it the rival model's; a `ProbabilityBound`; a
               `Backtest`; its posterior; a `RegimeTest`; and the tables that compare models or covariates.
-            - With a `ForwardSearch`: a `Backtest`, and the search as it was before an update.
+            - With a `StateSpaceFit`, or the `ForwardSearch` of your own model: a `Backtest`.
+            - With a `ForwardSearch` of spreads: a `Backtest`, and the search as it was before an update.
             - With a `QuoteFit`: a `Backtest`, a `PositionRisk`, and the fit as it was before an update.
             - With an `IntensityPosterior`: the posterior of the CIR model, a `ForecastComparison`, and a `QuoteFit`
               with any of the results that go with that.
@@ -217,6 +226,12 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
             return detection_page(result, shade)
         case PanelFit():
             return panel_page(result)
+        case statespace.ForwardSearch():
+            return own_search_page(result, beside, shade, forecast)
+        case statespace.StateSpaceFit():
+            return own_fit_page(result, beside, shade, forecast)
+        case Posterior(model=statespace.Model()):
+            return own_posterior_page(result, shade)
         case Study():
             return study_page(result)
         case Posterior():

@@ -10,18 +10,25 @@ from jaxcredit._base.errors import listing, plural
 from jaxcredit._base.tenors import benchmark_maturity, tenor_name
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import format_p_value, title_of
+from jaxcredit.report import _search_plots as search_plots
 from jaxcredit.report import _spreads_plots as plots
 from jaxcredit.report._backtest import backtest_page
 from jaxcredit.report._influence import add_influence
 from jaxcredit.report._page import FINDING, NEWS, RECENT, Beside, Page, Plot, fit_summary, records
-from jaxcredit.report._spreads_plots import BASIS_POINTS
-from jaxcredit.report._style import Shade
+from jaxcredit.report._search_parts import (
+    episodes_table,
+    history_tables,
+    least_fitting_sentence,
+    outliers_sentence,
+    verdict_summary,
+)
+from jaxcredit.report._style import BASIS_POINTS, Shade
 from jaxcredit.report._tables import Column, Table
 from jaxcredit.spreads import CIR, ForwardSearch, SpreadFit
-from jaxcredit.spreads.internal import REVERSED, late_jump_date, verdict_sentence, why_robust
+from jaxcredit.spreads.internal import REVERSED, late_jump_date, why_robust
+from jaxcredit.statespace.internal import verdict_sentence
 
 _HEADLINE_MATURITY = 5.0  # years: the most traded
-_LAST_TO_JOIN = 5  # dates that are named when there is no outlier
 _MOST_URGENT = 0.99  # what a p-value of zero adds to an alert's urgency. Below 1, so that it stays within its class
 
 
@@ -121,10 +128,6 @@ def search_page(search: ForwardSearch, beside: Beside, shade: Shade, recovery: f
     return page
 
 
-def _quoted_count(search: ForwardSearch) -> int:
-    return len(search.fit.spreads.dropna(how="all"))
-
-
 def _search_findings(search: ForwardSearch, earlier: ForwardSearch | None) -> Iterator[str]:
     yield verdict_sentence(search)
     if earlier is not None:
@@ -133,11 +136,9 @@ def _search_findings(search: ForwardSearch, earlier: ForwardSearch | None) -> It
         yield f"New dates, with the saved search's settings: {len(new_dates)}. Outliers among them: {flagged}."
 
     if len(search.outliers):
-        spans = (calendars.span(start, end) for start, end in search.episodes()[["start", "end"]].to_numpy())
-        yield f"The outliers are {listing(spans, 12)}."
+        yield outliers_sentence(search)
     elif search.errors == "paper":
-        last_to_join = calendars.name_dates(search.entry_order().index[::-1][:_LAST_TO_JOIN], _LAST_TO_JOIN)
-        yield f"The dates that fit the model least, worst first, are {last_to_join}."
+        yield least_fitting_sentence(search)
 
     if len(search.bad_quotes):
         yield _bad_quotes_sentence(search.bad_quotes)
@@ -212,12 +213,7 @@ def _search_summary(
     search: ForwardSearch, typical: pd.DataFrame, latest: pd.DataFrame, recovery: float
 ) -> dict[str, Any]:
     return {
-        "observations": _quoted_count(search),
-        "verdict": search.verdict,
-        "p_value": search.p_value,
-        "replicates": len(search.envelope.curves),
-        "outliers": list(search.outliers),
-        "episodes": search.episodes().to_dict("records"),
+        **verdict_summary(search),
         "bad_quotes": search.bad_quotes.to_dict("records"),
         "market_moves": search.market_moves.to_dict("records"),
         "negative_intensity": bool(min(typical["median"].min(), latest["median"].min()) < 0),
@@ -228,18 +224,14 @@ def _search_summary(
 
 def _search_tables(search: ForwardSearch, typical: pd.DataFrame, latest: pd.DataFrame, recovery: float) -> list[Table]:
     cleaned = (BASIS_POINTS * search.cleaned).rename(columns=lambda years: f"{tenor_name(years)} (bp)")
-    bands = search.envelope.bands(search.alpha, dates=_quoted_count(search))
-    estimates = search.estimates
-    by_step = pd.concat([search.minimum_distance, bands, estimates], axis=1).loc[estimates.index]
     tables = [
-        _episodes_table(search),
+        episodes_table(search, "greatest evidence" if search.errors == "robust" else "largest squared distance"),
         _bad_quotes_table(search.bad_quotes),
         _moves_table(search.market_moves),
         Table("cleaned", cleaned.rename_axis("date")),
         _term_structure_table(typical, recovery),
         Table("term-structure-latest", latest),
-        Table("entry-order", search.entry_order()),
-        Table("search", by_step),
+        *history_tables(search),
     ]
     if late_jump_date(search) is not None:
         tables.append(Table("forecast-if-bad-quote", search.forecast(lasting=False).rename_axis(["date", "maturity"])))
@@ -250,17 +242,6 @@ def _for_reading(frame: pd.DataFrame, spread_columns: list[str]) -> pd.DataFrame
     """The table with its maturities as tenors, such as 5Y, and these columns in basis points."""
     in_basis_points = {name: BASIS_POINTS * frame[name] for name in spread_columns}
     return frame.assign(maturity=frame["maturity"].map(tenor_name), **in_basis_points)
-
-
-def _episodes_table(search: ForwardSearch) -> Table:
-    statistic = "greatest evidence" if search.errors == "robust" else "largest squared distance"
-    columns = {
-        "start": Column("first date"),
-        "end": Column("last date"),
-        "dates": Column("number of dates"),
-        "largest_distance": Column(statistic, ",.1f"),
-    }
-    return Table("episodes", search.episodes(), "Episodes: runs of consecutive outliers", columns=columns)
 
 
 def _bad_quotes_table(bad_quotes: pd.DataFrame) -> Table:
@@ -323,34 +304,23 @@ def _search_plots(search: ForwardSearch) -> Iterator[Plot]:
             "The evidence that each date is part of a bad quote or a market move, scaled so that a clean series "
             f"seldom passes 1. Of {replicates:,} clean simulated series, {search.alpha:.0%} cross the alarm line "
             "anywhere.",
-            lambda: plots.plot_distances(search),
+            lambda: search_plots.plot_distances(search),
         )
         return
-    yield Plot(
-        "Minimum distance",
-        "The search fits the model to a growing subset of the dates. This is the distance of the nearest date still "
-        f"outside it, against {replicates:,} searches on clean simulated series. Only {search.alpha:.0%} of those "
-        "cross the alarm line anywhere.",
-        lambda: plots.plot_envelope(search),
-    )
+    yield search_plots.envelope_plot(search)
     if len(search.outliers):
         yield Plot(
             "Counting the outliers",
             "The bands are redrawn as if the sample were shorter. On the right it has no outlier, and the curve stays "
             "below the alarm line. On the left it has one date more, and the curve crosses the line.",
-            lambda: plots.plot_redrawn_envelopes(search),
+            lambda: search_plots.plot_redrawn_envelopes(search),
         )
-    yield Plot(
-        "Every date's distance",
-        "One line for each date. Outliers that mask each other stand apart until they join the subset, and then blend "
-        "in.",
-        lambda: plots.plot_distances(search),
-    )
+    yield search_plots.distances_plot(search)
     yield Plot(
         "Estimates along the search",
         "Any outliers join after the dashed line. Parameters that the data cannot tell apart, such as theta and the "
         "risk premium, may swing together while the fitted curve stays the same.",
-        lambda: plots.plot_estimates(search),
+        lambda: search_plots.plot_estimates(search),
     )
 
 

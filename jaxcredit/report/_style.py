@@ -25,6 +25,8 @@ from jaxcredit._base.errors import InputError
 Shade = Sequence[tuple[Any, Any]]  # the first and last date of each period to shade
 P = ParamSpec("P")
 
+BASIS_POINTS = 1e4  # in a spread of 1
+
 DRAWING = threading.RLock()  # matplotlib's settings are shared by all threads, so one draws at a time
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -40,6 +42,7 @@ _FIGURE_WIDTH = 9.5  # inches, which a browser shows at about the width of the r
 _DOTS_PER_INCH = 130  # a little finer than the page shows it. More would swell the HTML, which embeds each picture
 _GRID_MARGIN = 0.4  # inches added to the height of a grid of panels, for its legend or labels
 _MOST_LEGEND_COLUMNS = 8  # about as many short labels as fit across a figure
+_LONGEST_LABEL = 36  # characters: about a third of a figure's width
 # A log axis is labelled by the ratio of its top to its bottom, so that it gets a handful of ticks:
 _EVEN_TICKS_BELOW = 4  # evenly spaced ticks below this ratio,
 _POWERS_OF_TEN_FROM = 300  # powers of ten from this one, and 1, 2, 5, 10, … between the two
@@ -106,14 +109,16 @@ def positions(index: pd.Index) -> np.ndarray:
     return np.arange(len(index))
 
 
-def time_axis(axes: Axes, index: pd.Index, shade: Shade = ()) -> None:
+def time_axis(axes: Axes, index: pd.Index, shade: Shade = (), *, most_ticks: int = 10) -> None:
     """Label the x axis with dates, and shade the user's periods without widening it. Call it after the plotting."""
     if not calendars.is_dated(index):
         if shade:
             raise InputError("Periods can be shaded only where the data have dates.")
-        axes.set_xlabel("observation")
+        is_named_number = pd.api.types.is_numeric_dtype(index) and index.name is not None  # such as a year
+        axes.set_xlabel(short_label(index.name) if is_named_number else "observation")
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(most_ticks, steps=[1, 2, 5, 10], integer=True))
         return
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=10)
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=most_ticks)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
     limits = axes.get_xlim()
@@ -122,6 +127,12 @@ def time_axis(axes: Axes, index: pd.Index, shade: Shade = ()) -> None:
         label = "shaded periods" if number == 0 else None  # one entry in the legend for them all
         axes.axvspan(first, last, color=PALE, zorder=0, lw=0, label=label)  # type: ignore[arg-type]
     axes.set_xlim(limits)
+
+
+def short_label(name: Any) -> str:
+    """A user's name for something, on one line and short enough for a panel."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
 
 
 def log_scale(axes: Axes) -> None:

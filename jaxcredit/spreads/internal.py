@@ -6,10 +6,8 @@ from jaxcredit.spreads._results.envelope import EpisodeEnvelope
 from jaxcredit.spreads._results.events import REVERSED
 from jaxcredit.spreads._results.findings import (
     DatedEvidence,
-    clean_subset_size,
     dated_evidence,
     late_jump_date,
-    verdict_sentence,
     why_robust,
 )
 
@@ -21,9 +19,7 @@ __all__ = [
     "Filtered",
     "Simulated",
     "Smoothed",
-    "clean_subset_size",
     "dated_evidence",
     "late_jump_date",
-    "verdict_sentence",
     "why_robust",
 ]

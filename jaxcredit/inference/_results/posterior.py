@@ -208,6 +208,11 @@ def free_draws(posterior: Posterior) -> pd.DataFrame:
     return posterior.to_frame().loc[:, posterior.ess.notna()]
 
 
+def state_paths(posterior: Posterior) -> StatePaths | None:
+    """The latent states, if the posterior has any."""
+    return posterior._paths
+
+
 def posterior_fields(
     parameter_map: ParameterMap, model: Any, entries: Float[np.ndarray, "chain draw entry"]
 ) -> dict[str, Any]:

@@ -16,11 +16,6 @@ class DatedEvidence(NamedTuple):
     alarm_line: float
 
 
-def verdict_sentence(search: SearchRecord) -> str:
-    """The verdict, with its p-value."""
-    return search._finding()
-
-
 def why_robust(search: SearchRecord) -> str:
     """Why "auto" gave up the paper's errors; empty if it did not."""
     return search._why_robust() if isinstance(search, EpisodeRecord) else ""
@@ -29,11 +24,6 @@ def why_robust(search: SearchRecord) -> str:
 def late_jump_date(search: SearchRecord) -> Hashable | None:
     """The date of a jump so recent that it may be a move or a bad quote; None if there is no such jump."""
     return search._late_jump_date()
-
-
-def clean_subset_size(search: SearchRecord) -> int:
-    """The last subset size before the outliers join."""
-    return search._clean_size
 
 
 def dated_evidence(search: SearchRecord) -> DatedEvidence | None:
