@@ -98,6 +98,7 @@ def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, sh
     bottom.set_ylabel("lead in log score")
     for axes in (top, bottom):
         time_axis(axes, outcomes.index, shade)
+    top.set_xlabel("")
     legend(figure, top)
     return figure
 
@@ -113,10 +114,12 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
     findings = [backtest_finding(backtest)]
     title = f"Backtest: how each forecaster did, {_ahead(backtest)}"
     tables = [_measures_table(backtest, "backtest", title), _forecasts_table(backtest)]
+    drawn = None
     if _has_named_series(backtest):
         by_series = _series_table(backtest, "backtest-series")
         summary["series"] = records(by_series.frame)
-        findings.append(_series_finding(backtest, by_series.frame))
+        drawn = (by_series.frame["lower_breaches"] + by_series.frame["upper_breaches"]).idxmax()
+        findings.append(_series_finding(backtest, by_series.frame, drawn))
         tables.append(by_series)
 
     further = backtest.at_horizon
@@ -135,9 +138,9 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         "Where the outcomes fell in their forecasts. The bars should be level. A hump means that the forecasts were "
         "too wide, and high ends that they were too narrow."
     )
-    if _has_named_series(backtest):
-        breaches_caption += " The band is for one series, and the line for all together. plot_breaches draws any other."
-        calibration_caption += " This is one series, and plot_pit draws any other."
+    if drawn is not None:
+        breaches_caption += f" The band is for {drawn}, which has the most breaches. The line is for all the series."
+        calibration_caption += f" These are for {drawn}. jc.report.plot_pit draws any other series."
     if is_maturity(series_of(backtest)):
         calibration_caption += " Quotes that did not change can make a spike at 0.5."
     return Page(
@@ -146,8 +149,8 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         findings=findings,
         summary={"backtest": summary},
         plots=[
-            Plot("Backtest", breaches_caption, lambda: plot_breaches(backtest, shade=shade)),
-            Plot("Calibration", calibration_caption, lambda: plot_pit(backtest)),
+            Plot("Backtest", breaches_caption, lambda: plot_breaches(backtest, drawn, shade=shade)),
+            Plot("Calibration", calibration_caption, lambda: plot_pit(backtest, drawn)),
         ],
         tables=tables,
         warnings=list(backtest.warnings),
@@ -179,13 +182,18 @@ def _series_table(backtest: Backtest, name: str) -> Table:
     return Table(name, frame.rename_axis("series"), title, columns=columns)
 
 
-def _series_finding(backtest: Backtest, by_series: pd.DataFrame) -> str:
-    coverage = by_series["coverage_90"]
+def _series_finding(backtest: Backtest, by_series: pd.DataFrame, most_breached: str) -> str:
     wins = (by_series["pinball"] < by_series["rival_pinball"]).sum()
-    return (
+    worst = by_series.loc[most_breached]
+    errors = (
         f"Forecasting {_ahead(backtest)}, its quantiles had a smaller error than the {backtest.rival}'s in {wins} of "
-        f"the {len(by_series)} series. Its 90% intervals held least often for {coverage.idxmin()}: "
-        f"{coverage.min():.0%} of the time."
+        f"the {len(by_series)} series."
+    )
+    if worst["lower_breaches"] + worst["upper_breaches"] == 0:
+        return f"{errors} None fell outside its 1% and 99% quantiles."
+    return (
+        f"{errors} Its tails were breached most often by {most_breached}: {worst['lower_breaches']:.1%} of the values "
+        f"fell below the 1% quantile, and {worst['upper_breaches']:.1%} above the 99% quantile."
     )
 
 

@@ -21,7 +21,8 @@ from jaxcredit.report._tables import Column, Table, format_cell
 from jaxcredit.statespace import ForwardSearch, StateSpaceFit
 from jaxcredit.statespace.internal import by_series
 
-_MOST_NAMED = 4  # states or series in a sentence. The tables have the rest
+_MOST_NAMED = 5  # states or series in a sentence. The tables have the rest
+_LARGEST_MOVES = 3  # series whose forecasts are named, when there are too many to name all
 _TEST_LEVEL = 0.05  # of all the residual tests together
 _SURE = 0.999  # a higher probability is not rounded to 100%
 _NEEDS_COVARIATES = (
@@ -51,7 +52,10 @@ def own_fit_page(
         dates=fit.data.dropna(how="all").index,
     )
     with _or_say_why(page):
-        _add_states(page, fit, fitted_states(fit, "smoothed"), shade)
+        states = fitted_states(fit, "smoothed")
+        _add_states(page, fit, states, shade)
+        if states.are_regimes:
+            page.tables.append(_regime_means_table(fit, states.band.mean))
 
     given_band = None if forecast is None else forecast_band(fit, forecast)  # a wrong table is an error, not a finding
     caption = "The data."
@@ -135,12 +139,11 @@ def _add_states(page: Page, result: StateSpaceFit | Posterior, states: StateBand
 
 
 def _state_answer(last: pd.DataFrame, band_label: str) -> str:
-    values = (
-        f"{name} is {format_cell(mean)} ({format_cell(lower)} to {format_cell(upper)})"
-        for name, mean, lower, upper in last.itertuples()
-    )
-    ranges = "The range is" if len(last) == 1 else "The ranges are"
-    return f"{listing(values, _MOST_NAMED)}. {ranges} {band_label}."
+    shown = last.apply(lambda column: column.map(format_cell))
+    has_range = shown["lower"] != shown["upper"]  # a state that is observed without noise has none
+    values = shown["mean"] + (" (" + shown["lower"] + " to " + shown["upper"] + ")").where(has_range, "")
+    answer = listing((f"{name} is {value}" for name, value in values.items()), _MOST_NAMED)
+    return f"{answer}. A range is {band_label}." if has_range.any() else f"{answer}."
 
 
 def _regime_answer(probabilities: pd.DataFrame) -> str:
@@ -156,6 +159,14 @@ def _regime_answer(probabilities: pd.DataFrame) -> str:
     )
 
 
+def _regime_means_table(fit: StateSpaceFit, probabilities: pd.DataFrame) -> Table:
+    """What tells a reader which regime is the bad one: each series' mean, weighted by the regime's probability."""
+    data = by_series(fit.data)[fit.subset]
+    weights = probabilities[fit.subset]
+    means = (data.fillna(0).T @ weights) / (data.notna().astype(float).T @ weights)
+    return Table("regime-means", means.rename_axis("series"), "Each series' mean in each regime", printed=True)
+
+
 def _add_forecast(page: Page, fit: StateSpaceFit, given: pd.DataFrame | None) -> None:
     forecast = fit.forecast() if given is None else given
     band = forecast_band(fit, forecast)
@@ -166,15 +177,15 @@ def _add_forecast(page: Page, fit: StateSpaceFit, given: pd.DataFrame | None) ->
 
     def describe(last: float, mean: float, lower: float, upper: float) -> str:
         bounds = f"{interval} {format_cell(lower)} to {format_cell(upper)}"
-        return f"{format_cell(mean)} ({bounds}), against a last value of {format_cell(last)}"
+        return f"{format_cell(mean)} ({bounds}), against {format_cell(last)} last time"
 
     if len(first) == 1:
         page.findings.append(f"The forecast {date} is {describe(*first.iloc[0])}.")
     else:
-        named = first.head(_MOST_NAMED) if len(first) <= _MOST_NAMED else _largest_moves(first)
-        values = "; ".join(f"{name}, {describe(*numbers)}" for name, *numbers in named.itertuples())
-        which = "" if len(named) == len(first) else f" that are furthest from their last values, of {len(first)},"
-        page.findings.append(f"The forecasts {date}{which} are: {values}.")
+        named = first if len(first) <= _MOST_NAMED else _largest_moves(first)
+        values = "; ".join(f"{name} at {describe(*numbers)}" for name, *numbers in named.itertuples())
+        which = "" if len(named) == len(first) else f" Of the {len(first)} series, those are expected to move most."
+        page.findings.append(f"The forecast {date} has {values}.{which}")
 
     columns = {
         "last": Column("last value"),
@@ -198,7 +209,7 @@ def _largest_moves(first: pd.DataFrame) -> pd.DataFrame:
     """The series may have different units, so a move is measured in the width of its interval."""
     width = first["upper"] - first["lower"]
     moves = (first["mean"] - first["last"]).abs() / width.where(width > 0)
-    return first.loc[moves.fillna(0).nlargest(_MOST_NAMED - 1).index]
+    return first.loc[moves.fillna(0).nlargest(_LARGEST_MOVES).index]
 
 
 def _add_residuals(page: Page, fit: StateSpaceFit) -> None:
@@ -244,4 +255,4 @@ def _fit_finding(fit: StateSpaceFit) -> str:
         f"Its log-likelihood is {fit.log_likelihood:,.2f} and its BIC {fit.bic:,.1f}."
     )
     starts = len(fit.start_log_likelihoods)
-    return f"{finding} {fit.starts_at_best} of {starts} starts reached that value." if starts > 1 else finding
+    return f"{finding} Of {starts} starts, {fit.starts_at_best} reached that maximum." if starts > 1 else finding

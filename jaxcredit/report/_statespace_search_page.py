@@ -23,6 +23,10 @@ from jaxcredit.statespace.internal import NONE, by_series, smoothed_std_dev, ver
 _MOST_DESCRIBED = 3  # outliers in the findings. The table has the rest
 _OTHER_DATES = "the other dates"
 _OTHER_SERIES = "the other series"
+_LAST_IS_OUTLIER = (
+    "The last observation is an outlier, and it is too early to tell whether that move lasts. The last state and the "
+    "forecast assume that it does not."
+)
 _OUTLIER_COLUMNS = {
     "series": Column("series furthest out"),
     "std_devs": Column("in standard deviations", "+.1f"),
@@ -32,7 +36,7 @@ _OUTLIER_COLUMNS = {
 
 def own_search_page(search: ForwardSearch, beside: Beside, shade: Shade, forecast: pd.DataFrame | None) -> Page:
     page = own_fit_page(search, beside, shade, forecast)
-    page.title = f"Outliers under {page.title}"
+    page.title = f"Outliers under the model {type(search.model).__name__}"
     page.summary |= verdict_summary(search)
     findings = [verdict_sentence(search)]
     if len(search.outliers):
@@ -41,6 +45,8 @@ def own_search_page(search: ForwardSearch, beside: Beside, shade: Shade, forecas
             f"{outliers_sentence(search)} The rest of this report leaves them out.",
             _sizes_finding(search, furthest),
         ]
+        if page.dates is not None and page.dates[-1] in search.outliers:
+            findings.append(_LAST_IS_OUTLIER)
         page.summary["furthest_out"] = records(furthest)
         page.tables.insert(0, Table("outliers", furthest, "Outliers", printed=True, columns=_OUTLIER_COLUMNS))
     else:

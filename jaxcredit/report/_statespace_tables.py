@@ -35,7 +35,7 @@ def fitted_states(fit: StateSpaceFit, kind: StateKind) -> StateBand:
     if has_regimes(fit):
         return StateBand(Band(mean, mean, mean), are_regimes=True, label="")
     half_width = _BAND_ERRORS * fit.state_errors(kind)
-    return StateBand(Band(mean, mean - half_width, mean + half_width), are_regimes=False, label="two standard errors")
+    return StateBand(Band(mean, mean - half_width, mean + half_width), are_regimes=False, label="± 2 standard errors")
 
 
 def sampled_states(posterior: Posterior) -> StateBand | None:

@@ -33,6 +33,7 @@ class Column(NamedTuple):
 _COMMON_COLUMNS = {
     "std_error": Column("standard error"),
     "sandwich_error": Column("robust standard error"),
+    "monte_carlo_error": Column("Monte Carlo error"),
     "flag": Column("note"),
     "lower": Column("lower bound"),
     "upper": Column("upper bound"),
