@@ -100,7 +100,9 @@ def test_residual_tests(pair):
     residuals = pd.DataFrame(fit.residuals("standardized")).iloc[:, 0]
     np.testing.assert_allclose(tests.loc["normality"], stats.jarque_bera(residuals.dropna()))
     if fit.data.notna().all(axis=None):
-        np.testing.assert_allclose(tests.loc["autocorrelation"], peer.test_serial_correlation("ljungbox", 6)[0, :, -1])
+        np.testing.assert_allclose(
+            tests.loc["autocorrelation"], peer.test_serial_correlation("ljungbox", lags=6)[0, :, -1]
+        )
         np.testing.assert_allclose(tests.loc["constant variance"], peer.test_heteroskedasticity("breakvar")[0])
 
 

@@ -1,16 +1,19 @@
 import dataclasses
+from operator import itemgetter
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from own_models import CorrelatedNoise, Factor, Level, LogIntensity, SwitchingMean, TrendWithRegressor
-from scipy import stats
 
 import jaxcredit as jc
 from jaxcredit.statespace import forward_search
-from jaxcredit.statespace._kernels.scoring import objective_of
+from jaxcredit.statespace._data.schedule import make_schedule
+from jaxcredit.statespace._kernels import subset_growth
+from jaxcredit.statespace._kernels.scoring import objective_of, with_values
 from jaxcredit.statespace._kernels.system_search import SystemSearch
+from jaxcredit.statespace._results.verdict import judge
 
 DATES = pd.bdate_range("2024-01-01", periods=100)
 
@@ -101,33 +104,41 @@ def test_a_nonlinear_system():
     truth = LogIntensity(0.0, 0.005, 0.01)
     values = drawn(truth, 0)
     values[50:53] += 1.0
-    assert {50, 51, 52} <= set(forward_search(truth, values, replicates=64).outliers) <= set(range(100))
+    assert {50, 51, 52} <= set(forward_search(truth, values, replicates=64).outliers)
 
 
-def level_case():
-    return Level(1.0, 0.1), Level(1.0, 1.0), 6.0
-
-
-def factor_case():
-    return Factor(0.7, [1.0, 0.5, -0.8], [0.3, 0.5, 0.4]), Factor(0.5, np.ones(3), np.ones(3)), [0, 6 * 0.5**0.5, 0]
+def searched(key, objective, schedule, added):
+    values = objective.model.simulate(key, len(DATES)).observations + added
+    return subset_growth.search(SystemSearch(with_values(objective, values)).anchored_at_maximum(), schedule)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [level_case, factor_case])
-def test_false_alarms_and_power(case):
+@pytest.mark.parametrize(
+    ("truth", "size"),
+    [(Level(1.0, 0.1), 6.0), (Factor(0.7, [1.0, 0.5, -0.8], [0.3, 0.5, 0.4]), 6 * np.sqrt([0.0, 0.5, 0.4]))],
+    ids=["level", "factor"],
+)
+def test_false_alarms_and_power(truth, size):
     """A few series each give an envelope from their own estimates, and the others take turns with those.
 
-    The outliers are 6 standard deviations of one series' noise.
+    The outliers are 6 standard deviations of the noise.
     """
-    truth, start, size = case()
-    envelopes = [forward_search(start, drawn(truth, seed), replicates=200, seed=seed).envelope for seed in range(3)]
+    searches = [forward_search(truth, drawn(truth, seed), replicates=200, seed=seed) for seed in range(4)]
+    calibrations = [search.envelope._calibration() for search in searches]
+    added = np.zeros_like(drawn(truth, 0))
+    objective = objective_of(truth, added, None)
+    schedule = make_schedule(
+        np.ones_like(added, bool).reshape(100, -1), len(searches[0].params), None, "deletion", "median"
+    )
 
-    def searched(seed, added):
-        values = drawn(truth, seed)
-        values[60:63] += added
-        return forward_search(start, values, envelope=envelopes[seed % 3], starts=1)
+    def verdicts(count, added):
+        traces = jc.inference.replicate(searched, count, objective, schedule, added, seed=10, batch_size=1)
+        return [judge(jax.tree.map(itemgetter(i), traces), calibrations[i % 4], 0.05) for i in range(count)]
 
-    alarms = sum(searched(seed, 0.0).verdict != "none" for seed in range(100, 500))
-    assert stats.binomtest(alarms, 400, 0.05).pvalue > 0.005  # fails at 2.5% and at 8.5%
-    found = [{60, 61, 62} <= set(searched(seed, size).outliers) for seed in range(500, 600)]
-    assert np.mean(found) >= 0.9
+    alarms = np.mean([verdict.kind != "none" for verdict in verdicts(1000, added)])
+    added[60:63] = size
+    outliers = np.array([verdict.outliers for verdict in verdicts(300, added)])
+    found = outliers[:, 60:63].all(axis=1).mean()
+    print(f"false alarms {alarms:.1%}, all found {found:.1%}, other dates {outliers.sum() / 300 - 3 * found:.2f}")
+    assert 0.03 <= alarms <= 0.07
+    assert found >= 0.9

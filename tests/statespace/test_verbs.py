@@ -125,9 +125,11 @@ def test_a_study_of_regimes_keeps_their_order():
 
 
 def model_with(system):
-    return type(
-        "Mine", (Model,), {"__annotations__": {"scale": jax.Array}, "scale": parameter(Positive()), "system": system}
-    )(1.0)
+    class Mine(Model):
+        scale: jax.Array = parameter(Positive())
+
+    Mine.system = system
+    return Mine(1.0)
 
 
 @pytest.mark.parametrize(

@@ -64,13 +64,13 @@ class SystemSearch(SearchProblem):
         smoothed = smooth_states(_with_vague_start(_with_more_noise(run.system(), added_variances), table))
         equations = run.equations()
 
-        def residual(values: Cells, mean: Array, V: Array, row: PyTree, is_member: Array) -> Cells:
-            offset, Z, H = equations.measurement(mean, row)
+        def residual(values: Cells, predicted: Array, mean: Array, V: Array, row: PyTree, is_member: Array) -> Cells:
+            offset, Z, H = equations.measurement(predicted, row)  # the tangent that the smoother used
             errors = values - offset - fused_dot(Z, mean)
             H = as_matrix(H) + jnp.diag(added_variances)
             return _whitened(errors, H, matmul(matmul(Z, V), Z.T), ~jnp.isnan(values), is_member)
 
-        return jax.vmap(residual)(table, *smoothed, equations.dates, subset)
+        return jax.vmap(residual)(table, run.filtered().predicted, *smoothed, equations.dates, subset)
 
     def _table(self) -> Float[Array, "time cell"]:
         values = self.objective.data[0]
