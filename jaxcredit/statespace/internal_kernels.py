@@ -5,6 +5,20 @@ It may change in any release.
 
 from jaxcredit.statespace._kernels import subset_growth
 from jaxcredit.statespace._kernels.scoring import FisherObjective
-from jaxcredit.statespace._kernels.subset_growth import BlockCriterion, SearchProblem, SearchSchedule, SearchTrace
+from jaxcredit.statespace._kernels.subset_growth import (
+    BlockCriterion,
+    SearchProblem,
+    SearchSchedule,
+    SearchTrace,
+    SubsetState,
+)
 
-__all__ = ["BlockCriterion", "FisherObjective", "SearchProblem", "SearchSchedule", "SearchTrace", "subset_growth"]
+__all__ = [
+    "BlockCriterion",
+    "FisherObjective",
+    "SearchProblem",
+    "SearchSchedule",
+    "SearchTrace",
+    "SubsetState",
+    "subset_growth",
+]

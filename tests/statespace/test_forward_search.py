@@ -9,7 +9,7 @@ from own_models import CorrelatedNoise, Factor, Level, LogIntensity, SwitchingMe
 
 import jaxcredit as jc
 from jaxcredit.statespace import forward_search
-from jaxcredit.statespace._data.schedule import make_schedule
+from jaxcredit.statespace._data.schedule import long_step, make_schedule
 from jaxcredit.statespace._kernels import subset_growth
 from jaxcredit.statespace._kernels.scoring import objective_of, with_values
 from jaxcredit.statespace._kernels.system_search import SystemSearch
@@ -127,9 +127,8 @@ def test_false_alarms_and_power(truth, size):
     calibrations = [search.envelope._calibration() for search in searches]
     added = np.zeros_like(drawn(truth, 0))
     objective = objective_of(truth, added, None)
-    schedule = make_schedule(
-        np.ones_like(added, bool).reshape(100, -1), len(searches[0].params), None, "deletion", "median"
-    )
+    observed = np.ones_like(added, bool).reshape(100, -1)
+    schedule = make_schedule(observed, objective.parameter_map.size, long_step(100), "deletion", "median")
 
     def verdicts(count, added):
         traces = jc.inference.replicate(searched, count, objective, schedule, added, seed=10, batch_size=1)

@@ -10,15 +10,16 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxcredit._base.compilation import cached_jit
-from jaxcredit._base.types import Array
+from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference.internal_kernels import Coordinates, Objective
 from jaxcredit.spreads._kernels.scoring import build_objective
 from jaxcredit.spreads._model.affine import AffineSpreads
 from jaxcredit.spreads._model.records import ByMaturity, CellMask, Curves, DateMask, FilterInputs, Gaps
-from jaxcredit.statespace.internal_kernels import SearchProblem, SearchSchedule, SearchTrace, subset_growth
+from jaxcredit.statespace.internal_kernels import SearchProblem, SearchSchedule, SearchTrace, SubsetState, subset_growth
 
 DistanceKind = Literal["standardized", "paper"]
 
@@ -37,7 +38,25 @@ class SpreadSearch(SearchProblem):
         spreads, gaps, observed = self.objective.data
         return dataclasses.replace(self.objective, data=(spreads, gaps, observed & subset[:, None]))
 
-    def fit_block(self, rows: Int[Array, " member"]) -> Coordinates:
+    def first_subset(self, schedule: SearchSchedule) -> SubsetState:
+        """The block whose fit has the least median distance over all dates, or the least sum of the smaller half."""
+        observed = self.observed()
+        half = observed.any(axis=1).sum() // 2
+
+        def try_block(rows: Int[Array, " member"]) -> tuple[Scalar, SubsetState]:
+            candidate = SubsetState(self._fit_block(rows), subset_growth.mask_of(rows, len(observed)))
+            ordered = jnp.sort(self.distances(self.objective.decode(candidate.point), candidate.subset, schedule))
+            if schedule.criterion == "median":
+                criterion = ordered[half]
+            else:
+                criterion = jnp.where(jnp.arange(len(ordered)) <= half, ordered, 0.0).sum()
+            return jnp.nan_to_num(criterion, nan=jnp.inf), candidate
+
+        criteria, candidates = lax.map(try_block, schedule.blocks)
+        best = jnp.argmin(criteria)
+        return SubsetState(candidates.point[best], candidates.subset[best])
+
+    def _fit_block(self, rows: Int[Array, " member"]) -> Coordinates:
         """Skipping dates is the same as one longer step, so the block is filtered on its own rows."""
         spreads, gaps, observed = self.objective.data
         times = jnp.append(0.0, jnp.cumsum(jnp.broadcast_to(gaps, (len(spreads),))))

@@ -16,7 +16,7 @@ from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.inference.internal_kernels import Constraint, Fixed, Objective, replace_fields
 from jaxcredit.statespace._analyses.fit import Starts, best_and_all, fit_objective
 from jaxcredit.statespace._analyses.simulation import finished_trace, plan_simulation, require_room, simulate_envelope
-from jaxcredit.statespace._data.schedule import fewest_dates, make_schedule
+from jaxcredit.statespace._data.schedule import fewest_dates, long_step, make_schedule
 from jaxcredit.statespace._data.series import CovariatesLike, DataLike, DatedData, prepare
 from jaxcredit.statespace._kernels import system_search
 from jaxcredit.statespace._kernels.scoring import objective_of, with_values
@@ -64,8 +64,8 @@ def forward_search(
         replicates: The number of simulated series. By default the simulation stops, at 128 or more, once further series
             could not change the verdict. It then runs at most 1,000 for up to 250 dates, and 200 for more.
         envelope: The `envelope` of an earlier search, to use in place of a simulation.
-        step: The most dates to add at once. By default it is 1 for up to 150 dates, and about a thirtieth of the dates
-            for more.
+        step: The most dates to add at once. By default it is a thirtieth of the dates. The last dozen always join one
+            at a time.
         starts: How many starts the first and the last fit have, or a list of further models to start from. The default
             is 8.
         fixed: Parameters to hold, as whole fields or single entries. Give a dictionary of their values, such as
@@ -143,7 +143,7 @@ def _schedule(dated: DatedData, parameters: int, step: int | None) -> SearchSche
     needed = fewest_dates(dates, cells, parameters)
     if dated.has_data.sum() < needed:
         raise InputError(f"A search with this model needs {needed} dates with data, not {dated.has_data.sum()}.")
-    return make_schedule(observed, parameters, step, system_search.DELETION, "median")
+    return make_schedule(observed, parameters, step or long_step(dates), system_search.DELETION, "median")
 
 
 def _require_suitable(envelope: Envelope, model: Model, schedule: SearchSchedule, cells: int) -> None:

@@ -60,8 +60,13 @@ def _blocks(rows: np.ndarray, size: int, count: int) -> np.ndarray:
 
 
 def default_step(dates: int) -> int:
-    """The most dates that a step adds, unless the user says otherwise."""
-    return 1 if dates <= LONGEST_SHORT_SERIES else dates // _FULL_STEPS
+    """The most dates that a step of the paper's search adds, unless the user says otherwise."""
+    return 1 if dates <= LONGEST_SHORT_SERIES else long_step(dates)
+
+
+def long_step(dates: int) -> int:
+    """A step that keeps the number of refits small. The last dates still join one at a time."""
+    return max(dates // _FULL_STEPS, 1)
 
 
 def subset_sizes(first: int, dates: int, step: int) -> np.ndarray:

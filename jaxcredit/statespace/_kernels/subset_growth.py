@@ -1,6 +1,6 @@
 """The forward search as one compiled program: section 3 of Bellini and Riani.
 
-1. Of several short blocks of dates, keep the one that describes the other dates best.
+1. Of several short blocks of dates, keep one that is free of outliers.
 2. Fit the model to the current subset, and measure every date's distance from it (`distances`).
 3. Take the nearest dates as the next, larger subset, and go back to 2 until every date is in.
 
@@ -51,13 +51,13 @@ class SearchTrace(NamedTuple):
 
     distances: Float[Array, "step time"]
     subsets: Bool[Array, "step time"]
-    minimum: Float[Array, " step"]  # the least distance outside the subset (21); infinite once every date is in
+    minimum: Float[Array, " step"]  # the `SearchProblem`'s statistic; infinite once every date is in
     estimates: Float[Array, "step entry"]
     log_likelihood: Float[Array, " step"]
     status: Int[Array, " step"]  # how the refit ended
 
 
-class _SubsetState(NamedTuple):
+class SubsetState(NamedTuple):
     """What one step hands to the next."""
 
     point: Coordinates  # where the next refit starts
@@ -98,12 +98,16 @@ class SearchProblem(eqx.Module):
         """The likelihood of some of the dates."""
 
     @abstractmethod
-    def fit_block(self, rows: Int[Array, " member"]) -> Coordinates:
-        """The estimates by which a candidate for the first subset is judged."""
+    def first_subset(self, schedule: SearchSchedule) -> SubsetState:
+        """The one of the schedule's blocks that is the least likely to hold an outlier."""
 
     @abstractmethod
     def residuals(self, model: eqx.Module, subset: DateMask, kind: str) -> Residuals:
         """Each date's residual, from a model that learns from the subset alone."""
+
+    def minimum(self, by_date: Float[Array, " time"], subset: DateMask) -> Scalar:
+        """The statistic that the search monitors: in the paper, the least distance outside the subset (21)."""
+        return jnp.where(subset, jnp.inf, by_date).min()
 
     def distances(self, model: eqx.Module, subset: DateMask, schedule: SearchSchedule) -> Float[Array, " time"]:
         return distances(self.residuals(model, subset, schedule.distance), self.observed(), subset, schedule.complete)
@@ -111,35 +115,15 @@ class SearchProblem(eqx.Module):
 
 def search(problem: SearchProblem, schedule: SearchSchedule) -> SearchTrace:
     """A whole search."""
-    return _grow(problem, _best_block(problem, schedule), schedule)
+    return _grow(problem, problem.first_subset(schedule), schedule)
 
 
 def resume(problem: SearchProblem, model: eqx.Module, subset: DateMask, schedule: SearchSchedule) -> SearchTrace:
     """Go on from the `model` and `subset` of one step of an earlier search."""
-    return _grow(problem, _SubsetState(problem.objective.parameter_map.encode(model), subset), schedule)
+    return _grow(problem, SubsetState(problem.objective.parameter_map.encode(model), subset), schedule)
 
 
-def _best_block(problem: SearchProblem, schedule: SearchSchedule) -> _SubsetState:
-    """The block whose fit has the least median distance over all dates, or the least sum of the smaller half."""
-    observed = problem.observed()
-    half = observed.any(axis=1).sum() // 2
-
-    def try_block(rows: Int[Array, " member"]) -> tuple[Scalar, _SubsetState]:
-        point = problem.fit_block(rows)
-        subset = (jnp.arange(len(observed))[:, None] == rows).any(axis=1)
-        ordered = jnp.sort(problem.distances(problem.objective.decode(point), subset, schedule))
-        if schedule.criterion == "median":
-            criterion = ordered[half]
-        else:
-            criterion = jnp.where(jnp.arange(len(ordered)) <= half, ordered, 0.0).sum()
-        return jnp.nan_to_num(criterion, nan=jnp.inf), _SubsetState(point, subset)
-
-    criteria, candidates = lax.map(try_block, schedule.blocks)
-    best = jnp.argmin(criteria)
-    return _SubsetState(candidates.point[best], candidates.subset[best])
-
-
-def _grow(problem: SearchProblem, first: _SubsetState, schedule: SearchSchedule) -> SearchTrace:
+def _grow(problem: SearchProblem, first: SubsetState, schedule: SearchSchedule) -> SearchTrace:
     """Steps 2 and 3, for each of the schedule's sizes."""
     objective = problem.objective
     anchor = problem.anchor
@@ -147,7 +131,7 @@ def _grow(problem: SearchProblem, first: _SubsetState, schedule: SearchSchedule)
     restart_steps = jnp.searchsorted(sizes, sizes[-1] * np.array(_RESTART_SHARES), method="compare_all")
     start_counts = 1 + (jnp.arange(len(sizes))[:, None] == restart_steps).any(axis=1)
 
-    def fit_subset(state: _SubsetState, start_count: Array) -> OptimizeResult:
+    def fit_subset(state: SubsetState, start_count: Array) -> OptimizeResult:
         """The better of the fits from the last step's estimates and, if there are two starts, from the anchor."""
 
         def try_start(number: Array, best: OptimizeResult) -> OptimizeResult:
@@ -159,7 +143,7 @@ def _grow(problem: SearchProblem, first: _SubsetState, schedule: SearchSchedule)
         )
         return lax.fori_loop(0, start_count, try_start, no_fit)  # a loop, so that the optimiser is compiled once
 
-    def step(state: _SubsetState, inputs: tuple[Array, Array]) -> tuple[_SubsetState, SearchTrace]:
+    def step(state: SubsetState, inputs: tuple[Array, Array]) -> tuple[SubsetState, SearchTrace]:
         start_count, next_size = inputs
         optimum = fit_subset(state, start_count)
         model = objective.decode(optimum.point)
@@ -167,15 +151,19 @@ def _grow(problem: SearchProblem, first: _SubsetState, schedule: SearchSchedule)
         record = SearchTrace(
             distances=by_date,
             subsets=state.subset,
-            minimum=jnp.where(state.subset, jnp.inf, by_date).min(),
+            minimum=problem.minimum(by_date, state.subset),
             estimates=objective.parameter_map.flatten(model),
             log_likelihood=optimum.value,
             status=optimum.status,
         )
-        return _SubsetState(optimum.point, _smallest(by_date, next_size)), record
+        return SubsetState(optimum.point, _smallest(by_date, next_size)), record
 
     _, trace = lax.scan(step, first, (start_counts, jnp.roll(sizes, -1)))
     return trace
+
+
+def mask_of(rows: Int[Array, " member"], dates: int) -> DateMask:
+    return (jnp.arange(dates)[:, None] == rows).any(axis=1)
 
 
 def _smallest(values: Float[Array, " time"], count: Array) -> DateMask:

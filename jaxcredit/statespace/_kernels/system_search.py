@@ -13,17 +13,17 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxcredit._base.compilation import cached_jit
-from jaxcredit._base.types import Array
+from jaxcredit._base.types import Array, Scalar
 from jaxcredit.filters.internal import Start, System, as_matrix, gaussian_run, smooth_states
-from jaxcredit.inference.internal_kernels import Coordinates, Objective
+from jaxcredit.inference.internal_kernels import Objective
 from jaxcredit.numerics.linalg import cholesky, fused_dot, gauss_jordan, matmul
 from jaxcredit.statespace._kernels import subset_growth
 from jaxcredit.statespace._kernels.distances import CellMask, DateMask, Residuals
 from jaxcredit.statespace._kernels.scoring import with_values
-from jaxcredit.statespace._kernels.subset_growth import SearchProblem, SearchSchedule, SearchTrace
+from jaxcredit.statespace._kernels.subset_growth import SearchProblem, SearchSchedule, SearchTrace, SubsetState
 from jaxcredit.statespace._model.model import Gaussian, system_of
 from jaxcredit.statespace._model.recursions import Cells
 
@@ -50,9 +50,19 @@ class SystemSearch(SearchProblem):
         values = self.objective.data[0]
         return with_values(self.objective, jnp.where(subset, values.T, jnp.nan).T)
 
-    def fit_block(self, rows: Int[Array, " member"]) -> Coordinates:
-        """The anchor itself. A few dates cannot estimate an arbitrary model, and trying finds no more outliers."""
-        return self.anchor
+    def first_subset(self, schedule: SearchSchedule) -> SubsetState:
+        """The block that all the other dates predict best. So few dates could not fit an arbitrary model."""
+        has_data = self.observed().any(axis=1)
+        by_date = self.distances(self.objective.model, has_data, schedule)
+        best = jnp.argmin(by_date[schedule.blocks].sum(axis=1))
+        return SubsetState(self.anchor, subset_growth.mask_of(jnp.asarray(schedule.blocks)[best], len(has_data)))
+
+    def minimum(self, by_date: Float[Array, " time"], subset: DateMask) -> Scalar:
+        """The (m + 1)-th least distance, for a subset of m dates. It is the least outside unless a date is to leave.
+
+        Neighbours can take turns to leave, and the least distance outside then jumps about for no fault of the data.
+        """
+        return jnp.append(jnp.sort(by_date), jnp.inf)[subset.sum()]
 
     def residuals(self, model: Any, subset: DateMask, kind: str) -> Residuals:
         """The deletion residuals, each times the inverse of its covariance's Cholesky factor."""

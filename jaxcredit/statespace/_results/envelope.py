@@ -120,7 +120,7 @@ class Envelope(SimulatedSearches):
         model: The model that the series were drawn from.
         dates: The number of dates with an observation in each series.
         sizes: The subset sizes, up to `dates` − 1.
-        curves: The least squared distance outside the subset, one row a series and one column a size.
+        curves: The squared distance of the next date to join, one row a series and one column a size.
         distance: Always "deletion": a date is compared with its prediction from the subset's other dates.
     """
 

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from jaxcredit.statespace._data.series import Table
@@ -34,6 +35,13 @@ class ForwardSearch(SubsetHistory):
         "The model does not fit these data, so no date is declared an outlier and the estimates use them all. See "
         "fit.residual_tests(), and try a model whose variance can change, or a shorter window."
     )
+
+    @property
+    def minimum_distance(self) -> pd.Series:
+        """By subset size m, the (m + 1)-th least of the `distances`: that of the next date to join."""
+        sizes = self._sizes[:-1]
+        ordered = np.sort(self.distances.to_numpy()[:-1], axis=1)
+        return pd.Series(ordered[np.arange(len(sizes)), sizes], sizes, name="minimum_distance")
 
     @property
     def cleaned(self) -> Table:
