@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
+from own_models import ByParticles, Factor, Level, LogIntensity, SwitchingMean
 
 import jaxcredit as jc
 from jaxcredit._base.compilation import _usable_options
@@ -157,6 +158,10 @@ LIKELIHOODS = {
         spread_likelihood,
         [one_factor_cir(**ERRORS, **STALE), one_factor_cir()],
     ),
+    "statespace.Model.log_likelihood": (
+        lambda models: sum(model.log_likelihood(CELLS_WITH_GAPS[:, 0]) for model in models),
+        [(Level(0.5, 0.2), SwitchingMean([[0.9, 0.1], [0.2, 0.8]], [-0.5, 1.0], [0.6, 1.2]))],
+    ),
     "filters.kalman_filter": (
         lambda point: jc.filters.kalman_filter(linear_gaussian(point), CELLS_WITH_GAPS).log_likelihood,
         [STATE_SPACE],
@@ -194,6 +199,10 @@ SMOOTH = {
     ),
     "processes.Vasicek.simulate": (path, [jc.processes.Vasicek(0.03, 0.5, 0.01)]),
     "processes.Vasicek.draw": (next_value, [(jc.processes.Vasicek(0.03, 0.5, 0.01), 0.02, 0.5)]),
+    "statespace.Model.simulate": (
+        lambda models: [model.simulate(KEY, 5) for model in models],
+        [(Factor(0.7, [1.0, 0.5], [0.3, 0.5]), LogIntensity(0.1, 0.02, 0.01), ByParticles(0.8, 1.0))],
+    ),
     "filters.kalman_sample": (
         lambda point: jc.filters.kalman_sample(KEY, linear_gaussian(point), CELLS_WITH_GAPS),
         [STATE_SPACE],

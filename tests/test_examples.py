@@ -20,7 +20,7 @@ def blocks(page, language):
 
 def beside_its_family(path):
     """In the same process as the family's tests, which have compiled the same programs."""
-    family = {"README": "defaults", "own-model": "filters"}.get(path.stem, path.stem)
+    family = {"README": "defaults", "own-model": "statespace"}.get(path.stem, path.stem)
     marks = [pytest.mark.xdist_group(family)]
     if path.stem != "filters":  # the others fit models, which takes a while to compile
         marks.append(pytest.mark.slow)

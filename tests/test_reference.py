@@ -19,6 +19,7 @@ POINTS_ELSEWHERE = re.compile(r"\b(as (for|in|of)|those of|same as|see) `|`\w+`'
 MAIN_VERBS = [
     *(f"{family}.{verb}" for family in ("defaults", "spreads", "cds", "panel") for verb in ("fit", "sample", "study")),
     *(f"{family}.backtest" for family in ("defaults", "spreads", "cds")),
+    *(f"statespace.{verb}" for verb in ("fit", "forward_search", "study")),
     "defaults.assess",
     "spreads.forward_search",
     "cds.fit_quotes",
