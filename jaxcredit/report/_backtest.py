@@ -26,6 +26,7 @@ from jaxcredit.report._style import (
 from jaxcredit.report._tables import Column, Table, format_cell
 
 _PIT_BINS = 20  # so that each should hold 5% of the outcomes
+_OWN_UNITS = "the data's units"
 _NORMAL_95 = 1.96  # standard deviations that hold 95% of a normal law
 
 
@@ -107,13 +108,13 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
     summary = {
         "holdout_from": backtest.outcomes.index[0],
         "observations": len(backtest.outcomes),
+        "steps": backtest.steps,
         "recommended": backtest.recommended,
         "rival": backtest.rival,
         **_verdict_summary(backtest),
     }
     findings = [backtest_finding(backtest)]
-    title = f"Backtest: how each forecaster did, {_ahead(backtest)}"
-    tables = [_measures_table(backtest, "backtest", title), _forecasts_table(backtest)]
+    tables = [_measures_table(backtest, "backtest", "Backtest: how each forecaster did"), _forecasts_table(backtest)]
     drawn = None
     if _has_named_series(backtest):
         by_series = _series_table(backtest, "backtest-series")
@@ -149,7 +150,9 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         findings=findings,
         summary={"backtest": summary},
         plots=[
-            Plot("Backtest", breaches_caption, lambda: plot_breaches(backtest, drawn, shade=shade)),
+            Plot(
+                f"Backtest, {_ahead(backtest)}", breaches_caption, lambda: plot_breaches(backtest, drawn, shade=shade)
+            ),
             Plot("Calibration", calibration_caption, lambda: plot_pit(backtest, drawn)),
         ],
         tables=tables,
@@ -218,7 +221,7 @@ def _measures_table(backtest: Backtest, name: str, title: str) -> Table:
         measures = _measures(backtest.rival, outcomes=f"{series_name(series)} quotes", unit="bp")
     else:
         outcomes = f"values of {series}" if _has_named_series(backtest) else "outcomes"
-        measures = _measures(backtest.rival, outcomes, unit="defaults" if series == "defaults" else "the data's units")
+        measures = _measures(backtest.rival, outcomes, unit="defaults" if series == "defaults" else _OWN_UNITS)
 
     # Each row has its own format, so the cells are formatted here.
     rows = [
@@ -231,13 +234,14 @@ def _measures_table(backtest: Backtest, name: str, title: str) -> Table:
 
 def _measures(rival: str, outcomes: str, unit: str) -> dict[str, Column]:
     """By field of `Backtest.table`, the measure in words and its format."""
+    pinball_format = "" if unit == _OWN_UNITS else ".3f"  # those may be of any size
     return {
         "log_score": Column("Mean log score (higher is better)", ".3f"),
         "gap": Column(f"Lead in log score over the {rival}", "+.3f"),
         "gap_error": Column("Standard error of the lead", ".3f"),
         "p_value": Column("Test of no lead (p-value)", "p"),
         "gap_when_changed": Column("Lead on the dates when a quote changed", "+.3f"),
-        "pinball": Column(f"Quantile error (pinball loss in {unit}; lower is better)"),
+        "pinball": Column(f"Quantile error (pinball loss in {unit}; lower is better)", pinball_format),
         "coverage_90": Column(f"Share of {outcomes} in the 90% interval", ".1%"),
         "lower_breaches": Column(f"Share of {outcomes} below the 1% quantile", ".1%"),
         "lower_kupiec": Column("Kupiec's test that the share below is 1% (p-value)", "p"),

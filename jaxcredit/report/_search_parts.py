@@ -19,7 +19,8 @@ def date_count(search: SubsetHistory) -> int:
 
 def outliers_sentence(search: SubsetHistory) -> str:
     spans = (calendars.span(start, end) for start, end in search.episodes()[["start", "end"]].to_numpy())
-    return f"The outliers are {listing(spans, 12)}."
+    subject = "The outlier is" if len(search.outliers) == 1 else "The outliers are"
+    return f"{subject} {listing(spans, 12)}."
 
 
 def least_fitting_sentence(search: SubsetHistory) -> str:

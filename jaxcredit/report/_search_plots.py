@@ -148,9 +148,13 @@ def plot_estimates(search: Search) -> Figure:
 
     Returns:
         A matplotlib figure with one panel a parameter, from half the dates on. The noises of spreads are in basis
-        points. A dashed line marks the last subset before the outliers join.
+        points. A dashed line marks the last subset before the outliers join. Your own model's fixed parameters
+        are left out.
     """
     estimates = search.estimates.loc[date_count(search) // 2 :].drop(columns="log_likelihood")
+    is_fixed = search.fit.flags.reindex(estimates.columns) == "fixed"
+    if isinstance(search, statespace.ForwardSearch) and not is_fixed.all():
+        estimates = estimates.loc[:, ~is_fixed]
     clean_size = clean_subset_size(search)
     figure, grid = panel_grid(estimates.shape[1], 4, 1.6, sharex=True)
     for axes, name in zip(grid, estimates.columns, strict=True):

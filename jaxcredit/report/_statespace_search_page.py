@@ -42,7 +42,7 @@ def own_search_page(search: ForwardSearch, beside: Beside, shade: Shade, forecas
     if len(search.outliers):
         furthest = _furthest_out(search.fit)
         findings += [
-            f"{outliers_sentence(search)} The rest of this report leaves them out.",
+            f"{outliers_sentence(search)} The estimates, states and forecast leave out every outlier.",
             _sizes_finding(search, furthest),
         ]
         if page.dates is not None and page.dates[-1] in search.outliers:

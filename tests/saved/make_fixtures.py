@@ -14,6 +14,34 @@ from jaxcredit.io._saved.schema import FORMAT_VERSION, SCHEMAS
 AWKWARD = ["<script>alert(1)</script>", "=1+1", "Société $x$"]
 
 
+class Level(jc.statespace.Model):
+    """A user's model. The saved files hold its fields, so it must never change."""
+
+    noise: jax.Array = jc.inference.parameter(jc.inference.Positive())
+    drift: jax.Array = jc.inference.parameter(jc.inference.Positive())
+
+    def system(self):
+        return jc.filters.LinearGaussian(0.0, 1e4, 1.0, self.drift, 1.0, self.noise)
+
+
+class Hidden(jc.statespace.Model):
+    """The same goes for this one."""
+
+    mean: jax.Array = jc.inference.parameter()
+
+    particles = 200
+
+    def system(self):
+        return jc.filters.ParticleModel(
+            start=jax.random.normal,
+            move=lambda key, state, _: 0.5 * state + jax.random.normal(key),
+            observation=lambda state: jc.filters.Normal(self.mean + state, 1.0),
+        )
+
+
+OWN_MODELS = [Level, Hidden]
+
+
 def results():
     key, days = jax.random.key(0), pd.bdate_range("2024-01-01", periods=60)
     counting = jc.defaults.SwitchingCounts([0.2, 1.2], [0.1, 0.2], [0, 0.3], [[0.9, 0.1], [0.1, 0.9]])
@@ -58,17 +86,23 @@ def results():
     yield from (process, found, found.fit, fit)
     yield jc.inference.sample(fit.model, series.iloc[:, 0], fixed=["d"], chains=2, draws=50, warmup=100)
     yield jc.inference.BookResults(
-        dict(enumerate([*small_kinds(counting, vasicek, changed, process), *robust, particle_fit(fit)])),
+        dict(enumerate([*small_kinds(counting, vasicek, changed, process), *robust])),
         {"x": "FitError"},
     )
+    yield from own_results(key, days)
 
 
-def particle_fit(fit):
-    """Only a user's class has a particle likelihood, and these files load without one. So this borrows another fit."""
-    covariances = fit._covariances | {"monte_carlo": fit._covariances["hessian"] / 100}
-    return fit._extended(
-        jc.inference.ParticleFit, _covariances=covariances, log_likelihood_error=0.05, filter_noise=0.5
-    )
+def own_results(key, days):
+    """These files load only with `OWN_MODELS`."""
+    level = Level(1.0, 0.3)
+    yield (drawn := level.simulate(key, len(days)))
+    series = pd.Series(np.array(drawn.observations), days, name=AWKWARD[0])
+    series.iloc[24:26] += 10
+    search = jc.statespace.forward_search(level, series, replicates=40)
+    yield from (search, search.fit, search.envelope, jc.statespace.study(level, 60, replicates=8))
+
+    hidden = pd.Series(np.array(Hidden(0.5).simulate(key, 20).observations), days[:20])
+    yield from (jc.statespace.fit(Hidden(0.0), hidden), jc.inference.maximize(Hidden(0.0), hidden))
 
 
 def small_kinds(counting, vasicek, changed, process):
@@ -97,7 +131,8 @@ def figures(value):
     for name in ("params", "std_errors", "log_likelihood", "p_value"):
         if not callable(attribute := getattr(value, name, print)):
             found[name] = attribute
-    if hasattr(value, "forecast") and hasattr(value, "summary"):
+    is_exact = not isinstance(value, jc.inference.ParticleFit)  # particles follow JAX's random numbers
+    if hasattr(value, "forecast") and hasattr(value, "summary") and is_exact:
         found["forecast"] = value.forecast(2).filter(
             regex="plug_in|lower|0.5" if not hasattr(value, "counts") else "plug_in"
         )

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from saved.make_fixtures import figures, schemas
+from saved.make_fixtures import OWN_MODELS, figures, schemas
 from toy_models import Normal
 
 import jaxcredit as jc
@@ -76,14 +76,14 @@ def test_a_posterior_of_format_1_gives_arviz_its_mean_states():
     ],
 )
 def test_a_released_file_opens_whole_and_gives_its_figures(path, tmp_path):
-    value = jc.load(path)
+    value = jc.load(path, models=OWN_MODELS)
     assert type(value) is schema.SCHEMAS[path.stem].kind
     expected, found = json.loads(path.with_name("figures.json").read_text())[path.stem], figures(value)
     assert found.keys() >= expected.keys()  # a class may have gained a forecast since
     for name in expected:
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6)
     jc.save(value, tmp_path / "again.npz")
-    again = jc.load(tmp_path / "again.npz")
+    again = jc.load(tmp_path / "again.npz", models=OWN_MODELS)
     shown = jax.tree.structure if isinstance(value, eqx.Module) else repr  # a module's repr hides defaults by identity
     assert (to_bytes(again), shown(again)) == (to_bytes(value), shown(value))
 
