@@ -48,7 +48,7 @@ def test_the_schemas_cover_their_classes_and_are_those_of_the_current_format():
         assert sorted(attributes.values()) == sorted(attributes_of(kind))
     assert schemas() == json.loads((folder / "schemas.json").read_text())
     stored = {name for path in folder.glob("*.npz") for name in re.findall(r'"kind": "(\w+\.\w+)"', manifest(path))}
-    assert stored == set(schema.SCHEMAS)
+    assert stored == {*schema.SCHEMAS, *(f"user.{model.__name__}" for model in OWN_MODELS)}
 
 
 def test_migrations_run_in_a_chain(monkeypatch):
