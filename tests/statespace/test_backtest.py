@@ -77,7 +77,9 @@ def test_the_verdict_is_against_the_best_of_the_users_rivals():
 def test_columns_that_are_numbers_are_not_taken_for_maturities():
     truth = CorrelatedNoise(0.2, [[1.0, 0.6], [0.6, 1.0]])
     data = pd.DataFrame(truth.simulate(jax.random.key(0), 200).observations, columns=[1.0, 5.0])
+    data.iloc[120::10, 1] += 8
     result = backtest(truth, data, holdout_from=100)
+    assert any("upper 1% tail of 5.0 was breached" in text for text in result.warnings)
     assert result.outcomes.columns.tolist() == ["1.0", "5.0"]
     assert result.table(5.0).loc["CorrelatedNoise", "pinball"] != result.table().loc["CorrelatedNoise", "pinball"]
     fit = jc.statespace.fit(truth, data.where(data.index.to_series() < 100))

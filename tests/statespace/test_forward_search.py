@@ -13,6 +13,7 @@ from jaxcredit.statespace._data.schedule import long_step, make_schedule
 from jaxcredit.statespace._kernels import subset_growth
 from jaxcredit.statespace._kernels.scoring import objective_of, with_values
 from jaxcredit.statespace._kernels.system_search import SystemSearch
+from jaxcredit.statespace._results.order_statistics import order_statistic_at_score, order_statistic_score
 from jaxcredit.statespace._results.verdict import judge
 
 DATES = pd.bdate_range("2024-01-01", periods=100)
@@ -141,3 +142,11 @@ def test_false_alarms_and_power(truth, size):
     print(f"false alarms {alarms:.1%}, all found {found:.1%}, other dates {outliers.sum() / 300 - 3 * found:.2f}")
     assert 0.03 <= alarms <= 0.07
     assert found >= 0.9
+
+
+def test_a_far_alarm_line_stays_finite():
+    scores = np.array([-3.0, 0.0, 2.0, 12.0])
+    sizes = np.array([40, 60, 90, 99])
+    np.testing.assert_allclose(
+        order_statistic_score(order_statistic_at_score(scores, sizes, 100, 3), sizes, 100, 3), scores, atol=1e-8
+    )

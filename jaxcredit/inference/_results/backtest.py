@@ -146,17 +146,27 @@ class Backtest(Result):
                     "or refit more often."
                 )
             )
-        measures = self.table().loc[self.recommended]
+        return [*concerns, *_breach_concerns(self)]
+
+
+def _breach_concerns(backtest: Backtest) -> list[JaxcreditWarning]:
+    """For a curve, those of its benchmark maturity. For other data, those of every series, at a stricter level."""
+    usual = series_of(backtest)
+    judged = [usual] if is_maturity(usual) else backtest.outcomes.dropna(axis=1, how="all").columns.tolist()
+    concerns: list[JaxcreditWarning] = []
+    for series in judged:
+        measures = _quantile_measures(backtest, backtest.recommended, series)
+        of_series = f" of {series}" if len(judged) > 1 else ""
         for side in ("lower", "upper"):
             share = measures[f"{side}_breaches"]
-            if share > _TAIL and measures[f"{side}_kupiec"] < _BREACH_WARNING_LEVEL:
+            if share > _TAIL and measures[f"{side}_kupiec"] < _BREACH_WARNING_LEVEL / len(judged):
                 concerns.append(
                     IdentificationWarning(
-                        f"The {side} 1% tail was breached on {share:.1%} of the held-out dates, so the forecasts "
-                        "understate that risk."
+                        f"The {side} 1% tail{of_series} was breached on {share:.1%} of the held-out dates, so the "
+                        "forecasts understate that risk."
                     )
                 )
-        return concerns
+    return concerns
 
 
 def series_of(backtest: Backtest, maturity: float | str | None = None) -> Hashable:

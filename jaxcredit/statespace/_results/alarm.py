@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxcredit._base.errors import InputError
-from jaxcredit.statespace._results.order_statistics import order_statistic_quantile, order_statistic_score
+from jaxcredit.statespace._results.order_statistics import order_statistic_at_score, order_statistic_score
 
 _ROUNDING = 1e-9  # so that a product such as 0.05 × 20 counts as a whole number, and a variance stays positive
 _TAPER = 0.5
@@ -90,7 +90,7 @@ class CurveCalibration:
     def distance(self, score: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
         """The inverse of `score`."""
         raw_scores = self.at_sizes(self._mean, sizes, dates) + score * self.at_sizes(self._std, sizes, dates)
-        return order_statistic_quantile(special.ndtr(raw_scores), sizes, dates, self._cells)
+        return order_statistic_at_score(raw_scores, sizes, dates, self._cells)
 
     def at_sizes(self, values: np.ndarray, sizes: np.ndarray, dates: int) -> np.ndarray:
         """Values by simulated step, interpolated for a search of another length so that the last steps correspond."""

@@ -23,6 +23,13 @@ def order_statistic_quantile(level: float | np.ndarray, sizes: np.ndarray, dates
     return _scale_of_f(sizes, dates, cells) * special.fdtri(cells, sizes - cells, q)
 
 
+def order_statistic_at_score(score: np.ndarray, sizes: np.ndarray, dates: int, cells: int) -> np.ndarray:
+    """The inverse of `order_statistic_score`, from the upper tail, since a level near 1 has lost its digits."""
+    one_less_q = special.betaincinv(dates - sizes, sizes + 1, special.ndtr(-score))
+    share = special.betaincinv((sizes - cells) / 2, cells / 2, one_less_q)  # the F law's upper tail is a beta's lower
+    return _scale_of_f(sizes, dates, cells) * (sizes - cells) * (1 - share) / (cells * share)
+
+
 def order_statistic_score(curve: np.ndarray, sizes: np.ndarray, dates: int, cells: int) -> np.ndarray:
     """The standard normal quantile at the level that each minimum distance has in this law."""
     one_less_q = special.fdtrc(cells, sizes - cells, curve / _scale_of_f(sizes, dates, cells))
