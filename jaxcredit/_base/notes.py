@@ -11,6 +11,7 @@ import warnings
 from contextvars import ContextVar, Token
 from pathlib import Path
 from sys import _getframe
+from types import FrameType
 from typing import Self
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"  # how the path of each of our source files starts
@@ -107,11 +108,16 @@ def _send_warning(listener: Notes | None, warning: Warning | str) -> None:
         listener.warn(warning)
 
 
+def _is_ours(frame: FrameType) -> bool:
+    """equinox counts too, since it stands between a user and any method of a result."""
+    return frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__", "").startswith("equinox.")
+
+
 def _first_outside_caller() -> int:
     """The stack level, counted from this function's caller, of the first code that is not ours."""
     frame = _getframe(1)
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and _is_ours(frame):
         frame = frame.f_back
         level += 1
     return level

@@ -229,7 +229,8 @@ def require_shape(field: Array, name: str, shape: tuple[int, ...], reason: str) 
     is_constant = field.shape in ((), shape[:1], shape)  # one number, a vector or diagonal, or in full
     is_varying = field.shape[1:] == shape and name not in _PRIOR_FIELDS
     if not (is_constant or is_varying):
-        raise InputError(f"{reason}, {name} needs {shape}, not {field.shape}.")
+        by_date = "" if name in _PRIOR_FIELDS else " To vary by date it needs an axis of dates in front of that."
+        raise InputError(f"{reason}, {name} needs {shape}, not {field.shape}.{by_date}")
     require(field, np.isfinite, f"{name} must be finite")
     if name in _COVARIANCE_FIELDS:
         require(field, _is_covariance, f"{name} must be symmetric, with no negative variance")

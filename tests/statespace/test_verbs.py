@@ -13,6 +13,7 @@ import jaxcredit as jc
 from jaxcredit.filters import LinearGaussian, Normal, RegimeSwitching
 from jaxcredit.inference import Positive, parameter
 from jaxcredit.statespace import Model, fit, sample, study
+from jaxcredit.statespace._data.series import prepare
 
 KEY = jax.random.key(0)
 DATES = pd.period_range("2010-01", periods=120, freq="M")
@@ -55,6 +56,19 @@ def test_an_update_adds_dates_and_keeps_the_estimates(level):
     ]:
         with pytest.raises(jc.InputError, match=message):
             level.update(new)
+
+
+def test_covariates_are_joined_by_month_and_fill_a_gap_if_they_can():
+    month_ends = pd.Series(np.arange(122.0), pd.date_range("2010-01", periods=122, freq="ME"))
+    for data in (DATA, DATA.to_timestamp()):
+        with pytest.warns(jc.DataWarning, match="count as missing"):
+            joined = prepare(data.drop(data.index[5]), month_ends)
+        np.testing.assert_array_equal(joined.covariate_arrays(), np.arange(120))
+    with pytest.warns(jc.DataWarning, match="skip 2020-01-01"):
+        updated = joined.with_new_rows(pd.Series([1.0], pd.to_datetime(["2020-02-01"])), month_ends)
+    np.testing.assert_array_equal(updated.covariate_arrays(), np.arange(122))
+    with pytest.warns(jc.DataWarning, match="the gap is closed"):
+        assert len(prepare(DATA.drop(DATES[5]), np.ones(119)).table) == 119
 
 
 class Penalised(Level):
@@ -124,6 +138,13 @@ def test_a_study_of_regimes_keeps_their_order():
     assert (table["bias"].abs() < 0.4 * table["std_dev"]).all()
 
 
+@pytest.mark.slow
+def test_a_study_says_when_its_coverage_leaves_out_many_estimates():
+    with pytest.warns(jc.BoundaryWarning, match="had no interval: drift"):
+        result = study(Level(1.0, 1e-5), 50, replicates=64)
+    assert result.table().loc["drift", "intervals"] < 50
+
+
 def model_with(system):
     class Mine(Model):
         scale: jax.Array = parameter(Positive())
@@ -157,6 +178,8 @@ def test_a_mistake_in_a_call_is_named():
     trend = TrendWithRegressor(1.0, [1.0, 1.0])
     for model, data, options, message in [
         (Level, DATA, {}, "not the class Level itself"),
+        (DATA, Level(1.0, 1.0), {}, "Give the model first"),
+        (Level(1.0, 1.0), DATA.to_timestamp().reset_index(), {}, r"Use set_index\('index'\)"),
         (Model(), DATA, {}, "needs a method system"),
         (Level(1.0, 1.0), DATA, {"covariates": DATA}, "takes no covariates"),
         (Level(1.0, 1.0), DATA * np.nan, {}, "no value in y"),

@@ -170,7 +170,9 @@ class Posterior(Result):
             axes = ["chain", "draw", "date"]
             if values.ndim > len(axes):
                 axes.append(f"{name}_1")
-                coords[f"{name}_1"] = np.arange(1, values.shape[-1] + 1)
+                labels = list(getattr(self.model, "state_names", None) or ())  # a user's model may have them
+                count = values.shape[-1]
+                coords[f"{name}_1"] = np.array(labels) if len(labels) == count else np.arange(1, count + 1)
             variables[name] = (axes, values)
         return xarray.Dataset(variables, coords)
 

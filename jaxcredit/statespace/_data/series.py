@@ -12,6 +12,7 @@ from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
 from jaxcredit._base.errors import DataWarning, InputError, listing, plural
 from jaxcredit._base.notes import note, warn
+from jaxcredit.statespace._model.model import Model
 
 Table: TypeAlias = pd.Series | pd.DataFrame
 DataLike: TypeAlias = Table | ArrayLike
@@ -76,8 +77,8 @@ class DatedData(NamedTuple):
             return self._joined(rows.set_axis(calendars.following(self.dates, len(rows))), covariates)
 
         later = self._later_rows(rows)
-        joined = self._joined(later, covariates, given=rows.index)
-        return joined._replace(table=_on_full_calendar(joined.table, has_covariates=self.covariates is not None))
+        on_calendar = _on_full_calendar(pd.concat([self.table, later]), covariates, known_rows=len(self.table))
+        return self._joined(on_calendar, covariates, given=rows.index)
 
     def _as_rows(self, new: DataLike) -> Table:
         """New observations, in the table's own form."""
@@ -149,7 +150,7 @@ def prepare(data: DataLike, covariates: CovariatesLike) -> DatedData:
     empty = DatedData(table, None).frame.isna().all()
     if empty.any():
         raise InputError(f"The data have no value in {listing(empty.index[empty])}. Drop that column.")
-    table = _on_full_calendar(table, has_covariates=covariates is not None)
+    table = _on_full_calendar(table, covariates)
     return DatedData(table, prepare_covariates(covariates, table.index))
 
 
@@ -160,8 +161,12 @@ def prepare_covariates(covariates: CovariatesLike, dates: pd.Index) -> Any:
 def _as_table(data: DataLike, name: str) -> Table:
     if isinstance(data, Mapping) or hasattr(data, "_fields"):
         raise InputError(f"{name} must be one table or array. For a simulated history, pass its observations.")
+    if isinstance(data, Model):
+        raise InputError(f"Give the model first and then the data, as in fit({type(data).__name__}(...), data).")
     if isinstance(data, Table):
         data = calendars.in_order(data, name.lower())
+    if isinstance(data, pd.DataFrame) and len(dated := data.select_dtypes(["datetime", "datetimetz"]).columns):
+        raise InputError(f"{name} have dates in the column {dated[0]!r}. Use set_index({dated[0]!r}).")
     values = as_floats(data, name)
     if values.ndim not in (1, 2) or values.size == 0:
         raise InputError(f"{name} must have one row a date and one column a series, not the shape {values.shape}.")
@@ -186,35 +191,67 @@ def _labelled_like(table: Table, values: np.ndarray, dates: pd.Index) -> Table:
     return pd.DataFrame(values, dates, table.columns)
 
 
-def _on_full_calendar(table: Table, has_covariates: bool) -> Table:
-    """A row is one step of the model, so a skipped month or year must be a missing row."""
+def _on_full_calendar(table: Table, covariates: CovariatesLike, known_rows: int = 0) -> Table:
+    """The rows after the `known_rows`. Each is one step of the model, so a skipped month or year must be one too."""
     index = table.index
     calendar = calendars.full_calendar(index)
     if pd.api.types.is_integer_dtype(index) and index.is_monotonic_increasing and len(index) > 2:
         is_mostly_consecutive = index[-1] - index[0] < 2 * len(index) and np.median(np.diff(index)) == 1
         calendar = pd.RangeIndex(index[0], index[-1] + 1, name=index.name) if is_mostly_consecutive else index
-    if len(calendar) == len(index):
-        return table
-    skipped = calendars.name_dates(calendar.difference(index))
-    if has_covariates:
-        warn(DataWarning(f"The data skip {skipped}, but each row counts as one step. Add those dates as rows of NaN."))
-        return table
-    warn(DataWarning(f"The data skip {skipped}. Those dates count as missing."))
-    return table.reindex(calendar)
+    rows = table.iloc[known_rows:]
+    calendar = calendar[calendar.get_loc(index[known_rows - 1]) + 1 :] if known_rows else calendar
+    if len(calendar) == len(rows):
+        return rows
+
+    skipped = calendars.name_dates(calendar.difference(rows.index))
+    given = [] if covariates is None else covariates.values() if isinstance(covariates, Mapping) else [covariates]
+    if all(_by_label(covariate, calendar, "covariates") is not None for covariate in given):
+        warn(DataWarning(f"The data skip {skipped}. Those dates count as missing."))
+        return rows.reindex(calendar)
+    warn(
+        DataWarning(
+            f"There are no covariates for {skipped}, which the data skip, so the gap is closed as if no time had "
+            "passed. To count those dates as missing, give the covariates as a pandas object that has them."
+        )
+    )
+    return rows
+
+
+def _by_label(covariate: DataLike, dates: pd.Index, title: str) -> Table | None:
+    """The covariate's rows for these dates, or None if it lacks any. A month matches whichever day stands for it."""
+    if not isinstance(covariate, Table):
+        return None
+    covariate = calendars.in_order(covariate, title)
+    labels = covariate.index
+    if calendars.is_row_numbers(labels) and len(labels) != len(dates):
+        return None
+    wanted = dates
+    if calendars.is_dated(labels) and calendars.is_dated(dates) and not dates.isin(labels).all():
+        code = calendars.frequency(labels)
+        if code is not None and (len(dates) == 1 or calendars.frequency(dates) == code):
+            labels = calendars.periods(labels, code)
+            wanted = calendars.periods(dates, code)
+    if labels.has_duplicates:
+        raise InputError(f"{title} repeat the label {labels[labels.duplicated()][0]}. Keep one row a date.")
+    rows = labels.get_indexer(wanted)
+    return None if (rows < 0).any() else covariate.iloc[rows]
 
 
 def _on_dates(covariate: DataLike, dates: pd.Index, name: str) -> Table | np.ndarray:
     """One covariate's rows: by label if both sides have labels, and otherwise in order."""
     title = _title(name)
     if isinstance(covariate, Table):
-        covariate = calendars.in_order(covariate, title)
-        has_labels = not calendars.is_row_numbers(covariate.index)
-        if dates.isin(covariate.index).all() and (has_labels or len(covariate) == len(dates)):
-            if len(covariate) > len(dates):
-                note(f"{plural(len(covariate) - len(dates), 'row')} of {title} are for other dates, and are not used")
-            covariate = covariate.loc[dates]
-        elif has_labels and not calendars.is_row_numbers(dates) and dates.name != "step":
-            raise InputError(f"{title} have no row for {calendars.name_dates(dates[~dates.isin(covariate.index)])}.")
+        ordered = calendars.in_order(covariate, title)
+        matched = _by_label(ordered, dates, title)
+        have_labels = not (calendars.is_row_numbers(ordered.index) or calendars.is_row_numbers(dates))
+        if matched is None and have_labels and dates.name != "step":
+            raise InputError(
+                f"{title} have no row for {calendars.name_dates(dates[~dates.isin(ordered.index)])}. They run from "
+                f"{calendars.span(ordered.index[0], ordered.index[-1])}."
+            )
+        covariate = ordered if matched is None else matched
+        if len(ordered) > len(covariate):
+            note(f"{plural(len(ordered) - len(covariate), 'row')} of {title} are for other dates, and are not used")
     values = as_floats(covariate, title)
     if values.ndim == 0 or len(values) != len(dates):
         raise InputError(

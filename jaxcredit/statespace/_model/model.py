@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 
@@ -96,10 +97,11 @@ class Model(eqx.Module):
         terms = _log_likelihood_terms(self, values, covariates, jr.key(0) if key is None else key)
         if not is_traced(terms) and not jnp.isfinite(terms).all():
             system_of(self, covariates)  # with actual values, so that it names any field that is out of range
+            row = int(np.argmin(np.isfinite(terms)))
             raise InputError(
-                f"Row {jnp.argmin(jnp.isfinite(terms))} of the data has no density under this {type(self).__name__}. "
-                "Check that the model allows its values, and leaves them some variance. A log_density must itself "
-                "skip any NaN in a date that is partly observed; an observation does so for you."
+                f"Row {row} of the data, {np.asarray(values[row])}, is impossible under this {type(self).__name__}. "
+                "A count must be whole, not negative and within its trials. A Gaussian system must leave each series "
+                "some variance. A log_density must itself skip any NaN in a date that is partly observed."
             )
         return terms
 

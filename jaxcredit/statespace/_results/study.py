@@ -3,6 +3,9 @@
 import pandas as pd
 
 from jaxcredit import inference
+from jaxcredit._base.errors import BoundaryWarning, JaxcreditWarning, listing
+
+_NOTABLE_SHARE = 0.1  # of the replicates. To leave out more would distort the coverage
 
 
 class Study(inference.Study):
@@ -18,7 +21,21 @@ class Study(inference.Study):
             A table by parameter. In the model's own units it has `truth`; the estimates' `mean`, their `bias` (the mean
             less the truth) and their `std_dev`; and `mean_error`, the mean reported standard error, which should be
             near `std_dev`. `coverage` is the share of the 95% intervals that held the truth, and `rejected` the share
-            that did not. An estimate on a bound has no interval, and is in neither share.
+            that did not. An estimate on a bound has no interval, so `intervals` says how many there were.
         """
         table = super().table()
-        return table.assign(coverage=1 - table["rejected"]) if "rejected" in table else table
+        if "rejected" not in table:
+            return table
+        return table.assign(coverage=1 - table["rejected"], intervals=self.standardized().count())
+
+    def _concerns(self) -> list[JaxcreditWarning]:
+        is_estimated = self.estimates.nunique() > 1
+        lacking = self.standardized().isna().mean()[is_estimated]
+        often = [f"{name} ({share:.0%})" for name, share in lacking.items() if share > _NOTABLE_SHARE]
+        if not often:
+            return super()._concerns()
+        on_bound = BoundaryWarning(
+            f"Many estimates were on a bound, and so had no interval: {listing(often)}. The coverage leaves those out. "
+            "Check whether the true value is on or near that bound."
+        )
+        return [*super()._concerns(), on_bound]
