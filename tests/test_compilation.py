@@ -19,7 +19,6 @@ from jaxcredit.cds._kernels.sampling.gaussian_paths import GaussianKernels
 from jaxcredit.cds._kernels.sampling.gibbs import ChainState, SamplerTuning
 from jaxcredit.defaults._analyses import study as count_study
 from jaxcredit.inference._kernels import devices
-from jaxcredit.inference._model.parameter_map import map_parameters
 from jaxcredit.numerics.fourier import make_fourier_grid
 from jaxcredit.panel._analyses import study as panel_study
 from jaxcredit.panel._kernels import event_search
@@ -83,9 +82,8 @@ def test_a_second_run_of_a_command_compiles_nothing(command, tmp_path, request):
     assert list((tmp_path / "cache").rglob("*-cache"))
 
 
-def default_counts():
-    parameter_map, truth = map_parameters(jc.defaults.SwitchingCounts(*count_study.CASES[2]))
-    return count_study.fit_simulated, KEY, truth, parameter_map, 100
+def default_counts(length=100):
+    return count_study.simulated_count_fit(jc.defaults.SwitchingCounts(*count_study.CASES[2]), length), KEY
 
 
 def forward_search():
@@ -151,6 +149,14 @@ KERNELS = {
     "robust spread search": robust_spreads,
     "quote filter": quote_filter,
     "default counts": default_counts,
+    "default counts, refilled": lambda: (
+        devices._sharded,
+        default_counts()[0],
+        jax.random.split(KEY, (4, 32)),
+        (),
+        1,
+        32,
+    ),
     "forward search": forward_search,
     "panel search": panel_search,
     "guided sampler": lambda: sweep("guided"),
@@ -186,13 +192,12 @@ def test_the_associative_scan_lowers_for_cuda_with_no_loop_over_dates():
 
 def batched(function, *arguments):
     """As `replicate` runs it on one device."""
-    return lambda batch_size: (devices._sharded, function, jax.random.split(KEY, (1, batch_size)), arguments, 1)
+    return lambda size: (devices._sharded, function, jax.random.split(KEY, (1, size)), arguments, 1, size)
 
 
 def at_the_limits(name):
     if name == "default counts":
-        function, _, *arguments, _ = default_counts()
-        return batched(function, *arguments, 100_000)
+        return batched(default_counts(100_000)[0])
     if name == "forward search":
         years = np.arange(1, 41)
         data = prepare_spreads(np.zeros((20_000, len(years))), years, None)

@@ -11,9 +11,11 @@ from jaxcredit.inference._kernels.host_loop import NormalPrior, optimize_from_ho
 from jaxcredit.inference._kernels.likelihood import model_total, overrides_likelihood
 from jaxcredit.inference._kernels.objective import Objective, with_derivatives
 from jaxcredit.inference._kernels.optimization import (
+    Maximization,
     OptimizeResult,
     best_result,
     optimize,
+    optimize_each,
     optimize_from_starts,
     starting_point,
 )
@@ -42,6 +44,7 @@ __all__ = [
     "Fixed",
     "Flag",
     "Interval",
+    "Maximization",
     "Memory",
     "NormalPrior",
     "Objective",
@@ -66,6 +69,7 @@ __all__ = [
     "model_total",
     "on_host",
     "optimize",
+    "optimize_each",
     "optimize_from_host",
     "optimize_from_starts",
     "overrides_likelihood",

@@ -61,7 +61,7 @@ def test_a_gpu_batch_is_sized_by_the_compilers_count_of_memory(monkeypatch):
     monkeypatch.setattr(devices, "_sharded", recording)
     np.testing.assert_allclose(devices.map_batch(heavy, items, batch_size=devices.CoreBatchSize(1)), expected)
     assert shapes[-1][1] > 8
-    assert devices.planned_bytes(run, heavy, np.zeros((1, shapes[-1][1])), (), 1) <= 2e7
+    assert devices.planned_bytes(run, heavy, np.zeros((1, shapes[-1][1])), (), 1, 1) <= 2e7
     monkeypatch.setattr(devices, "device_bytes", lambda: 1e5)
     with pytest.raises(jc.InputError, match="which the GPU lacks"):
         devices.map_batch(heavy, items, batch_size=devices.CoreBatchSize(1))

@@ -12,7 +12,7 @@ from toy_models import Categories, Normal
 import jaxcredit as jc
 from jaxcredit.inference import Interval, Status, maximize, parameter
 from jaxcredit.inference._kernels import optimization
-from jaxcredit.inference._kernels.damped_scoring import maximize_by_scoring
+from jaxcredit.inference._kernels.damped_scoring import scoring_step
 from jaxcredit.inference._kernels.objective import Objective
 from jaxcredit.inference._model.parameter_map import map_parameters
 
@@ -80,10 +80,10 @@ def test_optax_optimisers_reach_the_same_maximum(optimizer, monkeypatch):
     # With one step of scoring allowed, which only looks at its start, all the work is the optimiser's.
     monkeypatch.setattr(
         optimization,
-        "maximize_by_scoring",
-        lambda *start, **options: maximize_by_scoring(*start, **options | {"max_steps": 1}),
+        "scoring_step",
+        lambda *state, **options: scoring_step(*state, **options | {"max_steps": 1}),
     )
-    result = optimization.optimize(parameter_map.encode(model), objective, optimizer, 3000)
+    result = optimization.optimize(parameter_map.encode(model), objective, optimizer=optimizer, max_steps=3000)
     fitted = objective.decode(result.point)
     np.testing.assert_allclose([fitted.mean, fitted.scale], [VALUES.mean(), VALUES.std()], rtol=1e-4)
 

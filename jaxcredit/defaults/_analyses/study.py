@@ -13,10 +13,10 @@ from jaxcredit._base.machine import require_memory
 from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit.defaults._data.counts import MAX_DATES
-from jaxcredit.defaults._kernels.replicates import fit_simulated, reported_values
+from jaxcredit.defaults._kernels.replicates import reported_values, simulated_count_fit
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference import Study, replicate
-from jaxcredit.inference.internal_kernels import CoreBatchSize, entry_names, map_parameters
+from jaxcredit.inference.internal_kernels import entry_names
 
 
 class _StudyCase(NamedTuple):
@@ -82,15 +82,14 @@ def study(
     require_whole(length, "length", _SHORTEST_SERIES, MAX_DATES)
     require_whole(replicates, "replicates", 1)
     require_memory(_BYTES_A_REPLICATE * replicates, "This study", "fewer replicates")
-    parameter_map, truth = map_parameters(SwitchingCounts(*CASES[case]))
+    work = simulated_count_fit(SwitchingCounts(*CASES[case]), length)
+    parameter_map = work.objective.parameter_map
+    truth = work.objective.model
     fits = replicate(
-        fit_simulated,
+        work,
         replicates,
-        truth,
-        parameter_map,
-        length,
         seed=seed,
-        batch_size=CoreBatchSize(1),
+        batch_size=work.core_batch_size,
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,

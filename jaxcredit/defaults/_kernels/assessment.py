@@ -24,7 +24,7 @@ from jaxcredit.defaults._kernels.estimation import (
 )
 from jaxcredit.defaults._model import simulation
 from jaxcredit.defaults._model.records import ByDate
-from jaxcredit.inference.internal_kernels import Coordinates, Objective, OptimizeResult, optimize, replace_fields
+from jaxcredit.inference.internal_kernels import Coordinates, Maximization, Objective, replace_fields
 
 # One row for each start that `split_regime` makes: whether the low and the high regime keep the single regime's memory,
 # and the weight on staying in a regime. They cover memory in both regimes, in neither, and in the high one alone.
@@ -48,11 +48,14 @@ class CountsAndPoint(NamedTuple):
     point: Float[Array, "*item coordinate"]
 
 
-def optimize_on_counts(
-    item: CountsAndPoint, objective: Objective, max_steps: Int[Array, ""], tolerance: Scalar
-) -> OptimizeResult:
-    """Maximise from the item's point, with the item's counts in place of the objective's."""
-    return optimize(item.point, with_counts(objective, item.counts), max_steps=max_steps, tolerance=tolerance)
+class MaximizationOnCounts(Maximization):
+    """From the item's point, with the item's counts in place of the objective's."""
+
+    def prepare(self, item: CountsAndPoint) -> tuple[ByDate, Coordinates]:
+        return item.counts, item.point
+
+    def objective_for(self, own_data: ByDate) -> Objective:
+        return with_counts(self.objective, own_data)
 
 
 def bootstrap_series(number: Int[Array, ""], key: PRNGKeyArray, point: Coordinates, objective: Objective) -> ByDate:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PRNGKeyArray
@@ -18,19 +19,25 @@ from jaxcredit.defaults._kernels.estimation import (
     with_counts,
 )
 from jaxcredit.defaults._model import simulation
-from jaxcredit.defaults._model.records import CountArrays
+from jaxcredit.defaults._model.records import ByDate, CountArrays
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference.internal_kernels import (
+    Coordinates,
     Flag,
+    Maximization,
     Objective,
+    OptimizeResult,
     ParameterMap,
     Status,
     best_result,
     estimate_covariances,
+    map_parameters,
     optimize,
 )
 
 Reported = Float[Array, " reported"]
+
+_STUDY_TOLERANCE = 1e-7  # of the log-likelihood, which leaves an estimate within 0.0005 standard errors of the maximum
 
 
 class CountReplicate(NamedTuple):
@@ -46,26 +53,41 @@ def reported_values(parameter_map: ParameterMap, model: SwitchingCounts) -> Repo
     return jnp.concatenate([parameter_map.flatten(model), model.stationary_distribution()])
 
 
-def fit_simulated(
-    key: PRNGKeyArray, truth: SwitchingCounts, parameter_map: ParameterMap, length: int
-) -> CountReplicate:
-    """Draw a series from `truth`, and fit it from the true values, as the paper's section 4.1 does."""
-    counts = simulation.simulate_series(truth, key, length, None, None).counts
-    objective = Objective(parameter_map, truth, CountArrays(counts, None, None), terms_without_gaps)
-    optimum = optimize(parameter_map.encode(truth), objective)
-    model = objective.decode(optimum.point)._permuted(regime_order(objective, optimum.point))
+class SimulatedCountFit(Maximization):
+    """Draw a series from the objective's model, and fit it from those true values, as the paper's section 4.1 does.
 
-    ordered_point = jnp.clip(parameter_map.encode(model), *parameter_map.box)
-    covariances, flags, *_ = estimate_covariances(objective, ordered_point)
-    return CountReplicate(
-        estimates=reported_values(parameter_map, model),
-        std_errors=_delta_method_errors(parameter_map, model, covariances["hessian"], flags != Flag.NONE),
-        outcomes={
-            "converged": (optimum.status == Status.CONVERGED) & (flags != Flag.UNIDENTIFIED).all(),
-            "on_bound": (flags == Flag.ON_BOUND).any(),
-            "log_likelihood": optimum.value,
-        },
-    )
+    An item is a key. The objective's counts give only the length.
+    """
+
+    def prepare(self, item: PRNGKeyArray) -> tuple[ByDate, Coordinates]:
+        truth = self.objective.model
+        length = len(arrays_of(self.objective).counts)
+        counts = simulation.simulate_series(truth, item, length, None, None).counts
+        return counts.astype(float), self.objective.parameter_map.encode(truth)
+
+    def objective_for(self, own_data: ByDate) -> Objective:
+        return with_counts(self.objective, own_data)
+
+    def conclude(self, objective: Objective, result: OptimizeResult) -> CountReplicate:
+        parameter_map = objective.parameter_map
+        model = objective.decode(result.point)._permuted(regime_order(objective, result.point))
+        ordered_point = jnp.clip(parameter_map.encode(model), *parameter_map.box)
+        covariances, flags, *_ = estimate_covariances(objective, ordered_point)
+        return CountReplicate(
+            estimates=reported_values(parameter_map, model),
+            std_errors=_delta_method_errors(parameter_map, model, covariances["hessian"], flags != Flag.NONE),
+            outcomes={
+                "converged": (result.status == Status.CONVERGED) & (flags != Flag.UNIDENTIFIED).all(),
+                "on_bound": (flags == Flag.ON_BOUND).any(),
+                "log_likelihood": result.value,
+            },
+        )
+
+
+def simulated_count_fit(truth: SwitchingCounts, length: int) -> SimulatedCountFit:
+    parameter_map, truth = map_parameters(truth)
+    objective = Objective(parameter_map, truth, CountArrays(np.zeros(length), None, None), terms_without_gaps)
+    return SimulatedCountFit(objective, tolerance=_STUDY_TOLERANCE, quasi_newton=True)
 
 
 def _delta_method_errors(

@@ -36,11 +36,13 @@ from jaxcredit.inference._kernels.devices import (
     working_devices,
 )
 from jaxcredit.inference._kernels.objective import as_data
+from jaxcredit.inference._kernels.refill import Iteration
 from jaxcredit.inference._results.fit import without_influence
 
 _DEFAULT_BATCH_SIZE = CoreBatchSize(8)  # enough to fill a core's vector registers; more would wait for the slowest
 _FIRST_ROUND = 128  # replicates, before `replicate_until` first asks whether they are enough
 _LEAST_PER_DEVICE = 32  # replicates in a local chunk: enough to even out their unequal times
+_ROUNDS_IF_REFILLED = 32  # replicates in a chunk for each slot, so that the slots stand empty only briefly at its end
 _USUAL_TASK_SIZE = 64  # replicates in a remote chunk: enough to be worth the sending
 _FEWEST_TASKS = 8  # so that even a small study is shared among workers
 _MOST_TASKS = 256  # beyond which the tasks grow, and not their number
@@ -102,7 +104,7 @@ def replicate(
         5%
     """
     runner = _compiled_runner(function, replicates, args, seed, batch_size)
-    size = chunk_size(replicates, runner.batch_size, remote=executor is not None)
+    size = chunk_size(replicates, runner.batch_size, remote=executor is not None, refills=runner.refills)
     return _run_chunks(runner, replicates, size, executor=executor, checkpoint=checkpoint, progress=progress)
 
 
@@ -151,16 +153,46 @@ class _ChunkRunner(eqx.Module):
     seed: int
     batch_size: int | None  # None for a function that is not compiled, whose chunks hold one replicate
 
+    @property
+    def refills(self) -> bool:
+        return isinstance(self.function, Iteration)
+
+    @property
+    def data(self) -> Any:
+        """What the replicates share, by which a checkpoint knows its own work."""
+        return self.function if self.refills else self.args
+
     def __call__(self, chunk: range) -> Any:
         key = key_from(self.seed)
         if self.batch_size is None:
             result = _run_one(chunk[0], key, self.function, self.args)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
+        if isinstance(self.function, Iteration):
+            return map_batch(_ByNumber(self.function, key), np.array(chunk), batch_size=self.batch_size)
         return map_batch(_run_one, np.array(chunk), key, self.function, self.args, batch_size=self.batch_size)
 
 
 def _run_one(number: Int[Array, ""], key: PRNGKeyArray, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     return without_influence(function(jax.random.fold_in(key, number), *args))
+
+
+class _ByNumber(Iteration):
+    """An iteration whose item is a key, as one whose item is the replicate's number."""
+
+    keyed: Iteration
+    key: PRNGKeyArray
+
+    def start(self, item: Int[Array, ""]) -> tuple[Any, Any]:
+        return self.keyed.start(jax.random.fold_in(self.key, item))
+
+    def step(self, inputs: Any, state: Any) -> Any:
+        return self.keyed.step(inputs, state)
+
+    def is_running(self, state: Any) -> Array:
+        return self.keyed.is_running(state)
+
+    def finish(self, inputs: Any, state: Any) -> Any:
+        return without_influence(self.keyed.finish(inputs, state))
 
 
 def _compiled_runner(
@@ -172,12 +204,16 @@ def _compiled_runner(
     require_memory(_LEAST_BYTES_PER_REPLICATE * replicates, f"A study of {replicates:,} replicates", "fewer")
     batch_size = _DEFAULT_BATCH_SIZE if batch_size is None else batch_size
     require_whole(batch_size, "batch_size", 1)
-    return _ChunkRunner(function=function, args=on_host(as_data(args)), seed=seed, batch_size=batch_size)
+    return _ChunkRunner(function=on_host(function), args=on_host(as_data(args)), seed=seed, batch_size=batch_size)
 
 
-def chunk_size(replicates: int, batch_size: Any, remote: bool) -> int:
+def chunk_size(replicates: int, batch_size: Any, remote: bool, refills: bool = False) -> int:
     """How many replicates each chunk holds. The last chunk may run a little past the end."""
-    size = _remote_chunk_size(replicates) if remote else _local_chunk_size(replicates, batch_size)
+    rounds = _ROUNDS_IF_REFILLED if refills else 1
+    if remote:
+        size = _remote_chunk_size(replicates, least=rounds * batch_size if refills else 1)
+    else:
+        size = _local_chunk_size(replicates, batch_size, rounds)
     overrun = -replicates % size
     # A small local chunk keeps its standard size in any case, since studies of other lengths then share its program.
     if overrun < _MOST_OVERRUN * replicates or (not remote and size <= _USUAL_TASK_SIZE):
@@ -186,18 +222,18 @@ def chunk_size(replicates: int, batch_size: Any, remote: bool) -> int:
     return math.ceil(replicates / chunks)
 
 
-def _remote_chunk_size(replicates: int) -> int:
+def _remote_chunk_size(replicates: int, least: int) -> int:
     """Set by the work alone, since this machine's devices say nothing of the workers'."""
-    wanted = max(_USUAL_TASK_SIZE, replicates // _MOST_TASKS)
+    wanted = max(_USUAL_TASK_SIZE, least, replicates // _MOST_TASKS)
     largest = max(replicates // _FEWEST_TASKS, 1)
     return min(wanted, largest)
 
 
-def _local_chunk_size(replicates: int, batch_size: int) -> int:
+def _local_chunk_size(replicates: int, batch_size: int, rounds: int) -> int:
     """A whole number of batches for every device, but no more than the next power of two from `replicates`."""
     if isinstance(batch_size, CoreBatchSize) and not on_cpu():
         batch_size = GPU_BATCH_FACTOR * batch_size
-    per_device = batch_size * math.ceil(_LEAST_PER_DEVICE / batch_size)
+    per_device = batch_size * max(math.ceil(_LEAST_PER_DEVICE / batch_size), rounds)
     next_power_of_two = 1 << int(replicates - 1).bit_length()
     return min(per_device * len(working_devices()), next_power_of_two)
 
@@ -243,7 +279,7 @@ def _kept_or_computed(
     runner: _ChunkRunner, chunks: dict[int, range], executor: Executor | None, folder: PathLike
 ) -> Iterator[tuple[int, Any]]:
     """The same with a checkpoint: first the chunks that the folder has kept, and then the rest, which it keeps too."""
-    work = fingerprint((runner.seed, eqx.filter(runner.args, eqx.is_array_like)))
+    work = fingerprint((runner.seed, eqx.filter(runner.data, eqx.is_array_like)))
     files = {row: Checkpoint(Path(folder, f"{work}-{row}-{len(chunk)}.npz"), work) for row, chunk in chunks.items()}
     kept_rows = [row for row, file in files.items() if file.exists()]
     to_compute = dict(chunks)

@@ -16,7 +16,7 @@ from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_VECTOR_MAP, untraced
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels.chains import LogPrior, nuts_chain, pseudo_marginal_chain, states_of_draw
-from jaxcredit.inference._kernels.devices import map_batch
+from jaxcredit.inference._kernels.devices import CoreBatchSize, map_batch, sequential_work
 from jaxcredit.inference._kernels.likelihood import model_total
 from jaxcredit.inference._kernels.objective import Objective, as_data
 from jaxcredit.inference._kernels.optimization import starting_point
@@ -128,6 +128,7 @@ class ChainSettings:
         require_fraction(self.target_acceptance, "target_acceptance")
 
 
+@sequential_work("The sampler")
 def draw_posterior(
     objective: Objective, log_prior: LogPrior | None, settings: ChainSettings, sampler: Sampler = "nuts"
 ) -> Posterior:
@@ -169,7 +170,9 @@ def with_states(
     kept = np.arange(0, draws, math.ceil(chains * draws / KEPT_PATHS))
     fields = {name: values[:, kept].reshape(-1, *values.shape[2:]) for name, values in posterior.draws.items()}
     numbered_draws = (np.arange(chains * len(kept)), fields)
-    paths = map_batch(states_of_draw, numbered_draws, key_from(seed), states, posterior.model, data, batch_size=1)
+    paths = map_batch(
+        states_of_draw, numbered_draws, key_from(seed), states, posterior.model, data, batch_size=CoreBatchSize(1)
+    )
 
     by_chain = {}
     for name, padded in paths.items():

@@ -22,6 +22,9 @@ takes the evaluation at the trial point x + s, and then:
 5. Decides whether to stop (`_stopping_status`).
 
 So an iteration costs exactly one evaluation and has no line search, and the fits in a batch stay in step.
+
+B needs each observation's score, which takes forward mode. A gradient in reverse mode is cheaper if there are many
+parameters. Then only the start has a true B, and `quasi_newton_evaluation` updates it from the gradients.
 """
 
 from collections.abc import Callable
@@ -56,6 +59,8 @@ _POOR_GAIN_RATIO = 0.25
 _FACTOR_IF_GOOD = 0.1
 _FACTOR_IF_POOR = 3.0
 _FACTOR_IF_REJECTED = 8.0
+
+_LEAST_CURVATURE = 0.2  # Powell's choice, as a share of what B expects
 
 _RELATIVE_ROUNDING = 1e-14  # some 50 times float64's precision: a smaller relative gain in a long sum cannot be seen
 _MOST_ROUNDING = 1e-3  # or a start with an absurdly low likelihood would pass for a maximum
@@ -185,6 +190,26 @@ def scoring_step(
         steps=steps,
         status=status,
     )
+
+
+def quasi_newton_evaluation(state: ScoringState, value: Scalar, gradient: Vector) -> Evaluation:
+    """The evaluation at the trial, whose B₊ is the BFGS update of B, with Powell's (1978) damping.
+
+    Along the step s the gradient fell by y. If f hardly curved down, mixing y with B s keeps B₊ positive definite:
+
+        r = θ y + (1 − θ) B s,    with θ ≤ 1 as large as leaves sᵀr ≥ sᵀB s / 5
+        B₊ = B − B s sᵀB / sᵀB s + r rᵀ / sᵀr
+    """
+    B = state.evaluation.information
+    s = state.trial - state.point
+    y = state.evaluation.gradient - gradient
+    B_s = fused_dot(B, s)
+    expected = fused_dot(s, B_s) + _TINY
+    found = fused_dot(s, y)
+    theta = jnp.where(found < _LEAST_CURVATURE * expected, (1 - _LEAST_CURVATURE) * expected / (expected - found), 1.0)
+    r = theta * y + (1 - theta) * B_s
+    information = B - jnp.outer(B_s, B_s) / expected + jnp.outer(r, r) / (fused_dot(s, r) + _TINY)
+    return Evaluation(value, gradient, information)
 
 
 def _next_damping(damping: Scalar, accepted: Bool[Array, ""], gain_ratio: Scalar) -> Scalar:

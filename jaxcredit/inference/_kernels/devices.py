@@ -3,6 +3,8 @@
 `map_batch` lays the items out as devices × rounds × batch size (`spread`). The devices work side by side, each takes
 its rounds one after another, and a round's items are vectorised by `vmap`. On a CPU each core is a device and the batch
 is small. On a GPU the batch is as large as memory allows (`choose_batch_size`).
+
+Work that is an `Iteration`, as a fit is, does not wait for the slowest item of a round. `refill` keeps its batch full.
 """
 
 import math
@@ -14,7 +16,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcredit._base.checks import inside_transformation, is_traced
@@ -22,18 +23,20 @@ from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import ConfigurationError, InputError
 from jaxcredit._base.machine import available_bytes
 from jaxcredit._base.notes import note
+from jaxcredit.inference._kernels.refill import Iteration, map_refilling, map_rounds
 
 GPU_BATCH_FACTOR = 256  # a GPU's batch over a core's, at most: it needs hundreds of items at once to be kept busy
 _SHARE_OF_MEMORY = 0.5  # of a GPU's, that a batch may plan to use. The rest is for other arrays and for fragmentation
 _SHRINK_MARGIN = 0.9  # a batch that is too large shrinks a little more than in proportion, so that few tries are needed
 _MOST_PADDING = 0.05  # the share of extra items that may be computed and thrown away, to fill the last round
+_UNPLANNED_FACTOR = 1000  # scratch space over data. A filter's derivatives keep hundreds of numbers a date
 _FEW_DEVICES = 4  # with so few, an idle device costs more than padding does, so each may be padded by one item
 
 _chosen_batch_sizes: dict[Any, int] = {}  # remembered, since each choice compiles the work at least once
 
 
 class CoreBatchSize(int):
-    """How many items a core does best to work on at once: few, since all wait for the slowest.
+    """How many items a core does best to work on at once: few, so that their arrays stay in its cache.
 
     A GPU takes up to 256 times as many, as its memory allows. The device that does the work makes that choice.
     """
@@ -64,10 +67,20 @@ def sequential_work(name: str) -> Iterator[None]:
     elif choice == "gpu":
         note(f"{name} runs on the GPU, as JAXCREDIT_SEQUENTIAL asks")
         yield
+    elif (cpu := _cpu_device()) is None:
+        note(f"{name} runs on the GPU, since JAX_PLATFORMS leaves out the CPU, which would be faster")
+        yield
     else:
         note(f"{name} runs on the CPU, since its steps are sequential; JAXCREDIT_SEQUENTIAL=gpu overrides that")
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.default_device(cpu):
             yield
+
+
+def _cpu_device() -> jax.Device | None:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def device_bytes() -> float:
@@ -80,7 +93,15 @@ def planned_bytes(function: Callable[..., Any], *args: Any) -> float:
     arrays, rest = eqx.partition(args, eqx.is_array)
     compiled = jax.jit(lambda own: eqx.filter(function(*eqx.combine(own, rest)), eqx.is_array)).lower(arrays).compile()
     plan: Any = compiled.memory_analysis()
+    if plan is None:  # a backend need not give its plan
+        return _unplanned_bytes(compiled)
     return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+
+
+def _unplanned_bytes(compiled: Any) -> float:
+    """A cautious guess from the sizes of the arguments and the results, since the scratch space is not known."""
+    arrays = jax.tree.leaves((compiled.in_avals, compiled.out_info))
+    return _UNPLANNED_FACTOR * sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
 def choose_batch_size(wanted: CoreBatchSize, count: int, work: Callable[[int], tuple[Any, ...]]) -> int:
@@ -120,7 +141,7 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: 
     Under `jit`, `vmap` or the like this is a plain `vmap`, and the caller chooses the devices.
 
     Args:
-        function: Any function that `jit` and `vmap` accept.
+        function: Any function that `jit` and `vmap` accept; or an `Iteration`, which takes no `args`.
         batch: A pytree of arrays whose first axis is the item.
         *args: Passed to every call. Their arrays are data, and their other values are compiled in.
         batch_size: The most items that a device works on at once. A `CoreBatchSize` grows on a GPU.
@@ -130,17 +151,26 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: 
     """
     if inside_transformation(batch, args):
         return eqx.filter_vmap(lambda item: function(item, *args))(batch)
-    count, args = len(jax.tree.leaves(batch)[0]), on_host(args)
+    count = len(jax.tree.leaves(batch)[0])
+    function, args = on_host((function, args))
+    refills = isinstance(function, Iteration)
 
-    def taken(index: np.ndarray) -> Any:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(index, count - 1)], batch)
+    def taken(items: int, width: int) -> Any:
+        """So many items in rounds of this width. The last is repeated as padding."""
+        index = np.minimum(np.arange(items), count - 1).reshape(-1, width)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+    def trial(size: int) -> tuple[Any, ...]:
+        items = count + -count % size if refills else size  # an iteration keeps every item's state
+        return _sharded, function, taken(items, size), args, 1, size
 
     if isinstance(batch_size, CoreBatchSize):
-        batch_size = choose_batch_size(
-            batch_size, count, lambda size: (_sharded, function, taken(np.arange(size)[None]), args, 1)
-        )
-    devices, rounds, batch_size = spread(count, len(working_devices()), batch_size)
-    results = _sharded(function, taken(np.arange(devices * rounds * batch_size).reshape(-1, batch_size)), args, devices)
+        batch_size = choose_batch_size(batch_size, count, trial)
+    # A core starts and finishes an iteration's items singly, since one Hessian fills its cache and its registers.
+    widest = 1 if refills and on_cpu() else batch_size
+    devices, rounds, width = spread(count, len(working_devices()), widest)
+    slots = batch_size if refills and on_cpu() else width
+    results = _sharded(function, taken(devices * rounds * width, width), args, devices, slots)
 
     def unbatch(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
@@ -175,23 +205,25 @@ def on_host(tree: Any) -> Any:
 
 
 @cached_jit
-def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], devices: int) -> Any:
-    """The compiled map. `batch` has axes (round, item), and its rounds are divided equally among the devices."""
+def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], devices: int, slots: int) -> Any:
+    """The compiled map. `batch` has axes (round, item), and its rounds are divided equally among the devices.
+
+    An `Iteration` steps `slots` items at once on each.
+    """
     arrays, rest = eqx.partition((function, args), eqx.is_array)
     constants = []
 
     def on_device(batch: Any, arrays: Any) -> Any:
         function, args = eqx.combine(arrays, rest)
 
-        def one(item: Any) -> Any:
-            result, constant = eqx.partition(function(item, *args), eqx.is_array_like)
+        def arrays_of(result: Any) -> Any:
+            arrays, constant = eqx.partition(result, eqx.is_array_like)
             constants.append(constant)
-            return result
+            return arrays
 
-        if jax.tree.leaves(batch)[0].shape[1] > 1:
-            return lax.map(jax.vmap(one), batch)
-        # Under vmap even a single item would take every branch of a switch.
-        return jax.tree.map(lambda leaf: leaf[:, None], lax.map(one, jax.tree.map(lambda leaf: leaf[:, 0], batch)))
+        if isinstance(function, Iteration) and slots > 1:
+            return map_refilling(function, lambda ended: arrays_of(function.finish(*ended)), batch, slots)
+        return map_rounds(lambda item: arrays_of(function(item, *args)), batch)
 
     if devices > 1:
         split, whole = PartitionSpec("device"), PartitionSpec()

@@ -14,12 +14,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import ArrayLike, Bool, Int
 
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._kernels.damped_scoring import ScoringState, Status, maximize_by_scoring
-from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference._kernels.damped_scoring import ScoringState, Status
 from jaxcredit.inference._model.constraints import Positive
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
 from jaxcredit.numerics.trees import tree_where
@@ -39,10 +37,12 @@ class SearchEnd(NamedTuple):
     steps: Int[Array, ""]  # of all the searches
 
 
-class _Restarts(NamedTuple):
+class Restarts(NamedTuple):
+    """What the searches so far have found."""
+
     best: SearchEnd
-    start: Coordinates  # of the next search
-    searches_left: Int[Array, ""]
+    searches_left: Int[Array, ""]  # counting the one that is running
+    low: Coordinates  # the box's lower edge, with a floor for each log scale
 
 
 def in_logs(parameter_map: ParameterMap) -> Bool[np.ndarray, " coordinate"]:
@@ -53,34 +53,27 @@ def in_logs(parameter_map: ParameterMap) -> Bool[np.ndarray, " coordinate"]:
     return np.concatenate(is_positive)[parameter_map.owners]
 
 
-def maximize_with_restarts(
-    objective: Objective, start: Coordinates, *, tolerance: ArrayLike, max_steps: ArrayLike
-) -> SearchEnd:
-    """Damped scoring, started again for as long as it leaves a coordinate stranded. `max_steps` is for all together."""
-    is_log = in_logs(objective.parameter_map)
-    low, high = objective.parameter_map.box
+def first_restarts(parameter_map: ParameterMap, start: Coordinates) -> Restarts:
+    low, _ = parameter_map.box
     floor = jnp.minimum(start, LOWEST_LOG)  # no step goes where g and B underflow, but a start there is not moved
-    box = (jnp.where(is_log, floor, low), high)
-
-    def search(state: _Restarts) -> _Restarts:
-        steps_left = max_steps - state.best.steps
-        end = maximize_by_scoring(
-            objective.evaluate, state.start, box, tolerance=tolerance, max_steps=steps_left, secant=True
-        )
-        steps = state.best.steps + end.steps
-        worse = end.evaluation.value < state.best.value - _NOTABLE_GAIN
-        latest = SearchEnd(end.point, end.evaluation.value, end.status, steps)
-        lift = jnp.where(is_log, _lift(end), 0.0)
-        again = ~worse & (end.status == Status.CONVERGED) & (lift > 0).any() & (steps < max_steps)
-        return _Restarts(
-            best=tree_where(worse, state.best._replace(steps=steps), latest),
-            start=end.point + lift,
-            searches_left=jnp.where(again, state.searches_left - 1, 0),
-        )
-
     nothing = SearchEnd(start, jnp.array(-jnp.inf, float), jnp.int32(Status.NOT_FINITE), jnp.int32(0))
-    first = _Restarts(nothing, start, jnp.int32(_MOST_SEARCHES))
-    return lax.while_loop(lambda state: state.searches_left > 0, search, first).best
+    return Restarts(nothing, jnp.int32(_MOST_SEARCHES), low=jnp.where(in_logs(parameter_map), floor, low))
+
+
+def after_search(
+    parameter_map: ParameterMap, restarts: Restarts, end: ScoringState, max_steps: ArrayLike
+) -> tuple[Restarts, Coordinates]:
+    """Record a search that has ended, and give the next one's start. `max_steps` is for all of them together."""
+    steps = restarts.best.steps + end.steps
+    worse = end.evaluation.value < restarts.best.value - _NOTABLE_GAIN
+    latest = SearchEnd(end.point, end.evaluation.value, end.status, steps)
+    lift = jnp.where(in_logs(parameter_map), _lift(end), 0.0)
+    again = ~worse & (end.status == Status.CONVERGED) & (lift > 0).any() & (steps < max_steps)
+    recorded = restarts._replace(
+        best=tree_where(worse, restarts.best._replace(steps=steps), latest),
+        searches_left=jnp.where(again, restarts.searches_left - 1, 0),
+    )
+    return recorded, end.point + lift
 
 
 def _lift(end: ScoringState) -> Coordinates:

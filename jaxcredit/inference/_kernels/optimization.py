@@ -1,10 +1,11 @@
 """Maximising an `Objective` from one start or many, each in one compiled loop.
 
-`starting_point` and `random_starts` choose the starts, `optimize_from_starts` spreads them over the devices, `optimize`
-takes each to a local maximum, and `best_result` picks one. The algorithm and its equations are in `damped_scoring`.
+`starting_point` and `random_starts` choose the starts, `optimize_from_starts` spreads them over the devices, and
+`best_result` picks one. `Maximization` has the loop, and `damped_scoring` the algorithm and its equations.
 """
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcredit._base.checks import is_traced
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.errors import InputError, listing
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference._kernels.damped_scoring import Status, maximize_by_scoring
+from jaxcredit.inference._kernels.damped_scoring import (
+    RUNNING,
+    Box,
+    Evaluation,
+    ScoringState,
+    Status,
+    initial_state,
+    quasi_newton_evaluation,
+    scoring_step,
+)
 from jaxcredit.inference._kernels.devices import CoreBatchSize, map_batch
-from jaxcredit.inference._kernels.log_scale import in_logs, maximize_with_restarts
+from jaxcredit.inference._kernels.log_scale import Restarts, SearchEnd, after_search, first_restarts, in_logs
 from jaxcredit.inference._kernels.objective import Objective
+from jaxcredit.inference._kernels.refill import Iteration
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap
+from jaxcredit.numerics.trees import tree_where
 
 # A point that is short of the maximum log-likelihood by ε is within √(2ε) standard errors of it: here 0.00005.
 # The stopping test understates ε by about 1 + the damping, which near a smooth maximum is almost 1.
@@ -33,6 +45,7 @@ MAX_STEPS = 500  # ample, since a fit that is well determined takes tens
 _START_SLACK = 1e-3
 # Random starts are centred at least this share of the width inside the box. Around an edge they would all stay near it.
 _RANDOM_START_INSET = 0.02
+_REVERSE_SLOTS = 16  # two to four vector registers' worth. More fits at once are no faster
 
 Describe = Callable[[Objective, Coordinates], Any]
 
@@ -76,30 +89,109 @@ def random_starts(
     return jnp.concatenate([point[None], jax.vmap(parameter_map.from_unconstrained)(moved)])
 
 
-def optimize(
-    start: Coordinates,
-    objective: Objective,
-    optimizer: optax.GradientTransformation | None = None,
-    max_steps: ArrayLike = MAX_STEPS,
-    tolerance: ArrayLike = TOLERANCE,
-    restart: bool = False,
-) -> OptimizeResult:
-    """Maximise from one start by damped scoring, after the user's optax `optimizer` if there is one.
+class _Search(NamedTuple):
+    scoring: ScoringState
+    restarts: Restarts | None
+    earlier_steps: Int[Array, ""]  # those of an optax optimiser
 
-    An optax optimiser works in unconstrained coordinates, where a bound is never reached. So scoring always runs
-    after it, and gives the status. Each of the two may take `max_steps`. With `restart`, a `Positive` that is stranded
-    near zero is lifted, as in `log_scale`.
+
+class Maximization(Iteration):
+    """Damped scoring from one start to a local maximum. An item is that start, unless a subclass says otherwise.
+
+    Attributes:
+        objective: What to maximise.
+        optimizer: An optax optimiser to run first. It works in unconstrained coordinates, where a bound is never
+            reached. So scoring always runs after it, and gives the status.
+        max_steps: The most steps for each of the two. It and `tolerance` are compiled in if they are plain numbers, and
+            are data if they are arrays.
+        tolerance: The search has converged when the log-likelihood can be expected to gain less than this.
+        restart: Whether to lift a `Positive` that is stranded near zero, as in `log_scale`.
+        quasi_newton: Whether the steps after the first take only a gradient, in reverse mode. It excludes `restart`.
     """
-    optax_steps = 0
-    if optimizer is not None:
-        start, optax_steps = _run_optax(start, objective, optimizer, max_steps, tolerance)
-    if restart and in_logs(objective.parameter_map).any():
-        point, value, status, steps = maximize_with_restarts(objective, start, tolerance=tolerance, max_steps=max_steps)
-        return OptimizeResult(point=point, value=value, status=status, steps=steps + optax_steps)
-    end = maximize_by_scoring(
-        objective.evaluate, start, objective.parameter_map.box, tolerance=tolerance, max_steps=max_steps, secant=True
-    )
-    return OptimizeResult(point=end.point, value=end.evaluation.value, status=end.status, steps=end.steps + optax_steps)
+
+    objective: Objective
+    _: KW_ONLY
+    optimizer: optax.GradientTransformation | None = None
+    max_steps: ArrayLike = MAX_STEPS
+    tolerance: ArrayLike = TOLERANCE
+    restart: bool = False
+    quasi_newton: bool = False
+
+    def prepare(self, item: Any) -> tuple[PyTree, Coordinates]:
+        """The item's own data, if it has any, and its start."""
+        return None, item
+
+    def objective_for(self, own_data: PyTree) -> Objective:
+        return self.objective
+
+    def conclude(self, objective: Objective, result: OptimizeResult) -> Any:
+        """What to keep of an item's maximum."""
+        return result
+
+    @property
+    def core_batch_size(self) -> CoreBatchSize:
+        """Forward mode fills a core's vector registers with one fit's directions. Reverse mode needs several fits."""
+        return CoreBatchSize(_REVERSE_SLOTS if self.quasi_newton else 1)
+
+    def start(self, item: Any) -> tuple[PyTree, _Search]:
+        own_data, point = self.prepare(item)
+        objective = self.objective_for(own_data)
+        parameter_map = objective.parameter_map
+        optax_steps = jnp.int32(0)
+        if self.optimizer is not None:
+            point, optax_steps = _run_optax(point, objective, self.optimizer, self.max_steps, self.tolerance)
+        has_restarts = self.restart and not self.quasi_newton and in_logs(parameter_map).any()
+        restarts = first_restarts(parameter_map, point) if has_restarts else None
+        search = _Search(initial_state(point, self._box(restarts)), restarts, optax_steps)
+        if self.quasi_newton:
+            search = self._advance(search, objective.evaluate(search.scoring.trial))
+        return own_data, search
+
+    def step(self, inputs: PyTree, state: _Search) -> _Search:
+        objective = self.objective_for(inputs)
+        trial = state.scoring.trial
+        if not self.quasi_newton:
+            return self._advance(state, objective.evaluate(trial))
+        value, gradient = jax.value_and_grad(objective.value)(trial)
+        return self._advance(state, quasi_newton_evaluation(state.scoring, value, gradient))
+
+    def is_running(self, state: _Search) -> Bool[Array, ""]:
+        return state.scoring.status == RUNNING if state.restarts is None else state.restarts.searches_left > 0
+
+    def finish(self, inputs: PyTree, state: _Search) -> Any:
+        last = state.scoring
+        end = SearchEnd(last.point, last.evaluation.value, last.status, last.steps)
+        point, value, status, steps = end if state.restarts is None else state.restarts.best
+        result = OptimizeResult(point=point, value=value, status=status, steps=steps + state.earlier_steps)
+        return self.conclude(self.objective_for(inputs), result)
+
+    def _box(self, restarts: Restarts | None) -> Box:
+        low, high = self.objective.parameter_map.box
+        return (low if restarts is None else restarts.low, high)
+
+    def _advance(self, search: _Search, at_trial: Evaluation) -> _Search:
+        restarts = search.restarts
+        box = self._box(restarts)
+        steps_left = self.max_steps if restarts is None else self.max_steps - restarts.best.steps
+        scoring = scoring_step(
+            search.scoring, at_trial, box, tolerance=self.tolerance, max_steps=steps_left, secant=not self.quasi_newton
+        )
+        continuing = search._replace(scoring=scoring)
+        if restarts is None:
+            return continuing
+        restarts, next_start = after_search(self.objective.parameter_map, restarts, scoring, self.max_steps)
+        restarted = search._replace(scoring=initial_state(next_start, box), restarts=restarts)
+        return tree_where(scoring.status == RUNNING, continuing, restarted)
+
+
+def optimize(start: Coordinates, objective: Objective, **options: Any) -> OptimizeResult:
+    """Maximise from one start, with the `options` of a `Maximization`."""
+    return Maximization(objective, **options)(start)
+
+
+def optimize_each(maximization: Maximization, items: PyTree, batch_size: int | None = None) -> Any:
+    """Maximise for each item, spread over the devices. Each array of the result has one row an item."""
+    return map_batch(maximization, items, batch_size=batch_size or maximization.core_batch_size)
 
 
 class _OptaxLoop(NamedTuple):
@@ -147,38 +239,23 @@ def _run_optax(
     return parameter_map.from_unconstrained(end.position), end.steps
 
 
+class _DescribedMaximization(Maximization):
+    describe: Describe
+
+    def conclude(self, objective: Objective, result: OptimizeResult) -> OptimizeResult:
+        return result._replace(description=self.describe(objective, result.point))
+
+
 def optimize_from_starts(
-    objective: Objective,
-    starts: Float[Array, "start coordinate"],
-    *,
-    optimizer: optax.GradientTransformation | None = None,
-    max_steps: ArrayLike = MAX_STEPS,
-    tolerance: ArrayLike = TOLERANCE,
-    describe: Describe | None = None,
-    restart: bool = False,
+    objective: Objective, starts: Float[Array, "start coordinate"], *, describe: Describe | None = None, **options: Any
 ) -> OptimizeResult:
-    """Maximise from each start, spread over the devices. Each field of the result has one row a start.
+    """Maximise from each start, with the `options` of a `Maximization`. Each field of the result has one row a start.
 
-    `describe(objective, point)` is computed where each start ends, in the same compiled program. `max_steps` and
-    `tolerance` are compiled in if they are plain numbers, and are data if they are arrays.
+    `describe(objective, point)` is computed where each start ends, in the same compiled program.
     """
-    options = (optimizer, max_steps, tolerance, describe, restart)
-    return map_batch(_optimize_and_describe, starts, objective, *options, batch_size=CoreBatchSize(1))
-
-
-def _optimize_and_describe(
-    start: Coordinates,
-    objective: Objective,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: ArrayLike,
-    tolerance: ArrayLike,
-    describe: Describe | None,
-    restart: bool,
-) -> OptimizeResult:
-    result = optimize(start, objective, optimizer, max_steps, tolerance, restart)
     if describe is None:
-        return result
-    return result._replace(description=describe(objective, result.point))
+        return optimize_each(Maximization(objective, **options), starts)
+    return optimize_each(_DescribedMaximization(objective, describe, **options), starts)
 
 
 def best_result(results: OptimizeResult, eligible: Bool[Array, "*start"] = True) -> OptimizeResult:
