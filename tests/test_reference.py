@@ -26,6 +26,7 @@ MAIN_VERBS = [
     "cds.hazard_curve",
     "panel.detect",
     "inference.maximize",
+    "inference.maximize_each",
     "inference.sample",
     "inference.replicate",
     "inference.run_book",

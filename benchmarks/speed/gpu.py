@@ -1,8 +1,14 @@
-"""The same work on this machine's GPU and on its CPU: python -m benchmarks.speed.gpu. It needs JAX for that GPU."""
+"""The same work on this machine's GPU and on its CPU: python -m benchmarks.speed.gpu. It needs JAX for that GPU.
+
+It prints a table to send to the project, and fails if the two disagree. Rounding can take a fit to another maximum, so
+answers agree if nearly all their numbers do. A Markov chain soon goes its own way, so its mean need only be near.
+"""
 
 import os
 import subprocess
 import sys
+
+import numpy as np
 
 from benchmarks.speed.harness import cold_and_warm, isolated
 
@@ -14,12 +20,15 @@ WORK = (
     "Kalman filter at once",
     "CDS sampler",
 )
+SAME_NUMBER = 1e-3  # as a share of it
+SAME_POSTERIOR_MEAN = 0.1  # likewise
+LEAST_SHARE_THE_SAME = 0.95
+DESCRIBE = "import jax; d = jax.devices()[0]; print(jax.default_backend(), d.device_kind, 'with JAX', jax.__version__)"
 
 
 def measure(name, platform):
     os.environ |= {"JAXCREDIT_SEQUENTIAL": "gpu"} | ({"JAX_PLATFORMS": "cpu"} if platform == "cpu" else {})
     import jax
-    import numpy as np
 
     import jaxcredit as jc
 
@@ -33,9 +42,9 @@ def measure(name, platform):
         return jc.cds.sample(spreads, maturities=[1, 5], draws=100, warmup=100).params["sigma"]
 
     works = [
-        lambda: jc.defaults.study(replicates=4096).params.iloc[0],
-        lambda: jc.spreads.study(replicates=256, envelope_replicates=256).params.iloc[0],
-        lambda: jc.panel.study(replicates=512).params.iloc[0],
+        lambda: jc.defaults.study(replicates=4096).estimates.to_numpy(),
+        lambda: jc.spreads.study(replicates=256, envelope_replicates=256).estimates.to_numpy(),
+        lambda: jc.panel.study(replicates=512).estimates.to_numpy(),
         lambda: kalman(False),
         lambda: kalman(True),
         sampler,
@@ -43,19 +52,30 @@ def measure(name, platform):
     return cold_and_warm(works[WORK.index(name)])
 
 
+def share_the_same(name, answer, expected):
+    tolerance = SAME_POSTERIOR_MEAN if name == "CDS sampler" else SAME_NUMBER
+    return np.isclose(answer, expected, rtol=tolerance, atol=0, equal_nan=True).mean()
+
+
 def main():
-    probe = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
-    found = subprocess.run(probe, capture_output=True, text=True, check=True).stdout.strip()
-    if found == "cpu":
-        print("JAX sees no GPU, so only the CPU is measured.")
+    device = subprocess.run([sys.executable, "-c", DESCRIBE], capture_output=True, text=True, check=True).stdout.strip()
+    platform = device.split()[0]
+    cores = os.sched_getaffinity(0)
+    print(f"Device: {device}; {len(cores)} CPU cores.")
+    if platform == "cpu":
+        print("JAX sees no GPU, so the CPU is compared with itself.")
+    print("\n| Work | CPU: set-up + run, s | Device: set-up + run, s | Ratio of runs | Numbers that agree |")
+    print("|---|---|---|---|---|")
+    disagreeing = []
     for name in sys.argv[1:] or WORK:
-        for platform in dict.fromkeys(["cpu", found]):
-            cost = isolated(measure, name, platform, cores=os.sched_getaffinity(0))
-            print(
-                f"{name}, {platform}: set-up {cost.compile_seconds:.1f} s, run {cost.run_seconds:.2f} s, answer "
-                f"{cost.answer:.6g}",
-                flush=True,
-            )
+        cpu, other = (isolated(measure, name, each, cores=cores) for each in ("cpu", platform))
+        share = share_the_same(name, other.answer, cpu.answer)
+        times = " | ".join(f"{cost.compile_seconds:.1f} + {cost.run_seconds:.2f}" for cost in (cpu, other))
+        print(f"| {name} | {times} | {cpu.run_seconds / other.run_seconds:.1f} | {share:.1%} |", flush=True)
+        if share < LEAST_SHARE_THE_SAME:
+            disagreeing.append(name)
+    if disagreeing:
+        raise SystemExit(f"The answers differ from the CPU's for: {', '.join(disagreeing)}.")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from jaxcredit.inference._analyses.book import BookResults, run_book
 from jaxcredit.inference._analyses.maximize import maximize
+from jaxcredit.inference._analyses.maximize_each import maximize_each
 from jaxcredit.inference._analyses.replicate import replicate
 from jaxcredit.inference._analyses.sample import sample
 from jaxcredit.inference._kernels.damped_scoring import Status
@@ -34,6 +35,7 @@ __all__ = [
     "Study",
     "VectorMap",
     "maximize",
+    "maximize_each",
     "parameter",
     "replicate",
     "run_book",

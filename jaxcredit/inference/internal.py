@@ -15,6 +15,7 @@ from jaxcredit.inference._analyses.checkpoint import Checkpoint
 from jaxcredit.inference._analyses.local_pool import local_pool
 from jaxcredit.inference._analyses.maximize import (
     find_maxima,
+    fit_at_maximum,
     fit_from_maxima,
     make_fit,
     maximize_with_prior,
@@ -57,6 +58,7 @@ __all__ = [
     "backtest_winner",
     "draw_posterior",
     "find_maxima",
+    "fit_at_maximum",
     "fit_findings",
     "fit_from_maxima",
     "format_number",

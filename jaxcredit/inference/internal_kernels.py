@@ -3,6 +3,7 @@
 It may change in any release.
 """
 
+from jaxcredit.inference._kernels.best_of_starts import TIE, BestOfStarts
 from jaxcredit.inference._kernels.chains import random_walk_from_maximum
 from jaxcredit.inference._kernels.covariance import Flag, Uncertainty, estimate_covariances
 from jaxcredit.inference._kernels.damped_scoring import Evaluation, Status, maximize_by_scoring
@@ -15,8 +16,8 @@ from jaxcredit.inference._kernels.optimization import (
     OptimizeResult,
     best_result,
     optimize,
-    optimize_each,
     optimize_from_starts,
+    random_starts,
     starting_point,
 )
 from jaxcredit.inference._model.autoregression import Stationary, from_partial_autocorrelations
@@ -36,6 +37,8 @@ from jaxcredit.inference._model.fields import Fixed, entry_names, replace_fields
 from jaxcredit.inference._model.parameter_map import Coordinates, ParameterMap, map_parameters
 
 __all__ = [
+    "TIE",
+    "BestOfStarts",
     "Constraint",
     "Context",
     "Coordinates",
@@ -69,11 +72,11 @@ __all__ = [
     "model_total",
     "on_host",
     "optimize",
-    "optimize_each",
     "optimize_from_host",
     "optimize_from_starts",
     "overrides_likelihood",
     "parameter",
+    "random_starts",
     "random_walk_from_maximum",
     "replace_fields",
     "require_fixed_values",

@@ -74,3 +74,20 @@ def test_sequential_work_stays_on_the_cpu_unless_asked_and_says_so(choice, monke
     with caplog.at_level(logging.INFO, "jaxcredit"), devices.sequential_work("The sampler"):
         assert devices.on_cpu() == (choice == "cpu")
     assert f"The sampler runs on the {choice.upper()}" in caplog.text
+
+
+def test_sequential_work_goes_on_where_there_is_no_cpu_backend(monkeypatch, caplog):
+    def only_gpus(backend=None):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", only_gpus)
+    with caplog.at_level(logging.INFO, "jaxcredit"), devices.sequential_work("The sampler"):
+        assert not devices.on_cpu()
+    assert "JAX_PLATFORMS leaves out the CPU" in caplog.text
+
+
+def test_a_backend_with_no_memory_plan_gets_a_cautious_guess(monkeypatch):
+    planned = devices.planned_bytes(jax.numpy.cumsum, np.zeros(1000))
+    monkeypatch.setattr(jax.stages.Compiled, "memory_analysis", lambda self: None)
+    assert planned < devices.planned_bytes(jax.numpy.cumsum, np.zeros(1000)) < 1e8

@@ -16,10 +16,16 @@ from jaxcredit.defaults._data.counts import prepare
 from jaxcredit.defaults._data.objective import MAX_REGIMES, build_objective
 from jaxcredit.defaults._data.options import DistributionAndModelOptions, ModelOptions, TermOptions
 from jaxcredit.defaults._kernels.estimation import random_starts
-from jaxcredit.defaults._kernels.replicates import simulated_likelihood_ratio
+from jaxcredit.defaults._kernels.replicates import BootstrapMaximum
 from jaxcredit.defaults._results.regime_test import RegimeTest
 from jaxcredit.inference import replicate
-from jaxcredit.inference.internal_kernels import CoreBatchSize, best_result, optimize_from_starts
+from jaxcredit.inference.internal_kernels import (
+    BestOfStarts,
+    CoreBatchSize,
+    Objective,
+    best_result,
+    optimize_from_starts,
+)
 
 
 @untraced(USE_MAXIMIZE)
@@ -68,18 +74,13 @@ def bootstrap_regimes(
     null = estimate(data, smaller, starts, seed)
     alternative = best_result(optimize_from_starts(larger, random_starts(key_from(seed), larger, starts)))
     observed = 2 * float(alternative.value - null.log_likelihood)
-    simulated = replicate(
-        simulated_likelihood_ratio,
-        replicates,
-        null.model,
-        smaller,
-        larger,
-        starts,
-        seed=seed,
-        batch_size=CoreBatchSize(1),
-        executor=executor,
-        progress=progress,
-    )
+
+    def maxima(objective: Objective) -> np.ndarray:
+        """The same seed gives both models the same series."""
+        work = BestOfStarts(BootstrapMaximum(objective, null.model, starts))
+        return replicate(work, replicates, seed=seed, batch_size=CoreBatchSize(1), executor=executor, progress=progress)
+
+    simulated = 2 * (maxima(larger) - maxima(smaller))
     # The larger model contains the smaller, so a negative ratio only means that the search missed a known point.
     test = RegimeTest(regimes=regimes, statistic=max(observed, 0.0), simulated=np.maximum(simulated, 0.0))
     warn(*test._concerns())

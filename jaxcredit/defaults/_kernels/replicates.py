@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.defaults._kernels.estimation import (
+    Starts,
     arrays_of,
     random_starts,
     regime_order,
@@ -29,10 +29,8 @@ from jaxcredit.inference.internal_kernels import (
     OptimizeResult,
     ParameterMap,
     Status,
-    best_result,
     estimate_covariances,
     map_parameters,
-    optimize,
 )
 
 Reported = Float[Array, " reported"]
@@ -108,17 +106,19 @@ def _delta_method_errors(
     return jnp.where(depends_on_flagged, jnp.nan, errors)
 
 
-def simulated_likelihood_ratio(
-    key: PRNGKeyArray, null: SwitchingCounts, smaller: Objective, larger: Objective, starts: int
-) -> Scalar:
-    """Twice the gain in log-likelihood from the smaller model to the larger, on a series drawn from `null`."""
-    series_key, start_key = jr.split(key)
-    counts = simulation.simulate_like(null, series_key, arrays_of(smaller))
+class BootstrapMaximum(Maximization):
+    """The objective's highest log-likelihood on a series drawn from `null`, for `BestOfStarts`. An item is a key."""
 
-    def maximum(objective: Objective) -> Scalar:
-        objective = with_counts(objective, counts)
-        # Inside compiled code `optimize_from_starts` is a vmap, where each start takes as many steps as the slowest.
-        results = lax.map(lambda start: optimize(start, objective), random_starts(start_key, objective, starts))
-        return best_result(results).value
+    null: SwitchingCounts
+    starts: int
 
-    return 2 * (maximum(larger) - maximum(smaller))
+    def prepare(self, item: PRNGKeyArray) -> tuple[ByDate, Starts]:
+        series_key, start_key = jr.split(item)
+        counts = simulation.simulate_like(self.null, series_key, arrays_of(self.objective))
+        return counts, random_starts(start_key, self.objective_for(counts), self.starts)
+
+    def objective_for(self, own_data: ByDate) -> Objective:
+        return with_counts(self.objective, own_data)
+
+    def conclude(self, objective: Objective, result: OptimizeResult) -> Scalar:
+        return result.value

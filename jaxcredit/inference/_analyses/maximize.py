@@ -160,7 +160,7 @@ def find_maxima(
     """The first half of `maximize`: where each start ends, with one row a start."""
     objective = objective.with_quickest_hessian(once=False)
     constant = stop_gradient(objective)  # the search is not differentiated: `make_fit` differentiates its end
-    points = _starting_points(constant, stop_gradient(starts), seed)
+    points = starting_points(constant, stop_gradient(starts), seed)
     search = partial(optimize_from_starts, constant, optimizer=optimizer, max_steps=max_steps, tolerance=tolerance)
     if not is_particle_likelihood(constant):
         return search(points, restart=True)
@@ -187,7 +187,7 @@ def warn_of_unused_likelihood(model: Any, verb: str) -> None:
         )
 
 
-def _starting_points(objective: Objective, starts: int | Sequence[Any], seed: int | PRNGKeyArray) -> Array:
+def starting_points(objective: Objective, starts: int | Sequence[Any], seed: int | PRNGKeyArray) -> Array:
     """The coordinates of the objective's model, and then those of the further starts."""
     parameter_map = objective.parameter_map
     if isinstance(starts, Sequence):
@@ -230,6 +230,16 @@ def make_fit(
     if not transformed:
         fit = _with_plain_numbers(fit)
     return dataclasses.replace(fit, _influence=_influence(objective, examined, dates, given, transformed))
+
+
+def fit_at_maximum(objective: Objective, result: OptimizeResult) -> Fit:
+    """One fit of a batch, inside compiled code. It has no derivatives of its own, and keeps no influence.
+
+    The result's `description`, if it has one, holds the log-likelihood at which each start ended.
+    """
+    examined = examine_maximum(objective, result.point)
+    start_values = result.value[None] if result.description is None else result.description
+    return _assemble(objective.parameter_map, examined, result, _count_observations(objective, examined), start_values)
 
 
 def _particle_fit(

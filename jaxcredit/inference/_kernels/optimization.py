@@ -89,7 +89,9 @@ def random_starts(
     return jnp.concatenate([point[None], jax.vmap(parameter_map.from_unconstrained)(moved)])
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """The state of a `Maximization`."""
+
     scoring: ScoringState
     restarts: Restarts | None
     earlier_steps: Int[Array, ""]  # those of an optax optimiser
@@ -133,21 +135,18 @@ class Maximization(Iteration):
         """Forward mode fills a core's vector registers with one fit's directions. Reverse mode needs several fits."""
         return CoreBatchSize(_REVERSE_SLOTS if self.quasi_newton else 1)
 
-    def start(self, item: Any) -> tuple[PyTree, _Search]:
+    def start(self, item: Any) -> tuple[PyTree, Search]:
         own_data, point = self.prepare(item)
         objective = self.objective_for(own_data)
-        parameter_map = objective.parameter_map
         optax_steps = jnp.int32(0)
         if self.optimizer is not None:
             point, optax_steps = _run_optax(point, objective, self.optimizer, self.max_steps, self.tolerance)
-        has_restarts = self.restart and not self.quasi_newton and in_logs(parameter_map).any()
-        restarts = first_restarts(parameter_map, point) if has_restarts else None
-        search = _Search(initial_state(point, self._box(restarts)), restarts, optax_steps)
+        search = self.first_search(point)._replace(earlier_steps=optax_steps)
         if self.quasi_newton:
             search = self._advance(search, objective.evaluate(search.scoring.trial))
         return own_data, search
 
-    def step(self, inputs: PyTree, state: _Search) -> _Search:
+    def step(self, inputs: PyTree, state: Search) -> Search:
         objective = self.objective_for(inputs)
         trial = state.scoring.trial
         if not self.quasi_newton:
@@ -155,21 +154,29 @@ class Maximization(Iteration):
         value, gradient = jax.value_and_grad(objective.value)(trial)
         return self._advance(state, quasi_newton_evaluation(state.scoring, value, gradient))
 
-    def is_running(self, state: _Search) -> Bool[Array, ""]:
+    def is_running(self, state: Search) -> Bool[Array, ""]:
         return state.scoring.status == RUNNING if state.restarts is None else state.restarts.searches_left > 0
 
-    def finish(self, inputs: PyTree, state: _Search) -> Any:
-        last = state.scoring
+    def finish(self, inputs: PyTree, state: Search) -> Any:
+        return self.conclude(self.objective_for(inputs), self.result_of(state))
+
+    def first_search(self, point: Coordinates) -> Search:
+        parameter_map = self.objective.parameter_map
+        has_restarts = self.restart and not self.quasi_newton and in_logs(parameter_map).any()
+        restarts = first_restarts(parameter_map, point) if has_restarts else None
+        return Search(initial_state(point, self._box(restarts)), restarts, earlier_steps=jnp.int32(0))
+
+    def result_of(self, search: Search) -> OptimizeResult:
+        last = search.scoring
         end = SearchEnd(last.point, last.evaluation.value, last.status, last.steps)
-        point, value, status, steps = end if state.restarts is None else state.restarts.best
-        result = OptimizeResult(point=point, value=value, status=status, steps=steps + state.earlier_steps)
-        return self.conclude(self.objective_for(inputs), result)
+        point, value, status, steps = end if search.restarts is None else search.restarts.best
+        return OptimizeResult(point=point, value=value, status=status, steps=steps + search.earlier_steps)
 
     def _box(self, restarts: Restarts | None) -> Box:
         low, high = self.objective.parameter_map.box
         return (low if restarts is None else restarts.low, high)
 
-    def _advance(self, search: _Search, at_trial: Evaluation) -> _Search:
+    def _advance(self, search: Search, at_trial: Evaluation) -> Search:
         restarts = search.restarts
         box = self._box(restarts)
         steps_left = self.max_steps if restarts is None else self.max_steps - restarts.best.steps
@@ -187,11 +194,6 @@ class Maximization(Iteration):
 def optimize(start: Coordinates, objective: Objective, **options: Any) -> OptimizeResult:
     """Maximise from one start, with the `options` of a `Maximization`."""
     return Maximization(objective, **options)(start)
-
-
-def optimize_each(maximization: Maximization, items: PyTree, batch_size: int | None = None) -> Any:
-    """Maximise for each item, spread over the devices. Each array of the result has one row an item."""
-    return map_batch(maximization, items, batch_size=batch_size or maximization.core_batch_size)
 
 
 class _OptaxLoop(NamedTuple):
@@ -253,9 +255,8 @@ def optimize_from_starts(
 
     `describe(objective, point)` is computed where each start ends, in the same compiled program.
     """
-    if describe is None:
-        return optimize_each(Maximization(objective, **options), starts)
-    return optimize_each(_DescribedMaximization(objective, describe, **options), starts)
+    work = _DescribedMaximization(objective, describe, **options) if describe else Maximization(objective, **options)
+    return map_batch(work, starts, batch_size=work.core_batch_size)
 
 
 def best_result(results: OptimizeResult, eligible: Bool[Array, "*start"] = True) -> OptimizeResult:

@@ -45,7 +45,9 @@ class Iteration(eqx.Module):
     def __call__(self, item: PyTree) -> PyTree:
         """One item by itself."""
         inputs, first = self.start(item)
-        return self.finish(inputs, lax.while_loop(self.is_running, lambda state: self.step(inputs, state), first))
+        # JAX hashes a loop's functions, which it cannot do for the method of a module that holds arrays.
+        last = lax.while_loop(lambda state: self.is_running(state), lambda state: self.step(inputs, state), first)
+        return self.finish(inputs, last)
 
 
 class Progress(NamedTuple):

@@ -14,7 +14,7 @@ from jaxcredit._base.notes import warn
 from jaxcredit.filters import ParticleModel
 from jaxcredit.inference import Fit, ParticleFit, Status
 from jaxcredit.inference.internal import find_maxima, fit_from_maxima
-from jaxcredit.inference.internal_kernels import Constraint, Fixed, Objective, OptimizeResult, best_result
+from jaxcredit.inference.internal_kernels import TIE, Constraint, Fixed, Objective, OptimizeResult, best_result
 from jaxcredit.statespace._data.series import CovariatesLike, DataLike, DatedData, prepare
 from jaxcredit.statespace._kernels.scoring import objective_of
 from jaxcredit.statespace._model.model import Model, as_covariates, as_observations, system_of
@@ -23,7 +23,6 @@ from jaxcredit.statespace._results.state_fit import ParticleStateSpaceFit, State
 Starts = int | Sequence[Model] | None
 
 _DEFAULT_STARTS = 8  # they add little to the time of compiling, and find most second maxima
-_TIE = 1e-6  # in log-likelihood: far more than is left when a start has converged
 
 
 def fit(
@@ -124,7 +123,7 @@ def best_and_all(objective: Objective, starts: Starts, seed: int) -> tuple[Optim
         is_slow = isinstance(system_of(objective.model, *covariates), ParticleModel)
         starts = 1 if is_slow else _DEFAULT_STARTS
     results = find_maxima(objective, starts, seed)
-    first_is_best = (results.status[0] == Status.CONVERGED) & (results.value[0] > results.value.max() - _TIE)
+    first_is_best = (results.status[0] == Status.CONVERGED) & (results.value[0] > results.value.max() - TIE)
     best = best_result(results, eligible=(np.arange(len(results.value)) == 0) | ~first_is_best)
     if not inside_transformation(best) and best.status == Status.NOT_FINITE:
         objective.model.log_likelihood(*objective.data)  # which names the row or the field, if it can

@@ -1,8 +1,8 @@
 """A simulation study of a user's model."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -15,13 +15,26 @@ from jaxcredit._base.files import PathLike
 from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_REPLICATE, untraced
 from jaxcredit._base.types import Array
-from jaxcredit.inference import replicate
-from jaxcredit.inference.internal import fit_from_maxima
-from jaxcredit.inference.internal_kernels import Constraint, CoreBatchSize, Fixed, Flag, Objective
+from jaxcredit.filters import ParticleModel
+from jaxcredit.inference import Fit, replicate
+from jaxcredit.inference.internal import fit_at_maximum, fit_from_maxima
+from jaxcredit.inference.internal_kernels import (
+    BestOfStarts,
+    Constraint,
+    CoreBatchSize,
+    Fixed,
+    Flag,
+    Maximization,
+    Objective,
+    OptimizeResult,
+    random_starts,
+    starting_point,
+)
 from jaxcredit.statespace._analyses.fit import best_and_all
 from jaxcredit.statespace._data.series import CovariatesLike, DatedData, prepare_covariates
 from jaxcredit.statespace._kernels.scoring import objective_of, with_values
-from jaxcredit.statespace._model.model import Model
+from jaxcredit.statespace._model.model import Model, system_of
+from jaxcredit.statespace._model.recursions import Observations
 from jaxcredit.statespace._results.study import Study
 
 _LONGEST = 1_000_000  # dates. More is surely a slip
@@ -95,11 +108,16 @@ def study(
     require_whole(starts, "starts", 1)
     covariate_arrays = DatedData(pd.Series(), prepare_covariates(covariates, pd.RangeIndex(length))).covariate_arrays()
     objective = objective_of(model, np.zeros(length), covariate_arrays, fixed, shared, constraints)
+    starting_point(objective.parameter_map, objective.model)  # refuses a truth that breaks its constraints
+    work: Callable[..., _Replicate] = BestOfStarts(_SimulatedFit(objective, starts, restart=True))
+    arguments: tuple[Any, ...] = ()
+    if isinstance(system_of(model, covariate_arrays), ParticleModel):
+        work = _simulated_particle_fit
+        arguments = (objective, starts)
     fits = replicate(
-        _fit_simulated,
+        work,
         replicates,
-        objective,
-        starts,
+        *arguments,
         seed=seed,
         batch_size=CoreBatchSize(1),
         executor=executor,
@@ -119,12 +137,36 @@ def study(
     return result
 
 
-def _fit_simulated(key: PRNGKeyArray, truth: Objective, starts: int) -> _Replicate:
-    """The truth's data give only the length and any covariates."""
+class _SimulatedFit(Maximization):
+    """An item is a key. The objective's model is the truth, and its data give only the length and any covariates."""
+
+    starts: int
+
+    def prepare(self, item: PRNGKeyArray) -> tuple[Observations, Float[Array, "start coordinate"]]:
+        data_key, start_key = jr.split(item)
+        parameter_map = self.objective.parameter_map
+        starts = random_starts(parameter_map, parameter_map.encode(self.objective.model), start_key, self.starts)
+        return _simulated(data_key, self.objective), starts
+
+    def objective_for(self, own_data: Observations) -> Objective:
+        return with_values(self.objective, own_data)
+
+    def conclude(self, objective: Objective, result: OptimizeResult) -> _Replicate:
+        return _replicate_of(fit_at_maximum(objective.with_quickest_hessian(once=False), result))
+
+
+def _simulated_particle_fit(key: PRNGKeyArray, truth: Objective, starts: int) -> _Replicate:
     data_key, fit_key = jr.split(key)
+    objective = with_values(truth, _simulated(data_key, truth))
+    return _replicate_of(fit_from_maxima(objective, *best_and_all(objective, starts, fit_key), given=()))
+
+
+def _simulated(key: PRNGKeyArray, truth: Objective) -> Observations:
     placeholder, *covariates = truth.data
-    objective = with_values(truth, truth.model.simulate(data_key, len(placeholder), *covariates).observations)
-    fit = fit_from_maxima(objective, *best_and_all(objective, starts, fit_key), given=())
+    return truth.model.simulate(key, len(placeholder), *covariates).observations
+
+
+def _replicate_of(fit: Fit) -> _Replicate:
     return _Replicate(
         estimates=fit._estimates,
         std_errors=fit._errors(),

@@ -1,6 +1,7 @@
 """The base class of a user's own state-space model."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -58,7 +59,7 @@ class Model(eqx.Module):
     """
 
     particles: ClassVar[int] = 1000
-    state_names: ClassVar[Any] = None
+    state_names: ClassVar[Sequence[str]] = ()
 
     def system(self, *covariates: PyTree) -> System:
         """The model's equations at its parameters. Write this method in your subclass.

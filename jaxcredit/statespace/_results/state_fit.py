@@ -35,6 +35,13 @@ class StateSpaceFit(Fit):
     """A model of your own, fitted to a history. Its methods take the parameters as known.
 
     Attributes:
+        model: Your model, at the estimates.
+        log_likelihood: Its log-likelihood, on the dates of `subset` up to `fitted_through`.
+        status: How the reported start ended, as a `jc.inference.Status`.
+        steps: The optimiser's steps from that start.
+        observations: The number of dates that count in the likelihood.
+        free_parameters: The number of estimated parameters, as AIC and BIC count them.
+        start_log_likelihoods: The log-likelihood at which each start ended.
         data: The observations by date, as a Series or a table.
         covariates: Their covariates, or None.
         subset: For each date, whether the fit uses it. A date that is left out counts as missing.
@@ -238,7 +245,7 @@ class StateSpaceFit(Fit):
         moments, default_names = predictions.state_moments(key_from(self._seed), self.model, *self._arrays(), kind)
         if np.isnan(moments.mean).any():
             raise InputError("The data do not determine every state. Drop a redundant one, or give it a known start.")
-        names = default_names if self.model.state_names is None else list(self.model.state_names)
+        names = list(self.model.state_names) or default_names
         if len(names) != len(default_names):
             raise InputError(
                 f"state_names needs a label for each of {listing(default_names)}, not {len(names)} labels."
@@ -259,7 +266,23 @@ class StateSpaceFit(Fit):
 
 
 class ParticleStateSpaceFit(StateSpaceFit, ParticleFit):
-    """The fit of a particle system, which has the Monte Carlo errors of a `ParticleFit` too."""
+    """The fit of a particle system, which has the Monte Carlo errors of a `ParticleFit` too.
+
+    Attributes:
+        model: Your model, at the estimates.
+        log_likelihood: Its log-likelihood, on the dates of `subset` up to `fitted_through`.
+        status: How the reported start ended, as a `jc.inference.Status`.
+        steps: The optimiser's steps from that start.
+        observations: The number of dates that count in the likelihood.
+        free_parameters: The number of estimated parameters, as AIC and BIC count them.
+        start_log_likelihoods: The log-likelihood at which each start ended.
+        data: The observations by date, as a Series or a table.
+        covariates: Their covariates, or None.
+        subset: For each date, whether the fit uses it. A date that is left out counts as missing.
+        fitted_through: The last date that the estimates used. After `update` there are later ones.
+        log_likelihood_error: The Monte Carlo standard error of `log_likelihood`.
+        filter_noise: The standard deviation of one run's log-likelihood, at the estimates. About 1 or less is good.
+    """
 
 
 def randomized_pit(prediction: Prediction, rows: np.ndarray, seed: int) -> np.ndarray:

@@ -11,7 +11,13 @@ _NOTABLE_SHARE = 0.1  # of the replicates. To leave out more would distort the c
 class Study(inference.Study):
     """A `jc.inference.Study` of a model of your own, whose table gives the intervals' coverage too.
 
-    Its `outcomes` are `converged`, and `on_bound`: whether any estimate was on a bound.
+    Attributes:
+        title: The model's name, and the number of dates.
+        truth: A Series of the parameters that the data came from.
+        estimates: A table with one row a replicate, and one column a parameter.
+        reported_errors: A table of the same shape, with each replicate's standard errors; NaN where it gave none.
+        outcomes: A table with one row a replicate. `converged` is false if it found no maximum that determines every
+            parameter, and `on_bound` says whether any estimate was on a bound.
     """
 
     def table(self) -> pd.DataFrame:
