@@ -48,7 +48,7 @@ def sampled_states(posterior: Posterior) -> StateBand | None:
     draws = by_chain.reshape(by_chain.shape[0] * by_chain.shape[1], len(paths.dates), -1).astype(float)
     noun = "regime" if are_regimes else "state"
     names = posterior.model.state_names
-    if names is None or len(names) != draws.shape[-1]:
+    if len(names) != draws.shape[-1]:
         names = [f"{noun} {number + 1}" for number in range(draws.shape[-1])]
     numbers = (draws.mean(axis=0), *np.quantile(draws, _BAND_QUANTILES, axis=0))
     band = Band(*(pd.DataFrame(values, paths.dates, list(names)) for values in numbers))

@@ -75,6 +75,15 @@ def test_an_envelope_serves_another_search_like_it(search, clean):
         forward_search(Level(1.0, 1.0), clean, envelope=other)
 
 
+def test_a_gross_outlier_is_found_even_if_the_variance_changes(search, clean):
+    restless = clean + np.random.default_rng(0).normal(0, 6, 100) * (np.arange(100) >= 65)
+    assert forward_search(Level(1.0, 1.0), restless, envelope=search.envelope).verdict == "misfit"
+    restless.iloc[20:22] += 60
+    found = forward_search(Level(1.0, 1.0), restless, envelope=search.envelope)
+    assert found.outliers.tolist() == DATES[20:22].tolist()
+    assert "fits the other dates poorly" in found.warnings[0]
+
+
 def test_a_search_is_saved_whole(search, tmp_path):
     jc.save(search, tmp_path / "search.npz")
     loaded = jc.load(tmp_path / "search.npz", models=[Level])

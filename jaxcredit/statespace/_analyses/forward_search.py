@@ -26,7 +26,7 @@ from jaxcredit.statespace._results.envelope import Envelope
 from jaxcredit.statespace._results.forward_search import ForwardSearch
 from jaxcredit.statespace._results.order_statistics import order_statistic_score
 from jaxcredit.statespace._results.subset_history import history_fields, last_step_within
-from jaxcredit.statespace._results.verdict import MOST_OUTLIERS, judge
+from jaxcredit.statespace._results.verdict import MOST_OUTLIERS, judge, with_gross_outliers
 
 _SUSPECT_SCORE = special.ndtri(0.99)  # a date is suspect if a clean sample's largest is this far out once in a hundred
 
@@ -124,7 +124,7 @@ def forward_search(
             simulation, system_search.null_curve, (clean,), schedule, envelope_of, trace, alpha
         )
 
-    verdict = judge(trace, envelope._calibration(), alpha)
+    verdict = with_gross_outliers(judge(trace, envelope._calibration(), alpha), trace)
     kept = ~verdict.outliers
     clean_step = last_step_within(trace.subsets.sum(axis=1), (kept & dated.has_data).sum())
     without_outliers = with_values(_at_step(anchored, trace, clean_step), dated.values(kept))

@@ -5,10 +5,14 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxcredit._base.errors import IdentificationWarning, JaxcreditWarning
 from jaxcredit.statespace._data.series import Table
 from jaxcredit.statespace._results.envelope import Envelope
 from jaxcredit.statespace._results.state_fit import StateSpaceFit
 from jaxcredit.statespace._results.subset_history import SubsetHistory
+from jaxcredit.statespace._results.verdict import OUTLIERS
+
+_POOR_FIT_SHARE = 0.75  # of the monitored steps that lie above their band. A few outliers lift only the last ones
 
 
 class ForwardSearch(SubsetHistory):
@@ -53,3 +57,11 @@ class ForwardSearch(SubsetHistory):
     @property
     def _has_data(self) -> pd.Series:
         return self.fit._dated.has_data
+
+    def _concerns(self) -> list[JaxcreditWarning]:
+        if self.verdict != OUTLIERS or self._share_above_band() <= _POOR_FIT_SHARE:
+            return super()._concerns()
+        poor_fit = IdentificationWarning(
+            "The model fits the other dates poorly too, so lesser outliers may be missed. See fit.residual_tests()."
+        )
+        return [poor_fit, *super()._concerns()]

@@ -25,6 +25,7 @@ MISFIT: Final = "misfit"
 # of dates. One that creeps over it is more likely to show heavy tails, so it is believed for fewer.
 MOST_OUTLIERS = 0.25
 _MOST_WITHOUT_A_JUMP = 0.1
+_LEAP = 2.0  # in squared distance. Heavy tails seldom double it from one date to the next, until the very last
 _POINTWISE_UPPER = 1.96  # the score at the top of a pointwise 95% band
 _PERSISTENT_SHARE = 0.5  # a curve above that band on more of its steps shows a misfit, so later signals are not tried
 
@@ -64,6 +65,25 @@ def judge(trace: SearchTrace, calibration: CurveCalibration, alpha: float) -> Ve
         if count.outliers.sum() <= most * dates:
             return Verdict(OUTLIERS, p_value, count.outliers)
     return Verdict(MISFIT, p_value, no_dates)
+
+
+def with_gross_outliers(verdict: Verdict, trace: SearchTrace) -> Verdict:
+    """A misfit gives way to any dates that stand far apart even from those that fit poorly.
+
+    They are the dates that are still outside at the first late step whose distance is several times any before it.
+    """
+    if verdict.kind != MISFIT:
+        return verdict
+    sizes = trace.subsets.sum(axis=1)
+    watched = np.flatnonzero(monitored(sizes, sizes[-1]))
+    curve = trace.minimum[watched]
+    leaps = curve[1:] > _LEAP * np.maximum.accumulate(curve)[:-1]
+    leaps &= sizes[watched][1:] >= (1 - _MOST_WITHOUT_A_JUMP) * sizes[-1]
+    if not leaps.any():
+        return verdict
+    step = watched[1:][np.argmax(leaps)]
+    distances = trace.distances[step]
+    return Verdict(OUTLIERS, verdict.p_value, np.isfinite(distances) & (distances >= trace.minimum[step]))
 
 
 def _count_outliers(
