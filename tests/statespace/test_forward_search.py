@@ -58,7 +58,7 @@ def search(clean):
 
 def test_masked_outliers_are_found_and_replaced(search, clean):
     assert (search.verdict, search.outliers.tolist()) == ("outliers", DATES[40:43].tolist())
-    assert search.episodes()["dates"].tolist() == [3]
+    assert (search.episodes()["dates"].tolist(), search.warnings) == ([3], ())
     assert abs(search.cleaned - clean).max() < 3
     excluded = jc.statespace.fit(Level(1.0, 1.0), search.fit.data, exclude=DATES[40:43])
     np.testing.assert_allclose(search.params, excluded.params, rtol=1e-4)

@@ -12,8 +12,6 @@ from jaxcredit.statespace._results.state_fit import StateSpaceFit
 from jaxcredit.statespace._results.subset_history import SubsetHistory
 from jaxcredit.statespace._results.verdict import OUTLIERS
 
-_POOR_FIT_SHARE = 0.75  # of the monitored steps that lie above their band. A few outliers lift only the last ones
-
 
 class ForwardSearch(SubsetHistory):
     """A search for outliers, its verdict, and the fit without them.
@@ -58,8 +56,13 @@ class ForwardSearch(SubsetHistory):
     def _has_data(self) -> pd.Series:
         return self.fit._dated.has_data
 
+    def _rest_raise_an_alarm(self) -> bool:
+        """Whether the curve crosses the line of a sample without the outliers, before they join."""
+        alarm_line = self.envelope.bands(self.alpha, dates=self._date_count - len(self.outliers))["alarm"]
+        return bool((self.minimum_distance > alarm_line.reindex(self.minimum_distance.index)).any())
+
     def _concerns(self) -> list[JaxcreditWarning]:
-        if self.verdict != OUTLIERS or self._share_above_band() <= _POOR_FIT_SHARE:
+        if self.verdict != OUTLIERS or not self._rest_raise_an_alarm():
             return super()._concerns()
         poor_fit = IdentificationWarning(
             "The model fits the other dates poorly too, so lesser outliers may be missed. See fit.residual_tests()."

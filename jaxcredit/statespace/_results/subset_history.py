@@ -97,13 +97,6 @@ class SubsetHistory(CleanedFit):
         """The last subset size before the outliers join."""
         return int(self._sizes[last_step_within(self._sizes, self._date_count - len(self.outliers))])
 
-    def _share_above_band(self) -> float:
-        """Of the steps in the second half of the search."""
-        dates = self._date_count
-        second_half = self.minimum_distance.loc[dates // 2 :]
-        upper = self.envelope.bands(self.alpha, dates=dates)["upper"]
-        return float((second_half > upper.reindex(second_half.index)).mean())
-
     def _finding(self) -> str:
         """The verdict in a sentence."""
         dates = self._date_count
@@ -111,7 +104,9 @@ class SubsetHistory(CleanedFit):
         if self.verdict == NONE:
             return f"No outliers among the {dates:,} dates ({level}).{self._if_none}"
         if self.verdict == MISFIT:
-            share_above = self._share_above_band()
+            second_half = self.minimum_distance.loc[dates // 2 :]
+            upper = self.envelope.bands(self.alpha, dates=dates)["upper"]
+            share_above = (second_half > upper.reindex(second_half.index)).mean()
             return (
                 f"The model does not fit ({level}). The minimum distance is above its band in {share_above:.0%} of the "
                 "second half of the search, and no small set of dates explains that."
