@@ -104,7 +104,9 @@ def replicate(
         5%
     """
     runner = _compiled_runner(function, replicates, args, seed, batch_size)
-    size = chunk_size(replicates, runner.batch_size, remote=executor is not None, refills=runner.refills)
+    is_remote = executor is not None
+    rounds = _rounds_if_refilled(replicates, runner, in_pieces=is_remote or checkpoint is not None)
+    size = chunk_size(replicates, runner.batch_size, is_remote, rounds)
     return _run_chunks(runner, replicates, size, executor=executor, checkpoint=checkpoint, progress=progress)
 
 
@@ -207,11 +209,21 @@ def _compiled_runner(
     return _ChunkRunner(function=on_host(function), args=on_host(as_data(args)), seed=seed, batch_size=batch_size)
 
 
-def chunk_size(replicates: int, batch_size: Any, remote: bool, refills: bool = False) -> int:
-    """How many replicates each chunk holds. The last chunk may run a little past the end."""
-    rounds = _ROUNDS_IF_REFILLED if refills else 1
+def _rounds_if_refilled(replicates: int, runner: _ChunkRunner, in_pieces: bool) -> int:
+    """How many replicates a chunk should hold for each slot. Work that is kept or shared out needs several chunks."""
+    if not runner.refills or runner.batch_size is None:
+        return 0
+    most = replicates // (_FEWEST_TASKS * runner.batch_size) if in_pieces else _ROUNDS_IF_REFILLED
+    return min(most, _ROUNDS_IF_REFILLED)
+
+
+def chunk_size(replicates: int, batch_size: Any, remote: bool, rounds: int = 0) -> int:
+    """How many replicates each chunk holds. The last chunk may run a little past the end.
+
+    `rounds` is the least number of batches that a chunk should give each device.
+    """
     if remote:
-        size = _remote_chunk_size(replicates, least=rounds * batch_size if refills else 1)
+        size = _remote_chunk_size(replicates, least=rounds * batch_size)
     else:
         size = _local_chunk_size(replicates, batch_size, rounds)
     overrun = -replicates % size

@@ -135,7 +135,7 @@ class VectorMap(eqx.Module):
         )
 
     def log_jacobian(self, vector: ArrayLike) -> Scalar:
-        """log |det ∂θ/∂u|, where θ holds the entries in `names`, in their own units, and u is the vector.
+        """log abs det ∂θ/∂u, where θ holds the entries in `names`, in their own units, and u is the vector.
 
         Args:
             vector: One real number for each of `names`. Use `vmap` for many vectors.

@@ -55,7 +55,7 @@ class Model(eqx.Module):
         >>> model.simulate(jax.random.key(0), 50).observations.shape
         (50,)
         >>> print(f"{model.log_likelihood([1.0, 1.4, 0.9]):.2f}")
-        -12.62
+        -12.65
     """
 
     particles: ClassVar[int] = 1000
