@@ -16,6 +16,7 @@ import jaxcredit as jc
 from jaxcredit.filters import Binomial, Normal, Poisson, RegimeSwitching, StudentT, hamilton_filter
 from jaxcredit.inference import Simplex, parameter
 from jaxcredit.statespace import fit
+from jaxcredit.statespace._kernels.scoring import objective_of
 
 KEY = jax.random.key(0)
 TRANSITION = np.array([[0.9, 0.1], [0.3, 0.7]])
@@ -62,6 +63,23 @@ def test_an_observation_skips_missing_cells_and_may_be_numpyros():
         value, gradient = jax.jit(jax.value_and_grad(log_likelihood))(rates)
         assert value == pytest.approx(expected)
         assert np.isfinite(gradient).all()
+
+
+class DiffuseLoading(jc.statespace.Model):
+    """The diffuse date's term depends on the parameter too."""
+
+    loading: jax.Array = parameter()
+
+    def system(self):
+        return jc.filters.LinearGaussian(None, None, 1.0, 1.0, self.loading, 0.5, start="diffuse")
+
+
+@pytest.mark.parametrize("model", [DiffuseLoading(0.7), NoisyAutoregression(0.8, 1.0)], ids=["diffuse", "known"])
+def test_fisher_scoring_has_the_likelihoods_value_and_gradient(model):
+    objective = objective_of(model, np.array([0.3, np.nan, 1.1, 0.2]), None)
+    point = objective.parameter_map.encode(model)
+    evaluation, (terms, scores) = jax.jit(lambda point: (objective.evaluate(point), objective.scores(point)))(point)
+    np.testing.assert_allclose([evaluation.value, *evaluation.gradient], [terms.sum(), *scores.sum(axis=1)])
 
 
 class RegimeEcho(jc.statespace.Model):
