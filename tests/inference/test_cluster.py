@@ -43,6 +43,28 @@ def test_a_cluster_of_one_device_workers_gives_the_same_study(client, command):
 
 
 @pytest.mark.slow
+def test_a_class_that_workers_cannot_import_travels_there_and_back(client):
+    class Base(jc.statespace.Model):
+        noise: jax.Array = jc.inference.parameter(jc.inference.Positive())
+        memory: float = 0.5
+
+        def system(self):
+            return jc.filters.LinearGaussian(0.0, 1.0, self.memory, 1.0, 1.0, self.noise)
+
+    class Local(Base):
+        def system(self):
+            return super().system()
+
+    def simulate_and_fit(key):
+        return jc.inference.maximize(Local(1.0), Local(2.0).simulate(key, 50).observations)
+
+    executor = client.get_executor(pure=False)
+    remote, local = (jc.statespace.study(Local(2.0), 50, replicates=16, executor=each) for each in (executor, None))
+    pd.testing.assert_frame_equal(remote.estimates, local.estimates, rtol=1e-6)
+    assert type(jc.inference.replicate(simulate_and_fit, 8, executor=executor).model) is Local
+
+
+@pytest.mark.slow
 def test_an_interrupted_study_resumes(command, tmp_path, monkeypatch):
     run = replicate._ChunkRunner.__call__
     chunks = []

@@ -14,7 +14,7 @@ import cloudpickle
 
 from jaxcredit._base.config import configure_once
 from jaxcredit._base.errors import ConfigurationError, JaxcreditError
-from jaxcredit.inference._analyses import sent_files
+from jaxcredit.inference._analyses import sent_classes, sent_files
 
 Name = TypeVar("Name", bound=Hashable)
 Versions = dict[str, str]  # by package
@@ -61,7 +61,7 @@ def run_each(
         return
 
     # Pickled here and unpickled only once the worker has float64 on: before that, JAX would round arrays to float32.
-    pickled_task = cloudpickle.dumps(task)
+    pickled_task = sent_classes.dumps(task)
     local_versions, entry = _version_checked_entry()
     unsent = list(items)[::-1]  # so that `pop` takes them in order
     in_flight: dict[Future[Reply], _TaskInFlight] = {}
@@ -88,7 +88,7 @@ def work(pickled_task: bytes, pickled_item: bytes) -> Any:
     """What a worker runs."""
     configure_once()
     with sent_files.on_disk(cloudpickle.loads(pickled_item)) as item:
-        return _unpickled_task(pickled_task)(item)
+        return sent_classes.for_sender(_unpickled_task(pickled_task)(item))
 
 
 @lru_cache(maxsize=2)
