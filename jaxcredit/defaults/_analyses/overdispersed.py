@@ -19,7 +19,7 @@ from jaxcredit._base.checks import key_from
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._data.objective import TooShortError, build_objective
 from jaxcredit.defaults._data.options import distribution_with, term_options_of
-from jaxcredit.defaults._kernels.assessment import SPLIT_STARTS, CountsAndPoint, MaximizationOnCounts, split_regime
+from jaxcredit.defaults._kernels.assessment import SPLIT_STARTS, CountsAndPoint, MaximizationFromPoint, split_regime
 from jaxcredit.defaults._kernels.estimation import arrays_of, random_starts
 from jaxcredit.defaults._model.stability import CONTAGION_RANGE, CappedCoefficient
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
@@ -121,7 +121,7 @@ def optimize_each(items: CountsAndPoint, objective: Objective, stopping: Stoppin
     # As arrays, the stopping rule is data and not part of the compiled program.
     max_steps = np.array(stopping.max_steps)
     tolerance = np.array(stopping.tolerance)
-    return _in_full_batches(MaximizationOnCounts(objective, max_steps=max_steps, tolerance=tolerance), items)
+    return _in_full_batches(MaximizationFromPoint(objective, max_steps=max_steps, tolerance=tolerance), items)
 
 
 def split_each(

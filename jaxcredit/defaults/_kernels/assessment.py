@@ -14,17 +14,17 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.defaults._kernels.estimation import (
+    MaximizationOnCounts,
     Starts,
     arrays_of,
     default_rates,
     intercept_for_rate,
     start_at,
     sticky_transition,
-    with_counts,
 )
 from jaxcredit.defaults._model import simulation
 from jaxcredit.defaults._model.records import ByDate
-from jaxcredit.inference.internal_kernels import Coordinates, Maximization, Objective, replace_fields
+from jaxcredit.inference.internal_kernels import Coordinates, Objective, replace_fields
 
 # One row for each start that `split_regime` makes: whether the low and the high regime keep the single regime's memory,
 # and the weight on staying in a regime. They cover memory in both regimes, in neither, and in the high one alone.
@@ -48,14 +48,11 @@ class CountsAndPoint(NamedTuple):
     point: Float[Array, "*item coordinate"]
 
 
-class MaximizationOnCounts(Maximization):
-    """From the item's point, with the item's counts in place of the objective's."""
+class MaximizationFromPoint(MaximizationOnCounts):
+    """From the item's point, on the item's counts."""
 
     def prepare(self, item: CountsAndPoint) -> tuple[ByDate, Coordinates]:
         return item.counts, item.point
-
-    def objective_for(self, own_data: ByDate) -> Objective:
-        return with_counts(self.objective, own_data)
 
 
 def bootstrap_series(number: Int[Array, ""], key: PRNGKeyArray, point: Coordinates, objective: Objective) -> ByDate:

@@ -16,7 +16,7 @@ from jaxcredit._base.types import Array
 from jaxcredit.defaults._model import filtering
 from jaxcredit.defaults._model.records import ByDate, ByRegime, CountArrays
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
-from jaxcredit.inference.internal_kernels import Coordinates, Objective, ParameterMap, replace_fields
+from jaxcredit.inference.internal_kernels import Coordinates, Maximization, Objective, ParameterMap, replace_fields
 
 Starts = Float[Array, "start coordinate"]
 
@@ -50,6 +50,13 @@ def arrays_of(objective: Objective) -> CountArrays:
 def with_counts(objective: Objective, counts: ByDate) -> Objective:
     """The same likelihood on other counts, at the same covariates and exposure."""
     return eqx.tree_at(lambda old: old.data, objective, arrays_of(objective)._replace(counts=counts))
+
+
+class MaximizationOnCounts(Maximization):
+    """A maximisation in which each item's own counts take the place of the objective's."""
+
+    def objective_for(self, own_data: ByDate) -> Objective:
+        return with_counts(self.objective, own_data)
 
 
 def default_rates(counts: ByDate, exposure: ByDate | None) -> ByDate:

@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.defaults._kernels.estimation import (
+    MaximizationOnCounts,
     Starts,
     arrays_of,
     random_starts,
     regime_order,
     terms_without_gaps,
-    with_counts,
 )
 from jaxcredit.defaults._model import simulation
 from jaxcredit.defaults._model.records import ByDate, CountArrays
@@ -24,7 +24,6 @@ from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference.internal_kernels import (
     Coordinates,
     Flag,
-    Maximization,
     Objective,
     OptimizeResult,
     ParameterMap,
@@ -51,7 +50,7 @@ def reported_values(parameter_map: ParameterMap, model: SwitchingCounts) -> Repo
     return jnp.concatenate([parameter_map.flatten(model), model.stationary_distribution()])
 
 
-class SimulatedCountFit(Maximization):
+class SimulatedCountFit(MaximizationOnCounts):
     """Draw a series from the objective's model, and fit it from those true values, as the paper's section 4.1 does.
 
     An item is a key. The objective's counts give only the length.
@@ -62,9 +61,6 @@ class SimulatedCountFit(Maximization):
         length = len(arrays_of(self.objective).counts)
         counts = simulation.simulate_series(truth, item, length, None, None).counts
         return counts.astype(float), self.objective.parameter_map.encode(truth)
-
-    def objective_for(self, own_data: ByDate) -> Objective:
-        return with_counts(self.objective, own_data)
 
     def conclude(self, objective: Objective, result: OptimizeResult) -> CountReplicate:
         parameter_map = objective.parameter_map
@@ -106,7 +102,7 @@ def _delta_method_errors(
     return jnp.where(depends_on_flagged, jnp.nan, errors)
 
 
-class BootstrapMaximum(Maximization):
+class BootstrapMaximum(MaximizationOnCounts):
     """The objective's highest log-likelihood on a series drawn from `null`, for `BestOfStarts`. An item is a key."""
 
     null: SwitchingCounts
@@ -116,9 +112,6 @@ class BootstrapMaximum(Maximization):
         series_key, start_key = jr.split(item)
         counts = simulation.simulate_like(self.null, series_key, arrays_of(self.objective))
         return counts, random_starts(start_key, self.objective_for(counts), self.starts)
-
-    def objective_for(self, own_data: ByDate) -> Objective:
-        return with_counts(self.objective, own_data)
 
     def conclude(self, objective: Objective, result: OptimizeResult) -> Scalar:
         return result.value
