@@ -2,7 +2,7 @@
 
 from jaxcredit.filters import _hamilton_gray as hamilton_gray
 from jaxcredit.filters._covariances import as_matrix, times
-from jaxcredit.filters._gaussian_run import GaussianRun, count_cells, gaussian_run
+from jaxcredit.filters._gaussian_run import count_cells, gaussian_run
 from jaxcredit.filters._hamilton import FilteredRegimes, filter_regimes, smooth_regimes
 from jaxcredit.filters._hamilton_gray import Pairs, RegimeFilterOutput
 from jaxcredit.filters._inputs import as_dated_arrays
@@ -27,7 +27,6 @@ __all__ = [
     "FilteredParticles",
     "FilteredRegimes",
     "FilteredStates",
-    "GaussianRun",
     "Innovations",
     "Law",
     "LinearStep",

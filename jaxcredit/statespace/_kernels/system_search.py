@@ -122,11 +122,14 @@ def _whitened(errors: Cells, H: Matrix, explained: Matrix, observed: Bool[Array,
     H = jnp.where(both_observed, H, jnp.eye(len(H)))
     explained = jnp.where(both_observed, explained, 0.0)
 
+    # Outside the subset C is H, so the same formula leaves the errors as they are.
     C = jnp.where(is_member, (1 + _RIDGE) * H - explained, H)
-    inflation, _ = gauss_jordan(C, H)  # C⁻¹ H, which is the identity outside the subset
-    residual = fused_dot(inflation.T, errors)
-    covariance = jnp.where(is_member, matmul(H, inflation), H + explained)
-    whitened, _ = gauss_jordan(cholesky(covariance, tolerance=0.0), residual[:, None])
+    C_inverse_H, _ = gauss_jordan(C, H)
+    residual = fused_dot(C_inverse_H.T, errors)  # H C⁻¹ e, since C and H are symmetric
+    S = jnp.where(is_member, matmul(H, C_inverse_H), H + explained)
+
+    root = cholesky(S, tolerance=0.0)
+    whitened, _ = gauss_jordan(root, residual[:, None])
     return whitened[:, 0]
 
 
