@@ -58,6 +58,7 @@ _QUICK_COMPILATION: CompilerOptions = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     _OPTIMIZATION_LEVEL: 1,
+    "xla_cpu_prefer_vector_width": 512,
 }
 _SMALL_INPUT = 50_000  # numbers in all the arguments. On fewer, optimising a light kernel costs more than it saves
 _MOST_MAPS_SHARE = (

@@ -81,6 +81,9 @@ def run_filter(
 ) -> RegimeFilterOutput:
     """Run the filter over all dates.
 
+    Several series run side by side if every array has a last axis for the series, and `observe` keeps that axis. On a
+    CPU this is faster than `vmap`, which puts the series first, where they do not fill the vector registers.
+
     Args:
         transition: One matrix, or the one that leads into each date.
         initial: The distribution of the regime before the first date.
@@ -118,7 +121,8 @@ def run_filter(
 
     signal_by_regime = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(initial), *jnp.shape(leaf))), signal)
     start = _FilterState(_log(initial), signal_by_regime, feedback)
-    _, outputs = lax.scan(step, start, (data, log_transition if transition.ndim == 3 else None))
+    varies_by_date = transition.ndim == initial.ndim + 2
+    _, outputs = lax.scan(step, start, (data, log_transition if varies_by_date else None))
     return outputs
 
 

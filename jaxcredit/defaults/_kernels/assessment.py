@@ -23,7 +23,7 @@ from jaxcredit.defaults._kernels.estimation import (
     sticky_transition,
 )
 from jaxcredit.defaults._model import simulation
-from jaxcredit.defaults._model.records import ByDate
+from jaxcredit.defaults._model.records import ByDate, CountArrays
 from jaxcredit.inference.internal_kernels import Coordinates, Objective, replace_fields
 
 # One row for each start that `split_regime` makes: whether the low and the high regime keep the single regime's memory,
@@ -51,8 +51,8 @@ class CountsAndPoint(NamedTuple):
 class MaximizationFromPoint(MaximizationOnCounts):
     """From the item's point, on the item's counts."""
 
-    def prepare(self, item: CountsAndPoint) -> tuple[ByDate, Coordinates]:
-        return item.counts, item.point
+    def prepare(self, item: CountsAndPoint) -> tuple[CountArrays, Coordinates]:
+        return self.with_counts(item.counts), item.point
 
 
 def bootstrap_series(number: Int[Array, ""], key: PRNGKeyArray, point: Coordinates, objective: Objective) -> ByDate:

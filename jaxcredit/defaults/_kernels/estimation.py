@@ -4,7 +4,8 @@ An `Objective` here holds a `SwitchingCounts` and its `CountArrays`. A point is 
 optimiser's coordinates, which `objective.decode` turns into a model.
 """
 
-import equinox as eqx
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -47,16 +48,20 @@ def arrays_of(objective: Objective) -> CountArrays:
     return CountArrays(*objective.data)
 
 
-def with_counts(objective: Objective, counts: ByDate) -> Objective:
-    """The same likelihood on other counts, at the same covariates and exposure."""
-    return eqx.tree_at(lambda old: old.data, objective, arrays_of(objective)._replace(counts=counts))
-
-
 class MaximizationOnCounts(Maximization):
-    """A maximisation in which each item's own counts take the place of the objective's."""
+    """A maximisation in which each item's own series takes the place of the objective's."""
 
-    def objective_for(self, own_data: ByDate) -> Objective:
-        return with_counts(self.objective, own_data)
+    def with_counts(self, counts: ByDate) -> CountArrays:
+        """An item's own data: these counts, at the objective's covariates and exposure."""
+        arrays = arrays_of(self.objective)._replace(counts=counts)
+        return arrays._replace(terms=filtering.count_terms(self.objective.model, arrays))
+
+    def objective_for(self, own_data: CountArrays) -> Objective:
+        return dataclasses.replace(self.objective, data=own_data)
+
+    def log_likelihoods(self, own_data: CountArrays, points: Float[Array, "slot coordinate"]) -> Float[Array, " slot"]:
+        has_gaps = self.objective.likelihood is terms_with_gaps
+        return filtering.log_likelihoods(jax.vmap(self.objective.decode)(points), own_data, has_gaps)
 
 
 def default_rates(counts: ByDate, exposure: ByDate | None) -> ByDate:

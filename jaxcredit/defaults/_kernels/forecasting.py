@@ -139,7 +139,7 @@ def _log_score_of_last_date(model: SwitchingCounts, simulated: Simulated, arrays
     exposure = 1.0 if arrays.exposure is None else arrays.exposure[row]
     phi = None if model.dispersion is None else model.dispersion[simulated.regimes[:, -1]]
     signal = law.signal(simulated.intensity[:, -1] / exposure)
-    log_constant = law.log_constant(count, exposure, phi)
+    log_constant = law.log_coefficient(count, exposure) + law.log_dispersion_term(count, phi)
     log_probabilities = log_constant + law.log_kernel(count, signal, law.offset(exposure), phi)
     log_probabilities = jnp.nan_to_num(log_probabilities, nan=-jnp.inf)  # a path that exploded gives no probability
     return jax.nn.logsumexp(log_probabilities, b=1 / len(log_probabilities))

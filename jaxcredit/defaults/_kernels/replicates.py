@@ -19,7 +19,7 @@ from jaxcredit.defaults._kernels.estimation import (
     terms_without_gaps,
 )
 from jaxcredit.defaults._model import simulation
-from jaxcredit.defaults._model.records import ByDate, CountArrays
+from jaxcredit.defaults._model.records import CountArrays
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference.internal_kernels import (
     Coordinates,
@@ -56,11 +56,11 @@ class SimulatedCountFit(MaximizationOnCounts):
     An item is a key. The objective's counts give only the length.
     """
 
-    def prepare(self, item: PRNGKeyArray) -> tuple[ByDate, Coordinates]:
+    def prepare(self, item: PRNGKeyArray) -> tuple[CountArrays, Coordinates]:
         truth = self.objective.model
         length = len(arrays_of(self.objective).counts)
         counts = simulation.simulate_series(truth, item, length, None, None).counts
-        return counts.astype(float), self.objective.parameter_map.encode(truth)
+        return self.with_counts(counts), self.objective.parameter_map.encode(truth)
 
     def conclude(self, objective: Objective, result: OptimizeResult) -> CountReplicate:
         parameter_map = objective.parameter_map
@@ -108,10 +108,10 @@ class BootstrapMaximum(MaximizationOnCounts):
     null: SwitchingCounts
     starts: int
 
-    def prepare(self, item: PRNGKeyArray) -> tuple[ByDate, Starts]:
+    def prepare(self, item: PRNGKeyArray) -> tuple[CountArrays, Starts]:
         series_key, start_key = jr.split(item)
-        counts = simulation.simulate_like(self.null, series_key, arrays_of(self.objective))
-        return counts, random_starts(start_key, self.objective_for(counts), self.starts)
+        arrays = self.with_counts(simulation.simulate_like(self.null, series_key, arrays_of(self.objective)))
+        return arrays, random_starts(start_key, self.objective_for(arrays), self.starts)
 
     def conclude(self, objective: Objective, result: OptimizeResult) -> Scalar:
         return result.value

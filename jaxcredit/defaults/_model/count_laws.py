@@ -57,8 +57,12 @@ class CountLaw(ABC):
         """The exposure in the form that `log_kernel` takes. A filter computes it once, outside its loop."""
 
     @abstractmethod
-    def log_constant(self, count: Array, exposure: Array | None, phi: Array | None) -> Array:
-        """The part of log P(Y) that is free of η."""
+    def log_coefficient(self, count: Array, exposure: Array | None) -> Array:
+        """The part of log P(Y) that is free of η and φ."""
+
+    def log_dispersion_term(self, count: Array, phi: Array | None) -> Array | float:
+        """The part that depends on φ, but is free of η."""
+        return 0.0
 
     @abstractmethod
     def log_kernel(self, count: Array, signal: Array, offset: Array | None, phi: Array | None) -> Array:
@@ -93,10 +97,13 @@ class LogLinkLaw(CountLaw):
     def offset(self, exposure: Array) -> Array:
         return jnp.log(exposure)
 
-    def log_constant(self, count: Array, exposure: Array | None, phi: Array | None) -> Array:
+    def log_coefficient(self, count: Array, exposure: Array | None) -> Array:
+        return -gammaln(count + 1)
+
+    def log_dispersion_term(self, count: Array, phi: Array | None) -> Array | float:
         if phi is None:
-            return -gammaln(count + 1)
-        return gammaln(phi + count) - gammaln(phi) - count * jnp.log(phi) - gammaln(count + 1)
+            return 0.0
+        return gammaln(phi + count) - gammaln(phi) - count * jnp.log(phi)
 
     def log_kernel(self, count: Array, signal: Array, offset: Array | None, phi: Array | None) -> Array:
         log_mean = signal if offset is None else signal + offset
@@ -135,7 +142,7 @@ class LogitLinkLaw(CountLaw):
     def offset(self, exposure: Array) -> Array:
         return exposure
 
-    def log_constant(self, count: Array, exposure: Array, phi: Array | None) -> Array:
+    def log_coefficient(self, count: Array, exposure: Array) -> Array:
         return gammaln(exposure + 1) - gammaln(count + 1) - gammaln(exposure - count + 1)
 
     def log_kernel(self, count: Array, signal: Array, offset: Array, phi: Array | None) -> Array:

@@ -11,15 +11,24 @@ Equation numbers are those of Berentsen, Bulla, Maruotti and Støve.
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.defaults._model import signal_terms
-from jaxcredit.defaults._model.records import ByDate, ByDateAndRegime, ByRegime, CountArrays, Filtered, Smoothed
-from jaxcredit.defaults._model.signal_terms import PastFeedback
+from jaxcredit.defaults._model.records import (
+    ByDate,
+    ByDateAndRegime,
+    ByRegime,
+    CountArrays,
+    CountTerms,
+    Filtered,
+    Smoothed,
+)
+from jaxcredit.defaults._model.signal_terms import PastFeedback, SignalState
 from jaxcredit.filters.internal import Pairs, RegimeFilterOutput, hamilton_gray
 from jaxcredit.numerics.linalg import unrolled_sum
 
@@ -42,42 +51,82 @@ class _CountDate(NamedTuple):
     feedback: Scalar
 
 
+class _FilterInputs(NamedTuple):
+    """All that the filter's loop needs."""
+
+    model: "SwitchingCounts"
+    transition: Pairs
+    initial: ByRegime
+    start: SignalState
+    dates: _CountDate
+
+
 @cached_jit
 def run_filter(model: "SwitchingCounts", arrays: CountArrays, has_gaps: bool = True) -> RegimeFilterOutput:
     """The filter's output at each date, by pair of regimes.
 
     `has_gaps=False` promises that counts are missing only at the end, and saves the work of standing in for them.
     """
-    dates = _count_dates(model, arrays)
-    start = signal_terms.initial_state(model)
-    output = hamilton_gray.run_filter(
+    return _run_loop(_filter_inputs(model, arrays), has_gaps)
+
+
+def log_likelihoods(models: "SwitchingCounts", arrays: CountArrays, has_gaps: bool) -> Float[Array, " series"]:
+    """Of many series, each under its own model. Both arguments have a first axis for the series, as under `vmap`.
+
+    The loop has the series on its last axis instead, which makes it over twice as fast.
+    """
+    side_by_side = jax.vmap(_filter_inputs, out_axes=-1)(models, arrays)
+    return _run_loop(side_by_side, has_gaps).log_likelihood.sum(axis=0)
+
+
+def _filter_inputs(model: "SwitchingCounts", arrays: CountArrays) -> _FilterInputs:
+    return _FilterInputs(
+        model=model,
         transition=signal_terms.transitions(model, arrays.covariates),
         initial=model.stationary_distribution(),
-        signal=start.signal,
-        feedback=start.feedback,
-        observe=partial(_observe, model, has_gaps),
-        data=dates,
-        transposed=model.recursion == "transposed",
+        start=signal_terms.initial_state(model),
+        dates=_count_dates(model, arrays),
     )
-    return output._replace(log_likelihood=jnp.where(dates.scored, output.log_likelihood, 0.0))
+
+
+def _run_loop(inputs: _FilterInputs, has_gaps: bool) -> RegimeFilterOutput:
+    output = hamilton_gray.run_filter(
+        transition=inputs.transition,
+        initial=inputs.initial,
+        signal=inputs.start.signal,
+        feedback=inputs.start.feedback,
+        observe=partial(_observe, inputs.model, has_gaps),
+        data=inputs.dates,
+        transposed=inputs.model.recursion == "transposed",
+    )
+    return output._replace(log_likelihood=jnp.where(inputs.dates.scored, output.log_likelihood, 0.0))
+
+
+def count_terms(model: "SwitchingCounts", arrays: CountArrays) -> CountTerms:
+    """The arrays' `terms`, which serve every model with this one's link."""
+    counts = jnp.where(jnp.isnan(arrays.counts), 0.0, arrays.counts)
+    return CountTerms(
+        log_coefficient=model._law.log_coefficient(counts, arrays.exposure),
+        feedback=model._law.feedback(counts, arrays.exposure),
+    )
 
 
 def _count_dates(model: "SwitchingCounts", arrays: CountArrays) -> _CountDate:
     """Every date's record, stacked along the first axis."""
     law = model._law
     exposure = arrays.exposure
+    terms = arrays.terms or count_terms(model, arrays)
     observed = ~jnp.isnan(arrays.counts)
     counts = jnp.where(observed, arrays.counts, 0.0)
-    exposure_column = None if exposure is None else exposure[:, None]
     return _CountDate(
         exogenous=model.intercept + signal_terms.systematic_term(model, arrays.covariates, len(counts)),
         count=counts,
         observed=observed,
         scored=observed & (np.arange(len(counts)) >= model._presample),
-        log_constant=law.log_constant(counts[:, None], exposure_column, model.dispersion),
+        log_constant=terms.log_coefficient[:, None] + law.log_dispersion_term(counts[:, None], model.dispersion),
         offset=None if exposure is None else law.offset(exposure),
         exposure=exposure,
-        feedback=law.feedback(counts, exposure),
+        feedback=terms.feedback,
     )
 
 

@@ -12,12 +12,20 @@ ByDateAndRegime = Float[Array, "time regime"]
 Covariates = Float[Array, "time covariate"]
 
 
+class CountTerms(NamedTuple):
+    """The costly functions of each date's count that no parameter changes."""
+
+    log_coefficient: ByDate  # in the count's log probability
+    feedback: ByDate
+
+
 class CountArrays(NamedTuple):
     """A series as the kernels take it. Padding at the end has missing counts, so it adds nothing to a likelihood."""
 
     counts: ByDate  # Y; NaN where it is missing
     covariates: Covariates | None  # X
     exposure: ByDate | None  # e
+    terms: CountTerms | None = None  # if they have been computed once, for many runs of the filter
 
 
 class Filtered(NamedTuple):

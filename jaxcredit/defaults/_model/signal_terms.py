@@ -62,7 +62,7 @@ def contagion_term(model: "SwitchingCounts", past: PastFeedback) -> ByRegime:
 def push_feedback(model: "SwitchingCounts", past: PastFeedback, latest: Scalar) -> PastFeedback:
     """The past feedback one date on: `latest` enters, and the oldest drops out."""
     if model.later_lags:
-        return jnp.append(latest, past[:-1])
+        return jnp.concatenate([latest[None], past[:-1]])
     return latest
 
 

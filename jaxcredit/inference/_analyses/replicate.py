@@ -190,6 +190,9 @@ class _ByNumber(Iteration):
     def step(self, inputs: Any, state: Any) -> Any:
         return self.keyed.step(inputs, state)
 
+    def step_slots(self, inputs: Any, states: Any) -> Any:
+        return self.keyed.step_slots(inputs, states)
+
     def is_running(self, state: Any) -> Array:
         return self.keyed.is_running(state)
 

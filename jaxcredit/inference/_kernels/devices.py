@@ -166,9 +166,7 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: 
 
     if isinstance(batch_size, CoreBatchSize):
         batch_size = choose_batch_size(batch_size, count, trial)
-    # A core starts and finishes an iteration's items singly, since one Hessian fills its cache and its registers.
-    widest = 1 if refills and on_cpu() else batch_size
-    devices, rounds, width = spread(count, len(working_devices()), widest)
+    devices, rounds, width = spread(count, len(working_devices()), batch_size)
     slots = batch_size if refills and on_cpu() else width
     results = _sharded(function, taken(devices * rounds * width, width), args, devices, slots)
 
@@ -222,7 +220,8 @@ def _sharded(function: Callable[..., Any], batch: Any, args: tuple[Any, ...], de
             return arrays
 
         if isinstance(function, Iteration) and slots > 1:
-            return map_refilling(function, lambda ended: arrays_of(function.finish(*ended)), batch, slots)
+            # One Hessian fills a core's cache and its registers, so a core finishes the items singly.
+            return map_refilling(function, lambda ended: arrays_of(function.finish(*ended)), batch, slots, on_cpu())
         return map_rounds(lambda item: arrays_of(function(item, *args)), batch)
 
     if devices > 1:

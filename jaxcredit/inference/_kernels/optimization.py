@@ -6,6 +6,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -45,7 +46,7 @@ MAX_STEPS = 500  # ample, since a fit that is well determined takes tens
 _START_SLACK = 1e-3
 # Random starts are centred at least this share of the width inside the box. Around an edge they would all stay near it.
 _RANDOM_START_INSET = 0.02
-_REVERSE_SLOTS = 16  # two to four vector registers' worth. More fits at once are no faster
+_REVERSE_SLOTS = 32  # four to eight vector registers' worth. More fits at once are no faster
 
 Describe = Callable[[Objective, Coordinates], Any]
 
@@ -126,6 +127,10 @@ class Maximization(Iteration):
     def objective_for(self, own_data: PyTree) -> Objective:
         return self.objective
 
+    def log_likelihoods(self, own_data: PyTree, points: Float[Array, "slot coordinate"]) -> Float[Array, " slot"]:
+        """Of many items at once, for quasi-Newton steps. A subclass may know a faster way than `vmap`."""
+        return jax.vmap(lambda data, point: self.objective_for(data).value(point))(own_data, points)
+
     def conclude(self, objective: Objective, result: OptimizeResult) -> Any:
         """What to keep of an item's maximum."""
         return result
@@ -152,7 +157,14 @@ class Maximization(Iteration):
         if not self.quasi_newton:
             return self._advance(state, objective.evaluate(trial))
         value, gradient = jax.value_and_grad(objective.value)(trial)
-        return self._advance(state, quasi_newton_evaluation(state.scoring, value, gradient))
+        return self._advance_by_gradient(state, value, gradient)
+
+    def step_slots(self, inputs: PyTree, states: Search) -> Search:
+        if not self.quasi_newton:
+            return super().step_slots(inputs, states)
+        values, pull_back = jax.vjp(partial(self.log_likelihoods, inputs), states.scoring.trial)
+        (gradients,) = pull_back(jnp.ones_like(values))  # each value depends on its own point alone
+        return jax.vmap(self._advance_by_gradient)(states, values, gradients)
 
     def is_running(self, state: Search) -> Bool[Array, ""]:
         return state.scoring.status == RUNNING if state.restarts is None else state.restarts.searches_left > 0
@@ -175,6 +187,9 @@ class Maximization(Iteration):
     def _box(self, restarts: Restarts | None) -> Box:
         low, high = self.objective.parameter_map.box
         return (low if restarts is None else restarts.low, high)
+
+    def _advance_by_gradient(self, search: Search, value: Scalar, gradient: Coordinates) -> Search:
+        return self._advance(search, quasi_newton_evaluation(search.scoring, value, gradient))
 
     def _advance(self, search: Search, at_trial: Evaluation) -> Search:
         restarts = search.restarts

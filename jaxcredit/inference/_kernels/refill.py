@@ -20,7 +20,7 @@ from jaxcredit._base.types import Array
 # The last few items cannot fill a wide batch, and may be the slowest. They go on in one that is this many times
 # narrower. That compiles the step again, so it is done only if the narrow batch still has this many slots.
 _NARROWING = 8
-_FEWEST_NARROW_SLOTS = 4
+_FEWEST_NARROW_SLOTS = 16
 
 
 class Iteration(eqx.Module):
@@ -33,6 +33,10 @@ class Iteration(eqx.Module):
     @abstractmethod
     def step(self, inputs: PyTree, state: PyTree) -> PyTree:
         """The next state. It may be called on a state that has ended, and the result is then not used."""
+
+    def step_slots(self, inputs: PyTree, states: PyTree) -> PyTree:
+        """`step` for many items, with one row each. A subclass may know a faster way than `vmap`."""
+        return jax.vmap(self.step)(inputs, states)
 
     @abstractmethod
     def is_running(self, state: PyTree) -> Bool[Array, ""]:
@@ -76,7 +80,7 @@ def _run_while_over(fewest: int, iteration: Iteration, inputs: PyTree, progress:
         running = are_running(last.states)
         (rows,) = jnp.nonzero(running, size=slots, fill_value=len(running))  # an empty slot's row is past the end
         in_slots = jax.tree.map(lambda table: table.at[rows].get(mode="clip"), (inputs, last.states))
-        stepped = jax.vmap(iteration.step)(*in_slots)
+        stepped = iteration.step_slots(*in_slots)
         return Progress(
             states=jax.tree.map(lambda table, new: table.at[rows].set(new, mode="drop"), last.states, stepped),
             useful_steps=last.useful_steps + jnp.minimum(running.sum(), slots),
@@ -94,13 +98,16 @@ def map_rounds(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[:, None], lax.map(function, jax.tree.map(lambda leaf: leaf[:, 0], batch)))
 
 
-def map_refilling(iteration: Iteration, finish: Callable[[Any], PyTree], batch: PyTree, slots: int) -> PyTree:
+def map_refilling(
+    iteration: Iteration, finish: Callable[[Any], PyTree], batch: PyTree, slots: int, finish_singly: bool
+) -> PyTree:
     """The same for an iteration, whose steps take `slots` items at a time, from any rounds.
 
     `finish` stands for the iteration's own, and takes its two arguments as a pair.
     """
-    shape = jax.tree.leaves(batch)[0].shape[:2]
+    rounds, width = jax.tree.leaves(batch)[0].shape[:2]
     started = map_rounds(iteration.start, batch)
-    inputs, states = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), started)
+    inputs, states = jax.tree.map(lambda leaf: leaf.reshape(rounds * width, *leaf.shape[2:]), started)
     ended = run_to_end(iteration, inputs, states, slots).states
+    shape = (rounds * width, 1) if finish_singly else (rounds, width)
     return map_rounds(finish, jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), (inputs, ended)))
