@@ -29,7 +29,7 @@ from jaxcredit.spreads._analyses.study import make_design
 from jaxcredit.spreads._analyses.subset_search import schedule_of
 from jaxcredit.spreads._data.curves import prepare as prepare_spreads
 from jaxcredit.spreads._kernels import episodes
-from jaxcredit.spreads._kernels.search import null_curve
+from jaxcredit.spreads._kernels.search import SpreadNullCurve
 
 KEY = jax.random.key(0)
 
@@ -88,7 +88,7 @@ def default_counts(length=100):
 
 def forward_search():
     truth, data, schedule, added = make_design("cir", 1, 60, 0.0)
-    return null_curve, KEY, truth, np.isnan(added), data.arrays()[1], schedule
+    return SpreadNullCurve(schedule, truth, np.isnan(added), data.arrays()[1]), KEY
 
 
 def panel_search():
@@ -202,13 +202,8 @@ def at_the_limits(name):
         years = np.arange(1, 41)
         data = prepare_spreads(np.zeros((20_000, len(years))), years, None)
         model, (values, gaps) = jc.spreads.Vasicek(0.03, 0.6, 0.01, 0, 1e-4 + 0 * years, years), data.arrays()
-        return batched(
-            null_curve,
-            model,
-            np.isnan(values),
-            gaps,
-            schedule_of(data, 1, None, "standardized", "median"),
-        )
+        schedule = schedule_of(data, 1, None, "standardized", "median")
+        return batched(SpreadNullCurve(schedule, model, np.isnan(values), gaps))
     arguments = robust_panel(256, 5120, 512) if name == "panel of 256 units" else robust_panel(8, 200_000, 64)
     return lambda batch_size: (*arguments, batch_size)
 

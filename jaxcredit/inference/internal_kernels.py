@@ -5,7 +5,7 @@ It may change in any release.
 
 from jaxcredit.inference._kernels.best_of_starts import TIE, BestOfStarts
 from jaxcredit.inference._kernels.chains import random_walk_from_maximum
-from jaxcredit.inference._kernels.covariance import Flag, Uncertainty, estimate_covariances
+from jaxcredit.inference._kernels.covariance import Flag, estimate_covariances
 from jaxcredit.inference._kernels.damped_scoring import Evaluation, Status, maximize_by_scoring
 from jaxcredit.inference._kernels.devices import CoreBatchSize, choose_batch_size, map_batch, on_host, sequential_work
 from jaxcredit.inference._kernels.host_loop import NormalPrior, optimize_from_host
@@ -14,12 +14,14 @@ from jaxcredit.inference._kernels.objective import Objective, with_derivatives
 from jaxcredit.inference._kernels.optimization import (
     Maximization,
     OptimizeResult,
+    Search,
     best_result,
     optimize,
     optimize_from_starts,
     random_starts,
     starting_point,
 )
+from jaxcredit.inference._kernels.refill import Iteration
 from jaxcredit.inference._model.autoregression import Stationary, from_partial_autocorrelations
 from jaxcredit.inference._model.constraints import (
     Constraint,
@@ -47,6 +49,7 @@ __all__ = [
     "Fixed",
     "Flag",
     "Interval",
+    "Iteration",
     "Maximization",
     "Memory",
     "NormalPrior",
@@ -56,10 +59,10 @@ __all__ = [
     "Positive",
     "Power",
     "Real",
+    "Search",
     "Simplex",
     "Stationary",
     "Status",
-    "Uncertainty",
     "best_result",
     "choose_batch_size",
     "entry_names",

@@ -5,12 +5,13 @@ It may change in any release.
 
 from jaxcredit.statespace._kernels import subset_growth
 from jaxcredit.statespace._kernels.scoring import FisherObjective
-from jaxcredit.statespace._kernels.subset_growth import (
+from jaxcredit.statespace._kernels.search_problem import (
     BlockCriterion,
     SearchProblem,
     SearchSchedule,
     SearchTrace,
     SubsetState,
+    mask_of,
 )
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "SearchSchedule",
     "SearchTrace",
     "SubsetState",
+    "mask_of",
     "subset_growth",
 ]

@@ -21,7 +21,7 @@ from jaxcredit.inference.internal_kernels import CoreBatchSize, map_parameters
 from jaxcredit.spreads._analyses.forward_search import forward_search
 from jaxcredit.spreads._analyses.subset_search import envelope_from, null_model, schedule_of
 from jaxcredit.spreads._data.curves import SpreadData, prepare
-from jaxcredit.spreads._kernels.search import search_simulated
+from jaxcredit.spreads._kernels.search import SimulatedSearch
 from jaxcredit.spreads._model.affine import MODELS, AffineSpreads, ModelName
 from jaxcredit.spreads._model.records import Curves
 from jaxcredit.spreads._model.robust import ErrorsOption
@@ -196,12 +196,8 @@ def _compiled_searches(
     """The paper's search on every series at once. The first few series each give an envelope, and all take turns."""
     schedule = design.schedule
     batch = replicate(
-        search_simulated,
+        SimulatedSearch(schedule, design.truth, design.contamination, design.data.arrays().gaps),
         replicates,
-        design.truth,
-        design.contamination,
-        design.data.arrays().gaps,
-        schedule,
         seed=simulation.seed,
         batch_size=CoreBatchSize(1),
         executor=simulation.executor,

@@ -153,9 +153,8 @@ def envelope_from(
 ) -> Envelope:
     """Search series drawn from `model`. To stop early, the simulation needs the `trace` to judge, and its `alpha`."""
     spreads, gaps = data.arrays()
-    arguments = (model, np.isnan(spreads), gaps)
-    envelope_of = partial(Envelope, model=model)
-    return simulate_envelope(simulation, search_kernels.null_curve, arguments, schedule, envelope_of, trace, alpha)
+    null_curve = search_kernels.SpreadNullCurve(schedule, model, np.isnan(spreads), gaps)
+    return simulate_envelope(simulation, null_curve, partial(Envelope, model=model), trace, alpha)
 
 
 def make_result(

@@ -19,7 +19,14 @@ from jaxcredit.inference.internal_kernels import Coordinates, Objective
 from jaxcredit.spreads._kernels.scoring import build_objective
 from jaxcredit.spreads._model.affine import AffineSpreads
 from jaxcredit.spreads._model.records import ByMaturity, CellMask, Curves, DateMask, FilterInputs, Gaps
-from jaxcredit.statespace.internal_kernels import SearchProblem, SearchSchedule, SearchTrace, SubsetState, subset_growth
+from jaxcredit.statespace.internal_kernels import (
+    SearchProblem,
+    SearchSchedule,
+    SearchTrace,
+    SubsetState,
+    mask_of,
+    subset_growth,
+)
 
 DistanceKind = Literal["standardized", "paper"]
 
@@ -44,7 +51,7 @@ class SpreadSearch(SearchProblem):
         half = observed.any(axis=1).sum() // 2
 
         def try_block(rows: Int[Array, " member"]) -> tuple[Scalar, SubsetState]:
-            candidate = SubsetState(self._fit_block(rows), subset_growth.mask_of(rows, len(observed)))
+            candidate = SubsetState(self._fit_block(rows), mask_of(rows, len(observed)))
             ordered = jnp.sort(self.distances(self.objective.decode(candidate.point), candidate.subset, schedule))
             if schedule.criterion == "median":
                 criterion = ordered[half]
@@ -105,17 +112,28 @@ def resume(
     return subset_growth.resume(SpreadSearch.of(anchor, spreads, gaps), model, subset, schedule)
 
 
-def null_curve(
-    key: PRNGKeyArray, model: AffineSpreads, missing: CellMask, gaps: Gaps, schedule: SearchSchedule
-) -> Float[Array, " step"]:
-    """The minimum distances of a search on a clean simulated series with the real one's gaps and missing cells."""
-    spreads = jnp.where(missing, jnp.nan, model._simulate(key, len(missing), gaps, None).spreads)
-    return search(model, spreads, gaps, schedule).minimum
+class SpreadNullCurve(subset_growth.NullCurve):
+    """The series comes from `model`, and has the real one's gaps and missing cells."""
+
+    model: AffineSpreads
+    missing: CellMask
+    gaps: Gaps
+
+    def prepare(self, item: PRNGKeyArray) -> tuple[SearchProblem, SubsetState]:
+        simulated = self.model._simulate(item, len(self.missing), self.gaps, None).spreads
+        problem = SpreadSearch.of(self.model, jnp.where(self.missing, jnp.nan, simulated), self.gaps)
+        return problem, problem.first_subset(self.schedule)
 
 
-def search_simulated(
-    key: PRNGKeyArray, truth: AffineSpreads, contamination: Curves, gaps: Gaps, schedule: SearchSchedule
-) -> SearchTrace:
+class SimulatedSearch(subset_growth.SubsetGrowth):
     """One replicate of a study. Its anchor is fitted from the data's own first guess, so the truth cannot help it."""
-    spreads = truth._simulate(key, len(contamination), gaps, None).spreads + jnp.asarray(contamination)
-    return subset_growth.search(SpreadSearch(build_objective(truth, spreads, gaps)).anchored_at_maximum(), schedule)
+
+    truth: AffineSpreads
+    contamination: Curves
+    gaps: Gaps
+
+    def prepare(self, item: PRNGKeyArray) -> tuple[SearchProblem, SubsetState]:
+        clean = self.truth._simulate(item, len(self.contamination), self.gaps, None).spreads
+        objective = build_objective(self.truth, clean + jnp.asarray(self.contamination), self.gaps)
+        problem = SpreadSearch(objective).anchored_at_maximum()
+        return problem, problem.first_subset(self.schedule)

@@ -20,7 +20,7 @@ from jaxcredit.statespace._data.schedule import fewest_dates, long_step, make_sc
 from jaxcredit.statespace._data.series import CovariatesLike, DataLike, DatedData, prepare
 from jaxcredit.statespace._kernels import system_search
 from jaxcredit.statespace._kernels.scoring import objective_of, with_values
-from jaxcredit.statespace._kernels.subset_growth import SearchSchedule, SearchTrace
+from jaxcredit.statespace._kernels.search_problem import SearchSchedule, SearchTrace
 from jaxcredit.statespace._model.model import Gaussian, Model, system_of
 from jaxcredit.statespace._results.envelope import Envelope
 from jaxcredit.statespace._results.forward_search import ForwardSearch
@@ -120,9 +120,8 @@ def forward_search(
     if envelope is None:
         clean = _at_step(anchored, trace, _last_clean_step(trace, cells))
         envelope_of = partial(Envelope, model=clean.model, _cells=cells)
-        envelope = simulate_envelope(
-            simulation, system_search.null_curve, (clean,), schedule, envelope_of, trace, alpha
-        )
+        null_curve = system_search.SystemNullCurve(schedule, clean)
+        envelope = simulate_envelope(simulation, null_curve, envelope_of, trace, alpha)
 
     verdict = with_gross_outliers(judge(trace, envelope._calibration(), alpha), trace)
     kept = ~verdict.outliers

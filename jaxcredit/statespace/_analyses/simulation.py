@@ -17,7 +17,8 @@ from jaxcredit._base.types import Array
 from jaxcredit.inference import replicate
 from jaxcredit.inference.internal import replicate_until
 from jaxcredit.inference.internal_kernels import CoreBatchSize, on_host
-from jaxcredit.statespace._kernels.subset_growth import SearchSchedule, SearchTrace
+from jaxcredit.statespace._kernels.search_problem import SearchSchedule, SearchTrace
+from jaxcredit.statespace._kernels.subset_growth import NullCurve
 from jaxcredit.statespace._results.alarm import fewest_replicates
 from jaxcredit.statespace._results.envelope import SimulatedSearches
 from jaxcredit.statespace._results.verdict import MISFIT, judge
@@ -96,9 +97,7 @@ class EnvelopeSimulation(NamedTuple):
 
 def simulate_envelope(
     simulation: EnvelopeSimulation,
-    null_curve: Callable[..., Array],
-    arguments: tuple[Any, ...],
-    schedule: SearchSchedule,
+    null_curve: NullCurve,
     envelope_of: Callable[..., AnyEnvelope],
     trace: SearchTrace | None = None,
     alpha: float = 0.05,
@@ -107,13 +106,12 @@ def simulate_envelope(
 
     Args:
         simulation: How many series, and where.
-        null_curve: Takes a key, the `arguments` and the `schedule`, and gives one clean series' minimum distances.
-        arguments: The same for every series.
-        schedule: That of the real search.
+        null_curve: The search of one clean series, with the schedule of the real search.
         envelope_of: Makes the envelope from the keywords `dates`, `sizes`, `curves` and `distance`.
         trace: The real search, which the simulation needs in order to stop early.
         alpha: Its false-alarm rate.
     """
+    schedule = null_curve.schedule
     dates = int(schedule.sizes[-1])
     has_minimum = schedule.sizes < dates
 
@@ -129,9 +127,7 @@ def simulate_envelope(
         verdict = judge(trace, envelope._calibration(), level)
         return np.append(verdict.outliers, verdict.kind == MISFIT)
 
-    return simulation.run(
-        null_curve, (*arguments, schedule), make_envelope=make_envelope, verdict=outliers_and_misfit, alpha=alpha
-    )
+    return simulation.run(null_curve, (), make_envelope=make_envelope, verdict=outliers_and_misfit, alpha=alpha)
 
 
 def plan_simulation(

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from jaxcredit.numerics.padding import pad
-from jaxcredit.statespace._kernels.subset_growth import LONGEST_SHORT_SERIES, BlockCriterion, SearchSchedule
+from jaxcredit.statespace._kernels.search_problem import LONGEST_SHORT_SERIES, BlockCriterion, SearchSchedule
 
 FEWEST_DATES = 20  # of any search, so that its monitored half has ten steps
 _SETTLING_DATES = 4  # beyond two blocks, so that the subset grows a little before the monitored half

@@ -5,165 +5,166 @@
 3. Take the nearest dates as the next, larger subset, and go back to 2 until every date is in.
 
 Outliers join last. A subset is a mask over the dates, so that all steps have the same shapes.
+
+The refits take very different numbers of steps. So the whole search is one loop, whose step is one of the optimiser's.
+The searches in a batch can then be at different subsets, and none waits for another.
 """
 
-from abc import abstractmethod
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import Static
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxcredit._base.types import Array, Scalar
-from jaxcredit.inference.internal_kernels import Coordinates, Objective, OptimizeResult, Status, optimize
+from jaxcredit._base.types import Array
+from jaxcredit.inference.internal_kernels import Iteration, OptimizeResult, Search, Status
 from jaxcredit.numerics.trees import tree_where
-from jaxcredit.statespace._kernels.distances import CellMask, DateMask, Residuals, distances
+from jaxcredit.statespace._kernels.distances import DateMask
+from jaxcredit.statespace._kernels.search_problem import (
+    LONGEST_SHORT_SERIES,
+    SearchProblem,
+    SearchSchedule,
+    SearchTrace,
+    SubsetState,
+)
 
-BlockCriterion = Literal["median", "trimmed"]
-
-LONGEST_SHORT_SERIES = 150  # padded dates. Up to here a search adds one date a step; its cost grows as their square
-_TOLERANCE = 1e-3  # a gain in log-likelihood this small moves no estimate by over a twentieth of its standard error
-_MAX_STEPS = 60  # bounds the time that one refit can spend on a flat ridge
 # A fit on a few dates can settle on a poor local maximum, and the warm starts then keep it there. So at these shares of
 # the dates, both before the half that can raise an alarm, it must also beat a fit from the anchor.
 _RESTART_SHARES = (0.25, 0.45)
 
 
-class SearchSchedule(eqx.Module):
-    """What a search settles before it looks at the data's values. Simulated searches share it with the real one."""
+class _PackedProblem(NamedTuple):
+    """A `SearchProblem` whose leaves are all arrays, as an iteration's inputs must be."""
 
-    blocks: Int[np.ndarray, "block member"]  # the rows of each candidate for the first subset
-    sizes: Int[np.ndarray, " step"]  # of the subsets. The last one repeats, to pad them to a standard length
-    distance: str = eqx.field(static=True)  # the kind of residual, which the `SearchProblem` interprets
-    criterion: BlockCriterion = eqx.field(static=True)
-    complete: bool = eqx.field(static=True)  # whether every date has either all its cells or none
+    arrays: SearchProblem
+    rest: Static
 
-    @property
-    def steps(self) -> int:
-        """How many steps are not padding."""
-        return int(np.argmax(self.sizes)) + 1
+    @staticmethod
+    def of(problem: SearchProblem) -> "_PackedProblem":
+        arrays, rest = eqx.partition(problem, eqx.is_array)
+        return _PackedProblem(arrays, Static(rest))
 
-
-class SearchTrace(NamedTuple):
-    """What a search records at each subset size."""
-
-    distances: Float[Array, "step time"]
-    subsets: Bool[Array, "step time"]
-    minimum: Float[Array, " step"]  # the `SearchProblem`'s statistic; infinite once every date is in
-    estimates: Float[Array, "step entry"]
-    log_likelihood: Float[Array, " step"]
-    status: Int[Array, " step"]  # how the refit ended
+    def unpacked(self) -> SearchProblem:
+        return eqx.combine(self.arrays, self.rest.value)
 
 
-class SubsetState(NamedTuple):
-    """What one step hands to the next."""
+class _Refit(NamedTuple):
+    """The work on one subset."""
 
-    point: Coordinates  # where the next refit starts
+    position: Int[Array, ""]  # among the schedule's sizes
     subset: DateMask
+    search: Search
+    from_anchor: Bool[Array, ""]  # whether `search` is the second start
+    best: OptimizeResult  # of the starts that have ended
 
 
-class SearchProblem(eqx.Module):
-    """A model and its data, as a search needs them.
+class _Growth(NamedTuple):
+    refit: _Refit
+    records: PyTree  # one row a size
 
-    Attributes:
-        objective: The likelihood of all the dates. Its model is the anchor: one near the best fit, to start from.
+
+class SubsetGrowth(Iteration):
+    """Steps 2 and 3, for each of the schedule's sizes.
+
+    An item is a `SearchProblem` and its first `SubsetState`, unless a subclass says otherwise.
     """
 
-    objective: Objective
+    schedule: SearchSchedule
 
-    # Whether a refit frees a parameter on a log scale that a small subset has left at zero.
-    lifts_zeros: ClassVar[bool] = False
+    def prepare(self, item: Any) -> tuple[SearchProblem, SubsetState]:
+        return item
 
-    @property
-    def anchor(self) -> Coordinates:
-        return self.objective.parameter_map.encode(self.objective.model)
+    def kept(self, record: SearchTrace) -> PyTree:
+        """What to keep of one subset's record. The result stacks these."""
+        return record
 
-    def refit(self, objective: Objective, start: Coordinates) -> OptimizeResult:
-        """Maximise a likelihood as precisely as a search needs."""
-        return optimize(start, objective, max_steps=_MAX_STEPS, tolerance=_TOLERANCE, restart=self.lifts_zeros)
+    def start(self, item: Any) -> tuple[_PackedProblem, _Growth]:
+        problem, first = self.prepare(item)
+        refit = _begin_refit(problem, first, position=jnp.zeros((), int))
+        record = jax.eval_shape(lambda: self.kept(self._record(problem, refit)))
+        records = jax.tree.map(lambda row: jnp.zeros((len(self.schedule.sizes), *row.shape), row.dtype), record)
+        return _PackedProblem.of(problem), _Growth(refit, records)
 
-    def anchored_at_maximum(self) -> Self:
-        """The same problem, whose anchor is now the fit to all the dates from the old one."""
-        optimum = self.refit(self.objective, self.anchor)
-        return eqx.tree_at(lambda problem: problem.objective.model, self, self.objective.decode(optimum.point))
+    def step(self, inputs: _PackedProblem, state: _Growth) -> _Growth:
+        problem = inputs.unpacked()
+        position = state.refit.position
+        maximization = problem.maximization(problem.on_subset(state.refit.subset))
+        refit = state.refit._replace(search=maximization.step(None, state.refit.search))
 
-    @abstractmethod
-    def observed(self) -> CellMask:
-        """The cells that have data."""
+        # Every step writes the row, and the last write stands. A write inside the branch might copy the whole table.
+        blank = jax.tree.map(lambda table: jnp.zeros_like(table[0]), state.records)
+        refit, record = lax.cond(
+            maximization.is_running(refit.search),
+            lambda: (refit, blank),
+            lambda: self._after_start(problem, refit, maximization.result_of(refit.search)),
+        )
+        records = jax.tree.map(
+            lambda table, row: lax.dynamic_update_index_in_dim(table, row, position, axis=0), state.records, record
+        )
+        return _Growth(refit, records)
 
-    @abstractmethod
-    def on_subset(self, subset: DateMask) -> Objective:
-        """The likelihood of some of the dates."""
+    def is_running(self, state: _Growth) -> Bool[Array, ""]:
+        return state.refit.position < len(self.schedule.sizes)
 
-    @abstractmethod
-    def first_subset(self, schedule: SearchSchedule) -> SubsetState:
-        """The one of the schedule's blocks that is the least likely to hold an outlier."""
+    def finish(self, inputs: _PackedProblem, state: _Growth) -> PyTree:
+        return state.records
 
-    @abstractmethod
-    def residuals(self, model: eqx.Module, subset: DateMask, kind: str) -> Residuals:
-        """Each date's residual, from a model that learns from the subset alone."""
+    def _after_start(self, problem: SearchProblem, refit: _Refit, ended: OptimizeResult) -> tuple[_Refit, PyTree]:
+        """Go on to the start from the anchor if one is due, and otherwise to the next subset."""
+        sizes = jnp.asarray(self.schedule.sizes)
+        refit = refit._replace(best=tree_where(ended.value > refit.best.value, ended, refit.best))
+        record = self._record(problem, refit)
+        following = refit.position + 1
+        larger = SubsetState(refit.best.point, _smallest(record.distances, sizes[following % len(sizes)]))
 
-    def minimum(self, by_date: Float[Array, " time"], subset: DateMask) -> Scalar:
-        """The statistic that the search monitors: in the paper, the least distance outside the subset (21)."""
-        return jnp.where(subset, jnp.inf, by_date).min()
+        restarts = jnp.searchsorted(sizes, sizes[-1] * np.array(_RESTART_SHARES), method="compare_all")
+        is_due = (refit.position == restarts).any() & ~refit.from_anchor
+        from_anchor = refit._replace(search=_search_from(problem, problem.anchor), from_anchor=jnp.array(True))
+        return tree_where(is_due, from_anchor, _begin_refit(problem, larger, following)), self.kept(record)
 
-    def distances(self, model: eqx.Module, subset: DateMask, schedule: SearchSchedule) -> Float[Array, " time"]:
-        return distances(self.residuals(model, subset, schedule.distance), self.observed(), subset, schedule.complete)
+    def _record(self, problem: SearchProblem, refit: _Refit) -> SearchTrace:
+        model = problem.objective.decode(refit.best.point)
+        by_date = problem.distances(model, refit.subset, self.schedule)
+        return SearchTrace(
+            distances=by_date,
+            subsets=refit.subset,
+            minimum=problem.minimum(by_date, refit.subset),
+            estimates=problem.objective.parameter_map.flatten(model),
+            log_likelihood=refit.best.value,
+            status=refit.best.status,
+        )
+
+
+class NullCurve(SubsetGrowth):
+    """The minimum distances of a search on a clean series, which a subclass simulates from the item, a key."""
+
+    def kept(self, record: SearchTrace) -> Float[Array, ""]:
+        return record.minimum
 
 
 def search(problem: SearchProblem, schedule: SearchSchedule) -> SearchTrace:
     """A whole search."""
-    return _grow(problem, problem.first_subset(schedule), schedule)
+    return SubsetGrowth(schedule)((problem, problem.first_subset(schedule)))
 
 
 def resume(problem: SearchProblem, model: eqx.Module, subset: DateMask, schedule: SearchSchedule) -> SearchTrace:
     """Go on from the `model` and `subset` of one step of an earlier search."""
-    return _grow(problem, SubsetState(problem.objective.parameter_map.encode(model), subset), schedule)
+    return SubsetGrowth(schedule)((problem, SubsetState(problem.objective.parameter_map.encode(model), subset)))
 
 
-def _grow(problem: SearchProblem, first: SubsetState, schedule: SearchSchedule) -> SearchTrace:
-    """Steps 2 and 3, for each of the schedule's sizes."""
-    objective = problem.objective
-    anchor = problem.anchor
-    sizes = schedule.sizes
-    restart_steps = jnp.searchsorted(sizes, sizes[-1] * np.array(_RESTART_SHARES), method="compare_all")
-    start_counts = 1 + (jnp.arange(len(sizes))[:, None] == restart_steps).any(axis=1)
-
-    def fit_subset(state: SubsetState, start_count: Array) -> OptimizeResult:
-        """The better of the fits from the last step's estimates and, if there are two starts, from the anchor."""
-
-        def try_start(number: Array, best: OptimizeResult) -> OptimizeResult:
-            optimum = problem.refit(problem.on_subset(state.subset), jnp.where(number == 0, state.point, anchor))
-            return tree_where(optimum.value > best.value, optimum, best)
-
-        no_fit = OptimizeResult(
-            point=state.point, value=jnp.array(-jnp.inf, float), status=jnp.int32(Status.NOT_FINITE), steps=jnp.int32(0)
-        )
-        return lax.fori_loop(0, start_count, try_start, no_fit)  # a loop, so that the optimiser is compiled once
-
-    def step(state: SubsetState, inputs: tuple[Array, Array]) -> tuple[SubsetState, SearchTrace]:
-        start_count, next_size = inputs
-        optimum = fit_subset(state, start_count)
-        model = objective.decode(optimum.point)
-        by_date = problem.distances(model, state.subset, schedule)
-        record = SearchTrace(
-            distances=by_date,
-            subsets=state.subset,
-            minimum=problem.minimum(by_date, state.subset),
-            estimates=objective.parameter_map.flatten(model),
-            log_likelihood=optimum.value,
-            status=optimum.status,
-        )
-        return SubsetState(optimum.point, _smallest(by_date, next_size)), record
-
-    _, trace = lax.scan(step, first, (start_counts, jnp.roll(sizes, -1)))
-    return trace
+def _search_from(problem: SearchProblem, point: Array) -> Search:
+    return problem.maximization(problem.objective).first_search(point)
 
 
-def mask_of(rows: Int[Array, " member"], dates: int) -> DateMask:
-    return (jnp.arange(dates)[:, None] == rows).any(axis=1)
+def _begin_refit(problem: SearchProblem, state: SubsetState, position: Int[Array, ""]) -> _Refit:
+    no_fit = OptimizeResult(
+        point=state.point, value=jnp.array(-jnp.inf, float), status=jnp.int32(Status.NOT_FINITE), steps=jnp.int32(0)
+    )
+    return _Refit(position, state.subset, _search_from(problem, state.point), from_anchor=jnp.array(False), best=no_fit)
 
 
 def _smallest(values: Float[Array, " time"], count: Array) -> DateMask:

@@ -23,7 +23,13 @@ from jaxcredit.numerics.linalg import cholesky, fused_dot, gauss_jordan, matmul
 from jaxcredit.statespace._kernels import subset_growth
 from jaxcredit.statespace._kernels.distances import CellMask, DateMask, Residuals
 from jaxcredit.statespace._kernels.scoring import with_values
-from jaxcredit.statespace._kernels.subset_growth import SearchProblem, SearchSchedule, SearchTrace, SubsetState
+from jaxcredit.statespace._kernels.search_problem import (
+    SearchProblem,
+    SearchSchedule,
+    SearchTrace,
+    SubsetState,
+    mask_of,
+)
 from jaxcredit.statespace._model.model import Gaussian, system_of
 from jaxcredit.statespace._model.recursions import Cells
 
@@ -55,7 +61,7 @@ class SystemSearch(SearchProblem):
         has_data = self.observed().any(axis=1)
         by_date = self.distances(self.objective.model, has_data, schedule)
         best = jnp.argmin(by_date[schedule.blocks].sum(axis=1))
-        return SubsetState(self.anchor, subset_growth.mask_of(jnp.asarray(schedule.blocks)[best], len(has_data)))
+        return SubsetState(self.anchor, mask_of(jnp.asarray(schedule.blocks)[best], len(has_data)))
 
     def minimum(self, by_date: Float[Array, " time"], subset: DateMask) -> Scalar:
         """The (m + 1)-th least distance, for a subset of m dates. It is the least outside unless a date is to leave.
@@ -139,9 +145,14 @@ def search(objective: Objective, schedule: SearchSchedule) -> SearchTrace:
     return subset_growth.search(SystemSearch(objective), schedule)
 
 
-def null_curve(key: PRNGKeyArray, objective: Objective, schedule: SearchSchedule) -> Float[Array, " step"]:
-    """The minimum distances of a search on a clean series from the objective's model, with the data's missing cells."""
-    values, *covariates = objective.data
-    simulated = objective.model.simulate(key, len(values), *covariates).observations.reshape(values.shape)
-    problem = SystemSearch(with_values(objective, jnp.where(jnp.isnan(values), jnp.nan, simulated)))
-    return subset_growth.search(problem.anchored_at_maximum(), schedule).minimum
+class SystemNullCurve(subset_growth.NullCurve):
+    """The series comes from the objective's model, and has the data's missing cells."""
+
+    objective: Objective
+
+    def prepare(self, item: PRNGKeyArray) -> tuple[SearchProblem, SubsetState]:
+        values, *covariates = self.objective.data
+        simulated = self.objective.model.simulate(item, len(values), *covariates).observations.reshape(values.shape)
+        clean = with_values(self.objective, jnp.where(jnp.isnan(values), jnp.nan, simulated))
+        problem = SystemSearch(clean).anchored_at_maximum()
+        return problem, problem.first_subset(self.schedule)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import IdentificationWarning, JaxcreditWarning, plural
 from jaxcredit.inference.internal import CleanedFit, format_table
-from jaxcredit.statespace._kernels.subset_growth import SearchTrace
+from jaxcredit.statespace._kernels.search_problem import SearchTrace
 from jaxcredit.statespace._results.envelope import SimulatedSearches
 from jaxcredit.statespace._results.verdict import MISFIT, NONE, Verdict, VerdictKind
 

@@ -13,7 +13,7 @@ from typing import Final, Literal, NamedTuple
 import numpy as np
 
 from jaxcredit._base import calendars
-from jaxcredit.statespace._kernels.subset_growth import SearchTrace
+from jaxcredit.statespace._kernels.search_problem import SearchTrace
 from jaxcredit.statespace._results.alarm import CurveCalibration, monitored
 
 VerdictKind = Literal["none", "outliers", "misfit"]
