@@ -24,6 +24,7 @@ from jaxcredit.panel._analyses import study as panel_study
 from jaxcredit.panel._kernels import event_search
 from jaxcredit.panel._kernels.common_factors import FactorStructure
 from jaxcredit.panel._kernels.panel_arrays import PanelArrays
+from jaxcredit.panel._kernels.replicates import simulated_detection
 from jaxcredit.panel._kernels.specification import make_specification
 from jaxcredit.spreads._analyses.study import make_design
 from jaxcredit.spreads._analyses.subset_search import schedule_of
@@ -92,14 +93,7 @@ def forward_search():
 
 
 def panel_search():
-    return (
-        panel_study.detect_simulated,
-        KEY,
-        panel_study.blank_panel(3, 64, 0.0),
-        make_specification((1, 1), d=None, unit_slopes=False, unit_variances=False, lags=1),
-        None,
-        False,
-    )
+    return simulated_detection(panel_study.blank_panel(3, 64, 0.0), None, contaminated=False, robust=False), KEY
 
 
 def intensity():

@@ -21,7 +21,7 @@ from jaxcredit.inference._kernels.optimization import (
     random_starts,
     starting_point,
 )
-from jaxcredit.inference._kernels.refill import Iteration
+from jaxcredit.inference._kernels.refill import Iteration, map_iteration
 from jaxcredit.inference._model.autoregression import Stationary, from_partial_autocorrelations
 from jaxcredit.inference._model.constraints import (
     Constraint,
@@ -70,6 +70,7 @@ __all__ = [
     "from_partial_autocorrelations",
     "keyword_only",
     "map_batch",
+    "map_iteration",
     "map_parameters",
     "maximize_by_scoring",
     "model_total",

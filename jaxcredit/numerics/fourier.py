@@ -22,6 +22,20 @@ from jaxcredit._base.types import Array, Scalar
 _PADDING_FREQUENCY = np.pi / 2  # any frequency at which a spectrum is finite would do, since it has no weight
 
 
+class Waves(NamedTuple):
+    """The functions of the frequencies λ that a spectrum is built from. They cost more than the spectrum does."""
+
+    cosines: Array
+    sines: Array
+    log_difference_gain: Array  # log |1 − exp(−iλ)|, which is kept finite at λ = 0
+
+    @staticmethod
+    def at(frequencies: Array) -> "Waves":
+        xp = np if isinstance(frequencies, np.ndarray) else jnp
+        difference_gain = xp.maximum(xp.abs(2 * xp.sin(frequencies / 2)), 1e-300)
+        return Waves(xp.cos(frequencies), xp.sin(frequencies), xp.log(difference_gain))
+
+
 class FourierGrid(NamedTuple):
     """A length T, its positive Fourier frequencies, and what the transform needs.
 
@@ -32,6 +46,7 @@ class FourierGrid(NamedTuple):
     length: Scalar  # T
     active: Bool[Array, " time"]  # false on the padding
     frequencies: Float[Array, " frequency"]  # λⱼ, in radians
+    waves: Waves  # at those
     multiplicities: Float[Array, " frequency"]
     chirp: Complex[Array, " time"]  # z
     kernel: Complex[Array, " convolution"]  # the FFT of conj(z) over the lags j − t
@@ -61,10 +76,12 @@ def make_fourier_grid(length: int, padded_length: int) -> FourierGrid:
     # The convolution is circular, so the negative lags j − t go at its end.
     positions = np.arange(next_fast_len(padded_length + len(j)))
     lags = np.where(positions > len(j), positions - len(positions), positions)
+    frequencies = np.where(multiplicities > 0, 2 * np.pi * j / length, _PADDING_FREQUENCY)
     return FourierGrid(
         length=np.array(length),
         active=t < length,
-        frequencies=np.where(multiplicities > 0, 2 * np.pi * j / length, _PADDING_FREQUENCY),
+        frequencies=frequencies,
+        waves=Waves.at(frequencies),
         multiplicities=multiplicities,
         chirp=_chirp(t, length),
         kernel=np.fft.fft(_chirp(lags, length).conj()),

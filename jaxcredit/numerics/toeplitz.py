@@ -65,28 +65,30 @@ class ToeplitzPrecision(NamedTuple):
         """The sign of each filter's term in Σ⁻¹."""
         return np.array([[1.0], [-1.0]])[: len(self.filters)]
 
+    def weights(self, power: int = 1) -> Float[Array, " time"]:
+        """The diagonal of W to a power, and zero on the padding."""
+        return 1.0 * self.active if self.inverse_scales is None else self.active * self.inverse_scales**power
+
     def filtered(self, series: Series, weight_power: int = 1) -> Float[Array, "*batch filter time"]:
         """A u and B u, times W to the given power. At a power of one, uᵀΣ⁻¹v = Σ signs · filtered(u) · filtered(v)."""
-        weights = self.active
-        if self.inverse_scales is not None:
-            weights = weights * self.inverse_scales**weight_power
-        return inverse_transform(transform(series)[..., None, :] * self.filters, series.shape[-1]) * weights
+        unweighted = inverse_transform(transform(series)[..., None, :] * self.filters, series.shape[-1])
+        return unweighted * self.weights(weight_power)
 
     def times(self, series: Series) -> Series:
         """Σ⁻¹u. A product with Aᵀ or Bᵀ is one with the conjugate of the filter's transform."""
         terms = transform(self.filtered(series, weight_power=2)) * self.filters.conj() * self.signs
         return inverse_transform(unrolled_sum(terms, axis=-2), series.shape[-1]) * self.active
 
-    def shifted_norms(self, pattern: Series) -> Series:
-        """pᵀΣ⁻¹p at each date s, where p is the pattern delayed to start at s.
+    def shifted_norms(self, filtered_pattern: Float[Array, "*batch filter time"]) -> Series:
+        """pᵀΣ⁻¹p at each date s, where p is a pattern delayed to start at s. The argument is A p and B p at s = 0.
 
         Delaying p only delays A p and B p. So the norm at s is a sum over the first T − s terms of one series.
         """
-        squares = unrolled_sum(self.filtered(pattern, weight_power=0) ** 2 * self.signs, axis=-2)
+        squares = unrolled_sum(filtered_pattern**2 * self.signs, axis=-2)
         if self.inverse_scales is None:
             return jnp.cumsum(squares, axis=-1)[..., _dates_remaining(self.active) - 1]
         # Term i then has the weight W² of date s + i, which makes the sum a cross-correlation.
-        correlation = transform(squares).conj() * transform(self.active * self.inverse_scales**2)
+        correlation = transform(squares).conj() * transform(self.weights(2))
         return inverse_transform(correlation, len(self.active))
 
     def fill(self, series: Float[Array, " time"], observed: DateMask | None) -> Float[Array, " time"]:

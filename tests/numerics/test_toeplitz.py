@@ -32,7 +32,7 @@ def test_products_with_the_inverse_match_the_dense_ones(autocovariances):
     @jax.jit
     def products(autocovariances, series):
         precision = toeplitz.invert(autocovariances, ACTIVE)
-        return precision.times(series), precision.shifted_norms(series)
+        return precision.times(series), precision.shifted_norms(precision.filtered(series, weight_power=0))
 
     product, norms = products(autocovariances, series)
     inverse = np.linalg.inv(linalg.toeplitz(autocovariances[:LENGTH]))

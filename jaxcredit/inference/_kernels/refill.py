@@ -90,6 +90,12 @@ def _run_while_over(fewest: int, iteration: Iteration, inputs: PyTree, progress:
     return lax.while_loop(lambda last: are_running(last.states).sum() > fewest, one_round, progress)
 
 
+def map_iteration(iteration: Iteration, items: PyTree, slots: int) -> PyTree:
+    """Each item's result, inside compiled code. They all start at once and finish at once, so they should be few."""
+    inputs, states = jax.vmap(iteration.start)(items)
+    return jax.vmap(iteration.finish)(inputs, run_to_end(iteration, inputs, states, slots).states)
+
+
 def map_rounds(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
     """`function` of each item of a batch with the axes (round, item): rounds in turn, and a round's items at once."""
     if jax.tree.leaves(batch)[0].shape[1] > 1:

@@ -13,11 +13,11 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcredit._base.errors import FitError
 from jaxcredit._base.machine import require_memory
-from jaxcredit.inference.internal_kernels import CoreBatchSize, choose_batch_size, on_host
+from jaxcredit.inference.internal_kernels import choose_batch_size, on_host
 from jaxcredit.panel._analyses import estimation
 from jaxcredit.panel._analyses.options import OrderOption, PanelOptions
 from jaxcredit.panel._data.series import PanelData
-from jaxcredit.panel._kernels import calibration, event_search, weighting
+from jaxcredit.panel._kernels import calibration, event_search, unit_search, weighting
 from jaxcredit.panel._kernels.common_factors import FactorStructure
 from jaxcredit.panel._kernels.event_search import PanelSearchState
 from jaxcredit.panel._kernels.panel_arrays import PanelArrays, Power, Slopes
@@ -152,7 +152,8 @@ def _search_with_enough_slots(
     units, length = panel.values.shape
     require_memory(_BYTES_PER_SLOT_AND_DATE * slot_count * length, "The search", "a higher critical value")
     arguments = (panel, specification, np.array(critical_value), kind_count, slot_count, factor_structure)
-    batch_size = choose_batch_size(CoreBatchSize(1), units, lambda size: (event_search.search, *arguments, size))
+    wanted = unit_search.core_batch_size(panel, slot_count)
+    batch_size = choose_batch_size(wanted, units, lambda size: (event_search.search, *arguments, size))
     state = on_host(event_search.search(*arguments, batch_size))
     if not np.isfinite(state.events.effects).all() or not np.isfinite(state.estimate.log_likelihood):
         raise FitError("Without its events the panel has no variation left to fit. Look for stale or constant units.")

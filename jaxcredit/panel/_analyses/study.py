@@ -19,8 +19,7 @@ from jaxcredit.numerics.fourier import make_fourier_grid
 from jaxcredit.numerics.padding import padded_length
 from jaxcredit.panel._kernels.event_statistics import KINDS, PAPER_KIND_COUNT, patterns_of
 from jaxcredit.panel._kernels.panel_arrays import ByCell, PanelArrays
-from jaxcredit.panel._kernels.replicates import PLANTED_EVENTS, TRUTH, detect_simulated, true_process
-from jaxcredit.panel._kernels.specification import make_specification
+from jaxcredit.panel._kernels.replicates import PLANTED_EVENTS, TRUTH, simulated_detection, true_process
 
 StudyErrorsOption = Literal["paper", "robust"]
 
@@ -97,14 +96,10 @@ def study(
     require_whole(replicates, "replicates", 1)
     require_memory(_BYTES_PER_ITEM * (units * length + replicates), "This study", "fewer units, dates or replicates")
 
+    blank = blank_panel(units, length, contamination)
     results = replicate(
-        detect_simulated,
+        simulated_detection(blank, critical_value, contaminated=bool(contamination), robust=errors == "robust"),
         replicates,
-        blank_panel(units, length, contamination),
-        make_specification((1, 1), d=None, unit_slopes=False, unit_variances=False, lags=1),
-        None if critical_value is None else np.array(float(critical_value)),
-        bool(contamination),
-        errors == "robust",
         seed=seed,
         batch_size=CoreBatchSize(1),
         executor=executor,

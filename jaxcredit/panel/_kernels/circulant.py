@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxcredit._base.compilation import cached_jit
+from jaxcredit.numerics.fourier import Waves
 from jaxcredit.panel._kernels.event_statistics import KINDS, SHOCK, TEMPORARY_CHANGE, EventStatistics, patterns_of
 from jaxcredit.panel._kernels.panel_arrays import ByCell
 from jaxcredit.panel._model.arfima import ARFIMA
@@ -20,7 +21,7 @@ def circulant_statistics(process: ARFIMA, residuals: ByCell, kind_count: int) ->
     """Of residuals with no padding and no missing cell. A shift on the first date, which is the mean, gets NaN."""
     length = residuals.shape[1]
     frequencies = 2 * np.pi * np.arange(1, length // 2 + 1) / length
-    eigenvalues = jnp.append(0.0, 1 / process._spectral_shape(frequencies))
+    eigenvalues = jnp.append(0.0, 1 / process._spectral_shape(Waves.at(frequencies)))
     first_row = jnp.fft.irfft(eigenvalues, length)  # δ₀, δ₁, … of Σ⁻¹
     weighted_transform = jnp.fft.rfft(residuals) * eigenvalues  # of Σ⁻¹u
 

@@ -67,7 +67,7 @@ def covariance_blocks(
     point = jnp.clip(parameter_map.encode(process), *parameter_map.box)
     uncertainty = estimate_covariances(objective, point)
 
-    g = process._spectral_shape(panel.grid.frequencies)
+    g = process._spectral_shape(panel.grid.waves)
     W = residual_transform(transformed, estimate.slopes, g)
     slope_covariances, slope_sandwiches = _slope_covariances(transformed, specification, process, W, estimate.sigma)
     return CovarianceBlocks(

@@ -16,7 +16,7 @@ The first two rounds are special:
 - Later rounds subtract the GLS effects, and add back the noise power that those absorbed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +26,15 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
-from jaxcredit.panel._kernels import event_statistics, unit_search, weighting, whittle
+from jaxcredit.inference.internal_kernels import Iteration
+from jaxcredit.panel._kernels import event_statistics, weighting, whittle
 from jaxcredit.panel._kernels.common_factors import FactorStructure
 from jaxcredit.panel._kernels.event_statistics import ByDate, GLSOperator
-from jaxcredit.panel._kernels.panel_arrays import ByCell, CellMask, PanelArrays, transform_panel
+from jaxcredit.panel._kernels.joint_estimation import EventSlots, UnitEvents, no_events
+from jaxcredit.panel._kernels.panel_arrays import ByCell, PanelArrays, transform_panel
 from jaxcredit.panel._kernels.specification import PanelSpecification
-from jaxcredit.panel._kernels.unit_search import EventSlots, UnitEvents, UnitProblem
+from jaxcredit.panel._kernels.unit_problem import UnitInputs, UnitProblem
+from jaxcredit.panel._kernels.unit_search import search_units
 from jaxcredit.panel._kernels.weighting import RobustWeights
 from jaxcredit.panel._kernels.whittle import WhittleEstimate
 
@@ -47,9 +50,68 @@ class PanelSearchState(NamedTuple):
 
     estimate: WhittleEstimate  # the fit under which the events were found
     events: UnitEvents  # with a first axis for the units
-    rounds: Array | int  # that are complete
-    settled: Array | bool
+    rounds: Int[Array, ""]  # that are complete
+    settled: Bool[Array, ""]
     weights: RobustWeights | None  # None under the paper's errors
+
+
+class SearchInputs(NamedTuple):
+    """What one panel's search is given."""
+
+    panel: PanelArrays
+    critical_value: Scalar  # the least |t| of an event
+
+
+class PanelSearch(Iteration):
+    """Rounds, until they settle. An item is a `SearchInputs`, unless a subclass says otherwise.
+
+    Attributes:
+        specification: The model.
+        kind_count: How many of `KINDS` to look for.
+        slot_count: The most events that one unit can have.
+        factor_structure: None for the paper's errors. For robust errors, the common factors, which may number zero.
+        batch_size: How many units to search at once.
+    """
+
+    specification: PanelSpecification
+    kind_count: int
+    slot_count: int
+    factor_structure: FactorStructure | None
+    batch_size: int
+
+    def start(self, item: Any) -> tuple[SearchInputs, PanelSearchState]:
+        units, length = item.panel.values.shape
+        return item, PanelSearchState(
+            estimate=whittle.initial_estimate(item.panel, self.specification),
+            events=jax.vmap(lambda: no_events(self.slot_count, length), axis_size=units)(),
+            rounds=jnp.zeros((), int),
+            settled=jnp.array(False),
+            weights=None if self.factor_structure is None else weighting.equal_weights(units, length),
+        )
+
+    def step(self, inputs: SearchInputs, state: PanelSearchState) -> PanelSearchState:
+        panel = inputs.panel
+        effects = jnp.where(_uses_gls_effects(state), state.events.effects, state.events.model_free_effects)
+        estimate = _refit(panel, self.specification, state, effects)
+        weights = None
+        if self.factor_structure is not None:
+            weights = _reweigh(panel, self.specification, state, estimate, effects, self.factor_structure)
+
+        operator, by_unit = _split_by_unit(panel, self.specification, estimate, weights, self.kind_count)
+        events = search_units(operator, by_unit, panel.grid, inputs.critical_value, self.slot_count, self.batch_size)
+        return PanelSearchState(
+            estimate=estimate,
+            events=events,
+            rounds=state.rounds + 1,
+            settled=_has_settled(state, estimate, events),
+            weights=weights,
+        )
+
+    def is_running(self, state: PanelSearchState) -> Bool[Array, ""]:
+        return ~state.settled & (state.rounds < _MOST_ROUNDS)
+
+    def finish(self, inputs: SearchInputs, state: PanelSearchState) -> Any:
+        return state
 
 
 @cached_jit
@@ -62,54 +124,9 @@ def search(
     factor_structure: FactorStructure | None = None,
     batch_size: int = 1,
 ) -> PanelSearchState:
-    """Run rounds until they settle.
-
-    Args:
-        panel: The data.
-        specification: The model.
-        critical_value: The least |t| of an event.
-        kind_count: How many of `KINDS` to look for.
-        slot_count: The most events that one unit can have.
-        factor_structure: None for the paper's errors. For robust errors, the common factors, which may number zero.
-        batch_size: How many units to search at once. A batch runs every branch of `search_unit`, and so needs the
-            memory of the largest.
-    """
-
-    def one_round(last: PanelSearchState) -> PanelSearchState:
-        effects = jnp.where(_uses_gls_effects(last), last.events.effects, last.events.model_free_effects)
-        estimate = _refit(panel, specification, last, effects)
-        weights = None
-        if factor_structure is not None:
-            weights = _reweigh(panel, specification, last, estimate, effects, factor_structure)
-
-        shared_operator, unit_inputs = _split_by_unit(panel, specification, estimate, weights, kind_count)
-
-        def search_one(inputs: _UnitInputs) -> UnitEvents:
-            problem = _unit_problem(shared_operator, inputs)
-            return unit_search.search_unit(problem, panel.grid, critical_value, slot_count)
-
-        events = lax.map(search_one, unit_inputs, batch_size=None if batch_size == 1 else batch_size)
-        return PanelSearchState(
-            estimate=estimate,
-            events=events,
-            rounds=last.rounds + 1,
-            settled=_has_settled(last, estimate, events),
-            weights=weights,
-        )
-
-    def should_continue(state: PanelSearchState) -> Array:
-        return jnp.logical_not(state.settled) & (state.rounds < _MOST_ROUNDS)
-
-    units, length = panel.values.shape
-    no_events = unit_search.no_events(slot_count, length)
-    start = PanelSearchState(
-        estimate=whittle.initial_estimate(panel, specification),
-        events=jax.tree.map(lambda field: jnp.broadcast_to(field, (units, *field.shape)), no_events),
-        rounds=0,
-        settled=False,
-        weights=None if factor_structure is None else weighting.equal_weights(units, length),
-    )
-    return lax.while_loop(should_continue, one_round, start)
+    """One panel's search. `PanelSearch` and `SearchInputs` explain the arguments."""
+    rounds = PanelSearch(specification, kind_count, slot_count, factor_structure, batch_size)
+    return rounds(SearchInputs(panel, critical_value))
 
 
 def _uses_gls_effects(last: PanelSearchState) -> Array:
@@ -178,42 +195,26 @@ def _kinds_by_cell(events: UnitEvents) -> Int[Array, "unit time"]:
     return jnp.zeros(events.effects.shape, int).at[units, slots.date].add(slots.active * (1 + slots.kind))
 
 
-class _UnitInputs(NamedTuple):
-    """What differs from unit to unit. `lax.map` takes one row at a time."""
-
-    residuals: ByCell  # with the events in them
-    observed: CellMask | None
-    sigma: Array
-    inverse_scales: ByCell | None  # one over each innovation's standard deviation, under robust errors
-
-
 def _split_by_unit(
     panel: PanelArrays,
     specification: PanelSpecification,
     estimate: WhittleEstimate,
     weights: RobustWeights | None,
     kind_count: int,
-) -> tuple[GLSOperator, _UnitInputs]:
+) -> tuple[GLSOperator, UnitInputs]:
     """The operator that all the units share, and each unit's own inputs."""
     process = specification.process(estimate.point)
     residuals = panel.residuals(estimate.slopes)
     if weights is None:
         operator = event_statistics.make_operator(process, panel.grid.active, kind_count)
-        return operator, _UnitInputs(residuals, panel.observed, estimate.sigma, inverse_scales=None)
+        return operator, UnitInputs(residuals, panel.observed, estimate.sigma, inverse_scales=None)
     operator = event_statistics.make_whitening_operator(process, weights.whitening, panel.grid.active, kind_count)
-    return operator, _UnitInputs(
+    return operator, UnitInputs(
         residuals=residuals - weights.common_part,
         observed=panel.observed,
         sigma=jnp.ones_like(estimate.sigma),  # the scales hold it
         inverse_scales=weights.inverse_scales,
     )
-
-
-def _unit_problem(operator: GLSOperator, inputs: _UnitInputs) -> UnitProblem:
-    if inputs.inverse_scales is not None:
-        operator = event_statistics.with_volatility(operator, inputs.inverse_scales, inputs.observed)
-    unit = event_statistics.unit_information(operator, inputs.observed)
-    return UnitProblem(operator=operator, unit=unit, residuals=inputs.residuals, sigma=inputs.sigma)
 
 
 @cached_jit_unoptimized
@@ -226,8 +227,8 @@ def t_of_each_kind(
     """
     shared_operator, unit_inputs = _split_by_unit(panel, specification, state.estimate, state.weights, kind_count)
 
-    def of_unit(inputs: _UnitInputs, effects: ByDate, slots: EventSlots) -> Float[Array, "slot kind"]:
-        problem = _unit_problem(shared_operator, inputs)
+    def of_unit(inputs: UnitInputs, effects: ByDate, slots: EventSlots) -> Float[Array, "slot kind"]:
+        problem = inputs.informed(shared_operator).problem(shared_operator)
 
         def of_slot(slot: EventSlots) -> Float[Array, " kind"]:
             return lax.cond(

@@ -31,6 +31,7 @@ split by how often it is needed:
 In the code an event's type is its `kind`, a position in `KINDS`.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -70,7 +71,7 @@ class GLSOperator(NamedTuple):
 
     precision: ToeplitzPrecision  # Σ⁻¹ = AᵀA − BᵀB
     patterns: Float[Array, "kind lag"]  # p, for an event on the first date
-    pattern_transforms: Complex[Array, "kind frequency"]
+    filtered_patterns: Float[Array, "kind filter lag"]  # A p and B p
     filtered_pattern_transforms: Complex[Array, "kind filter frequency"]  # of A p and −B p
     information: ByKind  # J, with no cell missing
     mean_products: ByKind  # pᵀΣ⁻¹1
@@ -148,11 +149,12 @@ def start_up_variances(process: ARFIMA, whitening: ByLag) -> ByDate:
 
 def _operator_without_information(process: ARFIMA, precision: ToeplitzPrecision, kind_count: int) -> GLSOperator:
     patterns = patterns_of(process, len(precision.active), kind_count) * precision.active
+    filtered_patterns = precision.filtered(patterns)
     return GLSOperator(
         precision=precision,
         patterns=patterns,
-        pattern_transforms=toeplitz.transform(patterns),
-        filtered_pattern_transforms=toeplitz.transform(precision.filtered(patterns)) * precision.signs,
+        filtered_patterns=filtered_patterns,
+        filtered_pattern_transforms=toeplitz.transform(filtered_patterns) * precision.signs,
         information=None,
         mean_products=None,
         d=process.d,
@@ -161,7 +163,7 @@ def _operator_without_information(process: ARFIMA, precision: ToeplitzPrecision,
 
 def _with_information(operator: GLSOperator) -> GLSOperator:
     mean_products = _pattern_products(operator, 1.0 * operator.precision.active)
-    norms = operator.precision.shifted_norms(operator.patterns)
+    norms = operator.precision.shifted_norms(operator.filtered_patterns)
     information = norms - mean_products**2 / _of_constant(mean_products)
     return operator._replace(mean_products=mean_products, information=information)
 
@@ -239,8 +241,10 @@ def _information_kept(operator: GLSOperator, observed: DateMask, earlier: Array)
 
 
 def running_maximum(values: ByDate, reach: int) -> ByDate:
-    """The largest value within `reach` dates of each date, and at least zero."""
-    return lax.reduce_window(values, 0.0, lax.max, (2 * reach + 1,), (1,), "SAME")
+    """The largest value within `reach` dates of each date. Beyond the ends the values count as zero."""
+    padded = jnp.pad(values, reach)
+    shifted = [padded[first : first + len(values)] for first in range(2 * reach + 1)]
+    return reduce(jnp.maximum, shifted)  # XLA vectorises this, but not a `reduce_window`
 
 
 def with_exact_information(operator: GLSOperator, unit: UnitInformation, date: Array) -> UnitInformation:
@@ -279,15 +283,18 @@ def statistics_of(operator: GLSOperator, unit: UnitInformation, residuals: ByDat
 
 def pattern_at(operator: GLSOperator, kind: Array, date: Array) -> ByDate:
     """p: the effect on each date of one event of size one."""
-    length = operator.patterns.shape[1]
-    after_zeros = jnp.pad(operator.patterns[kind], (length, 0))
-    return lax.dynamic_slice_in_dim(after_zeros, length - date, length) * operator.precision.active
+    return _delayed(operator.patterns[kind], date) * operator.precision.active
 
 
-def effect_of(operator: GLSOperator, sizes: ByKind) -> ByDate:
-    """Σ α p: the effect on each date of many events, given their sizes by kind and date."""
-    convolved = (toeplitz.transform(sizes) * operator.pattern_transforms).sum(axis=0)
-    return toeplitz.inverse_transform(convolved, sizes.shape[1]) * operator.precision.active
+def filtered_pattern_at(operator: GLSOperator, kind: Array, date: Array) -> Float[Array, "filter time"]:
+    """`precision.filtered` of that p. Delaying p only delays A p and B p, so this needs no Fourier transform."""
+    return _delayed(operator.filtered_patterns[kind], date) * operator.precision.weights()
+
+
+def _delayed(series: Array, lag: Array) -> Array:
+    length = series.shape[-1]
+    after_zeros = jnp.concatenate([jnp.zeros_like(series), series], axis=-1)
+    return lax.dynamic_slice_in_dim(after_zeros, length - lag, length, axis=-1)
 
 
 @cached_jit_unoptimized

@@ -63,7 +63,7 @@ class PanelTransform(NamedTuple):
 
     values: Transforms  # of y
     regressors: Complex[Array, "unit regressor frequency"]  # X, the transforms of x
-    absorbed_power: Power | float  # the noise that fitted events took out of y; see `unit_search`
+    absorbed_power: Power | float  # the noise that fitted events took out of y; see `joint_estimation`
     isolated: CellMask | None  # missing cells that take their expectations, and so count as observed
     cells: ByUnit  # nₖ, with the isolated cells
     overlaps: ByLag | None  # of the cells that count; None if there is no gap

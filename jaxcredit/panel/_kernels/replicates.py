@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference.internal_kernels import Status, with_derivatives
-from jaxcredit.panel._kernels import calibration, event_search, whittle
+from jaxcredit.panel._kernels import calibration, unit_search, whittle
 from jaxcredit.panel._kernels.common_factors import FactorStructure
+from jaxcredit.panel._kernels.event_search import PanelSearch, PanelSearchState, SearchInputs
 from jaxcredit.panel._kernels.event_statistics import KINDS, PAPER_KIND_COUNT
+from jaxcredit.panel._kernels.joint_estimation import EventSlots
 from jaxcredit.panel._kernels.panel_arrays import PanelArrays, transform_panel
-from jaxcredit.panel._kernels.specification import PanelSpecification, ProcessPoint
-from jaxcredit.panel._kernels.unit_search import EventSlots
+from jaxcredit.panel._kernels.specification import PanelSpecification, ProcessPoint, make_specification
 from jaxcredit.panel._kernels.whittle import WhittleEstimate
 from jaxcredit.panel._model.arfima import ARFIMA, ByFrequency
 
@@ -68,36 +70,56 @@ def simulate_panel(key: PRNGKeyArray, blank: PanelArrays) -> PanelArrays:
     return blank._replace(values=active * values + blank.values, regressors=(active * regressor)[:, None])
 
 
-def detect_simulated(
-    key: PRNGKeyArray,
-    blank: PanelArrays,
-    specification: PanelSpecification,
-    critical_value: Scalar | None,
-    contaminated: bool,
-    robust: bool = False,
-) -> ReplicateResult:
-    """One replicate. A `critical_value` of None is calibrated on the panel's raw fit."""
-    panel = simulate_panel(key, blank)
-    if critical_value is None:
-        critical_value = _calibrate(jr.fold_in(key, _CALIBRATION_STREAM), panel, specification)
-    no_factors = FactorStructure(loadings=jnp.zeros((len(panel.cells), 0)), members=panel.cells > 0)
-    state = event_search.search(
-        panel, specification, critical_value, PAPER_KIND_COUNT, _SLOT_COUNT, no_factors if robust else None
-    )
+class SimulatedDetection(PanelSearch):
+    """One replicate. An item is a key.
 
-    estimate = state.estimate
-    slots = state.events.slots
-    outcomes = {
-        "converged": estimate.status == Status.CONVERGED,
-        "events": slots.active.sum(),
-        "any_event": slots.active.any(),
-    }
-    if contaminated:
-        outcomes |= {f"{name}_typed_right": _share_found(slots, name) for name in KINDS[:PAPER_KIND_COUNT]}
-    return ReplicateResult(
-        estimates=jnp.append(estimate.point, estimate.slopes[0]),  # at one lag the coordinates are ar, d and ma
-        std_errors=_std_errors(panel, specification, estimate),
-        outcomes=outcomes,
+    Attributes:
+        blank: The panel before its errors are added, with the planted events.
+        critical_value: None calibrates it on each panel's raw fit.
+        contaminated: Whether any event is planted.
+    """
+
+    blank: PanelArrays
+    critical_value: Scalar | None
+    contaminated: bool
+
+    def start(self, item: PRNGKeyArray) -> tuple[SearchInputs, PanelSearchState]:
+        panel = simulate_panel(item, self.blank)
+        critical_value = self.critical_value
+        if critical_value is None:
+            critical_value = _calibrate(jr.fold_in(item, _CALIBRATION_STREAM), panel, self.specification)
+        return super().start(SearchInputs(panel, critical_value))
+
+    def finish(self, inputs: SearchInputs, state: PanelSearchState) -> ReplicateResult:
+        estimate = state.estimate
+        slots = state.events.slots
+        outcomes = {
+            "converged": estimate.status == Status.CONVERGED,
+            "events": slots.active.sum(),
+            "any_event": slots.active.any(),
+        }
+        if self.contaminated:
+            outcomes |= {f"{name}_typed_right": _share_found(slots, name) for name in KINDS[:PAPER_KIND_COUNT]}
+        return ReplicateResult(
+            estimates=jnp.append(estimate.point, estimate.slopes[0]),  # at one lag the coordinates are ar, d and ma
+            std_errors=_std_errors(inputs.panel, self.specification, estimate),
+            outcomes=outcomes,
+        )
+
+
+def simulated_detection(
+    blank: PanelArrays, critical_value: float | None, *, contaminated: bool, robust: bool
+) -> SimulatedDetection:
+    no_factors = FactorStructure(loadings=np.zeros((len(blank.cells), 0)), members=blank.cells > 0)
+    return SimulatedDetection(
+        specification=make_specification((1, 1), d=None, unit_slopes=False, unit_variances=False, lags=1),
+        kind_count=PAPER_KIND_COUNT,
+        slot_count=_SLOT_COUNT,
+        factor_structure=no_factors if robust else None,
+        batch_size=int(unit_search.core_batch_size(blank, _SLOT_COUNT)),
+        blank=blank,
+        critical_value=None if critical_value is None else np.array(float(critical_value)),
+        contaminated=contaminated,
     )
 
 
@@ -136,7 +158,7 @@ def _std_errors(panel: PanelArrays, specification: PanelSpecification, estimate:
     c = grid.multiplicities
 
     def log_g_at(point: ProcessPoint) -> ByFrequency:
-        return jnp.log(specification.process(point)._spectral_shape(grid.frequencies))
+        return jnp.log(specification.process(point)._spectral_shape(grid.waves))
 
     log_g, derivatives = with_derivatives(log_g_at, estimate.point)
     eta = derivatives - derivatives @ c[:, None] / c.sum()

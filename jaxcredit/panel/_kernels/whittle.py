@@ -39,7 +39,7 @@ from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference.internal_kernels import Evaluation, Status, maximize_by_scoring, with_derivatives
 from jaxcredit.numerics.fourier import FourierGrid
-from jaxcredit.numerics.linalg import gauss_jordan
+from jaxcredit.numerics.linalg import fused_dot, gauss_jordan, times_transpose
 from jaxcredit.panel._kernels.panel_arrays import (
     ByUnit,
     PanelArrays,
@@ -145,7 +145,7 @@ def estimate(
         last = state.estimate
         is_first = state.cycles == 0
         last_process = specification.process(last.point)
-        g = last_process._spectral_shape(transformed.grid.frequencies)
+        g = last_process._spectral_shape(transformed.grid.waves)
         weights = frequency_weights(last_process, transformed)
 
         slopes = _update_slopes(transformed, specification, last, g, weights)
@@ -290,21 +290,19 @@ def _fit_process(
     s = grid.multiplicities / (grid.length - 1)
     m = transformed.cells.sum() * (grid.length - 1) / (2 * grid.length)
 
-    def log_G_at(point: ProcessPoint) -> ByFrequency:
-        return jnp.log(specification.process(point)._expected_periodogram(grid, transformed.overlaps))
-
-    def terms_of_Q(log_G: ByFrequency) -> ByFrequency:
-        return s * periodogram * jnp.exp(-log_G)
+    def G_at(point: ProcessPoint) -> ByFrequency:
+        return specification.process(point)._expected_periodogram(grid, transformed.overlaps)
 
     def evaluate(point: ProcessPoint) -> Evaluation:
-        log_G, derivatives = with_derivatives(log_G_at, point)
-        eta = derivatives - (derivatives * s).sum(axis=1, keepdims=True)
-        terms = terms_of_Q(log_G)
+        G, derivatives = with_derivatives(G_at, point)
+        log_derivatives = derivatives / G
+        eta = log_derivatives - fused_dot(log_derivatives, s)[:, None]
+        terms = s * periodogram / G
         Q = terms.sum()
         return Evaluation(
-            value=m * (-jnp.log(Q) - (s * log_G).sum()),
-            gradient=m * (eta * terms).sum(axis=1) / Q,
-            information=m * (eta * s) @ eta.T,
+            value=m * (-jnp.log(Q) - fused_dot(s, jnp.log(G))),
+            gradient=m * fused_dot(eta, terms) / Q,
+            information=m * times_transpose(eta * s, eta),
         )
 
     def run_start(number: Array, results: _ScoringEnds) -> _ScoringEnds:
@@ -326,7 +324,7 @@ def _fit_process(
     best = jnp.argmax(results.values - _CANCELLATION_PENALTY * _roots_may_cancel(specification, results.points))
     return _ProcessFit(
         point=results.points[best],
-        scale=terms_of_Q(log_G_at(results.points[best])).sum(),
+        scale=(s * periodogram / G_at(results.points[best])).sum(),
         status=results.statuses[best],
         steps=results.steps[best],
         start_advantages=results.values - results.values[best],

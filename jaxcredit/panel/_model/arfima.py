@@ -20,7 +20,7 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference.internal_kernels import Interval, Positive, Stationary, parameter
 from jaxcredit.numerics import toeplitz
-from jaxcredit.numerics.fourier import FourierGrid, make_fourier_grid
+from jaxcredit.numerics.fourier import FourierGrid, Waves, make_fourier_grid
 
 ArmaOrder = tuple[int, int]  # (p, q), the numbers of AR and MA lags
 ByFrequency = Float[Array, " frequency"]
@@ -195,26 +195,24 @@ class ARFIMA(eqx.Module):
         lags = _NEGLIGIBLE_LOG / np.log(decay)
         return int(np.clip(2 ** np.ceil(np.log2(lags)), _USUAL_MEMORY, _LONGEST_MEMORY))
 
-    def _arma_spectral_shape(self, frequencies: Array) -> Array:
+    def _arma_spectral_shape(self, waves: Waves) -> Array:
         """g at d = 0."""
-        ratio = _squared_gain(self.ma, frequencies) / _squared_gain(self.ar, frequencies)
-        return ratio * jnp.ones_like(frequencies)  # the ratio is a single number if there are no lags
+        return _squared_gain(self.ma, waves) / _squared_gain(self.ar, waves)
 
-    def _spectral_shape(self, frequencies: Array) -> Array:
+    def _spectral_shape(self, waves: Waves) -> Array:
         """g."""
-        difference_gain = jnp.maximum(jnp.abs(2 * jnp.sin(frequencies / 2)), 1e-300)  # finite in logs at λ = 0
-        return self._arma_spectral_shape(frequencies) * jnp.exp(-2 * self.d * jnp.log(difference_gain))
+        return self._arma_spectral_shape(waves) * jnp.exp(-2 * self.d * waves.log_difference_gain)
 
     @cached_jit
     def _spectral_density(self, frequencies: Array) -> Array:
-        return self.sigma**2 / (2 * jnp.pi) * self._spectral_shape(frequencies)
+        return self.sigma**2 / (2 * jnp.pi) * self._spectral_shape(Waves.at(frequencies))
 
     def _expected_periodogram(self, grid: FourierGrid, overlaps: ByLag | None) -> ByFrequency:
         """G, the periodogram's expectation at σ = 1. Without gaps it is g at the grid's frequencies.
 
         Missing values count as zero, which multiplies each autocovariance by that lag's `overlaps`.
         """
-        g = self._spectral_shape(grid.frequencies)
+        g = self._spectral_shape(grid.waves)
         if overlaps is None:
             return g
         autocovariances = grid.inverse_transform(g)
@@ -261,7 +259,8 @@ class ARFIMA(eqx.Module):
         autocorrelations = jnp.cumprod((lags - 1 + self.d) / (lags - self.d))
         variance = jnp.exp(gammaln(1 - 2 * self.d) - 2 * gammaln(1 - self.d))
         first_row = variance * jnp.concatenate([jnp.ones(1), autocorrelations, autocorrelations[-2::-1]])
-        return jnp.fft.rfft(first_row).real * self._arma_spectral_shape(np.linspace(0, np.pi, half_size + 1))
+        waves = Waves.at(np.linspace(0, np.pi, half_size + 1))
+        return jnp.fft.rfft(first_row).real * self._arma_spectral_shape(waves)
 
     @cached_jit
     def _autocovariances(self, length: int, memory: int) -> ByLag:
@@ -294,12 +293,15 @@ def _as_coefficients(values: ArrayLike | None) -> Array:
     return jnp.atleast_1d(as_array(() if values is None else values))
 
 
-def _squared_gain(coefficients: ByLag, frequencies: Array) -> Array:
-    """|1 − Σₕ cₕ exp(−iλh)|²."""
-    terms = [(coefficient, lag * frequencies) for lag, coefficient in enumerate(coefficients, 1)]
-    real = 1 - sum(coefficient * jnp.cos(angle) for coefficient, angle in terms)
-    imaginary = sum(coefficient * jnp.sin(angle) for coefficient, angle in terms)
-    return real**2 + imaginary**2
+def _squared_gain(coefficients: ByLag, waves: Waves) -> Array:
+    """|1 − Σₕ cₕ exp(iλh)|², by Horner's rule."""
+    real = jnp.zeros_like(waves.cosines)
+    imaginary = jnp.zeros_like(waves.cosines)
+    for coefficient in coefficients[::-1]:
+        shifted = real + coefficient
+        real = shifted * waves.cosines - imaginary * waves.sines
+        imaginary = shifted * waves.sines + imaginary * waves.cosines
+    return (1 - real) ** 2 + imaginary**2
 
 
 def largest_inverse_root(coefficients: np.ndarray) -> float:
