@@ -2,7 +2,7 @@
 
 It acts as `equinox.filter_jit` does: array arguments are traced, and all others are static. It adds two things.
 
-- It gives XLA options that compile more quickly.
+- It gives XLA options that compile more quickly, and more quickly still for `light_work`.
 - In the `jaxcredit` command it keeps each compiled program on disk whole, through `program_store`. Elsewhere a kernel
   is traced from the loaded code in every process, and again after `jax.clear_caches()`.
 
@@ -21,6 +21,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, wraps
 from types import FunctionType
 from typing import Any, NamedTuple, Self, TypeVar, cast
@@ -53,17 +54,15 @@ _SIGNATURE_SETTINGS = (
 _BYPASS_SETTINGS = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
 
 _OPTIMIZATION_LEVEL = "xla_backend_optimization_level"
-# These halve the time to compile. The programs' speed stays within about a tenth of what it was.
-_QUICK_COMPILATION: CompilerOptions = {
+_COMPILER_OPTIONS: CompilerOptions = {
+    # The first three halve the time to compile. The programs' speed stays within about a tenth of what it was.
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     _OPTIMIZATION_LEVEL: 1,
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_prefer_vector_width": 512,  # in bits, where the processor has such registers. A batch then fills them
 }
 _SMALL_INPUT = 50_000  # numbers in all the arguments. On fewer, optimising a light kernel costs more than it saves
-_MOST_MAPS_SHARE = (
-    0.6  # the share of the allowed memory maps at which programs are dropped. The rest is a safety margin
-)
+_MOST_MAPS_SHARE = 0.6  # of the allowed memory maps, at which programs are dropped. The rest is a safety margin
 _ARRAY_TYPES = (np.ndarray, np.generic, jax.Array)
 
 
@@ -105,9 +104,10 @@ class _CallSignature(NamedTuple):
     constant_types: tuple[str, ...]  # since 1, 1.0 and True are equal, but trace differently
     array_types: tuple[tuple[tuple[int, ...], str, bool], ...]  # each array's shape, dtype and weak type
     settings: tuple[Any, ...]  # the values of `_SIGNATURE_SETTINGS`
+    is_light_work: bool
 
 
-_light_kernels: set[Callable[..., Any]] = set()  # those decorated with `cached_jit_unoptimized`
+_is_light_work: ContextVar[bool] = ContextVar("is_light_work", default=False)
 _loaded: dict[tuple[Callable[..., Any], _CallSignature], Program] = {}
 
 
@@ -130,18 +130,35 @@ def cached_jit(function: Function) -> Function:
                 return program(arrays)
             if not _at_top_level():  # the user's code may close over a tracer, and then JAX refuses compiler options
                 return filter_jitted(*args, **kwargs)
-            return with_options(tuple(_options_for(function, arrays).items()))(*args, **kwargs)
+            return with_options(tuple(_options().items()))(*args, **kwargs)
 
     return cast(Function, call)
 
 
 def cached_jit_unoptimized(function: Function) -> Function:
-    """`cached_jit` for a kernel that runs for only milliseconds.
+    """`cached_jit` for a kernel that runs for only milliseconds on small inputs. Such a call is `light_work`."""
+    compiled = cached_jit(function)
 
-    On small inputs it is compiled without optimisation, which halves the time to compile.
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        _, arrays = _StaticPart.split((args, kwargs))
+        with light_work(_is_light_work.get() or sum(array.size for array in arrays) < _SMALL_INPUT):
+            return compiled(*args, **kwargs)
+
+    return cast(Function, call)
+
+
+@contextmanager
+def light_work(is_light: bool = True) -> Iterator[None]:
+    """Compile the kernels that are called inside without optimisation.
+
+    That nearly halves the time to compile, and makes them two to four times slower.
     """
-    _light_kernels.add(function)
-    return cached_jit(function)
+    token = _is_light_work.set(is_light)
+    try:
+        yield
+    finally:
+        _is_light_work.reset(token)
 
 
 @contextmanager
@@ -183,6 +200,7 @@ def _program_for(function: Callable[..., Any], arguments: _StaticPart, arrays: l
         constant_types=tuple(type(constant).__name__ for constant in arguments.constants),
         array_types=tuple((array.shape, str(array.dtype), getattr(array, "weak_type", False)) for array in arrays),
         settings=tuple(getattr(jax.config, name) for name in _SIGNATURE_SETTINGS),
+        is_light_work=_is_light_work.get(),
     )
     try:
         program = _loaded.get((function, signature))
@@ -215,7 +233,7 @@ def _build(function: Callable[..., Any], arguments: _StaticPart, arrays: list[Ar
     run: Callable[[list[Array]], list[Array]]
     path = program_store.path_for(description)
     if path is None:
-        run = jax.jit(flat_function, compiler_options=_options_for(function, arrays))
+        run = jax.jit(flat_function, compiler_options=_options())
     else:
         executable = program_store.load(path)
         if executable is None:
@@ -223,7 +241,7 @@ def _build(function: Callable[..., Any], arguments: _StaticPart, arrays: list[Ar
                 path,
                 flat_function,
                 arrays,
-                options=_options_for(function, arrays),
+                options=_options(),
                 get_static_result=lambda: static_results[-1].to_picklable(),
             )
         run = executable.run
@@ -247,20 +265,19 @@ def _release_memory_maps() -> None:
             jax.clear_caches()
 
 
-def _options_for(function: Callable[..., Any], arrays: list[Array]) -> CompilerOptions:
+def _options() -> CompilerOptions:
     options = _usable_options()
-    is_light_work = function in _light_kernels and sum(array.size for array in arrays) < _SMALL_INPUT
-    if is_light_work and _OPTIMIZATION_LEVEL in options:
+    if _is_light_work.get() and _OPTIMIZATION_LEVEL in options:
         return options | {_OPTIMIZATION_LEVEL: 0}
     return options
 
 
 @cache
 def _usable_options() -> CompilerOptions:
-    """The options of `_QUICK_COMPILATION` that this version of XLA accepts, and that the user has not set."""
+    """The options of `_COMPILER_OPTIONS` that this version of XLA accepts, and that the user has not set."""
     trial = jax.jit(jnp.negative).lower(np.zeros(()))
     options = {}
-    for name, value in _QUICK_COMPILATION.items():
+    for name, value in _COMPILER_OPTIONS.items():
         if name in os.environ.get("XLA_FLAGS", ""):
             continue
         with suppress(Exception):  # XLA refuses an option that it does not know

@@ -5,7 +5,10 @@ import json
 import shutil
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
+from typing import TypeVar
 
 import jaxcredit as jc
 
@@ -15,6 +18,7 @@ import jaxcredit as jc
 #   file        for a command that reads data: one name's file or files, or its part of a file
 #   in_book     for the same commands: whether that name is one of many
 Analyse = Callable[[argparse.Namespace], "jc.report.Report"]
+Part = TypeVar("Part")
 
 _CHECKPOINT_FOLDER = ".jaxcredit-checkpoint"  # inside --out
 
@@ -54,6 +58,37 @@ def report_with_notes(analyse: Analyse, options: argparse.Namespace, notes: "jc.
     report.inputs = notes.inputs
     report.warnings = notes.warnings
     return report
+
+
+@contextmanager
+def in_background(
+    part: Callable[[argparse.Namespace], Part], options: argparse.Namespace
+) -> Iterator[Callable[[], Part]]:
+    """Run a part of an analysis in a second thread, so that it compiles while the block does.
+
+    The block gets a function that waits for the part's result. The part's warnings are held back until then, so that
+    their order does not depend on the threads' speed.
+    """
+    own_options = argparse.Namespace(**vars(options) | {"notes": jc.report.Notes()})
+
+    def run() -> Part:
+        with own_options.notes:
+            return part(own_options)
+
+    def result() -> Part:
+        finished = future.result()
+        for text in own_options.notes.inputs:
+            options.notes.note(text)
+        for text in own_options.notes.warnings:
+            options.notes.warn(text)
+        return finished
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(copy_context().run, run)
+    try:
+        yield result
+    finally:
+        pool.shutdown(wait=False)  # an error or an interruption is reported at once
 
 
 @contextmanager

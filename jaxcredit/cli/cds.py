@@ -3,13 +3,14 @@
 import argparse
 import math
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import jaxcredit as jc
 from jaxcredit.cli import _options
 from jaxcredit.cli._book import run_for_names, updated
-from jaxcredit.cli._output import optional
+from jaxcredit.cli._output import in_background, optional
 
 if TYPE_CHECKING:  # `--help` must not wait for pandas or JAX
     import pandas as pd
@@ -204,11 +205,11 @@ def _fit_report(options: argparse.Namespace) -> "jc.report.Report":
         if options.holdout_from is not None:  # first, so that a bad date is refused before any other work
             backtest = _backtest(options, spreads, market, options.holdout_from)
         fit = jc.cds.fit_quotes(spreads, window=options.window, **market)
-        risk = _risk(options, fit)
-        forecast = _forecast(options, fit)
-        if backtest is None:
-            backtest = _default_backtest(options, spreads, market)
-        results = [fit, risk, backtest]
+        with in_background(partial(_risk, fit=fit), options) as risk:
+            forecast = _forecast(options, fit)
+            if backtest is None:
+                backtest = _default_backtest(options, spreads, market)
+            results = [fit, risk(), backtest]
     if not options.no_posterior:
         results = [*_posteriors(options, spreads, market, short_rate), *results]
     main_result, *beside = results

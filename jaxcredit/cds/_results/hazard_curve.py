@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import as_floats
+from jaxcredit._base.compilation import light_work
 from jaxcredit._base.date_arguments import read_date
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.tenors import tenor_name
@@ -116,6 +117,7 @@ class HazardCurve(Result):
             raise InputError("years must not be negative.")
         return np.exp(-np.asarray(self._hazard().integrated(DAYS_IN_YEAR * horizons)))
 
+    @light_work()
     def par_spread(self, maturity: Maturity) -> float:
         """The coupon at which a contract is worth nothing.
 
@@ -128,6 +130,7 @@ class HazardCurve(Result):
         contract = one_contract(self.trade_date, maturity, self.roll)
         return float(isda.par_spread(contract, self.rate, self._hazard(), np.array(self.recovery)))
 
+    @light_work()
     def value(self, notional: float = 1.0, maturity: Maturity = 5.0, coupon: float | None = None) -> Valuation:
         """Value a position. Its sensitivities are exact derivatives, scaled to 1 bp.
 
@@ -214,6 +217,7 @@ def bootstrap_curve(
         coupons = np.full(len(quotes), float(coupon))
         upfronts = quotes.to_numpy()
 
+    @light_work()
     def hazards_of_first(count: int) -> np.ndarray:
         shortest = jax.tree.map(lambda leaf: leaf[:count], contracts)
         return np.asarray(isda.bootstrap(shortest, coupons[:count], upfronts[:count], rate, np.array(recovery)).rates)

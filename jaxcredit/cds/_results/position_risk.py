@@ -16,6 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
+from jaxcredit._base.compilation import light_work
 from jaxcredit._base.errors import FitError, InputError, plural
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit.cds._data.contracts import COARSE_INTERVAL, Maturity, contract_dates, one_contract
@@ -164,6 +165,7 @@ def _losses(curve: HazardCurve, today: Valuation, log_changes: np.ndarray) -> np
     return today.notional * (later_upfronts - upfronts[0])
 
 
+@light_work()
 def _upfronts(contract: isda.Contract, rate: Rate, recovery: float, spreads: ArrayLike, coupon: float) -> np.ndarray:
     return np.asarray(
         isda.convert_quotes(

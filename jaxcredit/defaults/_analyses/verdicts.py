@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jaxcredit._base.compilation import light_work
 from jaxcredit.defaults._analyses.overdispersed import (
     BATCH_SIZE,
     BRIEF,
@@ -108,9 +109,10 @@ def regimes_p_value(fits: OverdispersedFits, alpha: float) -> float:
     exceedances = 0
     while not _bootstrap_is_settled(simulated, exceedances, alpha):
         numbers = simulated + np.arange(BATCH_SIZE)
-        series = map_batch(
-            bootstrap_series, numbers, fits.key, null.best.point, null.objective, batch_size=CoreBatchSize(1)
-        )
+        with light_work():  # the series take far less time to draw than to fit
+            series = map_batch(
+                bootstrap_series, numbers, fits.key, null.best.point, null.objective, batch_size=CoreBatchSize(1)
+            )
         ratios = _regime_ratios(series, null, alternative)
         simulated += BATCH_SIZE
         exceedances += int(np.sum(~(ratios < observed)))  # a series that cannot be fitted counts against regimes

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxcredit._base.checks import key_from, require_whole
+from jaxcredit._base.compilation import light_work
 from jaxcredit.defaults._data.counts import CountData
 from jaxcredit.defaults._data.objective import objective_of_fitted
 from jaxcredit.defaults._kernels import forecasting
@@ -33,6 +34,7 @@ _THINNING = 24  # steps of the random walk between two draws, to make them less 
 
 _FEWEST_PATHS = 100  # so that the highest 1% of them is at least one path
 _MOST_SIMULATED_DATES = 50_000_000  # paths times steps: 400 MB for each array
+_MOST_LIGHT_DATES = 300_000  # over all the paths. So few take less time to simulate than to optimise the program
 
 _COVERAGE = "_coverage"  # the key, in a forecast's `attrs`, of the probability between `lower` and `upper`
 
@@ -125,7 +127,8 @@ class PathSimulator:
         numbered = ParameterDraw(number=_CHAINS + np.arange(len(draws.points)), point=draws.points)
         paths_a_draw = math.ceil(paths / len(draws.points))
         arguments = (draws.objective, self.key, arrays, origin, steps, paths_a_draw)
-        by_draw = map_batch(forecasting.simulate_at_draw, numbered, *arguments, batch_size=CoreBatchSize(1))
+        with light_work(steps * paths <= _MOST_LIGHT_DATES):
+            by_draw = map_batch(forecasting.simulate_at_draw, numbered, *arguments, batch_size=CoreBatchSize(1))
 
         def interleaved(values: Float[np.ndarray, "draw path step"]) -> ByPath:
             """The draws take turns, so that the first paths, however few, are spread evenly over them."""

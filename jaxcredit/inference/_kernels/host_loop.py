@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcredit._base.compilation import cached_jit
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array
 from jaxcredit.inference._kernels import damped_scoring
 from jaxcredit.inference._kernels.damped_scoring import Evaluation, ScoringState
@@ -27,8 +27,8 @@ from jaxcredit.inference._model.parameter_map import Coordinates
 
 _MAX_STEPS = 150  # fewer than the compiled loop allows, since each step here runs the recursion once a coordinate
 
-_initial_state = cached_jit(damped_scoring.initial_state)
-_scoring_step = cached_jit(damped_scoring.scoring_step)
+_initial_state = cached_jit_unoptimized(damped_scoring.initial_state)
+_scoring_step = cached_jit_unoptimized(damped_scoring.scoring_step)
 
 
 class NormalPrior(NamedTuple):

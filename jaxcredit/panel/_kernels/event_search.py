@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.inference.internal_kernels import Iteration
 from jaxcredit.panel._kernels import event_statistics, weighting, whittle
@@ -114,7 +114,7 @@ class PanelSearch(Iteration):
         return state
 
 
-@cached_jit
+@cached_jit_unoptimized
 def search(
     panel: PanelArrays,
     specification: PanelSpecification,

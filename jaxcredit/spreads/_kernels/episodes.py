@@ -30,7 +30,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxcredit._base.compilation import cached_jit
+from jaxcredit._base.compilation import cached_jit_unoptimized
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.numerics import student
 from jaxcredit.numerics.linalg import fused_dot, gauss_jordan
@@ -148,7 +148,7 @@ class BadQuoteScan(NamedTuple):
     scatter: _Matrices  # Σ
 
 
-@cached_jit
+@cached_jit_unoptimized
 def scan_bad_quotes(innovations: Curves, design: ChangeDesign) -> BadQuoteScan:
     """The evidence that the L fresh curves after each row are off by a constant b, for L from 1 to 5.
 
@@ -257,7 +257,7 @@ class MoveScan(NamedTuple):
     standardized_changes: _ByRow  # z(0): each change of the level, over the scale that was known before it
 
 
-@cached_jit
+@cached_jit_unoptimized
 def scan_moves(changes: Curves, design: ChangeDesign) -> MoveScan:
     """The evidence that the curve's level drifts over the L changes from each row, for L from 1 to 10.
 

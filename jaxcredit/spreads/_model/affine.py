@@ -25,7 +25,7 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxcredit._base.checks import as_array, require, require_whole
-from jaxcredit._base.compilation import cached_jit
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit._base.units import DAY
@@ -311,7 +311,7 @@ class AffineSpreads(eqx.Module):
     def _terms(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Float[Array, " time"]:
         return self._run(spreads, gaps, used, plain=False).log_likelihood_terms()
 
-    @cached_jit
+    @cached_jit_unoptimized
     def _filter(self, spreads: Curves, gaps: Gaps, used: CellMask) -> Filtered:
         output = self._run(spreads, gaps, used, plain=False)
         return Filtered(

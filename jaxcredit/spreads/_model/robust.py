@@ -190,7 +190,7 @@ class RobustSpreads(CurveErrors, AffineSpreads):
 
         return step
 
-    @cached_jit
+    @cached_jit_unoptimized
     def _history(self, spreads: Curves, gaps: Gaps, used: CellMask, active: DateMask | bool = True) -> FilterHistory:
         """Run the filter. Rows that are not `active` are padding, and cost nothing."""
         constants = self._error_constants()

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
+from jaxcredit._base.compilation import cached_jit
 from jaxcredit._base.types import Array, Scalar
 from jaxcredit.cds._model.discount import Rate, discount_factor
 from jaxcredit.cds._model.legs import Legs
@@ -187,7 +187,7 @@ def spreads_by_row(contracts: Contract, rates: Rate, upfronts: Array, recoveries
     return jax.vmap(to_spread)(contracts, rates, upfronts, recoveries, coupons)
 
 
-@cached_jit_unoptimized
+@cached_jit
 def bootstrap(curve: CurveContracts, coupons: Array, upfronts: Array, rate: Rate, recovery: Scalar) -> PiecewiseHazard:
     """The hazard at which each contract, at its coupon, is worth its upfront. A par spread has an upfront of zero."""
 
@@ -209,7 +209,7 @@ class Sensitivities(NamedTuple):
     annuity: Scalar  # the premium leg
 
 
-@cached_jit_unoptimized
+@cached_jit
 def sensitivities(
     contract: Contract, coupon: Scalar, curve: CurveContracts, rate: Rate, hazard: PiecewiseHazard, recovery: Scalar
 ) -> Sensitivities:
