@@ -19,11 +19,13 @@ from jaxcredit.inference._analyses.maximize import (
     fit_from_maxima,
     make_fit,
     maximize_with_prior,
+    starting_points,
     warn_of_unused_likelihood,
 )
 from jaxcredit.inference._analyses.replicate import replicate_uncompiled, replicate_until
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
 from jaxcredit.inference._analyses.workers import run_each
+from jaxcredit.inference._kernels.particle_likelihood import is_particle_likelihood
 from jaxcredit.inference._results.backtest import backtest_finding, backtest_winner, is_maturity, series_name, series_of
 from jaxcredit.inference._results.cleaned_fit import CleanedFit
 from jaxcredit.inference._results.fit import SAME_MAXIMUM, fit_findings, influence_to_report
@@ -68,6 +70,7 @@ __all__ = [
     "holdout_row",
     "influence_to_report",
     "is_maturity",
+    "is_particle_likelihood",
     "local_pool",
     "make_fit",
     "maximize_with_prior",
@@ -78,6 +81,7 @@ __all__ = [
     "run_each",
     "series_name",
     "series_of",
+    "starting_points",
     "state_paths",
     "stretches",
     "title_of",

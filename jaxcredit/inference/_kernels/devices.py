@@ -26,6 +26,7 @@ from jaxcredit._base.notes import note
 from jaxcredit.inference._kernels.refill import Iteration, map_refilling, map_rounds
 
 GPU_BATCH_FACTOR = 256  # a GPU's batch over a core's, at most: it needs hundreds of items at once to be kept busy
+_ITEMS_A_SLOT = 16  # at least, in a GPU's batch that refills. With fewer, most of its rounds would be half empty
 _SHARE_OF_MEMORY = 0.5  # of a GPU's, that a batch may plan to use. The rest is for other arrays and for fragmentation
 _SHRINK_MARGIN = 0.9  # a batch that is too large shrinks a little more than in proportion, so that few tries are needed
 _MOST_PADDING = 0.05  # the share of extra items that may be computed and thrown away, to fill the last round
@@ -111,7 +112,7 @@ def choose_batch_size(wanted: CoreBatchSize, count: int, work: Callable[[int], t
 
     Args:
         wanted: The batch size that suits one core.
-        count: How many items there are in all.
+        count: The most items that there are to work on at once.
         work: From a batch size, the function and then its arguments. They are compiled to measure their memory.
 
     Raises:
@@ -165,7 +166,8 @@ def map_batch(function: Callable[..., Any], batch: Any, *args: Any, batch_size: 
         return _sharded, function, taken(items, size), args, 1, size
 
     if isinstance(batch_size, CoreBatchSize):
-        batch_size = choose_batch_size(batch_size, count, trial)
+        most = max(GPU_BATCH_FACTOR, count // _ITEMS_A_SLOT) if refills else count
+        batch_size = choose_batch_size(batch_size, min(count, most), trial)
     devices, rounds, width = spread(count, len(working_devices()), batch_size)
     slots = batch_size if refills and on_cpu() else width
     results = _sharded(function, taken(devices * rounds * width, width), args, devices, slots)

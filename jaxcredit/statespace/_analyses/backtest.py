@@ -7,7 +7,7 @@ steps ahead from row t is for row t + h − 1.
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +19,15 @@ from jaxcredit._base.errors import InputError
 from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit.inference import Backtest, Status
-from jaxcredit.inference.internal import FEWEST_HELD_OUT, Forecaster, Forecasts, holdout_row, run_backtest
-from jaxcredit.inference.internal_kernels import Constraint, Fixed, Objective, on_host
+from jaxcredit.inference.internal import FEWEST_HELD_OUT, Forecaster, Forecasts, holdout_row, run_backtest, stretches
+from jaxcredit.inference.internal_kernels import Constraint, Fixed, Objective, OptimizeResult, on_host
 from jaxcredit.numerics.quantiles import QUANTILE_LEVELS, count_quantiles
-from jaxcredit.statespace._analyses.fit import Starts, best_and_all
+from jaxcredit.statespace._analyses.fit import Starts
+from jaxcredit.statespace._analyses.refits import fits_before
 from jaxcredit.statespace._analyses.rivals import RANDOM_WALK, NegativeBinomial, count_walk, walk_forecasts
 from jaxcredit.statespace._data.series import CovariatesLike, DataLike, DatedData, prepare
 from jaxcredit.statespace._kernels import predictions
-from jaxcredit.statespace._kernels.scoring import objective_of, with_values
+from jaxcredit.statespace._kernels.scoring import objective_of
 from jaxcredit.statespace._model.model import Model, takes_covariates
 from jaxcredit.statespace._results.state_fit import randomized_pit
 
@@ -96,10 +97,11 @@ def backtest(
     uses_covariates = any(map(takes_covariates, named_rivals.values()))
     own_covariates = None if uses_covariates and not takes_covariates(model) else dated.covariate_arrays()
     objective = objective_of(model, dated.values(), own_covariates, fixed, shared, constraints)
-    models = {type(model).__name__: _RefittedModel(objective, starts, seed)}
+    first_rows = [stretch.start for stretch in stretches(split, len(outcomes), refit_every)]
+    models = {type(model).__name__: _RefittedModel(objective, starts, first_rows, seed)}
     for name, rival in named_rivals.items():
         rival_covariates = dated.covariate_arrays() if takes_covariates(rival) else None
-        models[name] = _RefittedModel(objective_of(rival, dated.values(), rival_covariates), None, seed)
+        models[name] = _RefittedModel(objective_of(rival, dated.values(), rival_covariates), None, first_rows, seed)
     are_counts = {each.is_discrete() for each in models.values()}
     if len(are_counts) > 1:
         raise InputError("A probability and a density cannot be compared. Use rivals that all model counts, or none.")
@@ -121,39 +123,33 @@ def backtest(
 
 
 class _RefittedModel:
-    """A model's forecasts. It keeps each fit, so that every horizon uses the same."""
+    """A model's forecasts, from its fit before each stretch. Every horizon uses the same fits."""
 
-    def __init__(self, objective: Objective, starts: Starts, seed: int) -> None:
+    def __init__(self, objective: Objective, starts: Starts, first_rows: list[int], seed: int) -> None:
         self._objective = objective
-        self._starts = starts
         self._seed = seed
-        self._fitted: dict[int, Model] = {}  # by the first row that the fit has not seen
-        self.failures: list[int] = []  # the same rows, for fits that did not converge
+        self._fit = partial(fits_before, objective, starts, first_rows, seed)
         values, *covariates = objective.data
         self._arrays = (values, covariates[0] if covariates else None)
+
+    @cached_property
+    def _maxima(self) -> dict[int, OptimizeResult]:
+        return self._fit()
+
+    @property
+    def failures(self) -> list[int]:
+        """The first rows of the stretches whose fits did not converge."""
+        return [row for row, maximum in self._maxima.items() if maximum.status != Status.CONVERGED]
 
     def is_discrete(self) -> bool:
         return predictions.is_discrete(self._objective.model, *self._arrays)
 
     def forecast(self, steps: int, origins: slice) -> Forecasts:
         rows = np.arange(origins.start, origins.stop)
-        model = self._model_before(origins.start)
+        model = self._objective.model_at(self._maxima[origins.start].point)
         options = (rows, np.array(_LEVELS), np.array(steps))
         law = on_host(predictions.predict(key_from(self._seed), model, *self._arrays, *options))
         return Forecasts(law.log_density, law.quantiles, randomized_pit(law, rows, self._seed))
-
-    def _model_before(self, row: int) -> Model:
-        """Later dates count as missing, so that every fit has the same shapes. It starts where the last one ended."""
-        if row not in self._fitted:
-            values, _ = self._arrays
-            objective = with_values(self._objective, np.where(np.arange(len(values)) < row, values.T, np.nan).T)
-            if self._fitted:
-                objective = dataclasses.replace(objective, model=self._fitted[max(self._fitted)])
-            best, _ = best_and_all(objective, self._starts, self._seed)
-            if best.status != Status.CONVERGED:
-                self.failures.append(row)
-            self._fitted[row] = objective.model_at(best.point)
-        return self._fitted[row]
 
 
 def _walk_forecasts(outcomes: pd.DataFrame, steps: int, seed: int, origins: slice) -> Forecasts:

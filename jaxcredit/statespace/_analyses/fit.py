@@ -117,12 +117,21 @@ def _fit_arrays(
 
 
 def best_and_all(objective: Objective, starts: Starts, seed: int) -> tuple[OptimizeResult, OptimizeResult]:
-    """The best start's result, and all the starts'. A tie goes to the first, so regimes keep the user's order."""
+    """The best start's result, and all the starts'."""
+    results = find_maxima(objective, starts_or_default(objective, starts), seed)
+    return best_start(objective, results), results
+
+
+def starts_or_default(objective: Objective, starts: Starts) -> int | Sequence[Any]:
+    if starts is not None:
+        return starts
     _, *covariates = objective.data
-    if starts is None:
-        is_slow = isinstance(system_of(objective.model, *covariates), ParticleModel)
-        starts = 1 if is_slow else _DEFAULT_STARTS
-    results = find_maxima(objective, starts, seed)
+    is_slow = isinstance(system_of(objective.model, *covariates), ParticleModel)
+    return 1 if is_slow else _DEFAULT_STARTS
+
+
+def best_start(objective: Objective, results: OptimizeResult) -> OptimizeResult:
+    """A tie goes to the first start, so that regimes keep the user's order."""
     first_is_best = (results.status[0] == Status.CONVERGED) & (results.value[0] > results.value.max() - TIE)
     best = best_result(results, eligible=(np.arange(len(results.value)) == 0) | ~first_is_best)
     if not inside_transformation(best) and best.status == Status.NOT_FINITE:
@@ -131,7 +140,7 @@ def best_and_all(objective: Objective, starts: Starts, seed: int) -> tuple[Optim
             "The log-likelihood's derivatives are not finite at any start. Check system() for a root or a logarithm of "
             "zero, and try other starting values."
         )
-    return best, results
+    return best
 
 
 def fit_objective(
