@@ -4,10 +4,11 @@ For forecasts of real quotes and a position's risk, start with `fit_quotes` and 
 Szerszen (2015), start with `sample`. For one date's quotes on ISDA conventions, use `hazard_curve` and `upfront`.
 """
 
+from jaxcredit.cds._analyses.backtest import backtest
 from jaxcredit.cds._analyses.compare import compare_forecasts
 from jaxcredit.cds._analyses.filter import particle_filter, quadrature_filter
 from jaxcredit.cds._analyses.fit import fit
-from jaxcredit.cds._analyses.fit_quotes import backtest, fit_quotes
+from jaxcredit.cds._analyses.fit_quotes import fit_quotes
 from jaxcredit.cds._analyses.risk import forecast, kurtosis, value_at_risk
 from jaxcredit.cds._analyses.sample import sample
 from jaxcredit.cds._analyses.study import study

@@ -26,7 +26,17 @@ from jaxcredit.inference._analyses.replicate import replicate_uncompiled, replic
 from jaxcredit.inference._analyses.sample import ChainSettings, draw_posterior, with_states
 from jaxcredit.inference._analyses.workers import run_each
 from jaxcredit.inference._kernels.particle_likelihood import is_particle_likelihood
-from jaxcredit.inference._results.backtest import backtest_finding, backtest_winner, is_maturity, series_name, series_of
+from jaxcredit.inference._results.backtest import (
+    PINBALL,
+    backtest_finding,
+    backtest_winner,
+    is_maturity,
+    percent,
+    pinball_losses,
+    series_name,
+    series_of,
+    tail_of,
+)
 from jaxcredit.inference._results.cleaned_fit import CleanedFit
 from jaxcredit.inference._results.fit import SAME_MAXIMUM, fit_findings, influence_to_report
 from jaxcredit.inference._results.influence import Influence, RowLabels
@@ -39,13 +49,14 @@ from jaxcredit.inference._results.posterior import (
     posterior_fields,
     state_paths,
 )
-from jaxcredit.inference._results.result import Result, format_number, format_p_value, format_table, title_of
+from jaxcredit.inference._results.result import Result, format_p_value, format_table, title_of
 
 __all__ = [
     "ENOUGH_ESS",
     "FEWEST_HELD_OUT",
     "GOOD_R_HAT",
     "KEPT_PATHS",
+    "PINBALL",
     "SAME_MAXIMUM",
     "ChainSettings",
     "Checkpoint",
@@ -63,7 +74,6 @@ __all__ = [
     "fit_at_maximum",
     "fit_findings",
     "fit_from_maxima",
-    "format_number",
     "format_p_value",
     "format_table",
     "free_draws",
@@ -74,6 +84,8 @@ __all__ = [
     "local_pool",
     "make_fit",
     "maximize_with_prior",
+    "percent",
+    "pinball_losses",
     "posterior_fields",
     "replicate_uncompiled",
     "replicate_until",
@@ -84,6 +96,7 @@ __all__ = [
     "starting_points",
     "state_paths",
     "stretches",
+    "tail_of",
     "title_of",
     "warn_of_unused_likelihood",
     "with_states",

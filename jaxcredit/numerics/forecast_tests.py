@@ -2,6 +2,9 @@
 
 A breach is a date on which the outcome fell beyond a forecast quantile. If the forecasts are right, breaches come at
 the quantile's rate (`kupiec`) and independently of each other (`christoffersen`).
+
+Forecasts of h steps from successive dates overlap, so one large move breaches up to h of them. The tests allow for that
+by counting h such dates as one. That is exact for a move in one step, and cautious otherwise.
 """
 
 import numpy as np
@@ -13,9 +16,12 @@ from jaxcredit.numerics.autocorrelation import autocorrelations
 Breaches = Bool[np.ndarray, " time"]
 
 
-def usual_lags(count: int) -> int:
-    """The lags for `hac_error` on n = `count` values, by Newey and West's (1994) rule of thumb ⌊4 (n / 100)^(2/9)⌋."""
-    return int(4 * (count / 100) ** (2 / 9))
+def usual_lags(count: int, steps: int = 1) -> int:
+    """The lags for `hac_error` on n = `count` values, by Newey and West's (1994) rule of thumb ⌊4 (n / 100)^(2/9)⌋.
+
+    Twice the overlap of forecasts of several `steps` is added, since Bartlett's weights fade out the longer lags.
+    """
+    return min(int(4 * (count / 100) ** (2 / 9)) + 2 * (steps - 1), count - 1)
 
 
 def hac_error(values: Float[np.ndarray, " time"], lags: int) -> float:
@@ -30,41 +36,41 @@ def hac_error(values: Float[np.ndarray, " time"], lags: int) -> float:
     return float(values.std(ddof=1) * np.sqrt(variance_inflation / len(values)))
 
 
-def pinball_loss(
+def pinball_losses(
     outcomes: Float[np.ndarray, " time"],
     quantiles: Float[np.ndarray, "time level"],
     levels: Float[np.ndarray, " level"],
-) -> float:
-    """The mean over dates and levels τ of max(τ e, (τ − 1) e), where e = outcome − quantile.
+) -> Float[np.ndarray, " time"]:
+    """Each date's mean over the levels τ of max(τ e, (τ − 1) e), where e = outcome − quantile.
 
     The true quantiles have the least expected loss.
     """
     errors = outcomes[:, None] - quantiles
-    return float(np.maximum(levels * errors, (levels - 1) * errors).mean())
+    return np.maximum(levels * errors, (levels - 1) * errors).mean(axis=1)
 
 
-def kupiec(breaches: Breaches, rate: float) -> float:
+def kupiec(breaches: Breaches, rate: float, steps: int = 1) -> float:
     """The p-value of Kupiec's (1995) likelihood ratio test that each date is a breach with probability `rate`."""
     return _likelihood_ratio_p_value(
-        unrestricted=_maximized_log_likelihood(breaches), restricted=_bernoulli_log_likelihood(breaches, rate)
+        _maximized_log_likelihood(breaches), _bernoulli_log_likelihood(breaches, rate), steps
     )
 
 
-def christoffersen(breaches: Breaches) -> float:
+def christoffersen(breaches: Breaches, steps: int = 1) -> float:
     """The p-value of Christoffersen's (1998) likelihood ratio test that breaches are independent.
 
-    The alternative has one breach rate for the dates that follow a breach, and another for the other dates.
+    The alternative has one breach rate for the dates that come `steps` after a breach, and another for the other dates.
     """
-    previous = breaches[:-1]
-    current = breaches[1:]
+    previous = breaches[:-steps]
+    current = breaches[steps:]
     with_two_rates = _maximized_log_likelihood(current[previous]) + _maximized_log_likelihood(current[~previous])
-    return _likelihood_ratio_p_value(unrestricted=with_two_rates, restricted=_maximized_log_likelihood(current))
+    return _likelihood_ratio_p_value(with_two_rates, _maximized_log_likelihood(current), steps)
 
 
-def _likelihood_ratio_p_value(unrestricted: float, restricted: float) -> float:
+def _likelihood_ratio_p_value(unrestricted: float, restricted: float, steps: int) -> float:
     """From two maximised log-likelihoods. Under one restriction, twice their difference is asymptotically χ²(1)."""
     statistic = max(2 * (unrestricted - restricted), 0)  # rounding can leave it just below zero
-    return float(special.chdtrc(1, statistic))
+    return float(special.chdtrc(1, statistic / steps))
 
 
 def _maximized_log_likelihood(breaches: Breaches) -> float:

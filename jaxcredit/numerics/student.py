@@ -74,6 +74,14 @@ class StudentMixture(NamedTuple):
         standardized = (values[..., None] - self.locations) / self.scales
         return (self.weights * special.stdtr(degrees_of_freedom(self.tail), standardized)).sum(axis=-1)
 
+    def log_density(self, values: Float[np.ndarray, "*cell"]) -> Float[np.ndarray, "*cell"]:
+        nu = degrees_of_freedom(self.tail)
+        standardized = (values[..., None] - self.locations) / self.scales
+        log_kernels = -(nu + 1) / 2 * np.log1p(standardized**2 / nu) - np.log(self.scales)
+        largest = log_kernels.max(axis=-1)  # taken out, so that the components cannot all underflow
+        total = (self.weights * np.exp(log_kernels - largest[..., None])).sum(axis=-1)
+        return largest + np.log(total) - special.betaln(0.5, nu / 2) - np.log(nu) / 2
+
     def quantiles(self, levels: Float[np.ndarray, " level"]) -> Float[np.ndarray, "*cell level"]:
         """Each cell's quantiles, by bisection between the least and the greatest of its components' own."""
         nu = degrees_of_freedom(self.tail)

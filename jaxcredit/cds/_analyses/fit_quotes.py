@@ -1,7 +1,6 @@
-"""Fitting the quote model, and judging its forecasts out of sample."""
+"""Fitting the quote model."""
 
 import dataclasses
-from collections.abc import Hashable
 from typing import Unpack
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxcredit._base.errors import listing
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
-from jaxcredit._curves.backtest import WINDOW, in_logs, random_walk, window_before
+from jaxcredit._curves.backtest import WINDOW, window_before
 from jaxcredit._curves.error_model import PRIORS
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
 from jaxcredit.cds._data.preparation import FEWEST_DATES, prepare, require_enough_to_fit
@@ -22,10 +21,8 @@ from jaxcredit.cds._kernels.filtering import quote_filter
 from jaxcredit.cds._model.quote_model import QuoteModel
 from jaxcredit.cds._model.quote_steps import QuoteDate
 from jaxcredit.cds._results.quote_fit import QuoteFit
-from jaxcredit.inference import Backtest
-from jaxcredit.inference.internal import Forecasts, holdout_row, maximize_with_prior, run_backtest
+from jaxcredit.inference.internal import maximize_with_prior
 from jaxcredit.inference.internal_kernels import Fixed, Objective, map_parameters, require_fixed_values
-from jaxcredit.statespace.internal import RANDOM_WALK
 
 # Weak priors: each one's centre, and a value one standard deviation off. The fit starts at the centres.
 _PRIORS = PRIORS | {
@@ -88,88 +85,29 @@ def fit_quotes(
         >>> print(0 < risk.value_at_risk < risk.expected_shortfall)
         True
     """
-    data = prepare(spreads, market)
-    rows = _window_rows(data, len(data.spreads), window)
-    data = _without_unquoted_maturities(data, rows).at(rows)
-    result = _estimate(data, padded(quote_dates(data, frame_for(data), ahead=0)), fixed)
+    result = fit_market(latest_window(prepare(spreads, market), window), fixed)
     warn(*result._concerns())
     return result
 
 
-@untraced(USE_MAXIMIZE)
-@document_options(MarketOptions)
-def backtest(
-    spreads: QuoteTable,
-    *,
-    holdout_from: Hashable,
-    refit_every: int | None = None,
-    window: int | None = WINDOW,
-    fixed: Fixed = (),
-    **market: Unpack[MarketOptions],
-) -> Backtest:
-    """Forecast each held-out date's quotes from those before it, by the quote model and by a tuned random walk.
-
-    The random walk is in the logs of the quotes, with Student's t and an exponentially weighted covariance. It is tuned
-    by maximum likelihood on the same dates as the model.
-
-    Args:
-        spreads: All the quotes, in and out of sample: par spreads as decimals, one row a date and one column a
-            maturity; NaN where missing.
-        holdout_from: The first held-out date. Without dates, its label in the index (the row number of an array).
-        refit_every: Fit both again after this many dates. By default they are fitted once, before the holdout.
-        window: The number of latest dates with quotes that each fit uses. It is at least 20, or None for all.
-        fixed: Parameters of the quote model to hold, with their values, such as `{"momentum": 0}`.
-        **market: Any of the following.
-
-    Returns:
-        Both forecasters' `log_scores` by date, the quote model's `quantiles`, and a `table()` that compares them.
-
-    Examples:
-        >>> import jax
-        >>> import jaxcredit as jc
-        >>> jc.configure()
-        >>> truth = jc.cds.QuoteModel(0.004, 0.3, -0.15, 0.07, 100.0, 0.015, persistence=0.99, correlation=0.8)
-        >>> spreads = truth.simulate(jax.random.key(0), 300, [1, 5, 10], start=0.03, tick=1e-6).spreads
-        >>> result = jc.cds.backtest(spreads, maturities=[1, 5, 10], holdout_from=200)
-        >>> result.log_scores.shape
-        (100, 2)
-        >>> list(result.table().index)
-        ['quote model', 'random walk']
-    """
-    data = prepare(spreads, market)
-    split = holdout_row(data.spreads, holdout_from, FEWEST_DATES)
-    data = _without_unquoted_maturities(data, _window_rows(data, split, window))
-    dates = quote_dates(data, frame_for(data), ahead=0)
-    fits: list[QuoteFit] = []
-
-    def forecast_by_model(held_out: slice) -> Forecasts:
-        """Fit on the window before these rows, from the last estimates, and filter on through them."""
-        training = _window_rows(data, held_out.start, window)
-        fit = _estimate(data.at(training), padded(dates, training), fixed, start=fits[-1].model if fits else None)
-        fits.append(fit)
-        filtered_dates = padded(dates, slice(training.start, held_out.stop))
-        tested = slice(held_out.start - training.start, held_out.stop - training.start)
-        outputs = quote_filter.outputs_at(fit.model, fit._forecaster.frame, filtered_dates, tested)
-        laws = quote_filter.predictive_laws(fit.model, outputs)
-        return in_logs(outputs.log_likelihood, laws, dates.log_quotes[held_out])
-
-    forecasters = {"quote model": forecast_by_model, RANDOM_WALK: random_walk(data.spreads, window)}
-    result = run_backtest(data.spreads, split, refit_every, forecasters, data.cautions)
-    failed = sum(not fit.converged for fit in fits)
-    if failed:
-        caution = f"{failed} of the backtest's {len(fits)} fits did not converge. Their forecasts count as they are."
-        result = dataclasses.replace(result, _cautions=(*data.cautions, caution))
-    warn(*result._concerns())
-    return result
+def latest_window(market: Market, window: int | None) -> Market:
+    """The dates that a fit uses, at the maturities that are quoted on them."""
+    rows = window_rows(market, len(market.spreads), window)
+    return without_unquoted_maturities(market, rows).at(rows)
 
 
-def _window_rows(market: Market, stop: int, window: int | None) -> slice:
+def fit_market(market: Market, fixed: Fixed = (), start: QuoteModel | None = None) -> QuoteFit:
+    """On all the market's dates. The caller issues the fit's warnings."""
+    return estimate(market, padded(quote_dates(market, frame_for(market), ahead=0)), fixed, start)
+
+
+def window_rows(market: Market, stop: int, window: int | None) -> slice:
     if window is not None:
         require_whole(window, "window", FEWEST_DATES)
     return window_before(market.spreads, stop, window)
 
 
-def _without_unquoted_maturities(market: Market, rows: slice) -> Market:
+def without_unquoted_maturities(market: Market, rows: slice) -> Market:
     """Leave out, with a caution, the maturities that have no quote on the rows to fit."""
     window = market.spreads.iloc[rows]
     unquoted = window.isna().all()
@@ -180,7 +118,7 @@ def _without_unquoted_maturities(market: Market, rows: slice) -> Market:
     return dataclasses.replace(market, spreads=market.spreads.loc[:, ~unquoted]).with_caution(caution)
 
 
-def _estimate(market: Market, dates: QuoteDate, fixed: Fixed, start: QuoteModel | None = None) -> QuoteFit:
+def estimate(market: Market, dates: QuoteDate, fixed: Fixed, start: QuoteModel | None = None) -> QuoteFit:
     """`dates` holds the market's rows, padded."""
     require_enough_to_fit(market)
     priors = _PRIORS | {name: (centre, _VAGUE * centre) for name, centre in _centres_from_data(market).items()}

@@ -25,9 +25,9 @@ from jaxcredit.cds._data.preparation import HIGHEST_SPREAD
 from jaxcredit.cds._kernels.pricing import isda
 from jaxcredit.cds._model.discount import Rate
 from jaxcredit.cds._results.hazard_curve import HazardCurve, Valuation, bootstrap_curve
-from jaxcredit.cds._results.quote_forecasts import QuoteForecaster
 
 _TAIL_POINTS = 64  # for the expected shortfall. The tests find it within 2% of a far finer sum
+_TAIL_ROOTS = (np.arange(_TAIL_POINTS) + 0.5) / _TAIL_POINTS
 
 
 class PositionRisk(Valuation):
@@ -112,27 +112,21 @@ def curve_for_contract(market: Market, maturity: Maturity) -> ValuationCurve:
     raise failure
 
 
+def tail_levels(position: Valuation, level: float) -> np.ndarray:
+    """Those of the quotes' quantiles that `position_risk` needs. The first is that of the value at risk."""
+    tail_probabilities = (1 - level) * np.r_[1.0, _TAIL_ROOTS**2]
+    return 1 - tail_probabilities if position.notional > 0 else tail_probabilities  # a seller loses as spreads rise
+
+
 def position_risk(
-    forecaster: QuoteForecaster,
-    curve: HazardCurve,
-    today: Valuation,
-    *,
-    steps: int,
-    level: float,
-    paths: int,
-    seed: int,
+    market: Market, curve: HazardCurve, today: Valuation, quantiles: np.ndarray, *, steps: int, level: float
 ) -> PositionRisk:
-    """Add the tail of its losses to a position's valuation on `curve`.
+    """Add the tail of its losses to a position's valuation on `curve`. The `quantiles` are at its `tail_levels`.
 
     The shortfall is the mean of the loss over tail probabilities p from 0 to 1 − level. With p = (1 − level) r², it is
     a mean over r with the weight r. The midpoint rule in r crowds its points at the far end, where the loss is steep.
     """
-    r = (np.arange(_TAIL_POINTS) + 0.5) / _TAIL_POINTS
-    tail_probabilities = (1 - level) * np.r_[1.0, r**2]  # the first is that of the value at risk
-    levels = 1 - tail_probabilities if today.notional > 0 else tail_probabilities  # a seller loses as spreads rise
-    quantiles = forecaster.quantiles_ahead([steps], levels, paths=paths, seed=seed, rolling=False)[0]
-
-    log_changes = _log_changes_at(forecaster.market, today.maturity, quantiles)
+    log_changes = _log_changes_at(market, today.maturity, quantiles)
     losses = _losses(curve, today, log_changes)
     if not np.isfinite(losses).all():
         raise FitError("The forecast reaches spreads that no hazard rate gives. Use fewer steps or a lower level.")
@@ -141,7 +135,7 @@ def position_risk(
         steps=steps,
         level=level,
         value_at_risk=float(losses[0]),
-        expected_shortfall=float(np.average(losses[1:], weights=r)),
+        expected_shortfall=float(np.average(losses[1:], weights=_TAIL_ROOTS)),
     )
 
 

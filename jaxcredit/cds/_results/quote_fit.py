@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,14 @@ from jaxcredit.cds._data.preparation import HIGHEST_SPREAD
 from jaxcredit.cds._data.update import updated_market
 from jaxcredit.cds._model.quote_steps import make_frame
 from jaxcredit.cds._results.hazard_curve import HazardCurve
-from jaxcredit.cds._results.position_risk import PositionRisk, curve_for_contract, last_curve, position_risk
-from jaxcredit.cds._results.quote_forecasts import QuoteForecaster
+from jaxcredit.cds._results.position_risk import (
+    PositionRisk,
+    curve_for_contract,
+    last_curve,
+    position_risk,
+    tail_levels,
+)
+from jaxcredit.cds._results.quote_forecasts import Method, QuoteForecaster
 from jaxcredit.inference import Fit
 from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 
@@ -101,21 +108,30 @@ class QuoteFit(Fit):
         levels: Sequence[float] = QUANTILE_LEVELS,
         paths: int = _PATHS,
         seed: int = 0,
+        method: Method = "recommended",
     ) -> pd.DataFrame:
         """Quantiles of the coming quotes, given no default, on the last discount curve and recovery.
+
+        One date ahead they are the quote model's. From 2 to 60 dates they come from the horizon model, which is fitted
+        to the same quotes' changes over that horizon. `jc.cds.backtest` tests both. Beyond 60 dates they are simulated
+        from the quote model, with a warning.
 
         Args:
             steps: How many dates after the last, up to 2,500; or a list of such horizons.
             levels: The probabilities of the quantiles.
-            paths: How many paths to simulate. A horizon of one date needs none: it comes straight from the filter.
+            paths: How many paths to simulate, where the forecast is simulated.
             seed: Sets every random number.
+            method: "model" simulates the quote model at every horizon beyond one date. On real quotes that is too
+                narrow.
 
         Returns:
             Spreads as decimals, one row a maturity in years and one column a level. For a list of horizons the rows
             are (steps, maturity).
         """
         horizons = np.atleast_1d(steps).tolist()
-        quantiles = self._forecaster.quantiles_ahead(horizons, _as_levels(levels), paths=paths, seed=seed, rolling=True)
+        quantiles = self._forecaster.quantiles_ahead(
+            horizons, _as_levels(levels), method=method, paths=paths, seed=seed, rolling=True
+        )
         index = pd.MultiIndex.from_product([horizons, self.spreads.columns], names=["steps", "maturity"])
         table = pd.DataFrame(quantiles.reshape(len(index), -1), index, pd.Index(levels, name="level"))
 
@@ -151,6 +167,7 @@ class QuoteFit(Fit):
         level: float = 0.99,
         paths: int = _PATHS,
         seed: int = 0,
+        method: Method = "recommended",
     ) -> PositionRisk:
         """Value a position on the last date, and say what it can lose from a move of the quotes.
 
@@ -164,8 +181,9 @@ class QuoteFit(Fit):
             coupon: The fixed coupon, as a decimal a year; by default today's par spread.
             steps: The horizon of the losses, in dates, up to 2,500.
             level: The confidence level of the value at risk.
-            paths: How many paths to simulate, for a horizon beyond one date.
+            paths: How many paths to simulate, where the forecast is simulated.
             seed: Sets every random number.
+            method: "recommended", or "model" for the quote model's own forecast at every horizon; see `forecast`.
 
         Returns:
             The position's `value`, `cs01`, `rate_sensitivity`, `jump_to_default`, `value_at_risk` and
@@ -179,7 +197,11 @@ class QuoteFit(Fit):
         if caution:
             warn(DataWarning(caution))
         today = curve.value(notional, maturity, coupon)
-        return position_risk(self._forecaster, curve, today, steps=steps, level=level, paths=paths, seed=seed)
+        quantiles_ahead = partial(
+            self._forecaster.quantiles_ahead, method=method, paths=paths, seed=seed, rolling=False
+        )
+        quantiles = quantiles_ahead([steps], tail_levels(today, level))[0]
+        return position_risk(self._market, curve, today, quantiles, steps=steps, level=level)
 
     @untraced(USE_METHODS)
     def update(
@@ -213,7 +235,7 @@ class QuoteFit(Fit):
     @property
     def _forecaster(self) -> QuoteForecaster:
         frame = make_frame(self._market.tenors, self._highest, self._market.dt)
-        return QuoteForecaster(self.model, self._market, frame)
+        return QuoteForecaster(self.model, self._market, frame, int((self.spreads.index <= self.fitted_through).sum()))
 
     def _title(self) -> str:
         maturities = listing(map(tenor_name, self.spreads.columns), 12)

@@ -1,22 +1,34 @@
-"""The quote model's forecasts of a market: exact one date ahead, and simulated further out."""
+"""A fit's forecasts of a market.
 
-from typing import NamedTuple
+One date ahead they come straight from the quote model's filter. Further out, the recommended ones are the horizon
+model's. The quote model's own are simulated, and serve beyond the horizon model's reach.
+"""
+
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxcredit._base.checks import key_from, require_whole
-from jaxcredit._base.errors import FitError
+from jaxcredit._base.checks import key_from, require_choice, require_whole
+from jaxcredit._base.errors import FitError, IdentificationWarning
 from jaxcredit._base.machine import require_memory
+from jaxcredit._base.notes import warn
 from jaxcredit._curves.filter_types import FilterOutput
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._data.quote_arrays import padded, quote_dates
 from jaxcredit.cds._kernels.filtering import quote_filter
 from jaxcredit.cds._model.quote_model import QuoteModel
 from jaxcredit.cds._model.quote_steps import PricingFrame
+from jaxcredit.cds._results.horizon_forecasts import LONGEST_HORIZON, horizon_laws
 
-_LONGEST_HORIZON = 2500  # dates: ten years of weekdays
+Method = Literal["recommended", "model"]
+
+_LONGEST_SIMULATION = 2500  # dates: ten years of weekdays
+_BEYOND_THE_HORIZON_MODEL = (
+    f"Beyond {LONGEST_HORIZON} dates the forecast is the quote model's own simulation. No backtest covers it, and on "
+    "real quotes it tends to be too narrow."
+)
 _FEWEST_PATHS = 100
 _BYTES_A_QUOTE = 24  # three copies of each simulated number
 _PADDING = 16  # dates, about, that a short simulation is padded by
@@ -32,6 +44,7 @@ class QuoteForecaster(NamedTuple):
     model: QuoteModel
     market: Market
     frame: PricingFrame
+    fitted_rows: int  # the market's first rows, which the estimates may use
 
     def outputs(self, rows: slice, *, rolling: bool = True) -> FilterOutput:
         """The filter's reports on some of the market's rows. The row after its last is the forecast."""
@@ -50,24 +63,32 @@ class QuoteForecaster(NamedTuple):
             return np.exp(laws.quantiles(levels))
 
     def quantiles_ahead(
-        self, horizons: list[int], levels: np.ndarray, *, paths: int, seed: int, rolling: bool
+        self, horizons: list[int], levels: np.ndarray, *, method: Method, paths: int, seed: int, rolling: bool
     ) -> Float[np.ndarray, "horizon maturity level"]:
         """Of the quotes so many dates after the last."""
         for steps in horizons or [0]:  # no horizon at all is refused as zero is
-            require_whole(steps, "steps", 1, _LONGEST_HORIZON)
+            require_whole(steps, "steps", 1, _LONGEST_SIMULATION)
+        require_choice(method, "method", get_args(Method))
         require_whole(paths, "paths", _FEWEST_PATHS)
-        length, maturities = self.market.spreads.shape
-        quantiles = np.empty((len(horizons), maturities, len(levels)))
-        if max(horizons) > 1:
-            simulated = self._simulate(max(horizons), paths, seed, rolling)[:, np.array(horizons) - 1]
-            simulated = np.nan_to_num(
-                simulated, nan=np.inf, posinf=np.inf
-            )  # a path that overflows has passed any quote
-            quantiles[:] = np.moveaxis(np.quantile(simulated, levels, axis=0, method="inverted_cdf"), 0, -1)
-        if 1 in horizons:
-            next_row = slice(length, length + 1)
-            quantiles[np.array(horizons) == 1] = self.one_step_quantiles(next_row, levels, rolling=rolling)
-        return quantiles
+        length = len(self.market.spreads)
+        longest_unsimulated = LONGEST_HORIZON if method == "recommended" else 1
+        if max(horizons) > longest_unsimulated:
+            simulated = self._simulate(max(horizons), paths, seed, rolling)
+        if method == "recommended" and max(horizons) > LONGEST_HORIZON:
+            warn(IdentificationWarning(_BEYOND_THE_HORIZON_MODEL))
+
+        def quantiles_at(steps: int) -> Float[np.ndarray, "maturity level"]:
+            if steps == 1:
+                return self.one_step_quantiles(slice(length, length + 1), levels, rolling=rolling)[0]
+            if steps <= longest_unsimulated:
+                laws = horizon_laws(self.market, steps, self.fitted_rows, rolling=rolling)
+                last_quotes = self.market.spreads.ffill().to_numpy()[-1]
+                return last_quotes[:, None] * np.exp(laws.at(-1).quantiles(levels))
+            # A path that overflows has passed any quote.
+            quotes = np.nan_to_num(simulated[:, steps - 1], nan=np.inf, posinf=np.inf)
+            return np.quantile(quotes, levels, axis=0, method="inverted_cdf").T
+
+        return np.stack([quantiles_at(steps) for steps in horizons])
 
     def _simulate(self, steps: int, paths: int, seed: int, rolling: bool) -> Float[np.ndarray, "path time maturity"]:
         length, maturities = self.market.spreads.shape

@@ -13,14 +13,18 @@ from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice
-from jaxcredit._base.errors import DataWarning, IdentificationWarning, JaxcreditWarning
+from jaxcredit._base.errors import DataWarning, IdentificationWarning, JaxcreditWarning, plural
 from jaxcredit._base.tenors import benchmark_maturity, split_tenor, tenor_name
-from jaxcredit.inference._results.result import Result, format_table
+from jaxcredit.inference._results.result import Result, format_p_value, format_table
 from jaxcredit.numerics import forecast_tests
 
-_TAIL = 0.01  # the probability of each tail whose breaches are counted
+# What a verdict may rest on.
+LOG_SCORE = "log score"
+PINBALL = "pinball loss"
+
+_PINBALL_LEVELS = slice(0.01, 0.99)  # further quantiles rest on too few outcomes
+_LEVEL_DECIMALS = 12  # so that 1 − 0.99 is the level 0.01
 _MIDDLE_90 = (0.05, 0.95)
-_ENOUGH_DATES = 100  # to expect one breach of each tail
 _WINNER_LEVEL = 0.05  # of the test that names a winner
 _BREACH_WARNING_LEVEL = 0.01  # of Kupiec's test: stricter, so that a sound forecaster is seldom warned about
 _RARELY_STALE = 0.95  # if quotes change on this share of the dates, the finding leaves the stale dates unmentioned
@@ -32,13 +36,15 @@ class Backtest(Result):
 
     Attributes:
         log_scores: A table by date, with one column a forecaster: the log of the probability or density that it gave to
-            what happened. Higher is better. For a curve it is the joint density of the logs of all the date's quotes.
-            The recommended forecaster is the first column, and the rival the last.
+            what happened. Higher is better. For a curve it is the joint density of the logs of all the date's quotes;
+            or, more than one date ahead, the mean of each log quote's own. The recommended forecaster is the first
+            column, and the rival the last.
         outcomes: What happened: a table by date, with one column a maturity in years, the one column `defaults`,
             or the columns of your own model's data. Spreads are decimals.
         fits: How many times each forecaster was fitted.
         steps: How many dates ahead the forecasts are.
         at_horizon: A `Backtest` of forecasts further ahead, where the family gives one; otherwise None.
+        level: The confidence level whose two tails are judged. At 0.99 each should hold 1% of the outcomes.
     """
 
     log_scores: pd.DataFrame
@@ -49,6 +55,8 @@ class Backtest(Result):
     _cautions: tuple[str, ...]  # warnings about the data or the fits
     steps: int = 1
     at_horizon: "Backtest | None" = None
+    level: float = 0.99
+    _criterion: str = LOG_SCORE  # of the verdict
 
     @property
     def recommended(self) -> str:
@@ -111,11 +119,15 @@ class Backtest(Result):
             - `gap_when_changed`: the gap without the dates that repeat the curve before, whose density depends on the
               quotes' rounding. It is NaN for counts.
             - `pinball`: the mean pinball loss of the quantiles from 1% to 99%, in the data's units. Lower is better.
+            - `pinball_p_value`: the two-sided p-value of no gap to the rival's pinball loss.
             - `coverage_90`: the share of outcomes within the middle 90% of their forecasts.
-            - `lower_breaches`, `upper_breaches`: the shares of outcomes below the 1% and above the 99% quantile.
-            - `lower_kupiec`, `upper_kupiec`: the p-values of Kupiec's test that such a share is 1%.
+            - `lower_breaches`, `upper_breaches`: the shares of outcomes below the 1% and above the 99% quantile, or
+              beyond those of another `level`.
+            - `lower_kupiec`, `upper_kupiec`: the p-values of Kupiec's test that such a share is as stated.
             - `lower_christoffersen`, `upper_christoffersen`: the p-values of Christoffersen's test that a breach makes
-              one on the next date no more and no less likely.
+              one in the next period no more and no less likely.
+
+            All the tests allow for the overlap of forecasts that are several dates ahead.
         """
         series = series_of(self, maturity)
         rows = {
@@ -132,21 +144,42 @@ class Backtest(Result):
 
     def _concerns(self) -> list[JaxcreditWarning]:
         concerns: list[JaxcreditWarning] = [DataWarning(text) for text in self._cautions]
-        if len(self.outcomes) < _ENOUGH_DATES:
+        if len(self.outcomes) * tail_of(self) < 1:
             concerns.append(
                 DataWarning(
-                    f"The holdout has only {len(self.outcomes)} dates, too few to judge 1% tails, and its standard "
-                    "errors are rough. Start it earlier."
+                    f"The holdout has only {len(self.outcomes)} dates, too few to judge {percent(tail_of(self))} "
+                    "tails, and its standard errors are rough. Start it earlier."
                 )
             )
-        if backtest_winner(self) == self.rival:
-            concerns.append(
-                IdentificationWarning(
-                    f"The {self.rival} forecast these data better than the {self.recommended}. Prefer its quantiles, "
-                    "or refit more often."
-                )
+        return [*concerns, *_forecast_concerns(self)]
+
+
+def _forecast_concerns(backtest: Backtest) -> list[JaxcreditWarning]:
+    """That the rival won, or that a tail was breached too often: at this horizon, and at any further one."""
+    concerns: list[JaxcreditWarning] = []
+    if backtest_winner(backtest) == backtest.rival:
+        concerns.append(
+            IdentificationWarning(
+                f"The {backtest.rival} forecast these data{_how_far(backtest)} better than the {backtest.recommended}. "
+                "Prefer its quantiles, or refit more often."
             )
-        return [*concerns, *_breach_concerns(self)]
+        )
+    further = [] if backtest.at_horizon is None else _forecast_concerns(backtest.at_horizon)
+    return [*concerns, *_breach_concerns(backtest), *further]
+
+
+def _how_far(backtest: Backtest) -> str:
+    return f" {backtest.steps} dates ahead" if backtest.steps > 1 else ""
+
+
+def tail_of(backtest: Backtest) -> float:
+    """The probability of each tail whose breaches are counted."""
+    return round(1 - backtest.level, _LEVEL_DECIMALS)
+
+
+def percent(share: float) -> str:
+    """Such as "1%" or "99.5%"."""
+    return f"{100 * share:.10g}%"
 
 
 def _breach_concerns(backtest: Backtest) -> list[JaxcreditWarning]:
@@ -159,11 +192,11 @@ def _breach_concerns(backtest: Backtest) -> list[JaxcreditWarning]:
         of_series = f" of {series}" if len(judged) > 1 else ""
         for side in ("lower", "upper"):
             share = measures[f"{side}_breaches"]
-            if share > _TAIL and measures[f"{side}_kupiec"] < _BREACH_WARNING_LEVEL / len(judged):
+            if share > tail_of(backtest) and measures[f"{side}_kupiec"] < _BREACH_WARNING_LEVEL / len(judged):
                 concerns.append(
                     IdentificationWarning(
-                        f"The {side} 1% tail{of_series} was breached on {share:.1%} of the held-out dates, so the "
-                        "forecasts understate that risk."
+                        f"The {side} {percent(tail_of(backtest))} tail{of_series} was breached on {share:.1%} of the "
+                        f"held-out dates, so the forecasts{_how_far(backtest)} understate that risk."
                     )
                 )
     return concerns
@@ -200,51 +233,76 @@ def _changed_dates(backtest: Backtest) -> np.ndarray:
     return (largest_change != 0).to_numpy()
 
 
+def _gap_test(gaps: np.ndarray, steps: int) -> tuple[float, float]:
+    """The test of Diebold and Mariano (1995): the standard error of the mean gap, and the p-value of no gap."""
+    if not gaps.any():  # as for the rival's gap to itself
+        return np.nan, np.nan
+    error = forecast_tests.hac_error(gaps, forecast_tests.usual_lags(len(gaps), steps)) or np.nan
+    return error, 2 * special.ndtr(-abs(gaps.mean() / error))
+
+
 def _score_measures(backtest: Backtest, forecaster: str, series: Hashable) -> dict[str, float]:
-    """The test of Diebold and Mariano (1995) on the log scores: the mean gap to the rival, over its standard error."""
     scores = backtest.log_scores[forecaster]
     gaps = (scores - backtest.log_scores[backtest.rival]).to_numpy()
-    lags = forecast_tests.usual_lags(len(gaps)) + backtest.steps - 1  # forecasts of several steps overlap
-    error = forecast_tests.hac_error(gaps, lags) or np.nan  # the rival's gap to itself has none
+    error, p_value = _gap_test(gaps, backtest.steps)
     changed = _changed_dates(backtest)
     return {
         "log_score": scores.mean(),
         "gap": gaps.mean(),
         "gap_error": error,
-        "p_value": 2 * special.ndtr(-abs(gaps.mean() / error)),
+        "p_value": p_value,
         "gap_when_changed": gaps[changed].mean() if is_maturity(series) and changed.any() else np.nan,
     }
+
+
+def pinball_losses(backtest: Backtest, forecaster: str, series: Hashable) -> pd.Series:
+    """By date, where the series was observed."""
+    outcomes = backtest.outcomes[series].dropna()
+    quantiles = backtest.quantiles_of(forecaster)[series].loc[outcomes.index, _PINBALL_LEVELS]
+    losses = forecast_tests.pinball_losses(outcomes.to_numpy(), quantiles.to_numpy(), quantiles.columns.to_numpy())
+    return pd.Series(losses, outcomes.index)
 
 
 def _quantile_measures(backtest: Backtest, forecaster: str, series: Hashable) -> dict[str, float]:
     """How well one series' quantiles did, on the dates when it was observed."""
     outcomes = backtest.outcomes[series].dropna()
-    quantiles = backtest.quantiles_of(forecaster)[series].loc[outcomes.index, _TAIL : 1 - _TAIL]
-    levels = quantiles.columns.to_numpy()
+    quantiles = backtest.quantiles_of(forecaster)[series].loc[outcomes.index]
+    losses = pinball_losses(backtest, forecaster, series)
+    _, p_value = _gap_test((losses - pinball_losses(backtest, backtest.rival, series)).to_numpy(), backtest.steps)
     measures = {
-        "pinball": forecast_tests.pinball_loss(outcomes.to_numpy(), quantiles.to_numpy(), levels),
+        "pinball": losses.mean(),
+        "pinball_p_value": p_value,
         "coverage_90": backtest.pit(forecaster)[series].dropna().between(*_MIDDLE_90).mean(),
     }
-    breaches_by_side = {"lower": outcomes < quantiles[_TAIL], "upper": outcomes > quantiles[1 - _TAIL]}
+    tail = tail_of(backtest)
+    breaches_by_side = {"lower": outcomes < quantiles[tail], "upper": outcomes > quantiles[backtest.level]}
     for side, breaches in breaches_by_side.items():
         measures[f"{side}_breaches"] = breaches.mean()
-        measures[f"{side}_kupiec"] = forecast_tests.kupiec(breaches.to_numpy(), _TAIL)
-        measures[f"{side}_christoffersen"] = forecast_tests.christoffersen(breaches.to_numpy())
+        measures[f"{side}_kupiec"] = forecast_tests.kupiec(breaches.to_numpy(), tail, backtest.steps)
+        measures[f"{side}_christoffersen"] = forecast_tests.christoffersen(breaches.to_numpy(), backtest.steps)
     return measures
 
 
 def backtest_winner(backtest: Backtest) -> str | None:
-    """The recommended forecaster or the rival; None if their gap in log score is not significant at 5%."""
-    measures = _score_measures(backtest, backtest.recommended, series_of(backtest))
-    if measures["p_value"] < _WINNER_LEVEL:
-        return backtest.recommended if measures["gap"] > 0 else backtest.rival
+    """The recommended forecaster or the rival; None if the gap between them is not significant at 5%."""
+    table = backtest.table()
+    own = table.loc[backtest.recommended]
+    if backtest._criterion == PINBALL:
+        p_value = own["pinball_p_value"]
+        is_better = own["pinball"] < table.loc[backtest.rival, "pinball"]
+    else:
+        p_value = own["p_value"]
+        is_better = own["gap"] > 0
+    if p_value < _WINNER_LEVEL:
+        return backtest.recommended if is_better else backtest.rival
     return None
 
 
 def backtest_finding(backtest: Backtest) -> str:
     """Who won, whether the recommended forecaster's intervals held, and the evidence for the verdict."""
     table = backtest.table()
-    return " ".join([_verdict(backtest), _on_quantiles(backtest, table), _on_log_scores(backtest, table)])
+    evidence = _on_pinball if backtest._criterion == PINBALL else _on_log_scores
+    return " ".join([_verdict(backtest), _on_quantiles(backtest, table), evidence(backtest, table)])
 
 
 def _verdict(backtest: Backtest) -> str:
@@ -268,8 +326,17 @@ def _on_quantiles(backtest: Backtest, table: pd.DataFrame) -> str:
     loss_ratio = measures["pinball"] / table.loc[backtest.rival, "pinball"]
     return (
         f"The {backtest.recommended}'s 90% intervals held {measures['coverage_90']:.0%} of the {outcomes}; "
-        f"{measures['lower_breaches']:.1%} fell below its 1% quantile, and {measures['upper_breaches']:.1%} above its "
-        f"99% quantile. The error of its quantiles (pinball loss) was {loss_ratio:.2f} times the {backtest.rival}'s."
+        f"{measures['lower_breaches']:.1%} fell below its {percent(tail_of(backtest))} quantile, and "
+        f"{measures['upper_breaches']:.1%} above its {percent(backtest.level)} quantile. The error of its quantiles "
+        f"(pinball loss) was {loss_ratio:.2f} times the {backtest.rival}'s."
+    )
+
+
+def _on_pinball(backtest: Backtest, table: pd.DataFrame) -> str:
+    p_value = np.nan_to_num(table.loc[backtest.recommended, "pinball_p_value"], nan=1.0)
+    windows = plural(len(backtest.outcomes) // backtest.steps, "separate window")
+    return (
+        f"The verdict rests on that loss ({format_p_value(p_value)}). The forecasts overlap, and amount to {windows}."
     )
 
 

@@ -69,7 +69,9 @@ SCHEMAS = {
     "inference.StatePaths": _schema(StatePaths, "dates draws values"),
     "inference.Study": _schema(inference.Study, _STUDY),
     "inference.Backtest": _schema(
-        inference.Backtest, "log_scores outcomes fits steps at_horizon", private="quantiles pit cautions"
+        inference.Backtest,
+        "log_scores outcomes fits steps at_horizon level",
+        private="quantiles pit cautions criterion",
     ),
     "inference.BookResults": _schema(inference.BookResults, "results failures"),
     "statespace.StateSpaceFit": _fit(statespace.StateSpaceFit, _DATED, private="seed"),
@@ -223,6 +225,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields | StoredRecord]]] = {
         "cds.ForecastComparison": _adding(posteriors=()),
     },
     2: {
+        "inference.Backtest": _adding(level=0.99, criterion="log score"),
         "spreads.Envelope": _split_envelope,
         "spreads.ForwardSearch": _split_search,
         "filters.RegimeSwitching": _adding(lags=0, observation=None),

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxcredit._base.compilation import cached_jit_unoptimized
-from jaxcredit._base.types import Array
+from jaxcredit._base.compilation import cached_jit, cached_jit_unoptimized
+from jaxcredit._base.types import Array, Scalar
+from jaxcredit._curves.filter_types import FilterState
 from jaxcredit.filters import LinearGaussian, kalman_sample
 from jaxcredit.spreads._model.affine import AffineSpreads, model_at
 from jaxcredit.spreads._model.records import ByMaturity, CellMask, Curves, FactorLaw, FactorPaths, Gaps
+from jaxcredit.spreads._model.robust import QuotedCurve, RobustSpreads
 
 
 @cached_jit_unoptimized
@@ -22,6 +24,24 @@ def forecast_moments(model: AffineSpreads, state: FactorLaw, horizons: Float[Arr
     shock_variances = steps.variance + steps.variance_slope * state.mean
     variance = jnp.einsum("tnj,jk,tnk->tn", carried, state.covariance, carried) + shock_variances @ loadings.T**2
     return model.spread_curve(steps.shift + steps.decay * state.mean), jnp.sqrt(variance + noise_variance)
+
+
+@cached_jit
+def robust_forecasts(model: RobustSpreads, origins: FilterState, gap: Scalar, steps: int) -> tuple[Curves, Curves]:
+    """From each of the filter's states, the location and scale of a fresh curve `steps` dates on.
+
+    The filter is run on over empty dates, which are `gap` years apart.
+    """
+    step = model._make_filter_step(model._error_constants())
+    nothing = jnp.zeros_like(model.maturities)
+    empty = QuotedCurve(spreads=nothing, used=nothing > 0, gap=gap)
+
+    def from_origin(origin: FilterState) -> tuple[ByMaturity, ByMaturity]:
+        _, history = jax.lax.scan(lambda state, _: step(state, empty), origin, length=steps)
+        fresh = 0  # the component of the predictive mixture in which the curve is not stale
+        return history.output.locations[-1, :, fresh], history.output.scales[-1, :, fresh]
+
+    return jax.lax.map(from_origin, origins)
 
 
 @cached_jit_unoptimized

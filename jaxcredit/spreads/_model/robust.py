@@ -90,7 +90,7 @@ class FilterHistory(NamedTuple):
         )
 
 
-class _QuotedCurve(NamedTuple):
+class QuotedCurve(NamedTuple):
     """One date's input to the filter."""
 
     spreads: ByMaturity
@@ -117,7 +117,7 @@ class _DateToDraw(NamedTuple):
     is_first: Bool[Array, ""]
 
 
-_FilterStep = Callable[[FilterState, _QuotedCurve], tuple[FilterState, FilterHistory]]
+_FilterStep = Callable[[FilterState, QuotedCurve], tuple[FilterState, FilterHistory]]
 
 
 class RobustSpreads(CurveErrors, AffineSpreads):
@@ -162,7 +162,7 @@ class RobustSpreads(CurveErrors, AffineSpreads):
         rounding_variance = jnp.full_like(offset, self._rounding_variance())
         level_direction = loadings[:, 0]
 
-        def step(previous: FilterState, date: _QuotedCurve) -> tuple[FilterState, FilterHistory]:
+        def step(previous: FilterState, date: QuotedCurve) -> tuple[FilterState, FilterHistory]:
             factor_step = self._factor_step(previous.state, previous.speed, date.gap)
             prices = offset + fused_dot(loadings, previous.state)
             transition = StateTransition(
@@ -194,7 +194,7 @@ class RobustSpreads(CurveErrors, AffineSpreads):
     def _history(self, spreads: Curves, gaps: Gaps, used: CellMask, active: DateMask | bool = True) -> FilterHistory:
         """Run the filter. Rows that are not `active` are padding, and cost nothing."""
         constants = self._error_constants()
-        dates = _QuotedCurve(jnp.where(used, spreads, 0.0), used, _gaps_before(gaps, len(spreads)))
+        dates = QuotedCurve(jnp.where(used, spreads, 0.0), used, _gaps_before(gaps, len(spreads)))
         active = jnp.broadcast_to(active, len(spreads))
         _, history = masked_scan(self._make_filter_step(constants), self._initial_state(constants), dates, active)
         return history
@@ -281,7 +281,7 @@ class RobustSpreads(CurveErrors, AffineSpreads):
             stale = drawn.stale & ~date.is_first
             truth = tree_where(stale, truth, _TrueState(factors, drawn.errors))
             quotes = jnp.where(stale, filter_state.last_quotes, curve_filter.round_to_tick(unrounded, self.tick))
-            quoted = _QuotedCurve(quotes, jnp.ones(len(quotes), bool), date.gap)
+            quoted = QuotedCurve(quotes, jnp.ones(len(quotes), bool), date.gap)
             filter_state, history = filter_step(filter_state, quoted)
             return (truth, filter_state), (Simulated(quotes, truth.factors), history.output.error_scale)
 

@@ -4,7 +4,7 @@ Each is tuned by maximum likelihood on the rows before the holdout, at the horiz
 belongs to the row of its first step, so one that is h steps ahead from row t is for row t + h − 1.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ _LARGEST_COORDINATE = 8.0  # of the count walk, in logits or logs. Beyond it not
 
 
 def walk_forecasts(
-    levels: pd.DataFrame, ticks: np.ndarray, training_rows: int, steps: int = 1
+    levels: pd.DataFrame, ticks: np.ndarray, training_rows: int, steps: int = 1, *, repeats: bool = False
 ) -> tuple[np.ndarray, StudentMixture]:
     """The `RandomWalk`'s log scores and laws, from each row after the training rows whose target is in the table.
 
@@ -42,28 +42,33 @@ def walk_forecasts(
         ticks: What the levels are rounded to, as far as is known before each row. It broadcasts to their shape.
         training_rows: How many of the first rows tune the walk.
         steps: How far ahead it forecasts.
+        repeats: Whether a row may repeat the last one, as a stale curve does. It needs ticks above zero, and one step.
     """
     changes = _changes(levels, ticks, steps=1)
     targets = _changes(levels, ticks, steps)
     first_covariance = _first_covariance(_first_rows(changes, training_rows))
-    model = _fit(first_covariance, changes, targets, rows=training_rows - steps + 1)
+    model = _fit(first_covariance, changes, targets, training_rows - steps + 1, repeats)
 
     rows = len(levels)
-    predictions = on_host(model.run(first_covariance, _first_rows(changes, rows), _first_rows(targets, rows)))
+    predictions = on_host(model.run(first_covariance, _first_rows(changes, rows), _first_rows(targets, rows), repeats))
     tested = slice(training_rows, rows - steps + 1)
+    probability = predictions.repeat_probability[tested, None, None]
+    scales = np.stack([predictions.scales[tested], np.sqrt(targets.rounding_variance[tested])], axis=-1)
+    components = slice(2 if repeats else 1)  # a move, and a repeat
     law = StudentMixture(
-        weights=np.ones(1),
+        weights=np.concatenate([1 - probability, probability], axis=-1)[..., components],
         locations=last_values(levels)[tested, :, None],
-        scales=predictions.scales[tested, :, None],
+        scales=scales[..., components],
         tail=float(model.tail),
     )
     return predictions.log_likelihood[tested], law
 
 
-def _fit(first_covariance: np.ndarray, changes: Changes, targets: Changes, rows: int) -> RandomWalk:
+def _fit(first_covariance: np.ndarray, changes: Changes, targets: Changes, rows: int, repeats: bool) -> RandomWalk:
     """The walk that predicts the first `rows` targets best."""
-    parameter_map, guess = map_parameters(RandomWalk(decay=0.95, tail=0.3, scale=0.5))
-    data = (first_covariance, _first_rows(changes, rows), _first_rows(targets, rows))
+    first_guess = RandomWalk(decay=0.95, tail=0.3, scale=0.5, repeats=0.9, repeat_decay=0.95)
+    parameter_map, guess = map_parameters(first_guess, fixed=() if repeats else ("repeats", "repeat_decay"))
+    data = (first_covariance, _first_rows(changes, rows), _first_rows(targets, rows), repeats)
     objective = Objective(parameter_map, guess, data, _log_likelihood_terms)
     start = np.asarray(starting_point(parameter_map, guess))
     flat_prior = NormalPrior(start, np.zeros_like(start))
@@ -71,8 +76,8 @@ def _fit(first_covariance: np.ndarray, changes: Changes, targets: Changes, rows:
     return objective.model_at(end.point)
 
 
-def _log_likelihood_terms(model: RandomWalk, first_covariance: Array, changes: Changes, targets: Changes) -> Array:
-    return model.run(first_covariance, changes, targets).log_likelihood
+def _log_likelihood_terms(model: RandomWalk, *data: Any) -> Array:
+    return model.run(*data).log_likelihood
 
 
 def _first_rows(changes: Changes, rows: int) -> Changes:
