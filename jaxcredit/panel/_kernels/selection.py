@@ -27,6 +27,7 @@ _LEAST_SHARE_OF_LARGEST = 0.5  # a smaller score may be only the echo of the lar
 _MOST_STEPS_PER_SLOT = 4  # a step may only correct a size, so there can be more steps than events
 
 _TIE_BREAK = 1 - 1e-7  # favours the earlier kind: under white noise a spike and a shock are the same
+_ROUNDING = 1e-11  # relative, and far finer than that
 _WORTH_EXACT_INFORMATION = 0.7  # of the critical value. It catches a score whose J a gap has made up to twice too large
 
 
@@ -111,6 +112,11 @@ def _subtract(operator: GLSOperator, residuals: ByDate, selected: DateMask, kind
     return residuals
 
 
+def _attains(scores: Array, maximum: Array) -> Array:
+    """Not tested by equality: XLA may compute a score again for each use, and round it differently."""
+    return scores >= (1 - _ROUNDING) * maximum
+
+
 def _first_date(mask: DateMask) -> Int[Array, ""]:
     """As `argmax`, which XLA does not vectorise."""
     return jnp.where(mask, np.arange(len(mask)), len(mask) - 1).min()
@@ -123,15 +129,15 @@ def _rank_dates(operator: GLSOperator, unit: UnitInformation, U: ByKind, kind_by
     eligible = (kind_by_date == NO_EVENT) | (kind_by_date == kinds)
     candidates = jnp.where(eligible, jnp.abs(scores) * _TIE_BREAK**kinds, 0.0)
     best = fused_max(candidates)
-    largest_nearby = best == event_statistics.running_maximum(best, _LEAST_SEPARATION)
+    largest_nearby = _attains(best, event_statistics.running_maximum(best, _LEAST_SEPARATION))
     leading = largest_nearby & (best > _LEAST_SHARE_OF_LARGEST * best.max())
-    first_best = -fused_max(jnp.where(candidates == best, -kinds, -len(kinds)))  # `argmax` is slow on so short an axis
+    first_best = -fused_max(jnp.where(_attains(candidates, best), -kinds, -len(kinds)))  # `argmax` is slow on so short an axis
     return _DateRanking(kind=first_best, score=best, leading=leading)
 
 
 def _dates_to_take(ranking: _DateRanking) -> DateMask:
     """A level shift disturbs the statistics of every date, so it is taken alone, and only when it is the largest."""
-    largest = _first_date(ranking.score == ranking.score.max())
+    largest = _first_date(_attains(ranking.score, ranking.score.max()))
     only_largest = np.arange(len(ranking.score)) == largest
     all_but_shifts = ranking.leading & (ranking.kind != LEVEL_SHIFT)
     return jnp.where(ranking.kind[largest] == LEVEL_SHIFT, only_largest, all_but_shifts)
