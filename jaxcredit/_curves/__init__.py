@@ -5,5 +5,6 @@ Every name without an underscore in these modules is offered to the other packag
 - `tables`, `ticks`, `units`, `revisions`: checking a table of curves, its rounding, and a daily update to it.
 - `error_model`: pricing errors that persist, have heavy tails and change in scale.
 - `curve_filter`: their filter, with its records in `filter_types` and its steps in `conditioning` and `adaptation`.
-- `random_walk`, `backtest`: the rival that every forecast of a curve must meet.
+- `horizon_model`: the law of a change over several dates, with its `predictors` and its fit in `horizon_forecasts`.
+- `backtest`, `historical`: the test, and the rivals, that every forecast of a curve must meet.
 """

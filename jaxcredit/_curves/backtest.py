@@ -14,6 +14,7 @@ from jaxcredit._base.checks import require_fraction, require_whole
 from jaxcredit._base.errors import InputError
 from jaxcredit._curves import historical
 from jaxcredit._curves.historical import HISTORICAL_SIMULATION, History, changes_over
+from jaxcredit._curves.horizon_forecasts import LONGEST_HORIZON, horizon_laws
 from jaxcredit._curves.ticks import known_ticks
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import FEWEST_HELD_OUT, PINBALL, Forecaster, Forecasts, run_backtest
@@ -83,6 +84,21 @@ class CurveBacktest(NamedTuple):
         with np.errstate(over="ignore"):  # a far quantile of a heavy tail may be infinite
             return Forecasts(log_scores, np.exp(law.quantiles(self.levels)), law.cdf(log_outcomes))
 
+    def horizon_model(self, steps: int, years_added: np.ndarray) -> Forecaster:
+        """The recommended forecaster beyond one date. `horizon_laws` explains `years_added`."""
+
+        def forecast(held_out: slice) -> Forecasts:
+            seen = self.rows_seen(held_out, steps)
+            quotes = self.table.iloc[seen]
+            fitted_rows = held_out.start - seen.start
+            origins = slice(fitted_rows - 1, held_out.stop - seen.start - 1)
+            of_changes = horizon_laws(quotes, steps, fitted_rows, years_added[seen]).at(origins)
+            laws = of_changes._replace(median=of_changes.median + np.log(quotes.ffill().to_numpy()[origins]))
+            outcomes = np.log(quotes.shift(-steps).to_numpy()[origins])
+            return self.of_logs(mean_log_score(laws.log_density(outcomes)), laws, outcomes)
+
+        return forecast
+
     def _against(self, forecasters: Mapping[str, Forecaster], name: str, rival: Forecaster, steps: int) -> Backtest:
         by_origin = self.table.iloc[steps - 1 :]  # so that each outcome is in the row of its forecast
         levels = tuple(self.levels.tolist())
@@ -145,8 +161,8 @@ def mean_log_score(log_densities: np.ndarray) -> np.ndarray:
     return np.nansum(log_densities, axis=1) / np.maximum((~np.isnan(log_densities)).sum(axis=1), 1)
 
 
-def require_horizon_and_level(horizon: int, longest: int, level: float) -> None:
-    require_whole(horizon, "horizon", 1, longest)
+def require_horizon_and_level(horizon: int, level: float) -> None:
+    require_whole(horizon, "horizon", 1, LONGEST_HORIZON)
     require_fraction(level, "level")
     if level <= 0.5:
         raise InputError(f"level is a confidence level, so it must be above 0.5, as 0.99 is; not {level}.")

@@ -18,9 +18,9 @@ def test_the_breach_tests_are_likelihood_ratios():
 
 
 def test_the_pinball_loss_weighs_each_side_by_its_level():
-    assert forecast_tests.pinball_losses(np.array([0.0, 3.0]), np.ones((2, 1)), np.array([0.9])).mean() == pytest.approx(
-        (0.1 + 1.8) / 2
-    )
+    assert forecast_tests.pinball_losses(
+        np.array([0.0, 3.0]), np.ones((2, 1)), np.array([0.9])
+    ).mean() == pytest.approx((0.1 + 1.8) / 2)
 
 
 @pytest.mark.parametrize("tail", [0.0, 0.3, 1.0])

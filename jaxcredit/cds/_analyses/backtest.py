@@ -3,18 +3,16 @@
 from collections.abc import Hashable
 from typing import Unpack
 
-import numpy as np
-
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
-from jaxcredit._curves.backtest import WINDOW, CurveBacktest, mean_log_score, require_horizon_and_level
+from jaxcredit._curves.backtest import WINDOW, CurveBacktest, require_horizon_and_level
+from jaxcredit._curves.horizon_forecasts import HORIZON_MODEL
 from jaxcredit.cds._analyses.fit_quotes import estimate, window_rows, without_unquoted_maturities
 from jaxcredit.cds._data.market import MarketOptions, QuoteTable
 from jaxcredit.cds._data.preparation import FEWEST_DATES, prepare
 from jaxcredit.cds._data.quote_arrays import frame_for, padded, quote_dates
 from jaxcredit.cds._kernels.filtering import quote_filter
-from jaxcredit.cds._results.horizon_forecasts import LONGEST_HORIZON, horizon_laws
 from jaxcredit.cds._results.quote_fit import QuoteFit
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import Forecasts, holdout_row
@@ -70,7 +68,7 @@ def backtest(
         >>> list(result.at_horizon.table().index)
         ['horizon model', 'filtered historical simulation']
     """
-    require_horizon_and_level(horizon, LONGEST_HORIZON, level)
+    require_horizon_and_level(horizon, level)
     data = prepare(spreads, market)
     split = holdout_row(data.spreads, holdout_from, FEWEST_DATES)
     data = without_unquoted_maturities(data, window_rows(data, split, window))
@@ -89,22 +87,12 @@ def backtest(
         laws = quote_filter.predictive_laws(fit.model, outputs)
         return terms.of_logs(outputs.log_likelihood, laws, dates.log_quotes[held_out])
 
-    def by_horizon_model(held_out: slice) -> Forecasts:
-        seen = terms.rows_seen(held_out, horizon)
-        market = data.at(seen)
-        fitted_rows = held_out.start - seen.start
-        origins = slice(fitted_rows - 1, held_out.stop - seen.start - 1)
-        logs = np.log(market.spreads)
-        of_changes = horizon_laws(market, horizon, fitted_rows, rolling=True).at(origins)
-        laws = of_changes._replace(median=of_changes.median + logs.ffill().to_numpy()[origins])
-        outcomes = logs.shift(-horizon).to_numpy()[origins]
-        return terms.of_logs(mean_log_score(laws.log_density(outcomes)), laws, outcomes)
-
     def cautions() -> tuple[str, ...]:
         failed = sum(not fit.converged for fit in fits)
         caution = f"{failed} of the backtest's {len(fits)} fits did not converge. Their forecasts count as they are."
         return (*data.cautions, caution) if failed else data.cautions
 
-    result = terms.run({"quote model": by_quote_model}, {"horizon model": by_horizon_model}, horizon, cautions)
+    further = {HORIZON_MODEL: terms.horizon_model(horizon, data.years_added(horizon))}
+    result = terms.run({"quote model": by_quote_model}, further, horizon, cautions)
     warn(*result._concerns())
     return result

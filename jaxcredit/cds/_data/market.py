@@ -138,6 +138,23 @@ class Market(eqx.Module):
             return self.tenors
         return schedule.standard_coupons(calendars.timestamps(future[-1:]), self.tenors).maturities()[0]
 
+    def years_added(self, steps: int) -> np.ndarray:
+        """How the quoted contracts lengthen as they roll.
+
+        Args:
+            steps: A number of dates.
+
+        Returns:
+            For each date, how many years later than its own the contracts end that are quoted `steps` dates on.
+        """
+        index = self.spreads.index
+        future = calendars.following(index, steps)
+        if not (self.roll and calendars.is_dated(future)):
+            return np.zeros(len(index))
+        days = np.concatenate([np.asarray(calendars.timestamps(part), "datetime64[D]") for part in (index, future)])
+        quarters = schedule.roll_quarter(days)
+        return schedule.QUARTER * (quarters[steps:] - quarters[:-steps])
+
     def curve(self, row: int) -> Svensson | ZeroCurve:
         """One date's discount curve.
 

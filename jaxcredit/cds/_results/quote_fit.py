@@ -14,6 +14,7 @@ from jaxcredit._base.errors import BoundaryWarning, DataWarning, IdentificationW
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.transformations import USE_METHODS, untraced
+from jaxcredit._curves.horizon_forecasts import Method
 from jaxcredit.cds._data.contracts import Maturity
 from jaxcredit.cds._data.market import Market, QuoteTable, RatesByDate, RecoveriesByDate
 from jaxcredit.cds._data.preparation import HIGHEST_SPREAD
@@ -27,7 +28,7 @@ from jaxcredit.cds._results.position_risk import (
     position_risk,
     tail_levels,
 )
-from jaxcredit.cds._results.quote_forecasts import Method, QuoteForecaster
+from jaxcredit.cds._results.quote_forecasts import QuoteForecaster
 from jaxcredit.inference import Fit
 from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 

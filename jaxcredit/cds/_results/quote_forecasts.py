@@ -4,31 +4,25 @@ One date ahead they come straight from the quote model's filter. Further out, th
 model's. The quote model's own are simulated, and serve beyond the horizon model's reach.
 """
 
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxcredit._base.checks import key_from, require_choice, require_whole
-from jaxcredit._base.errors import FitError, IdentificationWarning
+from jaxcredit._base.errors import FitError
 from jaxcredit._base.machine import require_memory
-from jaxcredit._base.notes import warn
 from jaxcredit._curves.filter_types import FilterOutput
+from jaxcredit._curves.horizon_forecasts import LONGEST_HORIZON, Method, horizon_laws, warn_of_long_horizon
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._data.quote_arrays import padded, quote_dates
 from jaxcredit.cds._kernels.filtering import quote_filter
 from jaxcredit.cds._model.quote_model import QuoteModel
 from jaxcredit.cds._model.quote_steps import PricingFrame
-from jaxcredit.cds._results.horizon_forecasts import LONGEST_HORIZON, horizon_laws
-
-Method = Literal["recommended", "model"]
+from jaxcredit.numerics.johnson import JohnsonLaw
 
 _LONGEST_SIMULATION = 2500  # dates: ten years of weekdays
-_BEYOND_THE_HORIZON_MODEL = (
-    f"Beyond {LONGEST_HORIZON} dates the forecast is the quote model's own simulation. No backtest covers it, and on "
-    "real quotes it tends to be too narrow."
-)
 _FEWEST_PATHS = 100
 _BYTES_A_QUOTE = 24  # three copies of each simulated number
 _PADDING = 16  # dates, about, that a short simulation is padded by
@@ -74,14 +68,13 @@ class QuoteForecaster(NamedTuple):
         longest_unsimulated = LONGEST_HORIZON if method == "recommended" else 1
         if max(horizons) > longest_unsimulated:
             simulated = self._simulate(max(horizons), paths, seed, rolling)
-        if method == "recommended" and max(horizons) > LONGEST_HORIZON:
-            warn(IdentificationWarning(_BEYOND_THE_HORIZON_MODEL))
+        warn_of_long_horizon(method, max(horizons))
 
         def quantiles_at(steps: int) -> Float[np.ndarray, "maturity level"]:
             if steps == 1:
                 return self.one_step_quantiles(slice(length, length + 1), levels, rolling=rolling)[0]
             if steps <= longest_unsimulated:
-                laws = horizon_laws(self.market, steps, self.fitted_rows, rolling=rolling)
+                laws = laws_over(self.market, steps, self.fitted_rows, rolling=rolling)
                 last_quotes = self.market.spreads.ffill().to_numpy()[-1]
                 return last_quotes[:, None] * np.exp(laws.at(-1).quantiles(levels))
             # A path that overflows has passed any quote.
@@ -98,3 +91,10 @@ class QuoteForecaster(NamedTuple):
         filter_state = quote_filter.last_state(self.model, self.frame, padded(dates, slice(length)))
         future = jax.tree.map(lambda leaf: leaf[length:], dates)
         return quote_filter.simulate_ahead(key_from(seed), self.model, self.frame, filter_state, future, paths)
+
+
+def laws_over(market: Market, steps: int, fitted_rows: int, *, rolling: bool) -> JohnsonLaw:
+    """The horizon model's laws of the log changes from each row. Unless `rolling`, the last keeps its contracts."""
+    years_added = market.years_added(steps)
+    years_added[-1] *= rolling
+    return horizon_laws(market.spreads, steps, fitted_rows, years_added)

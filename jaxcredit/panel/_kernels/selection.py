@@ -131,7 +131,9 @@ def _rank_dates(operator: GLSOperator, unit: UnitInformation, U: ByKind, kind_by
     best = fused_max(candidates)
     largest_nearby = _attains(best, event_statistics.running_maximum(best, _LEAST_SEPARATION))
     leading = largest_nearby & (best > _LEAST_SHARE_OF_LARGEST * best.max())
-    first_best = -fused_max(jnp.where(_attains(candidates, best), -kinds, -len(kinds)))  # `argmax` is slow on so short an axis
+    first_best = -fused_max(
+        jnp.where(_attains(candidates, best), -kinds, -len(kinds))
+    )  # `argmax` is slow on so short an axis
     return _DateRanking(kind=first_best, score=best, leading=leading)
 
 

@@ -12,6 +12,7 @@ from jaxcredit._base.checks import require_whole
 from jaxcredit._base.notes import warn
 from jaxcredit._base.transformations import USE_MAXIMIZE, untraced
 from jaxcredit._curves.backtest import WINDOW, CurveBacktest, mean_log_score, require_horizon_and_level, window_before
+from jaxcredit._curves.horizon_forecasts import HORIZON_MODEL
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import Forecasts, holdout_row
 from jaxcredit.inference.internal_kernels import on_host
@@ -28,7 +29,6 @@ from jaxcredit.spreads._results.spread_fit import SpreadFit
 _Estimator = Callable[[SpreadData, AffineSpreads, np.ndarray], SpreadFit]
 
 _FEWEST_DATES = 20  # to fit on: about a month of trading days
-_LONGEST_HORIZON = 250  # dates: a year of them
 
 
 @untraced(USE_MAXIMIZE)
@@ -66,14 +66,14 @@ def backtest(
             or "60M".
         dt: The years between rows, as one number or as the T − 1 gaps. By default they come from the dates: 1/250 for
             a weekday, 1/52 for a week, 1/12 for a month. Without dates the default is 1/250.
-        horizon: How many dates ahead the further forecast is, up to 250. There is none if this is 1.
+        horizon: How many dates ahead the further forecast is, up to 60. There is none if this is 1.
         level: The confidence level whose two tails are judged.
 
     Returns:
         A `jc.inference.Backtest` of the "robust model", the "paper's model" and the "random walk". Its `table()`
         compares them, and `log_scores` has each one's score by date, where higher is better. Its `at_horizon` holds the
-        same for the forecasts of `SpreadFit.forecast`, `horizon` dates ahead. That is None, with a warning, if the
-        dates are too few.
+        same `horizon` dates ahead, and leads with the "horizon model" if every spread is positive. It is None, with a
+        warning, if the dates are too few.
 
     Raises:
         InputError: If `holdout_from` leaves too few dates on either side, or the dates before it cannot be fitted.
@@ -91,7 +91,7 @@ def backtest(
         >>> len(result.log_scores)
         15
     """
-    require_horizon_and_level(horizon, _LONGEST_HORIZON, level)
+    require_horizon_and_level(horizon, level)
     data = prepare(spreads, maturities, dt)
     first_held_out = holdout_row(data.spreads, holdout_from, _FEWEST_DATES)
     if window is not None:
@@ -113,10 +113,11 @@ def backtest(
         return _forecasts(fitted_before(estimator, held_out.start), data.window(seen), rows, steps, terms)
 
     estimators: dict[str, _Estimator] = {"robust model": estimate_robustly, "paper's model": estimate}
+    recommended = {HORIZON_MODEL: terms.horizon_model(horizon, np.zeros(len(data.spreads)))} if in_logs else {}
     cautions = () if in_logs else ("Some spreads are not positive, so the random walk and the scores are not in logs.",)
     result = terms.run(
         one_step={name: partial(forecast, estimator, 1) for name, estimator in estimators.items()},
-        further={name: partial(forecast, estimator, horizon) for name, estimator in estimators.items()},
+        further=recommended | {name: partial(forecast, estimator, horizon) for name, estimator in estimators.items()},
         horizon=horizon,
         cautions=lambda: cautions,
     )
@@ -134,9 +135,7 @@ def _forecasts(model: RobustSpreads, data: SpreadData, rows: slice, steps: int, 
         law = StudentMixture(output.weights[:, None], output.locations, output.scales, float(model.tail))
         log_scores = output.log_likelihood + np.nansum(log_outcomes, axis=1)
     else:
-        origins = jax.tree.map(
-            lambda by_date: by_date[pad(np.arange(rows.start, rows.stop), rows.start)], history.previous
-        )
+        origins = jax.tree.map(itemgetter(pad(np.arange(rows.start, rows.stop), rows.start)), history.previous)
         padded = on_host(robust_forecasts(model, origins, np.median(data.gaps[: rows.start - 1]), steps))
         locations, scales = (by_origin[: len(outcomes), :, None] for by_origin in padded)
         law = StudentMixture(np.ones(1), locations, scales, float(model.tail))

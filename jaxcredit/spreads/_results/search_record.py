@@ -19,6 +19,7 @@ from jaxcredit._base.errors import DataWarning, InputError, listing
 from jaxcredit._base.notes import warn
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.transformations import USE_METHODS, untraced
+from jaxcredit._curves.horizon_forecasts import Method
 from jaxcredit.numerics.padding import pad, padded_length
 from jaxcredit.spreads._kernels.derived import SubsetFits, curves_along_search, curves_at
 from jaxcredit.spreads._model.robust import ErrorsKind, ErrorsOption
@@ -84,7 +85,9 @@ class SearchRecord(SubsetHistory):
         return suggested.reindex_like(self.fit.spreads).fillna(self.fit.spreads)
 
     @untraced(USE_METHODS)
-    def forecast(self, steps: int = 10, *, alpha: float = 0.05, lasting: bool = True) -> pd.DataFrame:
+    def forecast(
+        self, steps: int = 10, *, alpha: float = 0.05, lasting: bool = True, method: Method = "recommended"
+    ) -> pd.DataFrame:
         """Forecast the coming quotes, noise included, from the fit without the bad quotes.
 
         The forecast follows a market move. Only with `errors="paper"` does it ignore every outlier, as the paper does.
@@ -94,12 +97,13 @@ class SearchRecord(SubsetHistory):
             alpha: The probability that a quote falls outside its interval.
             lasting: How to treat a jump whose status is "too early to tell". True takes it as real. False takes it as
                 a bad quote, and forecasts from the dates before it.
+            method: As for `SpreadFit.forecast`: "model" gives the robust model's own intervals on every date.
 
         Returns:
             A table by date and maturity (in years), with the columns `mean`, `lower` and `upper`, in decimals a year.
         """
         fit = self.fit if lasting else self._fit_before_late_jump()
-        return fit.forecast(steps, alpha=alpha)
+        return fit.forecast(steps, alpha=alpha, method=method)
 
     @untraced(USE_METHODS)
     def intensity_curves(

@@ -13,6 +13,7 @@ from jaxcredit._base.errors import BoundaryWarning, IdentificationWarning, Jaxcr
 from jaxcredit._base.tenors import tenor_name
 from jaxcredit._base.transformations import USE_METHODS, untraced
 from jaxcredit._base.types import Array
+from jaxcredit._curves.horizon_forecasts import LONGEST_HORIZON, Method, horizon_laws, warn_of_long_horizon
 from jaxcredit.inference import Fit
 from jaxcredit.inference.internal_kernels import on_host
 from jaxcredit.numerics.student import degrees_of_freedom
@@ -108,27 +109,41 @@ class SpreadFit(Fit):
         return self._by_date(self._filtered().innovations, self.spreads.columns)
 
     @untraced(USE_METHODS)
-    def forecast(self, steps: int = 10, *, alpha: float = 0.05) -> pd.DataFrame:
+    def forecast(self, steps: int = 10, *, alpha: float = 0.05, method: Method = "recommended") -> pd.DataFrame:
         """Forecast the coming quotes, noise included. The parameters are taken as known.
 
-        The interval is normal, with the right mean and variance for CIR too. Under robust errors it is Student's t.
+        Under the paper's errors the interval is normal, with the right mean and variance for CIR too. Under robust
+        errors it is Student's t on the first date. On dates 2 to 60 it then comes from the horizon model, which is
+        fitted to the changes over each horizon. That needs spreads that are all positive.
 
         Args:
             steps: The number of dates to forecast, each one usual gap after the last.
             alpha: The probability that a quote falls outside its interval.
+            method: "model" gives the robust model's own intervals on every date. On real spreads they are too narrow.
 
         Returns:
             A table by date and maturity (in years), with the columns `mean`, `lower` and `upper`, in decimals a year.
         """
         require_whole(steps, "steps", 1, _MOST_FORECAST_STEPS)
         require_fraction(alpha, "alpha")
+        require_choice(method, "method", get_args(Method))
         if self.errors == "robust":
             mean, half_width = self._student_forecast(steps, level=1 - alpha / 2)
         else:
             mean, half_width = self._normal_forecast(steps, level=1 - alpha / 2)
         index = pd.MultiIndex.from_product([calendars.following(self.spreads.index, steps), self.spreads.columns])
         columns = {"mean": mean, "lower": mean - half_width, "upper": mean + half_width}
+        if self.errors == "robust" and method == "recommended" and not (self.spreads <= 0).any(axis=None):
+            warn_of_long_horizon(method, steps)
+            for row in range(1, min(steps, LONGEST_HORIZON)):
+                columns["lower"][row], columns["upper"][row] = self._horizon_interval(row + 1, alpha)
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def _horizon_interval(self, steps: int, alpha: float) -> np.ndarray:
+        """The lower and the upper end, by maturity. Dates that the fit left out count as missing."""
+        quotes = self.spreads.where(np.broadcast_to(self.subset[:, None], self.spreads.shape))
+        changes = horizon_laws(quotes, steps, len(quotes)).at(-1).quantiles(np.array([alpha / 2, 1 - alpha / 2]))
+        return quotes.ffill().to_numpy()[-1] * np.exp(changes.T)
 
     def _normal_forecast(self, steps: int, level: float) -> tuple[np.ndarray, np.ndarray]:
         """By date and maturity, the mean and how far the quantile at `level` lies above it."""

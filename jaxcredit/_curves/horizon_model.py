@@ -1,7 +1,7 @@
 """The law of a log quote's change over several dates, fitted at that horizon.
 
-The quote model is fitted one date ahead, where rounding and stale quotes hide how long a move goes on. Carried over ten
-dates, it is too narrow. This model takes its width from the changes over five dates, which show that.
+The curve filter is fitted one date ahead, where rounding and stale quotes hide how long a move goes on. Carried over
+ten dates, it is too narrow. This model takes its width from the changes over five dates, which show that.
 """
 
 from typing import NamedTuple

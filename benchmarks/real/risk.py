@@ -1,0 +1,64 @@
+"""CDS forecasts over five and ten days, and the risk of portfolios, against filtered historical simulation.
+
+The models were designed on four firms. The other four and the sovereigns are the fair test.
+"""
+
+import numpy as np
+import pandas as pd
+
+import jaxcredit as jc
+
+DESIGN_FIRMS = ["JCP", "MAT", "MRO", "SWY"]
+FIRST_YEARS = {"design firms": (2009, 2012, 2015), "other firms": (2009, 2012, 2015), "sovereigns": (2010, 2013)}
+HOLDOUT_YEARS = 3
+REFIT_EVERY = 250
+MEASURES = ["coverage_90", "lower_breaches", "upper_breaches", "pinball"]
+
+
+def groups(data):
+    def read(file, key):
+        parts = jc.io.split_file(data / "cds" / file, key)
+        return {name: jc.io.read_curves(part, units="bp") for name, part in parts.items()}
+
+    firms = read("eight-firms-bp.csv", "ticker")
+    return {
+        "design firms": {name: firms[name] for name in DESIGN_FIRMS},
+        "other firms": {name: curves for name, curves in firms.items() if name not in DESIGN_FIRMS},
+        "sovereigns": read("euro-sovereigns-bp.csv", "name"),
+    }
+
+
+def through_holdout(curves, year):
+    return curves.loc[: str(year + HOLDOUT_YEARS - 1)]
+
+
+def pooled(backtests):
+    """The 5Y measures of the recommended forecaster and of the rival, over all the dates of some backtests."""
+    dates = [result.outcomes[5.0].count() for result in backtests]
+    tables = np.array([result.table().iloc[[0, -1]][MEASURES] for result in backtests])
+    ours, rival = (pd.Series(row, MEASURES) for row in np.average(tables, axis=0, weights=dates))
+    ratios = tables[:, 0, -1] / tables[:, 1, -1]
+    return {
+        "dates": sum(dates),
+        **ours.drop("pinball"),
+        **rival.drop("pinball").add_prefix("rival_"),
+        "pinball_ratio": ours["pinball"] / rival["pinball"],
+        "mean_ratio": ratios.mean(),
+        "worst_ratio": ratios.max(),
+    }
+
+
+def horizons(data, backtest=jc.cds.backtest, steps=(5, 10)):
+    """Three-year holdouts, refitted every 250 dates. The mean ratio gives each name and holdout the same weight."""
+    rows = {}
+    for group, names in groups(data).items():
+        for horizon in steps:
+            results = [
+                backtest(
+                    through_holdout(curves, year), holdout_from=str(year), refit_every=REFIT_EVERY, horizon=horizon
+                )
+                for curves in names.values()
+                for year in FIRST_YEARS[group]
+            ]
+            rows[group, horizon] = pooled([result.at_horizon for result in results])
+    return pd.DataFrame.from_dict(rows, orient="index")
