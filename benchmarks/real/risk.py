@@ -62,3 +62,42 @@ def horizons(data, backtest=jc.cds.backtest, steps=(5, 10)):
             ]
             rows[group, horizon] = pooled([result.at_horizon for result in results])
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def portfolios_of(names):
+    """Ten million a name. A curve trade sells the 5Y and buys about as much CS01 in the 2Y, the other way in turn."""
+    signs = np.resize([1, -1], len(names))
+
+    def table(notionals, maturity):
+        return pd.DataFrame({"name": names, "notional": notionals, "maturity": maturity, "coupon": 0.01})
+
+    return {
+        "all sold": table(1e7, 5),
+        "hedged": table(1e7 * signs, 5),
+        "curve trades": pd.concat([table(1e7 * signs, 5), table(-2.4e7 * signs, 2)], ignore_index=True),
+    }
+
+
+def portfolios(data, chosen=None, steps=(1, 10)):
+    """The 99% value at risk, over the same holdouts. The last group is all eight firms in one portfolio."""
+    books = groups(data)
+    books["eight firms"] = books["design firms"] | books["other firms"]
+    rows = {}
+    for group in chosen or books:
+        for horizon in steps:
+            for kind, positions in portfolios_of(list(books[group])).items():
+                results = [
+                    jc.cds.portfolio_backtest(
+                        {name: through_holdout(curves, year) for name, curves in books[group].items()},
+                        positions,
+                        holdout_from=str(year),
+                        refit_every=REFIT_EVERY,
+                        steps=horizon,
+                    )
+                    for year in FIRST_YEARS.get(group, FIRST_YEARS["design firms"])
+                ]
+                dates = [len(result.losses) for result in results]
+                tables = [result.table()[["breach_rate", "quantile_loss"]] for result in results]
+                (rate, loss), (rival_rate, rival_loss) = np.average(tables, axis=0, weights=dates)
+                rows[group, horizon, kind] = [sum(dates), rate, rival_rate, loss / rival_loss]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["dates", "breaches", "rival_breaches", "loss_ratio"])

@@ -161,8 +161,8 @@ def mean_log_score(log_densities: np.ndarray) -> np.ndarray:
     return np.nansum(log_densities, axis=1) / np.maximum((~np.isnan(log_densities)).sum(axis=1), 1)
 
 
-def require_horizon_and_level(horizon: int, level: float) -> None:
-    require_whole(horizon, "horizon", 1, LONGEST_HORIZON)
+def require_horizon_and_level(horizon: int, level: float, name: str = "horizon") -> None:
+    require_whole(horizon, name, 1, LONGEST_HORIZON)
     require_fraction(level, "level")
     if level <= 0.5:
         raise InputError(f"level is a confidence level, so it must be above 0.5, as 0.99 is; not {level}.")

@@ -7,6 +7,8 @@ Forecasts of h steps from successive dates overlap, so one large move breaches u
 by counting h such dates as one. That is exact for a move in one step, and cautious otherwise.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
@@ -14,6 +16,9 @@ from scipy import special
 from jaxcredit.numerics.autocorrelation import autocorrelations
 
 Breaches = Bool[np.ndarray, " time"]
+
+_YELLOW_FROM = 0.95
+_RED_FROM = 0.9999
 
 
 def usual_lags(count: int, steps: int = 1) -> int:
@@ -34,6 +39,19 @@ def hac_error(values: Float[np.ndarray, " time"], lags: int) -> float:
     bartlett_weights = 1 - np.arange(1, lags + 1) / (lags + 1)
     variance_inflation = 1 + 2 * bartlett_weights @ autocorrelations(values, lags)
     return float(values.std(ddof=1) * np.sqrt(variance_inflation / len(values)))
+
+
+class GapTest(NamedTuple):
+    error: float  # the standard error of the mean gap
+    p_value: float  # two-sided, of no gap
+
+
+def diebold_mariano(gaps: Float[np.ndarray, " time"], steps: int) -> GapTest:
+    """The test of Diebold and Mariano (1995) on the gaps between two forecasters' scores. NaN if they never differ."""
+    if not np.ptp(gaps):
+        return GapTest(np.nan, np.nan)
+    error = hac_error(gaps, usual_lags(len(gaps), steps))
+    return GapTest(error, 2 * special.ndtr(-abs(gaps.mean() / error)))
 
 
 def pinball_losses(
@@ -65,6 +83,20 @@ def christoffersen(breaches: Breaches, steps: int = 1) -> float:
     current = breaches[steps:]
     with_two_rates = _maximized_log_likelihood(current[previous]) + _maximized_log_likelihood(current[~previous])
     return _likelihood_ratio_p_value(with_two_rates, _maximized_log_likelihood(current), steps)
+
+
+def traffic_light(breaches: Breaches, rate: float, steps: int = 1) -> str:
+    """The zone of the Basel Committee (1996), by the probability of no more breaches if their `rate` were right.
+
+    Up to 95% it is "green", up to 99.99% "yellow", and then "red". The incomplete beta function is the binomial law,
+    which it extends to the fractional counts of overlapping windows.
+    """
+    windows = len(breaches) / steps
+    count = breaches.sum() / steps
+    probability = 1.0 if breaches.all() else special.betainc(windows - count, count + 1, 1 - rate)
+    if count <= rate * windows or probability < _YELLOW_FROM:
+        return "green"
+    return "yellow" if probability < _RED_FROM else "red"
 
 
 def _likelihood_ratio_p_value(unrestricted: float, restricted: float, steps: int) -> float:

@@ -27,8 +27,9 @@ class JohnsonLaw(NamedTuple):
     tail: Scalar  # τ
     skew: Scalar  # ε
 
-    def at(self, rows: int | slice) -> "JohnsonLaw":
-        return self._replace(median=self.median[rows], scale=self.scale[rows])
+    def at(self, cells: Any) -> "JohnsonLaw":
+        """Those of some cells, by any NumPy index."""
+        return self._replace(median=self.median[cells], scale=self.scale[cells])
 
     def quantiles(self, levels: Float[np.ndarray, " level"]) -> Float[np.ndarray, "*cell level"]:
         bent = np.sinh(self.tail * special.ndtri(levels) + self.skew) - np.sinh(self.skew)

@@ -11,7 +11,7 @@ where δ = (x − location)ᵀ S⁻¹ (x − location) is the squared Mahalanobi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +68,11 @@ class StudentMixture(NamedTuple):
     locations: Float[np.ndarray, "*cell component"]
     scales: Float[np.ndarray, "*cell component"]
     tail: float  # 1 / ν, which all components share
+
+    def at(self, cells: Any) -> "StudentMixture":
+        """Those of some cells, by any NumPy index."""
+        weights, locations, scales = np.broadcast_arrays(self.weights, self.locations, self.scales)
+        return StudentMixture(weights[cells], locations[cells], scales[cells], self.tail)
 
     def cdf(self, values: Float[np.ndarray, "*cell"]) -> Float[np.ndarray, "*cell"]:
         """Each cell's probability of lying at or below its value."""

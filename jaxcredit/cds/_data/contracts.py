@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -22,7 +23,10 @@ Maturity: TypeAlias = float | DateLike  # a tenor such as 5 or "5Y", or the cont
 COARSE_INTERVAL = 30
 
 _LONGEST_CONTRACT_DAYS = 366 * 41  # 40 years, and the wait for a standard date
+_USUAL_LONGEST_DAYS = 3760  # ten years, and that wait
+_SHORTEST_QUARTER = 89  # days
 _SETTLEMENT_WEEKDAYS = 3
+_REMEMBERED_CONTRACTS = 256  # a portfolio's names share their few standard dates
 
 
 class ContractDates(NamedTuple):
@@ -59,29 +63,40 @@ def _last_day(maturity: Maturity) -> np.datetime64:
         raise InputError(f"maturity must be a date, or whole quarters such as 5 or '6M'. {error}") from None
 
 
-def make_contracts(dates: Sequence[ContractDates], longest_interval: int = 1) -> Contract:
-    """Contracts along a first axis. They are padded alike, with coupons and intervals of zero days."""
+def make_contracts(dates: Sequence[ContractDates], longest_interval: int = 1, least_days: int = 0) -> Contract:
+    """Contracts along a first axis. They are padded alike, with coupons and intervals of zero days.
+
+    The arrays are at least as long as any contract of `least_days` needs.
+    """
     contracts = [_count_days(one_contract_dates, longest_interval) for one_contract_dates in dates]
-    widths = _stack([np.diff(contract.edges) for contract in contracts], fill=0.0)
+    coupons = least_days // _SHORTEST_QUARTER + 2 if least_days else 0
+    intervals = least_days // longest_interval + coupons + 2 if least_days else 0
+    widths = _stack([np.diff(contract.edges) for contract in contracts], 0.0, intervals)
     edges = [np.r_[0.0, row.cumsum()] for row in widths]
     return Contract(
-        paid_on=_stack([contract.paid_on for contract in contracts], fill=1.0),
-        coupon_days=_stack([contract.coupon_days for contract in contracts], fill=0.0),
+        paid_on=_stack([contract.paid_on for contract in contracts], 1.0, coupons),
+        coupon_days=_stack([contract.coupon_days for contract in contracts], 0.0, coupons),
         edges=np.stack(edges),
-        protected=_stack([contract.protected for contract in contracts], fill=0.0),
-        accrued=_stack([contract.accrued for contract in contracts], fill=np.nan),
+        protected=_stack([contract.protected for contract in contracts], 0.0, intervals),
+        accrued=_stack([contract.accrued for contract in contracts], np.nan, intervals),
         rebate=np.stack([contract.rebate for contract in contracts]),
         settled_on=np.stack([contract.settled_on for contract in contracts]),
     )
 
 
 def one_contract(trade_date: DateLike, maturity: Maturity, roll: bool = True, longest_interval: int = 1) -> Contract:
-    batch = make_contracts([contract_dates(trade_date, maturity, roll)], longest_interval)
+    return padded_contract(contract_dates(trade_date, maturity, roll), longest_interval)
+
+
+@lru_cache(_REMEMBERED_CONTRACTS)
+def padded_contract(dates: ContractDates, longest_interval: int = 1) -> Contract:
+    """Contracts of up to ten years all get one shape, so that they share their compiled programs."""
+    batch = make_contracts([dates], longest_interval, _USUAL_LONGEST_DAYS)
     return jax.tree.map(lambda field: field[0], batch)
 
 
-def _stack(rows: list[np.ndarray], fill: float) -> np.ndarray:
-    length = padded_length(max(map(len, rows)))
+def _stack(rows: list[np.ndarray], fill: float, least_length: int) -> np.ndarray:
+    length = padded_length(max(least_length, *map(len, rows)))
     return np.stack([pad(row, fill, length) for row in rows])
 
 

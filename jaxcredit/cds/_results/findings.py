@@ -11,7 +11,7 @@ from jaxcredit.cds._data.contracts import Maturity
 from jaxcredit.cds._model.discount import Rate
 from jaxcredit.cds._results.intensity_filter import IntensityFilter
 from jaxcredit.cds._results.intensity_posterior import IntensityPosterior
-from jaxcredit.cds._results.position_risk import ValuationCurve, curve_for_contract
+from jaxcredit.cds._results.position_risk import ValuationCurve, curves_for_contracts
 from jaxcredit.cds._results.quote_fit import QuoteFit
 
 
@@ -54,4 +54,4 @@ def dates_in_tails(fit: QuoteFit, tenor: float, first_row: int, tail: float) -> 
 
 def valuation_curve(fit: QuoteFit, maturity: Maturity) -> ValuationCurve:
     """The hazard curve on which `fit.risk` values a contract."""
-    return curve_for_contract(fit._market, maturity)
+    return curves_for_contracts(fit._market, [maturity])[0]

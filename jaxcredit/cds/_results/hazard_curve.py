@@ -1,5 +1,7 @@
 """A hazard curve bootstrapped from one date's quotes, and the positions that it values."""
 
+from functools import lru_cache
+
 import jax
 import numpy as np
 import pandas as pd
@@ -11,7 +13,15 @@ from jaxcredit._base.compilation import light_work
 from jaxcredit._base.date_arguments import read_date
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.tenors import tenor_name
-from jaxcredit.cds._data.contracts import DateLike, Maturity, contract_dates, make_contracts, one_contract
+from jaxcredit.cds._data.contracts import (
+    ContractDates,
+    DateLike,
+    Maturity,
+    contract_dates,
+    make_contracts,
+    one_contract,
+    padded_contract,
+)
 from jaxcredit.cds._kernels.pricing import isda
 from jaxcredit.cds._kernels.pricing.isda import DAYS_IN_YEAR, CurveContracts, PiecewiseHazard
 from jaxcredit.cds._model.discount import Rate
@@ -19,6 +29,7 @@ from jaxcredit.inference.internal import Result, format_table
 from jaxcredit.inference.internal_kernels import on_host
 
 _EXACT_DECIMALS = 14  # of a value for a notional of one. Beyond them is rounding error
+_REMEMBERED_CURVES = 16  # their contracts, which a portfolio's names share
 _WHOLE_AMOUNTS_FROM = 100
 _SHOWN_DECIMALS = 7  # at most, of a smaller amount
 
@@ -146,14 +157,16 @@ class HazardCurve(Result):
             raise InputError(
                 f"notional must not be zero, and coupon must be a decimal such as 0.01; got {notional}, {coupon}."
             )
-        par_spread = self.par_spread(maturity)
-        coupon = par_spread if coupon is None else float(coupon)
-        contract = one_contract(self.trade_date, maturity, self.roll)
+        return self._value(notional, contract_dates(self.trade_date, maturity, self.roll), coupon)
+
+    def _value(self, notional: float, dates: ContractDates, coupon: float | None) -> Valuation:
+        contract = padded_contract(dates)
+        coupon_or_par = np.array(np.nan if coupon is None else coupon, float)
+        recovery = np.array(self.recovery)
         to_buyer = on_host(
-            isda.sensitivities(
-                contract, np.array(coupon), self._contracts(), self.rate, self._hazard(), np.array(self.recovery)
-            )
+            isda.sensitivities(contract, coupon_or_par, self._contracts(), self.rate, self._hazard(), recovery)
         )
+        par_spread = float(to_buyer.par_spread)
 
         def to_holder(amount: np.ndarray) -> np.ndarray:
             """Rounded, so that a true zero shows as one: the CS01 of a par contract at other maturities, say."""
@@ -162,8 +175,8 @@ class HazardCurve(Result):
         value = float(to_holder(to_buyer.upfront))
         return Valuation(
             notional=float(notional),
-            maturity=pd.Timestamp(contract_dates(self.trade_date, maturity, self.roll).end),
-            coupon=coupon,
+            maturity=pd.Timestamp(dates.end),
+            coupon=par_spread if coupon is None else float(coupon),
             par_spread=par_spread,
             annuity=float(to_buyer.annuity),
             value=value,
@@ -185,7 +198,7 @@ class HazardCurve(Result):
         return pd.DataFrame({"ends": ends, "hazard": self.hazards, "default_probability": defaults}, tenors)
 
     def _contracts(self) -> CurveContracts:
-        return _curve_contracts(self.trade_date, self.hazards.index, self.roll)
+        return _curve_contracts(self.trade_date, tuple(self.hazards.index), self.roll)
 
     def _hazard(self) -> PiecewiseHazard:
         return PiecewiseHazard(starts=self._contracts().starts, rates=self.hazards.to_numpy())
@@ -197,7 +210,8 @@ class HazardCurve(Result):
         ]
 
 
-def _curve_contracts(trade_date: pd.Timestamp, tenors: pd.Index, roll: bool) -> CurveContracts:
+@lru_cache(_REMEMBERED_CURVES)
+def _curve_contracts(trade_date: pd.Timestamp, tenors: tuple[float, ...], roll: bool) -> CurveContracts:
     """Each piece ends a day after its contract's last payment, so that no contract depends on a later piece."""
     contracts = make_contracts([contract_dates(trade_date, tenor, roll) for tenor in tenors])
     last_payments = contracts.paid_on.max(axis=1)
@@ -209,7 +223,7 @@ def bootstrap_curve(
 ) -> HazardCurve:
     """From par spreads by maturity, or from upfronts at `coupon`."""
     date = pd.Timestamp(np.datetime64(read_date(trade_date).date()))
-    contracts = _curve_contracts(date, quotes.index, roll)
+    contracts = _curve_contracts(date, tuple(quotes.index), roll)
     if coupon is None:
         coupons = quotes.to_numpy()
         upfronts = np.zeros(len(quotes))

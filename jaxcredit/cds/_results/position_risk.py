@@ -1,13 +1,11 @@
 """A position's value at risk and expected shortfall, from quantiles of the coming quotes.
 
 The loss depends on one number, the contract's own par spread s, and moves one way with it. So each quantile of the loss
-is the loss at a quantile of s. That spread changes by the same factor as the quotes, interpolated at its maturity. Then
-
-    upfront(s) = (s − coupon) · annuity(s)
-
-where the annuity is today's, scaled as it would be under a flat hazard rate.
+is the loss at a quantile of s. That spread changes by the same factor as the quotes, interpolated at its maturity.
+`revaluation` turns its change into a loss.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -17,15 +15,17 @@ from numpy.typing import ArrayLike
 
 from jaxcredit._base import calendars
 from jaxcredit._base.compilation import light_work
-from jaxcredit._base.errors import FitError, InputError, plural
+from jaxcredit._base.errors import InputError, plural
 from jaxcredit._base.tenors import tenor_name
-from jaxcredit.cds._data.contracts import COARSE_INTERVAL, Maturity, contract_dates, one_contract
+from jaxcredit.cds._data.contracts import COARSE_INTERVAL, Maturity, contract_dates, one_contract, padded_contract
 from jaxcredit.cds._data.market import Market
 from jaxcredit.cds._data.preparation import HIGHEST_SPREAD
 from jaxcredit.cds._kernels.pricing import isda
+from jaxcredit.cds._kernels.pricing.revaluation import Terms, annuity_table, seller_losses
 from jaxcredit.cds._model.discount import Rate
 from jaxcredit.cds._results.hazard_curve import HazardCurve, Valuation, bootstrap_curve
 
+_LOWEST_SPREAD = 1e-300  # a far quantile of a heavy tail may underflow to zero
 _TAIL_POINTS = 64  # for the expected shortfall. The tests find it within 2% of a far finer sum
 _TAIL_ROOTS = (np.arange(_TAIL_POINTS) + 0.5) / _TAIL_POINTS
 
@@ -87,18 +87,21 @@ def last_curve(market: Market, quotes: pd.Series) -> HazardCurve:
     return bootstrap_curve(quotes, date, rate=rate, recovery=recovery, coupon=market.coupon, roll=market.roll)
 
 
-def curve_for_contract(market: Market, maturity: Maturity) -> ValuationCurve:
-    """The last date's whole curve if there is one, or else that of the quotes nearest to the contract.
+def curves_for_contracts(market: Market, maturities: Sequence[Maturity]) -> list[ValuationCurve]:
+    """For each, the last date's whole curve if there is one, or else that of the quotes nearest to the contract.
 
     In distress no positive hazard rates may fit every quote. The market then values each contract from its own.
     """
     quotes = market.spreads.iloc[-1].dropna()
-    days_apart = _days_to_each(market, quotes.index) - _days_to(market, maturity)
+    days = [_days_to(market, maturity) for maturity in maturities]
     try:
-        return ValuationCurve(last_curve(market, quotes), caution="")
-    except InputError as error:
-        failure = error
+        return [ValuationCurve(last_curve(market, quotes), caution="")] * len(maturities)
+    except InputError as failure:
+        return [_nearest_curve(market, quotes, each, failure) for each in days]
 
+
+def _nearest_curve(market: Market, quotes: pd.Series, days: int, failure: InputError) -> ValuationCurve:
+    days_apart = _days_to_each(market, quotes.index) - days
     next_shorter = np.flatnonzero(days_apart <= 0)[-1:]
     next_longer = np.flatnonzero(days_apart >= 0)[:1]
     either_side = sorted({*next_shorter, *next_longer})
@@ -127,9 +130,7 @@ def position_risk(
     a mean over r with the weight r. The midpoint rule in r crowds its points at the far end, where the loss is steep.
     """
     log_changes = _log_changes_at(market, today.maturity, quantiles)
-    losses = _losses(curve, today, log_changes)
-    if not np.isfinite(losses).all():
-        raise FitError("The forecast reaches spreads that no hazard rate gives. Use fewer steps or a lower level.")
+    losses = today.notional * np.asarray(seller_losses(terms_of(curve, today), log_changes))
     return PositionRisk(
         **vars(today),
         steps=steps,
@@ -143,20 +144,24 @@ def _log_changes_at(market: Market, maturity: Maturity, quantiles: np.ndarray) -
     """For each level, the log change from the last quotes to their quantiles, interpolated at a contract's end."""
     last = market.spreads.iloc[-1]
     observed = last.notna().to_numpy()
-    by_maturity = np.log(np.minimum(quantiles[observed], HIGHEST_SPREAD)) - np.log(last.to_numpy()[observed, None])
+    by_maturity = np.log(np.clip(quantiles[observed], _LOWEST_SPREAD, HIGHEST_SPREAD)) - np.log(
+        last.to_numpy()[observed, None]
+    )
     days = _days_to(market, maturity)
     quoted_days = _days_to_each(market, last.index[observed])
     return np.array([np.interp(days, quoted_days, changes) for changes in by_maturity.T])
 
 
-def _losses(curve: HazardCurve, today: Valuation, log_changes: np.ndarray) -> np.ndarray:
-    spreads = today.par_spread * np.exp(np.r_[0.0, log_changes])  # today's comes first
-    contract = one_contract(curve.trade_date, today.maturity, curve.roll, COARSE_INTERVAL)
-    # With no coupon, the upfront is the spread times the annuity.
-    flat_annuities = _upfronts(contract, curve.rate, curve.recovery, spreads, coupon=0.0) / spreads
-    upfronts = (spreads - today.coupon) * flat_annuities * today.annuity / flat_annuities[0]
-    later_upfronts = np.minimum(upfronts[1:], 1 - curve.recovery)  # no contract is worth more than a default pays
-    return today.notional * (later_upfronts - upfronts[0])
+def terms_of(curve: HazardCurve, today: Valuation) -> Terms:
+    """What it takes to revalue a position that was valued on `curve`."""
+    contract = padded_contract(contract_dates(curve.trade_date, today.maturity), COARSE_INTERVAL)
+    return Terms(
+        spread=np.array(today.par_spread),
+        coupon=np.array(today.coupon),
+        annuity=np.array(today.annuity),
+        loss_given_default=np.array(1 - curve.recovery),
+        table=annuity_table(contract, curve.rate, curve.recovery),
+    )
 
 
 @light_work()

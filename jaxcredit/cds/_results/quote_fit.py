@@ -23,7 +23,7 @@ from jaxcredit.cds._model.quote_steps import make_frame
 from jaxcredit.cds._results.hazard_curve import HazardCurve
 from jaxcredit.cds._results.position_risk import (
     PositionRisk,
-    curve_for_contract,
+    curves_for_contracts,
     last_curve,
     position_risk,
     tail_levels,
@@ -194,7 +194,7 @@ class QuoteFit(Fit):
             InputError: If the quotes have no dates.
         """
         require_fraction(level, "level")
-        curve, caution = curve_for_contract(self._market, maturity)
+        [(curve, caution)] = curves_for_contracts(self._market, [maturity])
         if caution:
             warn(DataWarning(caution))
         today = curve.value(notional, maturity, coupon)

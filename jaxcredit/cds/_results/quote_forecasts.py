@@ -21,6 +21,7 @@ from jaxcredit.cds._kernels.filtering import quote_filter
 from jaxcredit.cds._model.quote_model import QuoteModel
 from jaxcredit.cds._model.quote_steps import PricingFrame
 from jaxcredit.numerics.johnson import JohnsonLaw
+from jaxcredit.numerics.student import StudentMixture
 
 _LONGEST_SIMULATION = 2500  # dates: ten years of weekdays
 _FEWEST_PATHS = 100
@@ -56,6 +57,16 @@ class QuoteForecaster(NamedTuple):
         with np.errstate(over="ignore"):  # a far quantile of a heavy tail may be infinite
             return np.exp(laws.quantiles(levels))
 
+    def laws_of_changes(self, steps: int, *, rolling: bool) -> StudentMixture | JohnsonLaw:
+        """By row and maturity, the recommended law of the change from the last known log quote over `steps` dates."""
+        if steps > 1:
+            return laws_over(self.market, steps, self.fitted_rows, rolling=rolling)
+        outputs = self.outputs(slice(1, len(self.market.spreads) + 1), rolling=rolling)
+        last_logs = np.log(self.market.spreads.ffill().to_numpy())
+        return quote_filter.predictive_laws(
+            self.model, outputs._replace(locations=outputs.locations - last_logs[..., None])
+        )
+
     def quantiles_ahead(
         self, horizons: list[int], levels: np.ndarray, *, method: Method, paths: int, seed: int, rolling: bool
     ) -> Float[np.ndarray, "horizon maturity level"]:
@@ -74,7 +85,7 @@ class QuoteForecaster(NamedTuple):
             if steps == 1:
                 return self.one_step_quantiles(slice(length, length + 1), levels, rolling=rolling)[0]
             if steps <= longest_unsimulated:
-                laws = laws_over(self.market, steps, self.fitted_rows, rolling=rolling)
+                laws = self.laws_of_changes(steps, rolling=rolling)
                 last_quotes = self.market.spreads.ffill().to_numpy()[-1]
                 return last_quotes[:, None] * np.exp(laws.at(-1).quantiles(levels))
             # A path that overflows has passed any quote.

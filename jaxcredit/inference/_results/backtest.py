@@ -9,7 +9,6 @@ from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxcredit._base import calendars
 from jaxcredit._base.checks import require_choice
@@ -233,18 +232,10 @@ def _changed_dates(backtest: Backtest) -> np.ndarray:
     return (largest_change != 0).to_numpy()
 
 
-def _gap_test(gaps: np.ndarray, steps: int) -> tuple[float, float]:
-    """The test of Diebold and Mariano (1995): the standard error of the mean gap, and the p-value of no gap."""
-    if not gaps.any():  # as for the rival's gap to itself
-        return np.nan, np.nan
-    error = forecast_tests.hac_error(gaps, forecast_tests.usual_lags(len(gaps), steps)) or np.nan
-    return error, 2 * special.ndtr(-abs(gaps.mean() / error))
-
-
 def _score_measures(backtest: Backtest, forecaster: str, series: Hashable) -> dict[str, float]:
     scores = backtest.log_scores[forecaster]
     gaps = (scores - backtest.log_scores[backtest.rival]).to_numpy()
-    error, p_value = _gap_test(gaps, backtest.steps)
+    error, p_value = forecast_tests.diebold_mariano(gaps, backtest.steps)
     changed = _changed_dates(backtest)
     return {
         "log_score": scores.mean(),
@@ -268,7 +259,9 @@ def _quantile_measures(backtest: Backtest, forecaster: str, series: Hashable) ->
     outcomes = backtest.outcomes[series].dropna()
     quantiles = backtest.quantiles_of(forecaster)[series].loc[outcomes.index]
     losses = pinball_losses(backtest, forecaster, series)
-    _, p_value = _gap_test((losses - pinball_losses(backtest, backtest.rival, series)).to_numpy(), backtest.steps)
+    _, p_value = forecast_tests.diebold_mariano(
+        (losses - pinball_losses(backtest, backtest.rival, series)).to_numpy(), backtest.steps
+    )
     measures = {
         "pinball": losses.mean(),
         "pinball_p_value": p_value,

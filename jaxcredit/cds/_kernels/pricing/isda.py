@@ -203,6 +203,7 @@ def bootstrap(curve: CurveContracts, coupons: Array, upfronts: Array, rate: Rate
 class Sensitivities(NamedTuple):
     """Of one contract, to the buyer of protection, for a notional of one."""
 
+    par_spread: Scalar
     upfront: Scalar
     by_spread: Float[Array, " contract"]  # its change for a basis point on each of the curve's par spreads
     by_yields: Scalar  # its change for a basis point on all zero yields, at the same par spreads
@@ -219,7 +220,11 @@ def sensitivities(
 
         dU/ds = ∂U/∂λ (∂s/∂λ)⁻¹
         dU/dy = ∂U/∂y − dU/ds · ∂s/∂y
+
+    A `coupon` of NaN stands for the contract's par spread.
     """
+    own_spread = par_spread(contract, rate, hazard, recovery)
+    coupon = jnp.where(jnp.isnan(coupon), own_spread, coupon)
 
     def spreads_and_upfront(rates: Array, shift: Scalar) -> tuple[Array, Scalar]:
         moved = hazard._replace(rates=rates)
@@ -231,6 +236,7 @@ def sensitivities(
     upfront_by_rates, upfront_by_shift = upfront_slopes
     upfront_by_spreads = jnp.linalg.solve(spreads_by_rates.T, upfront_by_rates)
     return Sensitivities(
+        par_spread=own_spread,
         upfront=_upfront(contract, rate, hazard, recovery, coupon),
         by_spread=_BASIS_POINT * upfront_by_spreads,
         by_yields=_BASIS_POINT * (upfront_by_shift - upfront_by_spreads @ spreads_by_shift),
