@@ -11,7 +11,7 @@ import jaxcredit as jc
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real", description=__doc__)
-    parser.add_argument("family", choices=["defaults", "spreads", "cds", "panel"])
+    parser.add_argument("family", choices=["defaults", "spreads", "cds", "risk", "panel"])
     parser.add_argument("tables", nargs="*", metavar="TABLE", help="(default: all of the family's)")
     options = parser.parse_args()
     if not os.environ.get("JAXCREDIT_DATA"):

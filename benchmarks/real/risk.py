@@ -101,3 +101,16 @@ def portfolios(data, chosen=None, steps=(1, 10)):
                 (rate, loss), (rival_rate, rival_loss) = np.average(tables, axis=0, weights=dates)
                 rows[group, horizon, kind] = [sum(dates), rate, rival_rate, loss / rival_loss]
     return pd.DataFrame.from_dict(rows, orient="index", columns=["dates", "breaches", "rival_breaches", "loss_ratio"])
+
+
+def variance_ratios(data):
+    """The variance of the 5Y's ten-day log changes over ten times that of its daily ones. A random walk's is 1."""
+    rows = {}
+    for group, names in groups(data).items():
+        for name, curves in names.items():
+            logs = np.log(curves[5.0].dropna())
+            rows[group, name] = logs.diff(10).var() / (10 * logs.diff().var())
+    return pd.Series(rows).to_frame("ratio")
+
+
+TABLES = {"variance_ratios": variance_ratios, "horizons": horizons, "portfolios": portfolios}

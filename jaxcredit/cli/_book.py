@@ -11,7 +11,7 @@ import json
 import sys
 import textwrap
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
@@ -25,27 +25,40 @@ from jaxcredit.cli._output import Analyse, printed_notes, publish, report_with_n
 if TYPE_CHECKING:
     import pandas as pd
 
-# These say where and how the book runs, or are replaced for each name. Changing them runs no finished name again.
-_NOT_SETTINGS = ("files", "out", "json", "quiet", "workers", "scheduler", "run", "update")
+# The report of a book as a whole, from the folders of the names that finished and from the options.
+Total = Callable[[dict[str, Path], argparse.Namespace], "jc.report.Report"]
+PrepareTotal = Callable[[argparse.Namespace, dict[str, Any]], Total]  # from the options and each name's data
+
+# These say where and how the book runs, are replaced for each name, or belong to the total. Changing them runs no
+# finished name again.
+_NOT_SETTINGS = (
+    *("files", "out", "json", "quiet", "workers", "scheduler", "run", "update"),
+    *("positions", "positions_where", "defaulted"),
+)
 _CONNECT_SECONDS = 15  # enough for a busy scheduler to answer, and short enough to wait for after a mistyped address
 _PRINTED_NAMES = 20  # the most urgent, which fit one screen. The index has them all
 _TERMINAL_WIDTH = 100  # characters
 _LEAST_REASON_WIDTH = 40  # characters for why a name needs attention, however long the names are
 
 
-def run_for_names(analyse: Analyse, options: argparse.Namespace, curves: bool = False) -> None:
+def run_for_names(
+    analyse: Analyse, options: argparse.Namespace, curves: bool = False, prepare_total: PrepareTotal | None = None
+) -> None:
     """Run an analysis once, or as a book if there are several files or an `--each`.
 
     Args:
         analyse: The command's analysis.
         options: The parsed command line.
         curves: Whether the command reads term structures. Several files may then be the tenors of one name.
+        prepare_total: For a book that has a total. It is called before any name runs, so that it can refuse early.
     """
     several_files = len(options.files) > 1
     is_one_curve = several_files and curves and jc.io.is_one_curve(options.files)
     options.in_book = bool(options.each) or (several_files and not is_one_curve)
     if options.in_book:
-        _publish_book(analyse, options)
+        _publish_book(analyse, options, prepare_total)
+    elif prepare_total is not None:
+        raise jc.InputError("--positions needs a book of names. Add --each, or give a file for each name.")
     elif options.scheduler or options.workers:
         raise jc.InputError("--scheduler and --workers share out the names of a book. Add --each, or further files.")
     else:
@@ -69,7 +82,7 @@ def updated(options: argparse.Namespace, saved: Any, *new: Any, **terms: Any) ->
         return saved
 
 
-def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
+def _publish_book(analyse: Analyse, options: argparse.Namespace, prepare_total: PrepareTotal | None) -> None:
     if options.out is None:
         raise jc.InputError("A book writes a report for each name, and an index. Name their folder with --out.")
     jc.configure()
@@ -82,6 +95,7 @@ def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
             _options.warn_unused(options, "workers", "the cluster has its own")
         sources = _sources(options)
         notes.note(f"The book has {len(sources):,} names")
+        total = None if prepare_total is None else prepare_total(options, sources)
         earlier_book = getattr(options, "update", None)  # only some commands have --update
         saved_fits = {} if earlier_book is None else _saved_fits(earlier_book, list(sources), notes)
 
@@ -96,6 +110,7 @@ def _publish_book(analyse: Analyse, options: argparse.Namespace) -> None:
             settings=repr([analyse.__module__, settings]),
             notes=notes.warnings,
             progress=not options.quiet,
+            total=None if total is None else partial(_report_for_total, total, options),
         )
     _print_book(table, options)
     _report_failures(table)
@@ -154,10 +169,10 @@ def _saved_fits(earlier_book: Path, names: list[str], notes: "jc.report.Notes") 
     dropped = sorted(set(folders) - set(names))
     if dropped:
         notes.warn(f"These names are in {earlier_book} but have no data now, and are left out: {', '.join(dropped)}.")
-    return {name: _updatable_file(folders.get(name, earlier_book / "names" / name)) for name in names}
+    return {name: updatable_file(folders.get(name, earlier_book / "names" / name)) for name in names}
 
 
-def _updatable_file(folder: Path) -> Path:
+def updatable_file(folder: Path) -> Path:
     """A CDS run's fit.npz may be a posterior, which takes no update. Its quote model does."""
     quote_model = folder / "quotes.npz"
     return quote_model if quote_model.exists() else folder / "fit.npz"
@@ -168,6 +183,15 @@ def _report_for_name(analyse: Analyse, settings: dict[str, Any], files: dict[str
     options = argparse.Namespace(**settings, **files, quiet=True, out=None, checkpoint=None)
     with jc.report.Notes() as notes:
         return report_with_notes(analyse, options, notes)
+
+
+def _report_for_total(total: Total, options: argparse.Namespace, folders: dict[str, Path]) -> "jc.report.Report":
+    """It is printed here, so that it comes before the names."""
+    with options.notes, jc.report.show_compilation(not options.quiet):
+        report = report_with_notes(partial(total, folders), options, options.notes)
+    if not (options.json or options.quiet):
+        print(f"\n{report.reading()}")
+    return report
 
 
 def _print_book(table: "pd.DataFrame", options: argparse.Namespace) -> None:

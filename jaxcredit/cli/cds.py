@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import jaxcredit as jc
-from jaxcredit.cli import _options
+from jaxcredit.cli import _options, _portfolio
 from jaxcredit.cli._book import run_for_names, updated
 from jaxcredit.cli._output import in_background, optional
+from jaxcredit.cli._portfolio import LONGEST_BACKTESTED, LONGEST_HOLDOUT, default_holdout
 
 if TYPE_CHECKING:  # `--help` must not wait for pandas or JAX
     import pandas as pd
@@ -22,12 +23,8 @@ _LONGEST_HORIZON = 2500
 _FEWEST_PARTICLES = 100
 
 _MOST_PARTICLES = 10**7  # some gigabytes
+_MEDIAN = 0.5  # the one level that has no tail to test
 _USUAL_TENOR = 5  # years: the contract that trades most
-
-# The backtest that nobody asked for by date holds out the last quarter of the dates, up to two years of them.
-_HOLDOUT_SHARE = 0.25
-_LONGEST_HOLDOUT = 500
-_FEWEST_TO_BACKTEST = 40  # so that it has 10 to test
 
 _SAMPLING_OPTIONS = "short_rate short_rate_where sampler chains draws warmup particles"
 
@@ -43,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_market_arguments(parser)
     _add_quote_model_arguments(parser)
     _add_position_arguments(parser)
+    _portfolio.add_arguments(parser)
     _add_posterior_arguments(parser)
     _options.add_analysis(parser)
 
@@ -83,7 +81,7 @@ def _add_quote_model_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_holdout(
         parser,
         "fit before this date, and judge forecasts from it on (default: the quote model alone is judged, on the last "
-        f"quarter of the dates, up to {_LONGEST_HOLDOUT})",
+        f"quarter of the dates, up to {LONGEST_HOLDOUT})",
     )
     parser.add_argument(
         "--window",
@@ -93,7 +91,11 @@ def _add_quote_model_arguments(parser: argparse.ArgumentParser) -> None:
         help="how many of the latest dates the quote model is fitted on (default: 1250)",
     )
     parser.add_argument(
-        "--horizon", type=int, default=1, metavar="N", help="dates ahead, for forecasts and risk (default: 1)"
+        "--horizon",
+        type=int,
+        default=1,
+        metavar="N",
+        help="dates ahead, for forecasts, risk and backtests (default: 1)",
     )
     parser.add_argument(
         "--update",
@@ -163,7 +165,10 @@ def _add_posterior_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    run_for_names(analyse, options, curves=True)
+    if options.positions is None and (options.positions_where or options.defaulted):
+        raise jc.InputError("--positions-where and --defaulted belong to a portfolio. Add --positions.")
+    prepare_total = None if options.positions is None else partial(_portfolio.prepare_total, _read_market)
+    run_for_names(analyse, options, curves=True, prepare_total=prepare_total)
 
 
 def analyse(options: argparse.Namespace) -> "jc.report.Report":
@@ -188,13 +193,17 @@ def _name_unused(options: argparse.Namespace) -> None:
         _options.warn_unused(options, "particles", "there is no --holdout-from")
 
 
-def _fit_report(options: argparse.Namespace) -> "jc.report.Report":
-    shade = _options.shaded_periods(options)
+def _read_market(options: argparse.Namespace) -> "tuple[pd.DataFrame, _MarketArguments]":
     spreads = _read_quotes(options)
     recovery = _recovery(options, default=_RECOVERY)
     rate = _rate(options, default=_RATE)
     _note_conversion(options)
-    market = _MarketArguments(rate=rate, recovery=recovery, roll=not options.no_roll, coupon=options.coupon)
+    return spreads, _MarketArguments(rate=rate, recovery=recovery, roll=not options.no_roll, coupon=options.coupon)
+
+
+def _fit_report(options: argparse.Namespace) -> "jc.report.Report":
+    shade = _options.shaded_periods(options)
+    spreads, market = _read_market(options)
     short_rate = _short_rate(options)
 
     results: list[object] = []
@@ -232,20 +241,20 @@ def _update_report(options: argparse.Namespace) -> "jc.report.Report":
 def _backtest(
     options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketArguments, holdout_from: object
 ) -> "jc.inference.Backtest":
-    return jc.cds.backtest(
-        spreads, holdout_from=holdout_from, refit_every=options.refit_every, window=options.window, **market
-    )
+    """At the horizon and the level that the command prints, where those can be tested."""
+    settings = _options.chosen(options, "refit_every window")
+    if options.horizon <= LONGEST_BACKTESTED:  # beyond it, the forecast itself warns that nothing tests it
+        settings["horizon"] = options.horizon
+    if options.level != _MEDIAN:
+        settings["level"] = max(options.level, 1 - options.level)  # both tails are judged
+    return jc.cds.backtest(spreads, holdout_from=holdout_from, **settings, **market)
 
 
 def _default_backtest(
     options: argparse.Namespace, spreads: "pd.DataFrame", market: _MarketArguments
 ) -> "jc.inference.Backtest | None":
     with optional(options, "The backtest"):
-        dates = spreads.dropna(how="all").index
-        if len(dates) < _FEWEST_TO_BACKTEST:
-            raise jc.InputError(f"It needs {_FEWEST_TO_BACKTEST} dates.")
-        held_out = min(int(_HOLDOUT_SHARE * len(dates)), _LONGEST_HOLDOUT)
-        return _backtest(options, spreads, market, dates[-held_out])
+        return _backtest(options, spreads, market, default_holdout(spreads.dropna(how="all").index))
     return None
 
 

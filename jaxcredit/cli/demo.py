@@ -26,6 +26,7 @@ class _Demo(NamedTuple):
     description: str  # the question, and what was planted in the data for the analysis to find
     data: "pd.DataFrame"  # as the CSV file has them
     report: "jc.report.Report"
+    positions: "pd.DataFrame | None" = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +44,14 @@ def run(options: argparse.Namespace) -> None:
     jc.report.require_writable(options.out)
 
     print("All the data here are simulated. None are real.", flush=True)
-    demos = {"defaults": _defaults_demo, "spreads": _spreads_demo, "cds": _cds_demo, "panel": _panel_demo}
-    # The four run in threads, so that they compile at once. `Notes` keeps their warnings off the terminal; each report
+    demos = {
+        "defaults": _defaults_demo,
+        "spreads": _spreads_demo,
+        "cds": _cds_demo,
+        "portfolio": _portfolio_demo,
+        "panel": _panel_demo,
+    }
+    # They run in threads, so that they compile at once. `Notes` keeps their warnings off the terminal; each report
     # has its own.
     with jc.report.Notes(), jc.report.show_compilation(), ThreadPoolExecutor(len(demos)) as pool:
         futures = {name: pool.submit(copy_context().run, demo) for name, demo in demos.items()}
@@ -59,6 +66,8 @@ def _publish_demo(name: str, demo: _Demo, folder: Path) -> None:
     report.write(folder / name)
     data_file = folder / f"{name}.csv"
     demo.data.to_csv(data_file, index_label="date")
+    if demo.positions is not None:
+        demo.positions.to_csv(folder / "positions.csv", index=False)
 
     print(f"\n== {name}")
     for finding in report.findings[:_PRINTED_FINDINGS]:
@@ -165,6 +174,47 @@ def _cds_demo() -> _Demo:
         "model.",
         data=_in_basis_points(curves),
         report=jc.report.Report(fit, beside=[backtest, risk]),
+    )
+
+
+def _portfolio_demo() -> _Demo:
+    """Four names' daily curves, and the ten-day risk of five positions in them.
+
+    With independent shocks for the market, each name and each of its maturities:
+
+        change in a log quote = 2% × market shock + 1.5% × name's shock + 0.5% × maturity's shock
+    """
+    import numpy as np
+    import pandas as pd
+
+    days = pd.bdate_range("2021-01-04", periods=860)
+    five_year_spreads = {"AUTO": 0.02, "BANK": 0.008, "RETAIL": 0.03, "UTILITY": 0.005}
+    shape = pd.Series({"1Y": 0.5, "3Y": 0.8, "5Y": 1.0})
+    quote_names = [f"{name} {tenor}" for name in five_year_spreads for tenor in shape.index]
+    walks = _garch_shocks(days, ["market", *five_year_spreads, *quote_names]).cumsum()
+    walks -= walks.iloc[-1]  # so that the curves end at those spreads
+    quotes = {}
+    for name, spread in five_year_spreads.items():
+        own = walks.filter(like=f"{name} ").set_axis(shape.index, axis="columns")
+        logs = (0.005 * own).add(0.02 * walks["market"] + 0.015 * walks[name], axis="index")
+        quotes[name] = (spread * shape * np.exp(logs)).round(_QUOTE_DECIMALS)
+
+    positions = pd.DataFrame(
+        {
+            "name": ["AUTO", "RETAIL", "RETAIL", "BANK", "UTILITY"],
+            "notional": [10_000_000, 5_000_000, -4_000_000, -15_000_000, 10_000_000],
+            "maturity": ["5Y", "5Y", "3Y", "5Y", "3Y"],
+            "coupon": [0.01, 0.05, 0.05, 0.01, 0.01],
+        }
+    )
+    risk = jc.cds.portfolio_risk(quotes, positions, steps=10, roll=False)
+    backtest = jc.cds.portfolio_backtest(quotes, positions, holdout_from=days[-250], steps=10, roll=False)
+    return _Demo(
+        description="What can a portfolio lose in ten days? Here four names move with one market, and protection "
+        "bought on BANK hedges that sold on the others.",
+        data=_in_basis_points(pd.concat(quotes, names=["ticker"])).reset_index("ticker"),
+        report=jc.report.Report(risk, beside=[backtest]),
+        positions=positions,
     )
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 _SEARCH_SETTINGS = "model factors replicates alpha distance criterion step seed errors"
 _PAPERS_SETTINGS = "distance criterion step"
 
+_FORECAST_DATES = 10  # as many as the report's forecast.csv has
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -23,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_second_file(parser, "riskfree", "risk-free yields to subtract, in the same units", column=True)
     _options.add_curve_reading(parser)
     _options.add_errors(parser, "errors that persist, heavy tails and changing volatility")
-    _options.add_holdout(parser, "also judge forecasts from this date on, against a random walk")
+    _options.add_holdout(parser, "also judge forecasts from this date on, one and ten dates ahead")
     add(
         "--replicates",
         type=int,
@@ -115,7 +117,8 @@ def _backtest(options: argparse.Namespace, curves: "pd.DataFrame") -> "jc.infere
     if options.holdout_from is None:
         return None
     settings = _options.chosen(options, "refit_every model factors")
-    return jc.spreads.backtest(curves, holdout_from=_options.date(options, options.holdout_from), **settings)
+    holdout_from = _options.date(options, options.holdout_from)
+    return jc.spreads.backtest(curves, holdout_from=holdout_from, horizon=_FORECAST_DATES, **settings)
 
 
 def _search(options: argparse.Namespace, curves: "pd.DataFrame") -> "jc.spreads.ForwardSearch":

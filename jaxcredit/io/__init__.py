@@ -19,6 +19,7 @@ from jaxcredit.io._readers.defaults import read_defaults
 from jaxcredit.io._readers.discount_curves import read_discount_curves
 from jaxcredit.io._readers.panels import read_panel
 from jaxcredit.io._readers.periods import read_periods
+from jaxcredit.io._readers.positions import read_positions
 from jaxcredit.io._readers.recoveries import read_recoveries
 from jaxcredit.io._readers.scenarios import read_scenarios
 from jaxcredit.io._readers.split import split_file
@@ -34,6 +35,7 @@ __all__ = [
     "read_events",
     "read_panel",
     "read_periods",
+    "read_positions",
     "read_recoveries",
     "read_scenarios",
     "split_file",

@@ -17,6 +17,7 @@ from jaxcredit.report._defaults_plots import (
 )
 from jaxcredit.report._inference_plots import plot_posterior, plot_study
 from jaxcredit.report._panel_plots import plot_events, plot_series, plot_spectrum
+from jaxcredit.report._portfolio_plots import plot_portfolio, plot_portfolio_backtest
 from jaxcredit.report._quotes_plots import plot_quotes
 from jaxcredit.report._report import Report, write
 from jaxcredit.report._residual_plots import plot_residual_checks
@@ -44,6 +45,8 @@ __all__ = [
     "plot_intensity",
     "plot_kurtosis",
     "plot_pit",
+    "plot_portfolio",
+    "plot_portfolio_backtest",
     "plot_posterior",
     "plot_probabilities",
     "plot_quotes",

@@ -7,7 +7,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcredit.inference import Backtest
-from jaxcredit.inference.internal import backtest_finding, backtest_winner, is_maturity, series_name, series_of
+from jaxcredit.inference.internal import (
+    backtest_finding,
+    backtest_winner,
+    is_maturity,
+    percent,
+    series_name,
+    series_of,
+    tail_of,
+)
 from jaxcredit.report._page import Page, Plot, records
 from jaxcredit.report._style import (
     BASIS_POINTS,
@@ -65,7 +73,7 @@ def plot_pit(backtest: Backtest, maturity: float | str | None = None) -> Figure:
 
 @styled
 def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, shade: Shade = ()) -> Figure:
-    """Plot the outcomes against the recommended forecaster's 1% tails, and its running lead over the rival.
+    """Plot the outcomes against the recommended forecaster's tails, and its running lead over the rival.
 
     Args:
         backtest: The result of any `backtest`.
@@ -75,8 +83,8 @@ def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, sh
 
     Returns:
         A matplotlib figure with two panels. The upper one has each outcome less its median forecast, in basis points
-        for a curve, with the band from the 1% to the 99% quantile and a cross on each breach. The lower one has the
-        cumulative sum of the recommended forecaster's log scores less the rival's.
+        for a curve, with a band at the backtest's `level`, by default from the 1% to the 99% quantile, and a cross on
+        each breach. The lower one has the cumulative sum of the recommended forecaster's log scores less the rival's.
     """
     series = series_of(backtest, maturity)
     outcomes = backtest.outcomes[series]
@@ -84,14 +92,16 @@ def plot_breaches(backtest: Backtest, maturity: float | str | None = None, *, sh
     scale = BASIS_POINTS if is_maturity(series) else 1
     unit = ", bp" if is_maturity(series) else ""
     errors = scale * (outcomes - quantiles[0.5])
-    low = scale * (quantiles[0.01] - quantiles[0.5])
-    high = scale * (quantiles[0.99] - quantiles[0.5])
+    low = scale * (quantiles[tail_of(backtest)] - quantiles[0.5])
+    high = scale * (quantiles[backtest.level] - quantiles[0.5])
     breached = ((errors < low) | (errors > high)).to_numpy()
     gaps = backtest.log_scores[backtest.recommended] - backtest.log_scores[backtest.rival]
 
+    lower, upper = _tails(backtest)
+
     figure, (top, bottom) = panels(2, height=5.2, sharex=True, height_ratios=[2, 1])
     dates = positions(outcomes.index)
-    top.fill_between(dates, low, high, color=BLUE, alpha=0.2, lw=0, step="mid", label="1% to 99% quantile")
+    top.fill_between(dates, low, high, color=BLUE, alpha=0.2, lw=0, step="mid", label=f"{lower} to {upper} quantile")
     top.plot(dates, errors, ".", color=INK, ms=2.5, label="outcome")
     top.plot(dates[breached], errors[breached], "x", color=RED, label="breach")
     top.set_ylabel(f"{short_label(series_name(series))} less median forecast{unit}")
@@ -109,6 +119,7 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         "holdout_from": backtest.outcomes.index[0],
         "observations": len(backtest.outcomes),
         "steps": backtest.steps,
+        "level": backtest.level,
         "recommended": backtest.recommended,
         "rival": backtest.rival,
         **_verdict_summary(backtest),
@@ -131,16 +142,11 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         if _has_named_series(further):
             tables.append(_series_table(further, "backtest-series-horizon"))
 
-    breaches_caption = (
-        f"The {backtest.recommended} forecasts {_ahead(backtest)}, and about 2% of the outcomes should fall outside "
-        f"the band. The lower line rises on dates when it forecast better than the {backtest.rival}."
-    )
     calibration_caption = (
         "Where the outcomes fell in their forecasts. The bars should be level. A hump means that the forecasts were "
         "too wide, and high ends that they were too narrow."
     )
     if drawn is not None:
-        breaches_caption += f" The band is for {drawn}, which has the most breaches. The line is for all the series."
         calibration_caption += f" These are for {drawn}. jc.report.plot_pit draws any other series."
     if is_maturity(series_of(backtest)):
         calibration_caption += " Quotes that did not change can make a spike at 0.5."
@@ -150,14 +156,30 @@ def backtest_page(backtest: Backtest, shade: Shade) -> Page:
         findings=findings,
         summary={"backtest": summary},
         plots=[
-            Plot(
-                f"Backtest, {_ahead(backtest)}", breaches_caption, lambda: plot_breaches(backtest, drawn, shade=shade)
-            ),
+            *(_breaches_plot(each, drawn, shade) for each in (backtest, further) if each is not None),
             Plot("Calibration", calibration_caption, lambda: plot_pit(backtest, drawn)),
         ],
         tables=tables,
         warnings=list(backtest.warnings),
     )
+
+
+def _breaches_plot(backtest: Backtest, series: str | None, shade: Shade) -> Plot:
+    caption = (
+        f"The {backtest.recommended} forecasts {_ahead(backtest)}, and about {percent(2 * tail_of(backtest))} of the "
+        f"outcomes should fall outside the band. The lower line rises on dates when it forecast better than the "
+        f"{backtest.rival}."
+    )
+    if backtest.steps > 1:
+        caption += " The forecasts overlap, so one move can breach several in a row."
+    if series is not None:
+        caption += f" The band is for {series}, which has the most breaches. The line is for all the series."
+    return Plot(f"Backtest, {_ahead(backtest)}", caption, lambda: plot_breaches(backtest, series, shade=shade))
+
+
+def _tails(backtest: Backtest) -> tuple[str, str]:
+    """The levels of the two quantiles whose breaches are counted, such as "1%" and "99%"."""
+    return percent(tail_of(backtest)), percent(backtest.level)
 
 
 def _ahead(backtest: Backtest) -> str:
@@ -218,10 +240,10 @@ def _measures_table(backtest: Backtest, name: str, title: str) -> Table:
     series = series_of(backtest)
     if is_maturity(series):
         shown["pinball"] *= BASIS_POINTS
-        measures = _measures(backtest.rival, outcomes=f"{series_name(series)} quotes", unit="bp")
+        measures = _measures(backtest, outcomes=f"{series_name(series)} quotes", unit="bp")
     else:
         outcomes = f"values of {series}" if _has_named_series(backtest) else "outcomes"
-        measures = _measures(backtest.rival, outcomes, unit="defaults" if series == "defaults" else _OWN_UNITS)
+        measures = _measures(backtest, outcomes, unit="defaults" if series == "defaults" else _OWN_UNITS)
 
     # Each row has its own format, so the cells are formatted here.
     rows = [
@@ -232,21 +254,23 @@ def _measures_table(backtest: Backtest, name: str, title: str) -> Table:
     return Table(name, table, title, view=pd.DataFrame(rows, columns=["measure", *table.index]))
 
 
-def _measures(rival: str, outcomes: str, unit: str) -> dict[str, Column]:
+def _measures(backtest: Backtest, outcomes: str, unit: str) -> dict[str, Column]:
     """By field of `Backtest.table`, the measure in words and its format."""
+    lower, upper = _tails(backtest)
     pinball_format = "" if unit == _OWN_UNITS else ".3f"  # those may be of any size
     return {
         "log_score": Column("Mean log score (higher is better)", ".3f"),
-        "gap": Column(f"Lead in log score over the {rival}", "+.3f"),
+        "gap": Column(f"Lead in log score over the {backtest.rival}", "+.3f"),
         "gap_error": Column("Standard error of the lead", ".3f"),
         "p_value": Column("Test of no lead (p-value)", "p"),
         "gap_when_changed": Column("Lead on the dates when a quote changed", "+.3f"),
         "pinball": Column(f"Quantile error (pinball loss in {unit}; lower is better)", pinball_format),
+        "pinball_p_value": Column("Test of no gap in that error (p-value)", "p"),
         "coverage_90": Column(f"Share of {outcomes} in the 90% interval", ".1%"),
-        "lower_breaches": Column(f"Share of {outcomes} below the 1% quantile", ".1%"),
-        "lower_kupiec": Column("Kupiec's test that the share below is 1% (p-value)", "p"),
+        "lower_breaches": Column(f"Share of {outcomes} below the {lower} quantile", ".1%"),
+        "lower_kupiec": Column(f"Kupiec's test that the share below is {lower} (p-value)", "p"),
         "lower_christoffersen": Column("Christoffersen's test of independence below (p-value)", "p"),
-        "upper_breaches": Column(f"Share of {outcomes} above the 99% quantile", ".1%"),
-        "upper_kupiec": Column("Kupiec's test that the share above is 1% (p-value)", "p"),
+        "upper_breaches": Column(f"Share of {outcomes} above the {upper} quantile", ".1%"),
+        "upper_kupiec": Column(f"Kupiec's test that the share above is {lower} (p-value)", "p"),
         "upper_christoffersen": Column("Christoffersen's test of independence above (p-value)", "p"),
     }

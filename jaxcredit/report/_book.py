@@ -25,7 +25,7 @@ from jaxcredit._base.notes import Notes
 from jaxcredit._base.progress import progress_bar
 from jaxcredit._base.version import __version__
 from jaxcredit.inference.internal import local_pool, run_each
-from jaxcredit.report._book_index import IndexRow, failed_row, finished_row, index_files, rank
+from jaxcredit.report._book_index import TOTAL_FOLDER, IndexRow, failed_row, finished_row, index_files, rank
 from jaxcredit.report._render import to_files
 from jaxcredit.report._report import Report, current_page
 
@@ -62,6 +62,7 @@ def write_book(
     settings: Any = "",
     notes: Sequence[str] = (),
     progress: bool = False,
+    total: Callable[[dict[str, Path]], Any] | None = None,
 ) -> pd.DataFrame:
     """Run one analysis for each of many names, and write their reports with an index that ranks them.
 
@@ -86,6 +87,9 @@ def write_book(
             finished name must be run again.
         notes: Warnings to show on the index page.
         progress: Whether to show a progress bar on standard error.
+        total: A function that gives a result or a `Report` for the book as a whole, such as a portfolio's risk. It is
+            called last, with the folder of each name that finished. Its findings and plots lead the index, and its
+            files go into `total/`. If it raises an error, the index is written without it first.
 
     Returns:
         A table indexed by `name`. Failed names come first. Then come stale names, whose data end before the book's
@@ -158,7 +162,16 @@ def write_book(
     links = {name: f"{subfolders[name]}/report.html" for name in items}
     table, common_warnings = rank(rows_in_order, links)
     warnings = [*notes, *(f"For every name: {warning}" for warning in common_warnings)]
-    write_together(folder, index_files(table, warnings))
+    total_page = None
+    try:
+        if total is not None:
+            finished = {name: Path(folder, subfolders[name]) for name in items if rows[name]["status"] == "done"}
+            total_page = current_page(_as_report(total(finished)))
+            write_together(Path(folder, TOTAL_FOLDER), to_files(total_page))
+    except Exception as error:
+        write_together(folder, index_files(table, [f"There is no total. {_reason_for(error)}", *warnings]))
+        raise
+    write_together(folder, index_files(table, warnings, total_page))
     return table.drop(columns="urgency")
 
 
@@ -166,8 +179,7 @@ def _run_name(analysis: Callable[[Any], Any], named_item: tuple[_NameText, Any])
     """What a worker runs. It writes nothing, since it may be on another machine."""
     name, item = named_item
     with Notes(echo=True) as notes:
-        result = analysis(item)
-        report = result if isinstance(result, Report) else Report(result)
+        report = _as_report(analysis(item))
     page = dataclasses.replace(
         current_page(report),
         title=f"{name.text}: {report.title}",
@@ -175,6 +187,10 @@ def _run_name(analysis: Callable[[Any], Any], named_item: tuple[_NameText, Any])
         warnings=list(dict.fromkeys([*notes.warnings, *report.warnings])),
     )
     return _NameOutput(files=to_files(page), row=finished_row(page))
+
+
+def _as_report(result: Any) -> Report:
+    return result if isinstance(result, Report) else Report(result)
 
 
 def _reason_for(error: Exception) -> str:

@@ -13,6 +13,7 @@ fraction orders the names of one kind:
 A name's own page gives the news and the findings. Staleness and warnings are judged here, against the other names.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,12 +23,14 @@ import pandas as pd
 from jaxcredit._base import calendars
 from jaxcredit._base.errors import plural
 from jaxcredit.report._page import FINDING, NEWS, RECENT, WARNING, Page, strict
-from jaxcredit.report._render import render, to_csv, to_json
+from jaxcredit.report._render import to_csv, to_html, to_json
 from jaxcredit.report._tables import Column, Table, as_shown
 
 # Plain JSON values, under the keys "status", "attention" and "urgency". A finished name also has its page's `figures`,
 # its "warnings", and, if its data have dates, its "last_date" and its calendar's "period".
 IndexRow = dict[str, Any]
+
+TOTAL_FOLDER = "total"  # for the report of the book as a whole
 
 _FAILED = 9.0  # above all other urgencies
 _STALE = NEWS + 1  # above any news, since none of this name's figures is current
@@ -143,8 +146,11 @@ def _graded(urgency: float, count: int) -> float:
     return urgency + 1 - 1 / count
 
 
-def index_files(ranked: pd.DataFrame, warnings: Sequence[str]) -> dict[str, bytes]:
-    """`index.html`, `book.csv` and `summary.json`, from the table that `rank` returns."""
+def index_files(ranked: pd.DataFrame, warnings: Sequence[str], total: Page | None = None) -> dict[str, bytes]:
+    """`index.html`, `book.csv` and `summary.json`, from the table that `rank` returns.
+
+    A `total` leads the page with its findings, its plots and its main tables.
+    """
     table = ranked.drop(columns="urgency")
     page = Page(
         title="A book of names",
@@ -155,8 +161,23 @@ def index_files(ranked: pd.DataFrame, warnings: Sequence[str]) -> dict[str, byte
         tables=[],
         warnings=list(warnings),
     )
-    shown = as_shown(_index_table(table), most_rows=len(table))
-    html = render("book.html", page=page, table=shown, links=table["report"].fillna("").tolist())
+    shown = table
+    if total is not None:
+        page = dataclasses.replace(
+            total,
+            findings=[*total.findings, *page.findings],
+            summary=total.summary | page.summary,
+            tables=[each for each in total.tables if each.printed],
+            warnings=list(dict.fromkeys([*total.warnings, *page.warnings])),
+        )
+        shown = table.drop(columns="value_at_risk", errors="ignore")  # that of a position which the total does not hold
+    html = to_html(
+        page,
+        "book.html",
+        table=as_shown(_index_table(shown), most_rows=len(table)),
+        links=table["report"].fillna("").tolist(),
+        total_report="" if total is None else f"{TOTAL_FOLDER}/report.html",
+    )
     return {"index.html": html.encode(), "book.csv": to_csv(table), "summary.json": to_json(page).encode()}
 
 

@@ -106,17 +106,18 @@ def _csv_cell(value: Any) -> Any:
     return value
 
 
-def to_html(page: Page) -> str:
+def to_html(page: Page, template: str = "report.html", **further: Any) -> str:
     """The report as one page that needs no other file. It shows the tables that have a title and any rows."""
-    return render(
-        "report.html",
+    return _render(
+        template,
         page=page,
         plots=[(plot, _base64_png(plot)) for plot in page.plots],
         tables=[as_shown(table, _SHOWN_ROWS) for table in page.tables if table.title and len(table.frame)],
+        **further,
     )
 
 
-def render(template: str, **values: Any) -> str:
+def _render(template: str, **values: Any) -> str:
     """Fill in one of this package's HTML templates. Every value is escaped, since names come from users' files."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxcredit.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True

@@ -9,7 +9,14 @@ import pandas as pd
 from jaxcredit import statespace
 from jaxcredit._base.errors import InputError
 from jaxcredit._base.files import PathLike, require_writable, write_together
-from jaxcredit.cds import ForecastComparison, IntensityFilter, IntensityPosterior, QuoteFit
+from jaxcredit.cds import (
+    ForecastComparison,
+    IntensityFilter,
+    IntensityPosterior,
+    PortfolioBacktest,
+    PortfolioRisk,
+    QuoteFit,
+)
 from jaxcredit.defaults import Assessment, CountFit, ProbabilityBound
 from jaxcredit.inference import Backtest, Fit, Posterior, Study
 from jaxcredit.panel import Detection, PanelFit
@@ -19,6 +26,7 @@ from jaxcredit.report._defaults_page import bound_page, count_page
 from jaxcredit.report._inference_pages import fit_page, posterior_page, study_page
 from jaxcredit.report._page import Beside, Page
 from jaxcredit.report._panel_page import detection_page, panel_page
+from jaxcredit.report._portfolio_page import portfolio_backtest_page, portfolio_page
 from jaxcredit.report._quotes_page import quotes_page
 from jaxcredit.report._render import to_files, to_text
 from jaxcredit.report._spreads_page import search_page, spread_page
@@ -37,7 +45,8 @@ class Report:
 
     Args:
         result: The result of an analysis: any fit, posterior, backtest or study; an `Assessment` or a
-            `ProbabilityBound`; a `ForwardSearch`; an `IntensityFilter` or a `ForecastComparison`; or a `Detection`.
+            `ProbabilityBound`; a `ForwardSearch`; an `IntensityFilter` or a `ForecastComparison`; a `PortfolioRisk`;
+            or a `Detection`.
         beside: A list of further results to show in the same report. Which are allowed depends on `result`.
 
             - With a fit of default counts: its `Assessment` and that assessment's forecast, which are both computed
@@ -46,6 +55,7 @@ class Report:
             - With a `StateSpaceFit`, or the `ForwardSearch` of your own model: a `Backtest`.
             - With a `ForwardSearch` of spreads: a `Backtest`, and the search as it was before an update.
             - With a `QuoteFit`: a `Backtest`, a `PositionRisk`, and the fit as it was before an update.
+            - With a `PortfolioRisk`: a `PortfolioBacktest`.
             - With an `IntensityPosterior`: the posterior of the CIR model, a `ForecastComparison`, and a `QuoteFit`
               with any of the results that go with that.
 
@@ -161,7 +171,8 @@ def write(
 
     Args:
         result: The result of an analysis: any fit, posterior, backtest or study; an `Assessment` or a
-            `ProbabilityBound`; a `ForwardSearch`; an `IntensityFilter` or a `ForecastComparison`; or a `Detection`.
+            `ProbabilityBound`; a `ForwardSearch`; an `IntensityFilter` or a `ForecastComparison`; a `PortfolioRisk`;
+            or a `Detection`.
         folder: Where to write, as text or a `Path`. It is made if need be.
         shade: Periods to shade in the plots over time, as a list of (start, end) pairs such as
             `[("2007-12", "2009-06")]`.
@@ -178,6 +189,7 @@ def write(
             - With a `StateSpaceFit`, or the `ForwardSearch` of your own model: a `Backtest`.
             - With a `ForwardSearch` of spreads: a `Backtest`, and the search as it was before an update.
             - With a `QuoteFit`: a `Backtest`, a `PositionRisk`, and the fit as it was before an update.
+            - With a `PortfolioRisk`: a `PortfolioBacktest`.
             - With an `IntensityPosterior`: the posterior of the CIR model, a `ForecastComparison`, and a `QuoteFit`
               with any of the results that go with that.
 
@@ -216,6 +228,10 @@ def _page_of(result: Any, beside: Beside, shade: Shade, forecast: pd.DataFrame |
             return _cds_posterior_page(result, beside, shade, forecast)
         case QuoteFit():
             return quotes_page(result, beside, shade, forecast)
+        case PortfolioRisk():
+            return portfolio_page(result, beside, shade)
+        case PortfolioBacktest():
+            return portfolio_backtest_page(result, shade)
         case Backtest():
             return backtest_page(result, shade)
         case ForecastComparison():

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxcredit as jc
 from jaxcredit.cds import QuoteModel
@@ -131,16 +131,22 @@ def test_the_rival_is_the_stated_one_at_its_best(quotes):
     changes = np.diff(np.log(whole), axis=0)
 
     def scores(point):
-        decay = 1 / (1 + np.exp(-point[0]))
-        degrees_of_freedom, scale = np.exp(point[1:])
+        decay, repeats, repeat_decay = special.expit(point[:3])
+        degrees_of_freedom, scale = np.exp(point[3:])
         covariance = changes[:60].T @ changes[:60] / 60
+        repeat_rate = 0.0
         for change, last in zip(changes, whole.to_numpy(), strict=False):
-            yield stats.multivariate_t.logpdf(
-                change, shape=scale * covariance + np.diag((1e-5 / last) ** 2 / 6), df=degrees_of_freedom
-            )
-            covariance = decay * covariance + (1 - decay) * np.outer(change, change)
+            rounding = np.diag((1e-5 / last) ** 2 / 6)
+            shapes = (rounding, scale * covariance + rounding)
+            log_densities = [
+                stats.multivariate_t.logpdf(change, shape=shape, df=degrees_of_freedom) for shape in shapes
+            ]
+            yield special.logsumexp(log_densities, b=[repeats * repeat_rate, 1 - repeats * repeat_rate])
+            repeat_rate += (1 - repeat_decay) * ((not change.any()) - repeat_rate)
+            if change.any():
+                covariance = decay * covariance + (1 - decay) * np.outer(change, change)
 
-    best = optimize.minimize(lambda point: -sum(itertools.islice(scores(point), 199)), [3, 1, -1]).x
+    best = optimize.minimize(lambda point: -sum(itertools.islice(scores(point), 199)), [3, 1, 2, 1, -1], tol=1e-3).x
     np.testing.assert_allclose(reported, list(scores(best))[199:], atol=0.1)
 
 
@@ -165,7 +171,7 @@ def test_an_update_gives_the_backtests_forecast(backtest, quotes, tmp_path):
 
 
 def test_simulated_steps_agree_with_the_exact_one_and_widen(fit):
-    table = fit.forecast([1, 2, 16], levels=[0.05, 0.95], paths=4000)
+    table = fit.forecast([1, 2, 16], levels=[0.05, 0.95], paths=4000, method="model")
     widths = np.log(table[0.95] / table[0.05]).unstack()
     assert (widths.loc[2] / widths.loc[1]).between(1.05, 1.7).all()
     assert (widths.loc[16] / widths.loc[2]).between(1.8, 3.5).all()

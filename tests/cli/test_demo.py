@@ -7,6 +7,11 @@ import pytest
 def test_the_demo_says_its_data_are_simulated_and_finds_what_was_planted(command, tmp_path):
     assert command("demo", "--out", tmp_path).status == 0
     summaries = {path.parent.name: json.loads(path.read_text()) for path in tmp_path.glob("*/summary.json")}
+    portfolio = summaries.pop("portfolio")
+    assert portfolio["findings"][0].startswith("Simulated")
+    assert min(portfolio["portfolio"]["contributions"], key=lambda row: row["expected_shortfall"])["name"] == "BANK"
+    assert (tmp_path / "positions.csv").exists()
+
     assert set(summaries) == {"defaults", "spreads", "cds", "panel"}
     for name, summary in summaries.items():
         assert summary["findings"][0].startswith("Simulated")

@@ -77,6 +77,8 @@ def results():
     yield from (quoted, quoted.risk(1e7), jc.cds.backtest(quotes, holdout_from=days[40]))
     yield from (quoted.hazard_curve(), quoted.hazard_curve().value(), quoted.model.filter(quotes, [1, 5]))
 
+    yield from portfolio_results()
+
     process = jc.panel.ARFIMA(0.5)
     series = pd.DataFrame(np.array(process.simulate(key, 180)).reshape(3, 60).T, days, AWKWARD)
     series.iloc[30:, 1] += 12
@@ -90,6 +92,15 @@ def results():
         {"x": "FitError"},
     )
     yield from own_results(key, days)
+
+
+def portfolio_results():
+    walks = 0.01 * np.exp(0.02 * np.random.default_rng(0).normal(size=(2, 200, 1)).cumsum(axis=1)) * [0.5, 1]
+    days = pd.bdate_range("2024-01-01", periods=200)
+    quotes = {name: pd.DataFrame(walk, days, [1, 5]) for name, walk in zip(AWKWARD, walks, strict=False)}
+    positions = {"name": list(quotes), "notional": [1e7, -4e6], "maturity": [5, 3], "coupon": 0.01}
+    yield (risk := jc.cds.portfolio_risk(quotes, positions, steps=2, paths=1000))
+    yield from (risk.hedge(AWKWARD[1]), jc.cds.portfolio_backtest(quotes, positions, holdout_from=days[170], steps=2))
 
 
 def own_results(key, days):

@@ -93,8 +93,9 @@ def portfolio_backtest(
     rate. Every forecast uses earlier dates only, so the names are fitted again even if `quotes` holds fits.
 
     Args:
-        quotes: As for `portfolio_risk`: each name's dated curves, or its `QuoteFit`.
-        positions: As for `portfolio_risk`: a table with `name`, `notional`, `maturity` and `coupon`.
+        quotes: A mapping from each name to its dated curves, or to its `QuoteFit`.
+        positions: A table with one row a position: its `name`, its `notional`, which is positive for protection sold,
+            its `maturity` as a tenor or a last day, and its `coupon` as a decimal.
         holdout_from: The first held-out date. Or an earlier `PortfolioBacktest`, to extend: its first date is kept,
             and so are its names' estimates, which spares a daily run the fits.
         refit_every: Fit every name again after this many dates. By default they are fitted once. A name joins at the

@@ -184,7 +184,8 @@ class QuoteFit(Fit):
             level: The confidence level of the value at risk.
             paths: How many paths to simulate, where the forecast is simulated.
             seed: Sets every random number.
-            method: "recommended", or "model" for the quote model's own forecast at every horizon; see `forecast`.
+            method: "model" simulates the quote model at every horizon beyond one date. On real quotes that understates
+                the risk.
 
         Returns:
             The position's `value`, `cs01`, `rate_sensitivity`, `jump_to_default`, `value_at_risk` and

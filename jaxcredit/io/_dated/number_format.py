@@ -60,11 +60,11 @@ class NumberFormat:
         if given is not None and not is_second_file(self.options):
             return given
         columns = np.flatnonzero(np.isin(self.names, self.numeric_columns))
-        sampled = _mark_shown_by(pd.unique(self.sample[:, columns[:_COLUMNS_PROBED]].ravel()), self.separator)
+        sampled = mark_shown_by(pd.unique(self.sample[:, columns[:_COLUMNS_PROBED]].ravel()), self.separator)
         # A comma is only ever found on evidence. A point may just be the default, which further cells could overturn.
         if sampled == "comma" or (sampled == "point" and self.separator != ";" and self.cells.size > _LARGE_FILE):
             return sampled
-        return _mark_shown_by(pd.unique(self.cells[:, columns].ravel()), self.separator) or given
+        return mark_shown_by(pd.unique(self.cells[:, columns].ravel()), self.separator) or given
 
 
 def plain_numbers(cells: np.ndarray) -> np.ndarray | None:
@@ -78,7 +78,7 @@ def plain_numbers(cells: np.ndarray) -> np.ndarray | None:
     return None if np.isinf(values).any() else values
 
 
-def _mark_shown_by(cells: Iterable[Cell], separator: str | None) -> DecimalMark | None:
+def mark_shown_by(cells: Iterable[Cell], separator: str | None) -> DecimalMark | None:
     """By a vote of the cells that allow only one mark. With no such cell, a point, unless a comma is as likely."""
     point_votes = 0
     comma_votes = 0

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from jaxcredit._base.errors import InputError, listing
+from jaxcredit._base.files import PathLike
 from jaxcredit._base.names import find_name, fold_name
 from jaxcredit.io._cells.files import UNTITLED, read_grids
 from jaxcredit.io._cells.grid import CellGrid, sample_of
@@ -36,20 +37,26 @@ class SeveralTablesError(InputError):
 
 def load_raw_table(source: Source, options: ReadOptions, *, events: bool = False) -> RawTable:
     """The part of a file that the options choose. `events` says that it has one row an event, and not one a date."""
-    check_options(options)
-    where = dict(options.get("where") or {})
     if isinstance(source, RawTable):
+        check_options(options)
         table = source
-        where = {key: value for key, value in where.items() if not is_already_selected(table, key)}
+        wanted = options.get("where") or {}
+        where = {key: value for key, value in wanted.items() if not is_already_selected(table, key)}
     else:
-        path = Path(source)
-        sheets = _read_sheets(path, options)
-        sheet = _choose_grid("sheet", sheets, where, path.name, options)
-        grid = _choose_grid("table", split_stacked_tables(sheet), where, path.name, options)
-        table = make_raw_table(grid, path.name, options, events=events)
+        sheet, file, where = load_sheet(source, options)
+        grid = _choose_grid("table", split_stacked_tables(sheet), where, file, options)
+        table = make_raw_table(grid, file, options, events=events)
     for key, value in where.items():
         table = select(table, key, value)
     return table
+
+
+def load_sheet(source: PathLike, options: ReadOptions) -> tuple[CellGrid, str, dict[str, str | float]]:
+    """The sheet that the options choose, the file's name, and the entries of `where` that are still to be applied."""
+    check_options(options)
+    where = dict(options.get("where") or {})
+    path = Path(source)
+    return _choose_grid("sheet", _read_sheets(path, options), where, path.name, options), path.name, where
 
 
 def make_raw_table(grid: CellGrid, file: str, options: ReadOptions, *, events: bool = False) -> RawTable:

@@ -69,17 +69,17 @@ def _with_unit_columns(table: DatedTable, cell_units: np.ndarray) -> np.ndarray:
     for name in table.names:
         if fold_name(name) in ("unit", "units"):
             codes, texts = pd.factorize(table.text(name))
-            row_units = np.array([_unit_in(text) or "" for text in texts])[codes]
+            row_units = np.array([unit_in(text) or "" for text in texts])[codes]
             cell_units = np.where(cell_units == "", row_units, cell_units)
     return cell_units
 
 
 def _unit_in_header(table: DatedTable, name: str) -> QuoteUnit | None:
     for label in [name, *table.labels(name)]:
-        if unit := _unit_in(label):
+        if unit := unit_in(label):
             return unit
     return None
 
 
-def _unit_in(text: str) -> QuoteUnit | None:
+def unit_in(text: str) -> QuoteUnit | None:
     return next((unit for unit, pattern in _UNIT_PATTERNS.items() if pattern.search(fold_name(text))), None)

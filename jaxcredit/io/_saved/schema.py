@@ -136,6 +136,17 @@ SCHEMAS = {
     "cds.HazardCurve": _schema(cds.HazardCurve, "trade_date hazards rate recovery roll"),
     "cds.Valuation": _schema(cds.Valuation, _VALUATION),
     "cds.PositionRisk": _schema(cds.PositionRisk, f"{_VALUATION} steps level value_at_risk expected_shortfall"),
+    "cds.PortfolioRisk": _schema(
+        cds.PortfolioRisk,
+        "date steps level value value_at_risk expected_shortfall contributions cs01 marginal_risk losses",
+        private="forecast contracts benchmarks seed cautions",
+    ),
+    "cds.JointForecast": _schema(cds_internal.JointForecast, "root quantiles reach terms"),
+    "cds.Terms": _schema(cds_internal.Terms, "spread coupon annuity loss_given_default table"),
+    "cds.Hedge": _schema(cds.Hedge, "trades value_at_risk expected_shortfall unhedged_shortfall"),
+    "cds.PortfolioBacktest": _schema(
+        cds.PortfolioBacktest, "losses value_at_risk steps level", private="holdout_from models cautions"
+    ),
     "cds.Legs": _schema(cds_internal.Legs, "protection premium"),
     "cds.Simulated": _schema(cds_internal.Simulated, "spreads intensity clock"),
     "panel.ARFIMA": _schema(panel.ARFIMA, "ar d ma sigma"),

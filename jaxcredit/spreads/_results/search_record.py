@@ -97,7 +97,7 @@ class SearchRecord(SubsetHistory):
             alpha: The probability that a quote falls outside its interval.
             lasting: How to treat a jump whose status is "too early to tell". True takes it as real. False takes it as
                 a bad quote, and forecasts from the dates before it.
-            method: As for `SpreadFit.forecast`: "model" gives the robust model's own intervals on every date.
+            method: "model" gives the robust model's own intervals on every date. On real spreads they are too narrow.
 
         Returns:
             A table by date and maturity (in years), with the columns `mean`, `lower` and `upper`, in decimals a year.
