@@ -1,6 +1,6 @@
 """A portfolio's value and risk today."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -29,7 +29,7 @@ from jaxcredit.cds._analyses.portfolio_names import (
     require_mapping,
 )
 from jaxcredit.cds._data.contracts import ContractDates, contract_dates
-from jaxcredit.cds._data.market import Market, MarketOptions
+from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
 from jaxcredit.cds._data.positions import PositionTable, as_positions
 from jaxcredit.cds._data.preparation import require_enough_to_fit
 from jaxcredit.cds._kernels import scenarios
@@ -58,6 +58,14 @@ class _NameToday(NamedTuple):
     scores: pd.DataFrame  # by origin and contract
     contract_by_position: np.ndarray
     cautions: list[str]
+
+
+class _Request(NamedTuple):
+    date: pd.Timestamp
+    steps: int
+    level: float
+    paths: int
+    seed: int
 
 
 @untraced(USE_METHODS)
@@ -143,8 +151,9 @@ def portfolio_risk(
         try:
             markets[name] = market_of(name, quotes[name], market)
             with naming(name):
-                forecasts = _forecasts(markets[name], quotes[name], steps, window, cautions=cautions, name=name)
+                forecasts, fit_cautions = _forecasts(markets[name], quotes[name], steps, window)
                 names[name] = _name_today(forecasts, table[table["name"] == name])
+            cautions += [f"{name}: {text}" for text in fit_cautions]
         except JaxcreditError as error:
             if name in held:
                 raise
@@ -157,7 +166,8 @@ def portfolio_risk(
     cautions += [f"{name}: {text}" for name, today in names.items() for text in dict.fromkeys(today.cautions)]
     cautions += _history_cautions({name: markets[name] for name in held if name in markets}, calendar[-1], steps)
     forecast = _joint_forecast(names, calendar[:-steps][-(window or 0) :])
-    result = _assemble(table, names, recoveries, forecast, calendar[-1], steps, level, paths, seed, tuple(cautions))
+    request = _Request(date=calendar[-1], steps=steps, level=level, paths=paths, seed=seed)
+    result = _assemble(table, names, recoveries, forecast, request, tuple(cautions))
     warn(*result._concerns())
     return result
 
@@ -176,18 +186,22 @@ def final_recoveries(defaulted: Mapping[Any, float] | None, quotes: QuotesByName
 
 
 def _forecasts(
-    market: Market, given: Any, steps: int, window: int | None, *, cautions: list[str], name: Hashable
-) -> NameForecasts:
-    """Those that `QuoteFit.risk` uses. Beyond one date they need no fit of the quote model."""
-    if not isinstance(given, QuoteFit):
-        market = latest_window(market, window)
-        require_enough_to_fit(market)
-        if steps > 1:
-            cautions += [f"{name}: {text}" for text in market.cautions]
-            return NameForecasts(market, laws_over(market, steps, len(market.spreads), rolling=False), steps)
-        given = fit_market(market)
-        cautions += [f"{name}: {text}" for text in given.warnings]
-    return NameForecasts(given._market, given._forecaster.laws_of_changes(steps, rolling=False), steps)
+    market: Market, given: QuoteTable | QuoteFit, steps: int, window: int | None
+) -> tuple[NameForecasts, Sequence[str]]:
+    """Those that `QuoteFit.risk` uses, and the warnings of a new fit. Beyond one date they need no quote model."""
+    if isinstance(given, QuoteFit):
+        return _of_fit(given, steps), ()
+    market = latest_window(market, window)
+    require_enough_to_fit(market)
+    if steps > 1:
+        laws = laws_over(market, steps, len(market.spreads), rolling=False)
+        return NameForecasts(market, laws, steps), market.cautions
+    fit = fit_market(market)
+    return _of_fit(fit, steps), fit.warnings
+
+
+def _of_fit(fit: QuoteFit, steps: int) -> NameForecasts:
+    return NameForecasts(fit._market, fit._forecaster.laws_of_changes(steps, rolling=False), steps)
 
 
 def _name_today(forecasts: NameForecasts, positions: pd.DataFrame) -> _NameToday:
@@ -260,11 +274,7 @@ def _assemble(
     names: dict[Hashable, _NameToday],
     recoveries: dict[Hashable, float],
     forecast: scenarios.JointForecast,
-    date: pd.Timestamp,
-    steps: int,
-    level: float,
-    paths: int,
-    seed: int,
+    request: _Request,
     cautions: tuple[str, ...],
 ) -> PortfolioRisk:
     """Draw the scenarios, and label the figures. A position in a defaulted name has the contract −1."""
@@ -275,7 +285,8 @@ def _assemble(
     is_live = contracts >= 0
     notionals = positions["notional"].to_numpy()
     by_contract = np.bincount(contracts[is_live], notionals[is_live], minlength=first_contracts[-1])
-    tail = on_host(scenarios.tail_risk(by_contract, scenarios.draw_unit_losses(key_from(seed), forecast, paths), level))
+    unit_losses = scenarios.draw_unit_losses(key_from(request.seed), forecast, request.paths)
+    tail = on_host(scenarios.tail_risk(by_contract, unit_losses, request.level))
 
     valuations = [valuation for today in names.values() for valuation in today.valuations]
     fields = ["maturity", "coupon", "par_spread", "value", "jump_to_default"]
@@ -299,11 +310,11 @@ def _assemble(
     by_name = positions["name"].to_numpy()
     benchmarks = first_contracts[1:] - 1
     return PortfolioRisk(
-        date=date,
-        steps=steps,
-        level=level,
+        date=request.date,
+        steps=request.steps,
+        level=request.level,
         value=float(contributions["value"].sum()),
-        value_at_risk=float(np.quantile(tail.losses, level)),
+        value_at_risk=float(np.quantile(tail.losses, request.level)),
         expected_shortfall=float(tail.expected_shortfall),
         contributions=contributions,
         cs01=cs01.groupby(by_name, sort=False).sum().rename_axis(index="name", columns="maturity"),
@@ -314,6 +325,6 @@ def _assemble(
         _forecast=forecast,
         _contracts=contracts,
         _benchmarks=benchmarks,
-        _seed=seed,
+        _seed=request.seed,
         _cautions=cautions,
     )

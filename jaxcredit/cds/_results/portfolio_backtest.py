@@ -101,13 +101,13 @@ def portfolio_backtest_finding(backtest: PortfolioBacktest) -> str:
     passed = (
         f"In a backtest on {len(dates):,} dates from {calendars.iso(dates[0])}, the loss over "
         f"{plural(backtest.steps, 'date')} passed its {percent(backtest.level)} value at risk "
-        f"{plural(own['breaches'], 'time')} ({own['breach_rate']:.1%}). The Basel traffic light is "
-        f"{own['traffic_light']}. That of {rival.name} was passed {plural(rival['breaches'], 'time')}."
+        f"{plural(own['breaches'], 'time')} ({own['breach_rate']:.1%}), and that of {rival.name} "
+        f"{plural(rival['breaches'], 'time')}. The Basel traffic light is {own['traffic_light']}."
     )
     if not rival["quantile_loss"]:  # the positions cancel
         return passed
     winner = portfolio_winner(backtest)
-    verdict = "The two did about equally well" if winner is None else f"The {winner} did better"
+    verdict = "The two forecasters did about equally well" if winner is None else f"The {winner} did better"
     ratio = own["quantile_loss"] / rival["quantile_loss"]
     p_value = format_p_value(np.nan_to_num(own["p_value"], nan=1.0))
     return f"{passed} {verdict}: the {own.name}'s quantile loss was {ratio:.2f} times the rival's ({p_value})."
