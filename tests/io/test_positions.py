@@ -18,7 +18,7 @@ def read(tmp_path, text, encoding="utf-8", **options):
     "text",
     [
         HEADER + "ACME,10000000,5Y,0.01\nSociété B,-2500000,2046-06-20,0.05\n",
-        HEADER + 'ACME,"10,000,000",60M,1%\nSociété B,"(2,500,000)",20-Jun-46,500bp\n',
+        HEADER + 'ACME,"10,000,000",60M,1%\nSociété B,"(2,500,000)",20-Jun-46,500bp\nTotal,7500000,,6%\n',
         "Ticker;Nominal (EUR);Tenor;Coupon (%)\nACME;10.000.000,00;5;1,00\nSociété B;-2.500.000,00;20.06.2046;5,00\n",
         "Desk 7\n\nEntity,Side,Notional (mm),Maturity,Coupon (bp),Trader\nACME,Sell,10,5 yr,100,x\n\n"
         "Société B,Buy protection,2.5,06/20/2046,500,y\nTotal,,7.5,,,\n",
@@ -50,6 +50,7 @@ def test_rows_are_chosen_and_names_take_the_quotes_spelling(tmp_path):
         (HEADER + "A,1000000,5Y,100\n", "line 2, column coupon: .* has no unit"),
         (HEADER + "A,1000000,5Y,1%\nB,,5Y,1%\n", "line 3, column notional"),
         (HEADER + "A,1000000,5Y,1%\nB,2000000,,\n", "line 3, column maturity"),
+        (HEADER + "A,1000000,5Y,1%\nTotal SA,2000000,,1%\n", "line 3, column maturity"),
         (HEADER + "A,1,000,000,5Y,1%\n", "more cells than the header"),
         (HEADER + "A,1000000,01/02/2030,1%\n", "--date-order"),
         ("name,side,notional,maturity,coupon\nA,long,1e6,5Y,1%\n", "bought or sold"),

@@ -194,6 +194,8 @@ def _is_position(row: np.ndarray, columns: dict[str, int]) -> bool:
     name, notional, maturity, coupon = (row[columns[column]] for column in _REQUIRED)
     if _plain_heading(notional) in _HEADINGS["notional"]:
         return False
+    if is_missing(maturity) and _FOOTER.fullmatch(fold_name(name)):  # a spreadsheet sums the coupons too
+        return False
     if is_missing(maturity) and is_missing(coupon):
         is_total = name == "" or any(_FOOTER.match(fold_name(cell)) for cell in row)
         return is_number(_without_multiple(notional)) and not is_total
