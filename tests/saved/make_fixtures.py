@@ -147,6 +147,9 @@ def figures(value):
         found["forecast"] = value.forecast(2).filter(
             regex="plug_in|lower|0.5" if not hasattr(value, "counts") else "plug_in"
         )
+    if isinstance(value, jc.cds.QuoteFit):  # every format records the quote model's own forecast under this name
+        found["recommended_forecast"] = found["forecast"]
+        found["forecast"] = value.forecast(2, method="model")[0.5]
     if isinstance(value, jc.spreads.ForwardSearch):
         new = value.fit.spreads.tail(1).shift(1, freq="B") + np.array([0, 0, 0, 0.005])
         found["updated"] = value.update(new).fit.subset

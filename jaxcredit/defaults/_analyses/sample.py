@@ -16,7 +16,6 @@ from jaxcredit.defaults._data.objective import build_objective, constraints_for
 from jaxcredit.defaults._data.options import Distribution, TermOptions
 from jaxcredit.defaults._data.plausibility import data_concerns
 from jaxcredit.defaults._kernels.description import smoothed_states
-from jaxcredit.defaults._kernels.estimation import terms_with_gaps
 from jaxcredit.defaults._model.switching_counts import SwitchingCounts
 from jaxcredit.inference import Posterior
 from jaxcredit.inference.internal import ChainSettings, draw_posterior, with_states
@@ -90,6 +89,8 @@ def sample(
     constraints = constraints_for(data, best.model, stable=True)
     parameter_map, start = map_parameters(best.model, best._fixed_names, shared, constraints)
     prior = log_prior or eqx.Partial(SwitchingCounts.log_prior, shared=shared)
-    posterior = draw_posterior(Objective(parameter_map, start, best._arrays, terms_with_gaps), prior, settings)
+    arrays = best._arrays
+    series = (arrays.counts, arrays.covariates, arrays.exposure)  # as the model's own methods take them
+    posterior = draw_posterior(Objective(parameter_map, start, series), prior, settings)
     warn(*posterior._concerns())
-    return with_states(posterior, data.counts.index, smoothed_states, seed, *best._arrays)
+    return with_states(posterior, data.counts.index, smoothed_states, seed, *series)
