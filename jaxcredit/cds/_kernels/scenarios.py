@@ -54,11 +54,18 @@ class QuantileGrid(NamedTuple):
 
 
 class JointForecast(NamedTuple):
-    """The law of some contracts' log changes, and the terms that turn those into losses."""
+    """The law of some contracts' log changes, and the terms that turn those into losses.
 
-    root: Float[Array, "factor contract"]  # R
-    quantiles: Float[Array, "contract node"]  # of each log change, on a `QuantileGrid`
-    reach: Scalar  # of that grid
+    Attributes:
+        root: R, a root of the contracts' correlations.
+        quantiles: Of each log change, on a `QuantileGrid`.
+        reach: The largest arcsinh T of that grid.
+        terms: What revaluing each contract needs.
+    """
+
+    root: Float[Array, "factor contract"]
+    quantiles: Float[Array, "contract node"]
+    reach: Scalar
     terms: Terms
 
 

@@ -27,12 +27,20 @@ _HAZARD_RATES = np.geomspace(1e-7, 1e3, 128)  # wide enough to give those spread
 
 
 class Terms(NamedTuple):
-    """All that revaluing a contract needs."""
+    """All that revaluing a contract needs.
 
-    spread: Float[Array, " *contract"]  # s
+    Attributes:
+        spread: Today's par spread, s.
+        coupon: The fixed coupon, as a decimal a year.
+        annuity: Today's annuity, at s.
+        loss_given_default: One less the recovery.
+        table: The log of a flat hazard rate's annuity, over a grid of log spreads.
+    """
+
+    spread: Float[Array, " *contract"]
     coupon: Float[Array, " *contract"]
-    annuity: Float[Array, " *contract"]  # at s
-    loss_given_default: Float[Array, " *contract"]  # 1 − recovery
+    annuity: Float[Array, " *contract"]
+    loss_given_default: Float[Array, " *contract"]
     table: AnnuityTable
 
 
