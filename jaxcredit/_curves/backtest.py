@@ -18,13 +18,13 @@ from jaxcredit._curves.horizon_forecasts import LONGEST_HORIZON, horizon_laws
 from jaxcredit._curves.ticks import known_ticks
 from jaxcredit.inference import Backtest
 from jaxcredit.inference.internal import FEWEST_HELD_OUT, PINBALL, Forecaster, Forecasts, run_backtest
+from jaxcredit.numerics.forecast_tests import tail_probability
 from jaxcredit.numerics.johnson import JohnsonLaw
 from jaxcredit.numerics.quantiles import QUANTILE_LEVELS
 from jaxcredit.numerics.student import StudentMixture
 from jaxcredit.statespace.internal import RANDOM_WALK, last_values, walk_forecasts
 
 WINDOW = 1250  # the dates that a fit uses by default: five years
-_LEVEL_DECIMALS = 12  # so that 1 − 0.99 is the level 0.01
 
 
 def window_before(table: pd.DataFrame, stop: int, window: int | None) -> slice:
@@ -56,7 +56,7 @@ class CurveBacktest(NamedTuple):
     @property
     def levels(self) -> np.ndarray:
         """Of the forecasters' quantiles."""
-        return np.array(sorted({*QUANTILE_LEVELS, self.level, round(1 - self.level, _LEVEL_DECIMALS)}))
+        return np.array(sorted({*QUANTILE_LEVELS, self.level, tail_probability(self.level)}))
 
     def run(
         self,

@@ -17,8 +17,16 @@ from jaxcredit.numerics.autocorrelation import autocorrelations
 
 Breaches = Bool[np.ndarray, " time"]
 
+WINNER_LEVEL = 0.05  # of the test that names a winner
+
+_LEVEL_DECIMALS = 12
 _YELLOW_FROM = 0.95
 _RED_FROM = 0.9999
+
+
+def tail_probability(level: float) -> float:
+    """1 − level, rounded so that it can label a quantile: 0.99 gives exactly 0.01."""
+    return round(1 - level, _LEVEL_DECIMALS)
 
 
 def usual_lags(count: int, steps: int = 1) -> int:

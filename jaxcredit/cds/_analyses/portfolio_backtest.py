@@ -34,12 +34,11 @@ from jaxcredit.cds._analyses.portfolio_names import (
     interpolation_weights,
     market_of,
     naming,
-    require_mapping,
+    positions_and_recoveries,
 )
-from jaxcredit.cds._analyses.portfolio_risk import final_recoveries
 from jaxcredit.cds._data.contracts import COARSE_INTERVAL, contract_dates, padded_contract
 from jaxcredit.cds._data.market import Market, MarketOptions
-from jaxcredit.cds._data.positions import PositionTable, as_positions
+from jaxcredit.cds._data.positions import PositionTable
 from jaxcredit.cds._data.quote_arrays import frame_for
 from jaxcredit.cds._kernels import scenarios
 from jaxcredit.cds._kernels.dependence import correlation_root
@@ -130,9 +129,7 @@ def portfolio_backtest(
         ['portfolio model', 'filtered historical simulation']
     """
     require_horizon_and_level(steps, level, "steps")
-    require_mapping(quotes)
-    recoveries = final_recoveries(defaulted, quotes)
-    table = as_positions(positions, [*quotes, *(name for name in recoveries if name not in quotes)])
+    table, recoveries = positions_and_recoveries(quotes, positions, defaulted)
     markets = {name: market_of(name, quotes[name], market) for name in table["name"].unique() if name not in recoveries}
     if not markets:
         raise InputError("Every name has defaulted, so there is no risk to test.")

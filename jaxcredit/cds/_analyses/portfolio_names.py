@@ -13,6 +13,7 @@ from jaxcredit._base.errors import InputError, JaxcreditError, listing
 from jaxcredit._base.names import find_name
 from jaxcredit._curves.historical import changes_over
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
+from jaxcredit.cds._data.positions import PositionTable, as_positions
 from jaxcredit.cds._data.preparation import prepare
 from jaxcredit.cds._kernels.dependence import normal_scores
 from jaxcredit.cds._results.quote_fit import QuoteFit
@@ -34,9 +35,27 @@ def naming(name: Hashable) -> Iterator[None]:
         raise type(error)(f"{name}: {error}") from None
 
 
-def require_mapping(quotes: QuotesByName) -> None:
+def positions_and_recoveries(
+    quotes: QuotesByName, positions: PositionTable, defaulted: Mapping[Any, float] | None
+) -> tuple[pd.DataFrame, dict[Hashable, float]]:
+    """The checked positions, and the defaulted names' final recoveries. Every name has quotes or a recovery."""
     if not isinstance(quotes, Mapping) or not quotes:
         raise InputError("quotes must map each name to its table of curves, or to its fit from fit_quotes.")
+    recoveries = _final_recoveries(defaulted, quotes)
+    return as_positions(positions, [*quotes, *(name for name in recoveries if name not in quotes)]), recoveries
+
+
+def _final_recoveries(defaulted: Mapping[Any, float] | None, quotes: QuotesByName) -> dict[Hashable, float]:
+    """By name as `quotes` spells it, where it is there."""
+    recoveries = {}
+    for name, recovery in (defaulted or {}).items():
+        if not 0 <= recovery <= 1:
+            raise InputError(f"The final recovery of {name} must be a share from 0 to 1, not {recovery}.")
+        try:
+            recoveries[find_name(name, quotes, "name")] = float(recovery)
+        except InputError:
+            recoveries[name] = float(recovery)
+    return recoveries
 
 
 def market_of(name: Hashable, given: QuoteTable | QuoteFit, options: MarketOptions) -> Market:

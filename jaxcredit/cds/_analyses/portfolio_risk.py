@@ -12,7 +12,6 @@ from jaxcredit._base.checks import key_from, require_whole
 from jaxcredit._base.docstrings import document_options
 from jaxcredit._base.errors import InputError, JaxcreditError, listing
 from jaxcredit._base.machine import require_memory
-from jaxcredit._base.names import find_name
 from jaxcredit._base.notes import note, warn
 from jaxcredit._base.tenors import benchmark_maturity
 from jaxcredit._base.transformations import USE_METHODS, untraced
@@ -26,11 +25,11 @@ from jaxcredit.cds._analyses.portfolio_names import (
     interpolation_weights,
     market_of,
     naming,
-    require_mapping,
+    positions_and_recoveries,
 )
 from jaxcredit.cds._data.contracts import ContractDates, contract_dates
 from jaxcredit.cds._data.market import Market, MarketOptions, QuoteTable
-from jaxcredit.cds._data.positions import PositionTable, as_positions
+from jaxcredit.cds._data.positions import PositionTable
 from jaxcredit.cds._data.preparation import require_enough_to_fit
 from jaxcredit.cds._kernels import scenarios
 from jaxcredit.cds._kernels.dependence import correlation_root
@@ -130,9 +129,7 @@ def portfolio_risk(
     """
     require_horizon_and_level(steps, level, "steps")
     require_whole(paths, "paths", int(np.ceil(round(_FEWEST_IN_TAIL / (1 - level), 6))))
-    require_mapping(quotes)
-    recoveries = final_recoveries(defaulted, quotes)
-    table = as_positions(positions, [*quotes, *(name for name in recoveries if name not in quotes)])
+    table, recoveries = positions_and_recoveries(quotes, positions, defaulted)
     require_memory(
         _BYTES_A_LOSS * paths * (len(table.drop_duplicates(["name", "maturity", "coupon"])) + len(quotes)),
         "This portfolio",
@@ -170,19 +167,6 @@ def portfolio_risk(
     result = _assemble(table, names, recoveries, forecast, request, tuple(cautions))
     warn(*result._concerns())
     return result
-
-
-def final_recoveries(defaulted: Mapping[Any, float] | None, quotes: QuotesByName) -> dict[Hashable, float]:
-    """By name as `quotes` spells it, where it is there."""
-    recoveries = {}
-    for name, recovery in (defaulted or {}).items():
-        if not 0 <= recovery <= 1:
-            raise InputError(f"The final recovery of {name} must be a share from 0 to 1, not {recovery}.")
-        try:
-            recoveries[find_name(name, quotes, "name")] = float(recovery)
-        except InputError:
-            recoveries[name] = float(recovery)
-    return recoveries
 
 
 def _forecasts(

@@ -12,7 +12,6 @@ from jaxcredit.inference.internal import Result, format_p_value, format_table, p
 from jaxcredit.numerics import forecast_tests
 
 _BASEL_DATES = 250  # the latest, on which the traffic light is judged
-_WINNER_LEVEL = 0.05  # of the test that names a winner
 
 
 class PortfolioBacktest(Result):
@@ -90,7 +89,7 @@ class PortfolioBacktest(Result):
 def portfolio_winner(backtest: PortfolioBacktest) -> str | None:
     """The forecaster with the lower quantile loss; None if the gap is not significant at 5%."""
     table = backtest.table()
-    return table["quantile_loss"].idxmin() if table["p_value"].iloc[0] < _WINNER_LEVEL else None
+    return table["quantile_loss"].idxmin() if table["p_value"].iloc[0] < forecast_tests.WINNER_LEVEL else None
 
 
 def portfolio_backtest_finding(backtest: PortfolioBacktest) -> str:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -199,10 +198,9 @@ class QuoteFit(Fit):
         if caution:
             warn(DataWarning(caution))
         today = curve.value(notional, maturity, coupon)
-        quantiles_ahead = partial(
-            self._forecaster.quantiles_ahead, method=method, paths=paths, seed=seed, rolling=False
+        [quantiles] = self._forecaster.quantiles_ahead(
+            [steps], tail_levels(today, level), method=method, paths=paths, seed=seed, rolling=False
         )
-        quantiles = quantiles_ahead([steps], tail_levels(today, level))[0]
         return position_risk(self._market, curve, today, quantiles, steps=steps, level=level)
 
     @untraced(USE_METHODS)

@@ -22,9 +22,7 @@ LOG_SCORE = "log score"
 PINBALL = "pinball loss"
 
 _PINBALL_LEVELS = slice(0.01, 0.99)  # further quantiles rest on too few outcomes
-_LEVEL_DECIMALS = 12  # so that 1 − 0.99 is the level 0.01
 _MIDDLE_90 = (0.05, 0.95)
-_WINNER_LEVEL = 0.05  # of the test that names a winner
 _BREACH_WARNING_LEVEL = 0.01  # of Kupiec's test: stricter, so that a sound forecaster is seldom warned about
 _RARELY_STALE = 0.95  # if quotes change on this share of the dates, the finding leaves the stale dates unmentioned
 _SMALL_ERROR = 0.05  # a smaller standard error is printed with a third decimal
@@ -173,7 +171,7 @@ def _how_far(backtest: Backtest) -> str:
 
 def tail_of(backtest: Backtest) -> float:
     """The probability of each tail whose breaches are counted."""
-    return round(1 - backtest.level, _LEVEL_DECIMALS)
+    return forecast_tests.tail_probability(backtest.level)
 
 
 def percent(share: float) -> str:
@@ -246,7 +244,7 @@ def _score_measures(backtest: Backtest, forecaster: str, series: Hashable) -> di
     }
 
 
-def pinball_losses(backtest: Backtest, forecaster: str, series: Hashable) -> pd.Series:
+def _pinball_losses(backtest: Backtest, forecaster: str, series: Hashable) -> pd.Series:
     """By date, where the series was observed."""
     outcomes = backtest.outcomes[series].dropna()
     quantiles = backtest.quantiles_of(forecaster)[series].loc[outcomes.index, _PINBALL_LEVELS]
@@ -258,9 +256,9 @@ def _quantile_measures(backtest: Backtest, forecaster: str, series: Hashable) ->
     """How well one series' quantiles did, on the dates when it was observed."""
     outcomes = backtest.outcomes[series].dropna()
     quantiles = backtest.quantiles_of(forecaster)[series].loc[outcomes.index]
-    losses = pinball_losses(backtest, forecaster, series)
+    losses = _pinball_losses(backtest, forecaster, series)
     _, p_value = forecast_tests.diebold_mariano(
-        (losses - pinball_losses(backtest, backtest.rival, series)).to_numpy(), backtest.steps
+        (losses - _pinball_losses(backtest, backtest.rival, series)).to_numpy(), backtest.steps
     )
     measures = {
         "pinball": losses.mean(),
@@ -286,7 +284,7 @@ def backtest_winner(backtest: Backtest) -> str | None:
     else:
         p_value = own["p_value"]
         is_better = own["gap"] > 0
-    if p_value < _WINNER_LEVEL:
+    if p_value < forecast_tests.WINNER_LEVEL:
         return backtest.recommended if is_better else backtest.rival
     return None
 
